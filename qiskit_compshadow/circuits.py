@@ -1,0 +1,49 @@
+"""Questions about circuits that several stages ask."""
+
+from collections.abc import Iterator, Sequence
+
+from qiskit import QuantumCircuit
+from qiskit.circuit import CircuitInstruction, Delay
+from qiskit.utils import apply_prefix
+
+
+def walk(
+    circuit: QuantumCircuit, places: Sequence[int] | None = None
+) -> Iterator[tuple[CircuitInstruction, tuple[int, ...]]]:
+    """Yield each instruction but barriers with its qubit indices, inside control flow too."""
+    index = dict(zip(circuit.qubits, places or range(circuit.num_qubits), strict=True))
+    for instruction in circuit.data:
+        if instruction.name == "barrier":
+            continue
+        qubits = tuple(map(index.__getitem__, instruction.qubits))
+        yield instruction, qubits
+        if instruction.is_control_flow():
+            for block in instruction.operation.blocks:
+                yield from walk(block, qubits)
+
+
+def final_measurements(circuit: QuantumCircuit) -> dict[int, tuple[int, int]]:
+    """The qubit and the bit of each measurement that nothing comes after, by its position."""
+    final, used = {}, set[object]()
+    for position, step in reversed(list(enumerate(circuit.data))):
+        if step.name not in ("barrier", "delay"):
+            wires = (*step.qubits, *step.clbits)
+            if step.name == "measure" and used.isdisjoint(wires):
+                final[position] = circuit.find_bit(wires[0]).index, circuit.find_bit(wires[1]).index
+            elif step.name == "store":  # It may read any bit, and does not list which.
+                used.update(circuit.clbits)
+            used.update(wires)
+    return final
+
+
+def measured_qubits(circuit: QuantumCircuit) -> list[int]:
+    """The qubit that is finally measured into each classical bit."""
+    source = {bit: qubit for qubit, bit in final_measurements(circuit).values()}
+    return [source[bit] for bit in range(circuit.num_clbits)]
+
+
+def delay_seconds(delay: Delay, dt: float | None) -> float | None:
+    """The length of a delay, or None if it is a parameter or a stretch."""
+    if not isinstance(delay.duration, int | float):
+        return None
+    return delay.duration * (dt or 0.0) if delay.unit == "dt" else apply_prefix(delay.duration, delay.unit)

@@ -1,0 +1,1 @@
+"""Pure combinatorics: parity forests, the compression circuits U_j and twirl designs."""

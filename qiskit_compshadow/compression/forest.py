@@ -1,0 +1,126 @@
+"""Parity forests: CNOT networks that fold the parity of many qubits onto a few."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+Cnot = tuple[int, int]
+"""A CNOT, as (control, target)."""
+
+
+class Tree(NamedTuple):
+    """CNOTs that leave the parity of `support` on `root`.
+
+    The other members of `qubits` are relays, and may be in any state.
+    """
+
+    root: int
+    gates: tuple[Cnot, ...]
+    support: tuple[int, ...]
+    qubits: tuple[int, ...]
+    depth: int
+
+    @classmethod
+    def lone(cls, qubit: int) -> Tree:
+        """The tree that reads one qubit where it is."""
+        return cls(qubit, (), (qubit,), (qubit,), 0)
+
+
+@dataclass(frozen=True)
+class Forest:
+    """Trees on disjoint qubits, in the order of their roots.
+
+    The paper's chain, a moved readout qubit, a depth-l schedule and direct readout (no gates) are
+    all forests.
+    """
+
+    trees: tuple[Tree, ...]
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash(self.trees)
+
+    @classmethod
+    def of(cls, trees: Iterable[Tree]) -> Forest:
+        """The forest of these trees, each taken once."""
+        return cls(tuple(sorted(set(trees))))
+
+    @classmethod
+    def direct(cls, qubits: Iterable[int]) -> Forest:
+        """The forest that measures each qubit where it is."""
+        return cls.of(map(Tree.lone, qubits))
+
+    @classmethod
+    def from_parents(cls, parents: Mapping[int, int | None], support: Collection[int]) -> Forest:
+        """The shallowest schedule that folds `support` along the given edges.
+
+        Args:
+            parents: Each qubit's neighbour on the way to its root, or None for a root. Branches
+                that hold nothing of the support are dropped.
+            support: The qubits whose parity is wanted.
+        """
+        children = defaultdict(list)
+        for qubit, parent in parents.items():
+            children[parent].append(qubit)
+        wanted = set(support)
+        trees = (_schedule(root, children, wanted) for root in children[None])
+        forest = cls.of(tree for tree in trees if tree.support)
+        if missed := wanted.difference(forest.support):
+            raise ValueError(f"Qubits {sorted(missed)} have no path to a root; give each a parent.")
+        return forest
+
+    @cached_property
+    def roots(self) -> tuple[int, ...]:
+        """The measured qubits."""
+        return tuple(tree.root for tree in self.trees)
+
+    @cached_property
+    def gates(self) -> tuple[Cnot, ...]:
+        """Every CNOT, in an order in which they can run."""
+        return tuple(gate for tree in self.trees for gate in tree.gates)
+
+    @cached_property
+    def support(self) -> tuple[int, ...]:
+        """The qubits whose parity the roots hold between them."""
+        return tuple(sorted(qubit for tree in self.trees for qubit in tree.support))
+
+    @cached_property
+    def qubits(self) -> tuple[int, ...]:
+        """The support and the relays."""
+        return tuple(sorted(qubit for tree in self.trees for qubit in tree.qubits))
+
+    @property
+    def depth(self) -> int:
+        """The number of CNOT layers."""
+        return max((tree.depth for tree in self.trees), default=0)
+
+
+def _schedule(root: int, children: Mapping[int | None, list[int]], support: set[int]) -> Tree:
+    order = [root]
+    for qubit in order:
+        order.extend(children.get(qubit, ()))
+    ready: dict[int, int] = {}
+    timed: list[tuple[int, Cnot]] = []
+    for qubit in reversed(order):
+        arrivals = sorted((ready[c], c) for c in children.get(qubit, ()) if c in ready)
+        if not arrivals and qubit not in support:
+            continue
+        time = 0
+        for place, (arrival, child) in enumerate(arrivals):
+            time = max(time, arrival) + 1
+            if place == 0 and qubit not in support:
+                # A relay adds itself to its first child, so that the fold cancels its own value.
+                timed.append((time, (qubit, child)))
+                time += 1
+            timed.append((time, (child, qubit)))
+        ready[qubit] = time
+    qubits = tuple(sorted(ready))
+    gates = tuple(gate for _, gate in sorted(timed))
+    return Tree(root, gates, tuple(q for q in qubits if q in support), qubits, ready.get(root, 0))
