@@ -1,0 +1,67 @@
+"""Helpers for any backend that runs on Aer. None of them imports it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from copy import copy
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from qiskit import QuantumCircuit
+
+from ..circuits import walk
+
+# Aer has no public way to read a noise model short of serialising all of it, which is the cost to
+# avoid. If these attributes go, models are used whole.
+_LOCAL = ("_local_quantum_errors", "_local_readout_errors")
+
+
+def noise_model_of(backend: Any) -> Any:
+    """The noise model that is set on a simulator, or None."""
+    return getattr(getattr(backend, "options", None), "noise_model", None)
+
+
+def run_settings(backend: Any, circuits: Sequence[QuantumCircuit]) -> dict[str, Any]:
+    """Run options that cut the backend's noise model down to what `circuits` use.
+
+    Aer serialises the model at every call, which for a 133-qubit device takes seconds.
+    """
+    model = noise_model_of(backend)
+    if model is None or not all(hasattr(model, name) for name in _LOCAL):
+        return {}
+    used = {qubits for circuit in circuits for _, qubits in walk(circuit)}
+    used |= {(qubit,) for qubits in used for qubit in qubits}
+    small = copy(model)
+    small._local_readout_errors = {q: e for q, e in model._local_readout_errors.items() if q in used}
+    small._local_quantum_errors = {
+        name: kept
+        for name, errors in model._local_quantum_errors.items()
+        if (kept := {qubits: error for qubits, error in errors.items() if qubits in used})
+    }
+    return {"noise_model": small}
+
+
+def noise_figures(backend: Any) -> list[Any]:
+    """What tells the noise of one simulator from that of another with the same name and target."""
+    figures = [getattr(backend, "noise_label", None)]
+    model = noise_model_of(backend)
+    # One of IBM's snapshots gains a model when it first runs, and is no other device for that.
+    if model is not None and not hasattr(type(backend), "props_filename"):
+        errors = {**getattr(model, _LOCAL[1], {}), (): getattr(model, "_default_readout_error", None)}
+        figures.append(sorted(model.noise_instructions))
+        figures += [[q, e.probabilities.tolist()] for q, e in sorted(errors.items()) if e is not None]
+    return figures
+
+
+def count_keys(experiments: Sequence[Any]) -> tuple[list[int], list[int]]:
+    """The distinct outcomes of each experiment in turn, and how often each came up."""
+    counts = [experiment.data.counts for experiment in experiments]
+    return [int(key, 16) for c in counts for key in c], [n for c in counts for n in c.values()]
+
+
+def unpack_counts(keys: Sequence[int], num_bits: int) -> NDArray[np.uint8]:
+    """Outcomes as big-endian bytes, one row each."""
+    size = -(-num_bits // 8)
+    packed = b"".join([key.to_bytes(size, "big") for key in keys])
+    return np.frombuffer(packed, dtype=np.uint8).reshape(-1, size)

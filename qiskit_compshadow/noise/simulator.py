@@ -1,0 +1,186 @@
+"""An AerSimulator for a `DeviceNoise`, which builds only the noise that each call needs."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit.library import IGate
+from qiskit.providers import JobV1
+from qiskit.result import Result
+from qiskit_aer import AerSimulator
+from qiskit_aer.backends.backendconfiguration import AerBackendConfiguration
+from qiskit_aer.noise import NoiseModel, ReadoutError
+
+from ..circuits import final_measurements, walk
+from .aer import count_keys, unpack_counts
+from .model import IDEAL, DeviceNoise, Idle
+from .readout import Channel, misread
+
+_DENSE_QUBITS = 7
+"""Up to here a density matrix is quicker than a trajectory for each shot."""
+
+_WIDE_QUBITS = 13
+"""From here a matrix product state is quicker than a state vector, for shallow circuits."""
+
+
+class _Noise(NoiseModel):
+    """A noise model that takes each error once, by name and qubits."""
+
+    def __init__(self, basis_gates: Iterable[str]) -> None:
+        super().__init__([*basis_gates, "id"])
+        self.seen: set[tuple[str, tuple[int, ...]]] = set()
+
+    def is_new(self, name: str, qubits: tuple[int, ...]) -> bool:
+        new = (name, qubits) not in self.seen
+        self.seen.add((name, qubits))
+        return new
+
+
+def add_noise(
+    circuits: Sequence[QuantumCircuit], noise: DeviceNoise
+) -> tuple[list[QuantumCircuit], NoiseModel]:
+    """Mark each wait with a labelled identity, and build the model for just these circuits."""
+    model = _Noise(noise.target.operation_names)
+    marked = []
+    for circuit in circuits:
+        marked.append(circuit.copy_empty_like())
+        for event in noise.timeline(circuit):
+            if not isinstance(event, Idle):
+                marked[-1]._append(event.instruction)
+            elif (error := noise.idle_error(event)) is not None:
+                label = f"idle {event.seconds}"
+                marked[-1].append(IGate(label=label), [event.qubit], copy=False)
+                if model.is_new(label, (event.qubit,)):
+                    model.add_quantum_error(error, label, [event.qubit], warnings=False)
+        for instruction, qubits in walk(circuit):
+            name = instruction.name
+            if instruction.label == IDEAL or not model.is_new(name, qubits):
+                continue
+            if name == "measure":
+                matrix = noise.readout.own(qubits[0])
+                if matrix is not None and not np.array_equal(matrix, np.eye(2)):
+                    model.add_readout_error(ReadoutError(matrix.T), qubits)
+            elif name != "delay" and (error := noise.gate_error(name, qubits)) is not None:
+                model.add_quantum_error(error, name, qubits, warnings=False)
+    return marked, model
+
+
+class NoisySimulator(AerSimulator):
+    """A backend with the target and the noise of a device.
+
+    Attributes:
+        noise: The device's errors.
+    """
+
+    def __init__(self, name: str, noise: DeviceNoise, **options: Any) -> None:
+        target = noise.target
+        configuration = AerBackendConfiguration(
+            backend_name=name,
+            backend_version="1",
+            n_qubits=target.num_qubits,
+            basis_gates=list(target.operation_names),
+            gates=[],
+            max_shots=10**7,
+            coupling_map=list(target.build_coupling_map() or ()) or None,
+            description=f"A noisy simulation of {name}",
+        )
+        super().__init__(configuration=configuration, target=target, **options)
+        self.name, self.noise = name, noise
+
+    def set_option(self, key: str, value: Any) -> None:
+        """Set one option. Aer would rename the backend after its method."""
+        name = self.name
+        super().set_option(key, value)
+        self.name = name
+
+    def run(self, circuits: Any, parameter_binds: Any = None, **options: Any) -> JobV1:
+        """Simulate native circuits. It takes the options of `AerSimulator.run`."""
+        if options.get("noise_model", self.options.noise_model) is not None:
+            raise ValueError(
+                f"{self.name} has noise of its own. For another model, use "
+                "AerSimulator(noise_model=...)."
+            )
+        circuits = [circuits] if isinstance(circuits, QuantumCircuit) else list(circuits)
+        marked, model = add_noise(circuits, self.noise)
+        options["noise_model"] = None if model.is_ideal() else model
+        if options.get("method", self.options.method) == "automatic":
+            options["method"] = _method(marked, model)
+        job = super().run(marked, parameter_binds, **options)
+        binds = parameter_binds or [{}] * len(circuits)
+        sizes = [len(next(iter(bind.values()), [0])) for bind in binds]
+        return _MisreadJob(self, job, [self._crosstalk(circuit) for circuit in circuits], sizes)
+
+    def _crosstalk(self, circuit: QuantumCircuit) -> tuple[dict[int, int], list[Channel]]:
+        readout = self.noise.readout
+        if not readout.crosstalk and not readout.joint:
+            return {}, []
+        clbits = dict(final_measurements(circuit).values())
+        return clbits, readout.shared(clbits)
+
+
+def _method(circuits: Sequence[QuantumCircuit], model: NoiseModel) -> str:
+    if any(name.startswith(("save_", "set_")) for c in circuits for name in c.count_ops()):
+        return "automatic"
+    width = max(len({q for _, qubits in walk(c) for q in qubits}) for c in circuits)
+    if width >= _WIDE_QUBITS:
+        return "matrix_product_state"
+    return "density_matrix" if width <= _DENSE_QUBITS and not model.is_ideal() else "automatic"
+
+
+class _MisreadJob(JobV1):
+    """An Aer job whose outcomes then pass through the correlated part of the readout."""
+
+    def __init__(
+        self,
+        backend: NoisySimulator,
+        job: JobV1,
+        readouts: list[tuple[dict[int, int], list[Channel]]],
+        sizes: list[int],
+    ) -> None:
+        super().__init__(backend, job.job_id())
+        self._job, self._readouts, self._sizes = job, readouts, sizes
+        self._result: Result | None = None
+
+    def submit(self) -> None:
+        raise RuntimeError("The job has already been submitted.")
+
+    def status(self) -> Any:
+        return self._job.status()
+
+    def cancel(self) -> bool:
+        return self._job.cancel()
+
+    def result(self, timeout: float | None = None) -> Result:
+        if self._result is None:
+            result = self._job.result(timeout)
+            experiments = iter(result.results if result.success else ())
+            for (clbits, channels), size in zip(self._readouts, self._sizes, strict=True):
+                own = [experiment for _, experiment in zip(range(size), experiments, strict=False)]
+                if channels and own:
+                    _misread(own, clbits, channels)
+            self._result = result
+        return self._result
+
+
+def _misread(experiments: list[Any], clbits: dict[int, int], channels: list[Channel]) -> None:
+    first = experiments[0]
+    has_memory = bool(getattr(first.data, "memory", None))
+    width = first.header["memory_slots"]
+    if has_memory:
+        packed = unpack_counts([int(key, 16) for e in experiments for key in e.data.memory], width)
+    else:
+        keys, repeats = count_keys(experiments)
+        packed = np.repeat(unpack_counts(keys, width), repeats, axis=0)
+    bits = np.ascontiguousarray(np.unpackbits(packed[:, ::-1], axis=1, bitorder="little").T)
+    misread(bits, clbits, channels, np.random.default_rng(first.seed_simulator))
+    packed = np.ascontiguousarray(np.packbits(bits.T, axis=1, bitorder="little"))
+    distinct, inverse = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True)
+    names = np.array([hex(int.from_bytes(row.tobytes(), "little")) for row in distinct], dtype=object)
+    for experiment, shots in zip(experiments, np.split(names[inverse], len(experiments)), strict=True):
+        experiment.data.counts = dict(Counter(shots.tolist()))
+        if has_memory:
+            experiment.data.memory = shots.tolist()
