@@ -1,0 +1,1 @@
+"""Turns measured bits into values and error bars, and keeps calibrations."""

@@ -1,0 +1,158 @@
+"""Means and variances of parities over twirled shots."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+from scipy.special import chdtri
+
+Floats = NDArray[np.float64]
+Bytes = NDArray[np.uint8]
+
+_CHUNK = 2**20
+"""How many parities are held at once."""
+
+_FALSE_ALARM = 0.005
+"""How often shot noise alone may pass for a residue of the balanced twirl."""
+
+
+def pack_bits(bits: NDArray[np.uint8] | NDArray[np.bool_]) -> Bytes:
+    """Pack the last axis, with bit 0 first, into the bytes of a Qiskit `BitArray`."""
+    return np.packbits(bits, axis=-1, bitorder="little")[..., ::-1]
+
+
+def make_masks(positions: Sequence[Sequence[int]], num_bits: int) -> Bytes:
+    """A packed mask for each list of bit positions."""
+    size = -(-num_bits // 8)
+    packed = b"".join(sum(1 << bit for bit in bits).to_bytes(size, "big") for bits in positions)
+    return np.frombuffer(packed, dtype=np.uint8).reshape(-1, size)
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """The outcomes of one circuit, with the twirl's flips undone.
+
+    Attributes:
+        bits: Packed, of shape (bindings, repeats, instances per repeat, shots, bytes). Repeats
+            are independent draws of the twirl.
+        random: Whether those draws are unbalanced, so that they are expected to differ.
+    """
+
+    bits: Bytes
+    random: bool
+
+    @property
+    def shots(self) -> int:
+        """The shots of one binding."""
+        return self.bits[0, ..., 0].size
+
+    def measure(self, masks: Bytes, weights: csr_array | None) -> tuple[Floats, Floats]:
+        """Average the parities under `masks`.
+
+        Args:
+            masks: One for each term.
+            weights: Shape (sums, terms). None stands for each term on its own.
+
+        Returns:
+            The mean of each term, and the variance of each weighted sum of those means. Both have
+            a row for each binding.
+        """
+        bindings, repeats, size, shots, _ = self.bits.shape
+        sums = len(masks) if weights is None else weights.shape[0]
+        if weights is not None and sums > len(masks):
+            # Many sums of few terms, as when a calibration serves a sweep.
+            means, variances = zip(
+                *(self._by_covariance(b, masks, weights) for b in range(bindings)), strict=True
+            )
+            return np.array(means), np.array(variances)
+        totals = np.zeros((len(masks), bindings * repeats))
+        within = np.zeros((sums, bindings * repeats))
+        for start, signs in _parities(self.bits, masks):
+            averages = signs.mean(axis=2)
+            if weights is None:
+                spread = (1 - averages**2) * shots / (shots - 1)
+            else:
+                summed = weights @ signs.reshape(len(masks), -1)
+                spread = summed.reshape(sums, -1, shots).var(axis=2, ddof=1)
+            repeat = np.arange(start, start + signs.shape[1]) // size
+            edges = np.flatnonzero(np.diff(repeat, prepend=-1))
+            totals[:, repeat[edges]] += np.add.reduceat(averages, edges, axis=1)
+            within[:, repeat[edges]] += np.add.reduceat(spread, edges, axis=1)
+        totals /= size
+        shot = within.reshape(sums, bindings, repeats).mean(axis=2) / (size * self.shots)
+        by_repeat = (totals if weights is None else weights @ totals).reshape(sums, bindings, -1)
+        variance = self._with_residue(shot, by_repeat)
+        return totals.reshape(len(masks), bindings, repeats).mean(axis=2).T, variance.T
+
+    def covariance(self, binding: int, masks: Bytes, weights: csr_array) -> Floats:
+        """The covariance of the weighted sums at one binding. `measure` gives its diagonal."""
+        by_repeat, gram = self._moments(binding, masks)
+        shot = weights @ (weights @ gram).T
+        diagonal = np.maximum(np.diag(shot), 0)
+        residue = self._with_residue(diagonal, weights @ by_repeat) - diagonal
+        # What the twirl leaves is correlated between sums as their repeats are.
+        drift = weights @ (by_repeat - by_repeat.mean(axis=1, keepdims=True))
+        drift *= np.sqrt(residue / np.maximum((drift**2).sum(axis=1), 1e-300))[:, None]
+        return shot + drift @ drift.T
+
+    def _by_covariance(self, binding: int, masks: Bytes, weights: csr_array) -> tuple[Floats, Floats]:
+        by_repeat, gram = self._moments(binding, masks)
+        step = max(1, _CHUNK // len(masks))
+        parts = [weights[start : start + step] for start in range(0, weights.shape[0], step)]
+        shot = np.concatenate([part.multiply(part @ gram).sum(axis=1) for part in parts])
+        return by_repeat.mean(axis=1), self._with_residue(np.maximum(shot, 0), weights @ by_repeat)
+
+    def _moments(self, binding: int, masks: Bytes) -> tuple[Floats, Floats]:
+        """Each term's mean in each repeat, and the shot-noise covariance of the overall means."""
+        _, repeats, size, shots, _ = self.bits.shape
+        averages, gram = [], np.zeros((len(masks), len(masks)))
+        for _, signs in _parities(self.bits[binding], masks):
+            averages.append(signs.mean(axis=2))
+            centred = (signs - averages[-1][..., None]).reshape(len(masks), -1)
+            gram += centred @ centred.T
+        by_repeat = np.hstack(averages).reshape(len(masks), repeats, size).mean(axis=2)
+        return by_repeat, gram / (repeats * size * (shots - 1) * self.shots)
+
+    def _with_residue(self, shot: Floats, by_repeat: Floats) -> Floats:
+        """Add what the finite twirl leaves, which shows as extra spread between repeats."""
+        repeats = by_repeat.shape[-1]
+        if repeats < 2:
+            return shot
+        between = by_repeat.var(axis=-1, ddof=1) / repeats
+        # A balanced design leaves next to nothing, and a few repeats measure a spread poorly. So
+        # there the spread counts only where shot noise cannot explain it.
+        bar = 1 if self.random else _significant(repeats - 1)
+        return np.where(between > bar * shot, between, shot)
+
+
+@cache
+def _significant(freedom: int) -> float:
+    return chdtri(freedom, _FALSE_ALARM) / freedom
+
+
+def _parities(bits: Bytes, masks: Bytes) -> Iterator[tuple[int, Floats]]:
+    """Yield the first instance of each chunk, and signs of shape (terms, instances, shots)."""
+    shots = bits.shape[-2]
+    instances = bits.reshape(-1, shots, bits.shape[-1])
+    words = _words(masks)[:, None, None, :]
+    step = max(1, _CHUNK // (shots * len(masks)))
+    for start in range(0, len(instances), step):
+        chunk = _words(instances[start : start + step])
+        folded = chunk[..., 0] & words[..., 0]
+        for index in range(1, chunk.shape[-1]):
+            folded ^= chunk[..., index] & words[..., index]
+        yield start, 1.0 - (np.bitwise_count(folded) << 1 & 2)
+
+
+def _words(packed: Bytes) -> np.ndarray:
+    """View bytes as the widest words that help, padding with zeros."""
+    size = packed.shape[-1]
+    width = min(8, 1 << (size - 1).bit_length())
+    padded = np.zeros((*packed.shape[:-1], -(-size // width) * width), dtype=np.uint8)
+    padded[..., :size] = packed
+    return padded.view(f"u{width}")

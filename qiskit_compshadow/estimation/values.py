@@ -1,0 +1,203 @@
+"""Mitigated values, with error bars that count every source of scatter."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from qiskit.primitives.containers import DataBin, PrimitiveResult, PubResult
+from scipy.sparse import csr_array
+
+from ..exceptions import warn
+from .recipe import Pending, PubRecipe, Read, Recipe
+from .samples import Bytes, Floats, Samples
+
+MAX_COVARIANCE_SIZE = 5000
+"""The most values in a pub whose covariance matrix is formed."""
+
+_SIGMAS = 3
+"""A calibration factor within this many stds of zero gets a warning."""
+
+
+class _Factors(NamedTuple):
+    """One calibration's verdict on the terms that use it.
+
+    Attributes:
+        samples: Its shots.
+        masks: Each parity that is wanted of it, once.
+        place: The index of each mask, by its bytes.
+        mean: The calibration factor c of each.
+        variance: Of `mean`.
+    """
+
+    samples: Samples
+    masks: Bytes
+    place: dict[bytes, int]
+    mean: Floats
+    variance: Floats
+
+    def columns(self, read: Read) -> NDArray[np.intp]:
+        return np.array([self.place[mask.tobytes()] for mask in read.masks])
+
+    @property
+    def gain(self) -> Floats:
+        """1/c, less the bias that the noise in c gives to its inverse (Beale's estimator)."""
+        return self.mean / np.maximum(self.mean**2 + self.variance, 1e-300)
+
+    @property
+    def slope(self) -> Floats:
+        """1/c for error bars, kept finite where c is lost in its own noise."""
+        floor = np.sqrt(np.maximum(self.variance, 1 / self.samples.shots**2))
+        return np.where(self.mean < 0, -1, 1) / np.maximum(np.abs(self.mean), floor)
+
+
+class Estimates:
+    """The samples of a finished run, read by its recipe."""
+
+    def __init__(self, recipe: Recipe, samples: Sequence[Samples]) -> None:
+        self._recipe, self._samples = recipe, samples
+        wanted: defaultdict[int, dict[bytes, int]] = defaultdict(dict)
+        for read in self._reads():
+            if read.calibration is not None:
+                place = wanted[read.calibration]
+                for mask in read.masks:
+                    place.setdefault(mask.tobytes(), len(place))
+        self._factors: dict[int, _Factors] = {}
+        for index, place in wanted.items():
+            source = recipe.calibrations[index]
+            shots = samples[source.block] if isinstance(source, Pending) else source.samples
+            masks = np.frombuffer(b"".join(place), dtype=np.uint8).reshape(len(place), -1)
+            [mean], [variance] = shots.measure(masks, None)
+            self._factors[index] = _Factors(shots, masks, place, mean, variance)
+
+    def _reads(self) -> Iterator[Read]:
+        return (read for pub in self._recipe.pubs for read in pub.reads)
+
+    def result(self) -> PrimitiveResult:
+        """The result of the run."""
+        self._warn_of_lost_signal()
+        spent = [samples.bits[..., 0].size for samples in self._samples]
+        pending = [c.block for c in self._recipe.calibrations if isinstance(c, Pending)]
+        metadata = {
+            "version": 2,
+            "total_shots": sum(spent),
+            "calibration_shots": sum(spent[block] for block in pending),
+            "reused_calibrations": len(self._recipe.calibrations) - len(pending),
+        }
+        return PrimitiveResult([self._pub_result(pub) for pub in self._recipe.pubs], metadata)
+
+    def _warn_of_lost_signal(self) -> None:
+        lost = {
+            index: np.abs(factors.mean) <= _SIGMAS * np.sqrt(factors.variance)
+            for index, factors in self._factors.items()
+        }
+        qubits: set[int] = set()
+        for read in self._reads():
+            if read.calibration is not None and lost[read.calibration].any():
+                bad = lost[read.calibration][self._factors[read.calibration].columns(read)]
+                bits = np.unpackbits(read.masks[bad, ::-1], axis=1, bitorder="little").any(axis=0)
+                qubits.update(root for root, bit in zip(read.roots, bits, strict=False) if bit)
+        if qubits:
+            warn(
+                f"The calibration factor of the parity read on physical qubits {sorted(qubits)} "
+                "cannot be told from zero, so the values that use it, and their stds, mean "
+                "little. Spend more shots, or move the circuit or readout_qubit to better qubits."
+            )
+
+    def _pub_result(self, pub: PubRecipe) -> PubResult:
+        size, scale = pub.constants.size, _scale(pub)
+        values, raw, variance = np.zeros(size), np.zeros(size), np.zeros(size)
+        factors: dict[str, float] = {}
+        means = []
+        for read in pub.reads:
+            factor, gain, slope = self._correction(read)
+            weights = _scaled(read.weights, slope, scale[read.cells[0]])
+            mean, spread = self._samples[read.block].measure(read.masks, weights)
+            values[read.cells] += (read.weights @ (mean * gain).T).T
+            raw[read.cells] += (read.weights @ mean.T).T
+            variance[read.cells] += spread
+            factors.update(zip(read.labels, factor.tolist(), strict=True))
+            means.append(mean)
+        for source, cells, weights in self._calibration_weights(pub, means, scale):
+            variance[cells] += source.samples.measure(source.masks, weights)[1][0]
+        shape = pub.constants.shape
+        data = DataBin(
+            evs=(values + pub.constants.ravel()).reshape(shape),
+            stds=(np.sqrt(variance) * scale).reshape(shape),
+            shape=shape,
+        )
+        metadata = {
+            "target_precision": pub.precision,
+            "shots": max((self._samples[read.block].shots for read in pub.reads), default=0),
+            "circuit_metadata": pub.circuit_metadata,
+            "raw_evs": (raw + pub.constants.ravel()).reshape(shape),
+            "calibration_factors": factors,
+        }
+        return PubResult(data, metadata)
+
+    def covariance(self, index: int) -> Floats:
+        """The covariance of the flattened values of pub `index`."""
+        pub = self._recipe.pubs[index]
+        size, scale = pub.constants.size, _scale(pub)
+        if size > MAX_COVARIANCE_SIZE:
+            raise ValueError(
+                f"The pub has {size} values, and a covariance is formed for at most "
+                f"{MAX_COVARIANCE_SIZE}. For the std of a combination, pass it as an observable."
+            )
+        total, means = np.zeros((size, size)), []
+        for read in pub.reads:
+            samples = self._samples[read.block]
+            weights = _scaled(read.weights, self._correction(read)[2], scale[read.cells[0]])
+            means.append(samples.measure(read.masks, None)[0])
+            for binding, cells in enumerate(read.cells):
+                total[np.ix_(cells, cells)] += samples.covariance(binding, read.masks, weights)
+        for source, cells, weights in self._calibration_weights(pub, means, scale):
+            total[np.ix_(cells, cells)] += source.samples.covariance(0, source.masks, weights)
+        return total * scale * scale[:, None]
+
+    def _correction(self, read: Read) -> tuple[Floats, Floats, Floats]:
+        """The calibration factor of each term, and its inverse for values and for error bars."""
+        if read.calibration is None:
+            ones = np.ones(len(read.masks))
+            return ones, ones, ones
+        factors = self._factors[read.calibration]
+        columns = factors.columns(read)
+        return factors.mean[columns], factors.gain[columns], factors.slope[columns]
+
+    def _calibration_weights(
+        self, pub: PubRecipe, means: Sequence[Floats], scale: Floats
+    ) -> Iterator[tuple[_Factors, NDArray[np.intp], csr_array]]:
+        """For each calibration: the values that depend on it, and their slopes in its factors."""
+        entries = defaultdict(list)
+        for read, mean in zip(pub.reads, means, strict=True):
+            if read.calibration is not None:
+                factors, weights = self._factors[read.calibration], read.weights
+                columns = factors.columns(read)[weights.indices]
+                cells = np.repeat(read.cells, np.diff(weights.indptr), axis=1)
+                slopes = weights.data * mean[:, weights.indices] * factors.slope[columns] ** 2
+                entries[read.calibration].append(
+                    ((slopes / scale[cells]).ravel(), cells.ravel(), np.tile(columns, len(cells)))
+                )
+        for index, parts in entries.items():
+            slopes, cells, columns = map(np.concatenate, zip(*parts, strict=True))
+            cells, rows = np.unique(cells, return_inverse=True)
+            shape = len(cells), len(self._factors[index].masks)
+            yield self._factors[index], cells, csr_array((slopes, (rows, columns)), shape=shape)
+
+
+def _scale(pub: PubRecipe) -> Floats:
+    """The largest coefficient behind each value. Variances are in units of its square."""
+    scale = np.full(pub.constants.size, math.ulp(0))
+    for read in pub.reads:
+        largest = np.maximum.reduceat(np.abs(read.weights.data), read.weights.indptr[:-1])
+        scale[read.cells] = np.maximum(scale[read.cells], largest)
+    return scale
+
+
+def _scaled(weights: csr_array, by_term: Floats, per_row: Floats) -> csr_array:
+    data = weights.data / np.repeat(per_row, np.diff(weights.indptr)) * by_term[weights.indices]
+    return csr_array((data, weights.indices, weights.indptr), shape=weights.shape)

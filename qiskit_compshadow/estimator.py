@@ -1,0 +1,213 @@
+"""The primitive."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Iterable, Mapping
+from copy import copy
+from typing import Any
+
+import numpy as np
+from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
+from qiskit.primitives.containers import EstimatorPubLike
+from qiskit.providers import BackendV2
+
+from .estimation.calibration import Calibration
+from .exceptions import warn
+from .execution.job import CompShadowJob
+from .execution.pipeline import Draft, Workspace
+from .execution.record import Record
+from .execution.runner import Runner
+from .inputs.pubs import parse_pubs
+from .options import CompShadowOptions
+from .planning.report import Plan, report
+from .storage.calibrations import load_calibrations, save_calibrations
+
+
+class CompShadowEstimator(BaseEstimatorV2):
+    """Estimates expectation values with readout errors removed, and with true error bars.
+
+    Each Pauli term's parity is folded onto a few well-read qubits, the fold is twirled, and the
+    outcome is divided by that of the same fold on |0...0>. Noise in your own circuit stays.
+
+    Example:
+        >>> from qiskit import QuantumCircuit
+        >>> from qiskit_compshadow import FakeZuchongzhi21
+        >>> circuit = QuantumCircuit(4)
+        >>> _ = circuit.x(0)
+        >>> estimator = CompShadowEstimator(FakeZuchongzhi21(), options={"seed": 7})
+        >>> data = estimator.run([(circuit, "ZZZZ")], precision=0.01).result()[0].data
+        >>> bool(abs(data.evs + 1) < 4 * data.stds < 0.04)
+        True
+    """
+
+    def __init__(
+        self,
+        mode: Any = None,
+        options: CompShadowOptions | Mapping[str, Any] | None = None,
+        *,
+        backend: BackendV2 | None = None,
+        sampler: BaseSamplerV2 | None = None,
+    ) -> None:
+        """Set up an estimator. Nothing is sent until `run`.
+
+        Args:
+            mode: A `BackendV2`, `Session` or `Batch`. By default, the open session or batch.
+            options: See `CompShadowOptions`. They are copied.
+            backend: Another name for `mode`, as in `BackendEstimatorV2`.
+            sampler: Send all circuits through this. The backend then only supplies the target.
+        """
+        self.options = options
+        self._workspace = Workspace(Runner(mode, backend, sampler))
+        self._seed = self.options.seed
+        self._streams = np.random.SeedSequence(self._seed)
+        self._just_loaded = False
+
+    @property
+    def options(self) -> CompShadowOptions:
+        """The options. Set them as attributes, or assign a dict."""
+        return self._options
+
+    @options.setter
+    def options(self, options: CompShadowOptions | Mapping[str, Any] | None) -> None:
+        self._options = CompShadowOptions.coerce(options)
+
+    @property
+    def default_precision(self) -> float:
+        """The same as `options.default_precision`, which is where some clients look for it."""
+        return self.options.default_precision
+
+    @property
+    def backend(self) -> BackendV2:
+        """The backend."""
+        return self._workspace.runner.backend
+
+    @property
+    def mode(self) -> Any:
+        """The session or batch, or None in job mode."""
+        return self._workspace.runner.mode
+
+    def run(
+        self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None
+    ) -> CompShadowJob:
+        """Check the pubs, and submit all their circuits before returning.
+
+        A circuit that is already native keeps its physical qubits. Any other is transpiled, and
+        its observables follow its layout.
+
+        Args:
+            pubs: Each is (circuit, observables[, parameter values[, precision]]).
+            precision: For pubs that give none. See `CompShadowOptions.default_precision`.
+
+        Raises:
+            ValueError: For bad input, before any shot is spent.
+            IncompleteJobError: If submission fails after some jobs have been sent.
+        """
+        draft = Draft(self._workspace, parse_pubs(pubs, precision), self.options)
+        if self._just_loaded and draft.schedule.calibrations:
+            self._just_loaded = False
+            if not draft.schedule.reused:
+                warn(
+                    "No loaded calibration fits this run, so it takes new ones. They are of other "
+                    "forests, device figures or options, have too few shots, or are older than "
+                    "calibration_max_age."
+                )
+        rng = self._generator()
+        job = self._track(draft.record(rng))
+        self._just_loaded = False
+        job._send(self._workspace.runner.sender(job._record.sampler_options, rng))
+        return job
+
+    def plan(self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None) -> Plan:
+        """Show what `run` would send and what it would achieve, without spending anything."""
+        parsed = parse_pubs(pubs, precision)
+        schedule = Draft(self._workspace, parsed, self.options).schedule
+        return report(parsed, schedule, self._workspace.planner)
+
+    def with_options(self, **changes: Any) -> CompShadowEstimator:
+        """An estimator that shares this one's backend and calibrations, with options changed.
+
+        Unless the seed is among the changes, its random numbers branch off from this one's.
+        """
+        other = copy(self)
+        other.options = self.options
+        other.options.update(**changes)
+        other._seed = other.options.seed
+        fresh = "seed" in changes
+        other._streams = np.random.SeedSequence(other._seed) if fresh else self._branch()
+        return other
+
+    def load_job(self, path: str | os.PathLike[str]) -> CompShadowJob:
+        """Open a job that `CompShadowJob.save` wrote. This sends nothing.
+
+        Parts that are still at IBM are found by their ids, through this estimator's backend. A
+        job that was saved after its result was read opens with any estimator.
+        """
+        from .execution.saved import load_record
+
+        record = load_record(path)
+        if any(part.bits is None for part in record.parts):
+            self._check_backend(record)
+        return self._track(record)
+
+    def retry(self, job: CompShadowJob) -> CompShadowJob:
+        """Send again just those parts of `job` that failed, were cancelled or were never sent.
+
+        They go to this estimator's session or batch, with the job's own circuits and options.
+
+        Returns:
+            The same job.
+        """
+        record, runner = job._record, self._workspace.runner
+        self._check_backend(record)
+        reused = [c for c in record.recipe.calibrations if isinstance(c, Calibration)]
+        age = time.time() - min((c.stamp.time for c in reused), default=time.time())
+        if reused and age > self.options.calibration_max_age:
+            warn(
+                f"The job divides by a calibration that is now {age:.0f} s old. If the device has "
+                "drifted since, run the pubs afresh."
+            )
+        job._fetch = runner.fetch if runner.remote else None
+        job._send(runner.sender(record.sampler_options, self._generator()))
+        return job
+
+    def save_calibrations(self, path: str | os.PathLike[str]) -> None:
+        """Write the calibrations of the jobs whose results have been read."""
+        if not len(self._workspace.store):
+            raise ValueError("There is no calibration to save yet. Read a job's result() first.")
+        save_calibrations(self._workspace.store, self.backend.name, path)
+
+    def load_calibrations(self, path: str | os.PathLike[str]) -> None:
+        """Add saved calibrations to those in hand.
+
+        One is used only for its own forest, while the device reports the same figures, and up to
+        `calibration_max_age`. The next run warns if it can use none.
+
+        Raises:
+            ValueError: If the file is of another backend, or is not a calibrations file.
+        """
+        for calibration in load_calibrations(path, self.backend.name):
+            self._workspace.store.add(calibration)
+        self._just_loaded = True
+
+    def _check_backend(self, record: Record) -> None:
+        if record.backend != self.backend.name:
+            raise ValueError(
+                f"The job is for {record.backend}, and this estimator runs on "
+                f"{self.backend.name}. Use an estimator for {record.backend}."
+            )
+
+    def _track(self, record: Record) -> CompShadowJob:
+        runner = self._workspace.runner
+        return CompShadowJob(record, self._workspace.store, runner.fetch if runner.remote else None)
+
+    def _branch(self) -> np.random.SeedSequence:
+        if self._seed != self.options.seed:
+            self._seed = self.options.seed
+            self._streams = np.random.SeedSequence(self._seed)
+        return self._streams.spawn(1)[0]
+
+    def _generator(self) -> np.random.Generator:
+        """A new stream for each use, so that a seed leaves successive runs independent."""
+        return np.random.default_rng(self._branch())

@@ -1,0 +1,1 @@
+"""Sends circuits to a sampler and collects their bits. The only stage with side effects."""

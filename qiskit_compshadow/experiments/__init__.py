@@ -1,0 +1,1 @@
+"""The demo, the benchmarks and the paper's figures. Only the command line imports them."""

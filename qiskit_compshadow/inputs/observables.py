@@ -1,0 +1,128 @@
+"""Observables, as real combinations of Pauli terms."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from qiskit.exceptions import QiskitError
+from qiskit.primitives.containers import ObservablesArray
+from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliOp
+
+MAX_PROJECTOR_TERMS = 2**16
+"""The most Pauli terms that the projectors of one observable may expand into."""
+
+BASES = "IZXY"
+"""The letter for each of Qiskit's bit-term codes."""
+
+
+class Term(NamedTuple):
+    """A Pauli string: its qubits in ascending order, and an index into `BASES` for each."""
+
+    qubits: tuple[int, ...]
+    bases: tuple[int, ...]
+
+    def moved(self, layout: Sequence[int]) -> Term:
+        """The same string with each qubit q at `layout[q]`."""
+        pairs = sorted(zip(map(layout.__getitem__, self.qubits), self.bases, strict=True))
+        return Term(*zip(*pairs, strict=True))
+
+    def __str__(self) -> str:
+        return " ".join(f"{BASES[b]}{q}" for q, b in zip(self.qubits, self.bases, strict=True))
+
+
+class Observable(NamedTuple):
+    """A multiple of the identity plus weighted Pauli terms."""
+
+    num_qubits: int
+    constant: float
+    terms: dict[Term, float]
+
+
+def parse_observables(observables: Any) -> tuple[tuple[int, ...], list[Observable]]:
+    """Read an array of observables into its shape and a flat list.
+
+    Qiskit's own container is not used because it refuses a zero observable, and drops small or
+    NaN coefficients without a word.
+    """
+    if isinstance(observables, ObservablesArray):
+        observables = observables.sparse_observables_array()
+    if isinstance(observables, np.ndarray):
+        return observables.shape, [_parse(item) for item in observables.flat]
+    if isinstance(observables, str) or not isinstance(observables, Sequence | PauliList):
+        return (), [_parse(observables)]
+    parts = [parse_observables(item) for item in observables]
+    shapes = {shape for shape, _ in parts} or {()}
+    if len(shapes) > 1:
+        raise ValueError(
+            f"The observables are ragged, with rows of shapes {sorted(shapes)}. Give every row "
+            "the same length, or use several pubs."
+        )
+    return (len(parts), *shapes.pop()), [item for _, items in parts for item in items]
+
+
+def _parse(value: Any) -> Observable:
+    observable = _sparse(value)
+    if not np.isfinite(observable.coeffs[:]).all():
+        raise ValueError("An observable has a NaN or infinite coefficient; give finite numbers.")
+    if len(observable.bit_terms) and observable.bit_terms[:].max() >= len(BASES):
+        observable = _expand_projectors(observable)
+    qubits, bases = observable.indices[:].tolist(), observable.bit_terms[:].tolist()
+    coefficients = observable.coeffs[:].tolist()
+    summed: dict[Term, complex] = {}
+    for (start, stop), coefficient in zip(
+        pairwise(observable.boundaries[:].tolist()), coefficients, strict=True
+    ):
+        term = Term(tuple(qubits[start:stop]), tuple(bases[start:stop]))
+        summed[term] = summed.get(term, 0) + coefficient
+    scale = max(map(abs, coefficients), default=0)
+    for term, coefficient in summed.items():
+        if abs(coefficient.imag) > 1e-9 * scale:
+            raise ValueError(
+                f"An observable is not Hermitian: {str(term) or 'the identity'} has the "
+                f"coefficient {coefficient}. Estimate its real and imaginary parts separately."
+            )
+    constant = summed.pop(Term((), ()), 0).real
+    terms = {term: weight.real for term, weight in summed.items() if weight.real}
+    return Observable(observable.num_qubits, constant, terms)
+
+
+def _sparse(value: Any) -> SparseObservable:
+    if isinstance(value, SparseObservable):
+        return value
+    if isinstance(value, SparsePauliOp) and value.coeffs.dtype == object:
+        if value.parameters:
+            raise ValueError("An observable has unbound coefficients; call assign_parameters.")
+        value = SparsePauliOp(value.paulis, value.coeffs.astype(complex))
+    if not isinstance(value, str | Pauli | SparsePauliOp | Mapping):
+        raise TypeError(
+            f"{type(value).__name__} is not an observable. Give a label, a Pauli, a "
+            "SparsePauliOp, a SparseObservable, or a dict from labels to coefficients."
+        )
+    try:
+        if isinstance(value, Mapping):
+            parts = [SparseObservable(key) * complex(weight) for key, weight in value.items()]
+            total = parts[0]
+            for part in parts[1:]:
+                total += part
+            return total
+        return SparseObservable(value)
+    except (ValueError, TypeError, IndexError, QiskitError) as error:
+        raise ValueError(
+            f"Cannot read the observable {value!r:.80} ({error}). Give at least one label, all of "
+            "one length, in the letters IXYZ01+-rl."
+        ) from error
+
+
+def _expand_projectors(observable: SparseObservable) -> SparseObservable:
+    seen = np.concatenate([[0], np.cumsum(observable.bit_terms[:] >= len(BASES))])
+    projectors = np.diff(seen[observable.boundaries[:]])
+    if sum(1 << count for count in projectors.tolist() if count) > MAX_PROJECTOR_TERMS:
+        raise ValueError(
+            f"An observable projects on up to {projectors.max()} qubits at once, and expands "
+            f"into more than {MAX_PROJECTOR_TERMS} Pauli terms. For the probability of a "
+            "bitstring, use population()."
+        )
+    return observable.as_paulis()

@@ -1,0 +1,89 @@
+"""Splits pubs into requests: sets of terms to be measured at a set of bindings."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csc_array, csr_array
+
+from .observables import Term
+from .pubs import Pub
+from .states import State, StatePreparer
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """Some observables of one pub, each wanted at every one of some bindings.
+
+    Attributes:
+        pub: The index of the pub.
+        state: Its circuit.
+        values: Shape (bindings, parameters), in the order of `state.circuit.parameters`.
+        terms: Each Pauli term once, on physical qubits.
+        labels: The terms as the user wrote them.
+        weights: Shape (observables, terms).
+        cells: Shape (bindings, observables): flat indices into the pub's results.
+        precision: The pub's.
+    """
+
+    pub: int
+    state: State
+    values: NDArray[np.float64]
+    terms: tuple[Term, ...]
+    labels: tuple[Term, ...]
+    weights: csr_array
+    cells: NDArray[np.intp]
+    precision: float | None
+
+    @cached_property
+    def weights_by_term(self) -> csc_array:
+        """The weights, in a form that is quick to slice by term."""
+        return self.weights.tocsc()
+
+
+def make_requests(pubs: Sequence[Pub], preparer: StatePreparer) -> list[Request]:
+    """List what must be measured. Multiples of the identity need nothing."""
+    states: dict[int, State] = {}
+    requests: list[Request] = []
+    for index, pub in enumerate(pubs):
+        if pub.binding_index.size and any(observable.terms for observable in pub.observables):
+            if id(pub.circuit) not in states:
+                states[id(pub.circuit)] = preparer.prepare(pub.circuit)
+            requests.extend(_split(index, pub, states[id(pub.circuit)]))
+    return requests
+
+
+def _split(index: int, pub: Pub, state: State) -> Iterator[Request]:
+    # After broadcasting, every binding meets equally many observables, but not the same ones.
+    cells = np.argsort(pub.binding_index, axis=None, kind="stable").reshape(len(pub.values), -1)
+    met = pub.observable_index.ravel()[cells]
+    alike = defaultdict(list)
+    for binding, row in enumerate(met):
+        alike[row.tobytes()].append(binding)
+    column = {parameter.name: i for i, parameter in enumerate(pub.circuit.parameters)}
+    values = pub.values[:, [column[parameter.name] for parameter in state.circuit.parameters]]
+    unmoved = state.layout == tuple(range(len(state.layout)))
+    for bindings in alike.values():
+        observables = [pub.observables[i].terms for i in met[bindings[0]]]
+        place: dict[Term, int] = {}
+        columns = [place.setdefault(term, len(place)) for terms in observables for term in terms]
+        if not place:
+            continue
+        weights = csr_array(
+            (
+                [weight for terms in observables for weight in terms.values()],
+                columns,
+                np.cumsum([0, *map(len, observables)]),
+            ),
+            shape=(len(observables), len(place)),
+        )
+        labels = tuple(place)
+        terms = labels if unmoved else tuple(term.moved(state.layout) for term in labels)
+        yield Request(
+            index, state, values[bindings], terms, labels, weights, cells[bindings], pub.precision
+        )

@@ -1,0 +1,1 @@
+"""Chooses forests, groups and shots from the calibration data in a `Target`."""

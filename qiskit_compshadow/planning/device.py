@@ -1,0 +1,225 @@
+"""What a `Target` says about the cost of reading qubits.
+
+Costs are losses: a step that multiplies the signal by f has the loss -ln f, so losses add.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from copy import copy
+from functools import cached_property
+from itertools import pairwise
+from statistics import median
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from qiskit.circuit import Gate
+from qiskit.transpiler import Target
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
+
+from ..compression.forest import Forest
+
+DEAD = 10.0
+"""The loss of a step that leaves no signal. It is finite so that sums of it can be compared."""
+
+_TIE_BREAK = 1e-9
+"""Added to every CNOT, so that where nothing is known, fewer gates win."""
+
+# The one-qubit pulses that make a CNOT of each native gate: (on the control, on the target, in
+# line with the gate). The key's flag says whether the gate's own order is control, target.
+_PULSES = {
+    ("cx", True): (0, 0, 0),
+    ("cx", False): (1, 2, 2),
+    ("cz", True): (0, 2, 1),
+    ("cz", False): (0, 2, 1),
+    ("ecr", True): (0, 1, 1),
+    ("ecr", False): (1, 2, 2),
+}
+
+
+class Link(NamedTuple):
+    """The best way to do one CNOT.
+
+    Attributes:
+        gate: The native gate.
+        forward: Whether that gate takes the control first.
+        loss: Of the gate and the pulses around it.
+        duration: In seconds.
+    """
+
+    gate: str
+    forward: bool
+    loss: float
+    duration: float
+
+    @property
+    def turns_target(self) -> bool:
+        """Whether the target must first be turned onto the equator."""
+        return _PULSES.get((self.gate, self.forward), (0, 0, 0))[1] > 0
+
+
+def _loss(error: float, factor: float) -> float:
+    return DEAD if error >= 0.5 else min(DEAD, -math.log1p(-factor * error))
+
+
+def _known(value: Any) -> bool:
+    return value is not None and math.isfinite(value) and value >= 0
+
+
+class _Figures(dict[Any, float]):
+    """Reported figures. One that is missing is taken as the median of the others, or as 0."""
+
+    def __init__(self, pairs: Iterable[tuple[Any, Any]]) -> None:
+        super().__init__((key, value) for key, value in pairs if _known(value))
+        self.typical = median(self.values()) if self else 0.0
+
+    def __missing__(self, key: Any) -> float:
+        return self.get(None, self.typical)
+
+    @classmethod
+    def read(cls, target: Target, name: str, field: str) -> _Figures:
+        table = target[name] if name in target else {}
+        return cls((qubits, getattr(entry, field, None)) for qubits, entry in table.items())
+
+
+class Device:
+    """A target's working qubits and couplers, with their losses.
+
+    Attributes:
+        target: The source of all the rest.
+        readout: The loss of measuring each qubit.
+        pulse: The loss of a one-qubit pulse on each qubit.
+        pulse_time: Its duration, by `(qubit,)`.
+        decay: The loss per second of a parity that waits on each qubit.
+        dephasing: The same while it waits on the equator.
+        links: For each working coupler, in both directions, by (control, target).
+        all_to_all: Whether any pair can interact. `links` is then empty; use `along`.
+    """
+
+    def __init__(self, target: Target, num_qubits: int = 0) -> None:
+        """Read `target`. If it has no width of its own, it gets `num_qubits`."""
+        self.target = target
+        self.num_qubits: int = target.num_qubits or num_qubits
+        self._names = set(target.operation_names)
+        self._errors: dict[str, _Figures] = {}
+        one_qubit = next((name for name in ("sx", "u", "rx", "r") if name in target), "sx")
+        self.readout = self._losses("measure")
+        self.pulse = self._losses(one_qubit)
+        self.pulse_time = _Figures.read(target, one_qubit, "duration")
+        self.decay = self._rates("t1")
+        self.dephasing = [max(two, one / 2) for one, two in zip(self.decay, self._rates("t2"), strict=True)]
+        names = [name for name in ("cx", "cz", "ecr") if name in target] or [
+            name
+            for name in sorted(target.operation_names)
+            if isinstance(gate := target.operation_from_name(name), Gate) and gate.num_qubits == 2
+        ]
+        self._gates = {
+            name: (_Figures.read(target, name, "error"), _Figures.read(target, name, "duration"))
+            for name in names
+        }
+        self._anywhere = [name for name in names if target.qargs_for_operation_name(name) is None]
+        self.all_to_all = bool(self._anywhere)
+        self._connect(
+            (name, pair) for name in names if not self.all_to_all for pair in target[name]
+        )
+
+    def _rates(self, name: str) -> list[float]:
+        times = [getattr(entry, name, None) for entry in self.target.qubit_properties or ()]
+        rates = _Figures((qubit, 1 / time) for qubit, time in enumerate(times) if time)
+        return [rates[qubit] for qubit in range(self.num_qubits)]
+
+    def _losses(self, name: str) -> list[float]:
+        errors = self._errors[name] = _Figures.read(self.target, name, "error")
+        listed = self.target.qargs_for_operation_name(name) if name in self.target else None
+        missing = set() if listed is None else {(q,) for q in range(self.num_qubits)} - set(listed)
+        return [DEAD if (q,) in missing else _loss(errors[q,], 2) for q in range(self.num_qubits)]
+
+    def _connect(self, gates: Iterable[tuple[str, tuple[int, int]]]) -> None:
+        self.links: dict[tuple[int, int], Link] = {}
+        for name, (a, b) in gates:
+            for pair, forward in (((a, b), True), ((b, a), False)):
+                link = self._link(name, pair, forward)
+                working = max(link.loss, self.pulse[a], self.pulse[b]) < DEAD
+                if working and (pair not in self.links or link.loss < self.links[pair].loss):
+                    self.links[pair] = link
+        self.neighbours: defaultdict[int, list[int]] = defaultdict(list)
+        for a, b in sorted(self.links):
+            self.neighbours[a].append(b)
+
+    def _link(self, name: str, pair: tuple[int, int], forward: bool) -> Link:
+        control, target = pair
+        errors, durations = self._gates[name]
+        native = pair if forward else (target, control)
+        on_control, on_target, in_line = _PULSES.get((name, forward), (2, 2, 2))
+        pulses = on_control * self.pulse[control] + on_target * self.pulse[target]
+        duration = durations[native] + in_line * self.pulse_time[target,]
+        return Link(name, forward, _loss(errors[native], 4 / 3) + pulses + _TIE_BREAK, duration)
+
+    def link(self, control: int, target: int) -> Link:
+        """How to do a CNOT between two qubits."""
+        if self.all_to_all:
+            return self._link(self._anywhere[0], (control, target), True)
+        if (control, target) not in self.links:
+            raise ValueError(
+                f"Qubits {control} and {target} share no working coupler; use a forest that "
+                "follows the coupling map."
+            )
+        return self.links[control, target]
+
+    def along(self, line: Sequence[int]) -> Device:
+        """An all-to-all device, with links only between successive qubits of `line`."""
+        device = self._copy()
+        device.all_to_all = False
+        device._connect((self._anywhere[0], pair) for pair in pairwise(line))
+        return device
+
+    def without(self, qubits: Iterable[int]) -> Device:
+        """The same device, with these qubits out of bounds."""
+        device, banned = self._copy(), set(qubits)
+        device.readout = [DEAD if q in banned else loss for q, loss in enumerate(self.readout)]
+        device._connect(
+            (link.gate, pair)
+            for pair, link in self.links.items()
+            if link.forward and banned.isdisjoint(pair)
+        )
+        return device
+
+    def matches(self, other: Device) -> bool:
+        """Whether plans and circuits made for `other` hold for this device too."""
+        fields = ("num_qubits", "readout", "pulse", "decay", "dephasing", "links", "_gates", "pulse_time")
+        same = all(getattr(self, field) == getattr(other, field) for field in fields)
+        return same and self._names == other._names
+
+    def figures(self, forest: Forest) -> list[Any]:
+        """The errors and gate times that the target reports for what `forest` uses."""
+        readout = self._errors["measure"]
+        figures: list[Any] = [readout.get((root,)) for root in forest.roots]
+        for pair in forest.gates:
+            link = self.link(*pair)
+            native = pair if link.forward else pair[::-1]
+            figures.append([link.gate, *(table.get(native) for table in self._gates[link.gate])])
+        return figures
+
+    def _copy(self) -> Device:
+        device = copy(self)
+        for derived in ("routes", "slot"):
+            vars(device).pop(derived, None)
+        return device
+
+    @cached_property
+    def slot(self) -> float:
+        """The duration of a typical CNOT."""
+        return median(link.duration for link in self.links.values()) if self.links else 0.0
+
+    @cached_property
+    def routes(self) -> tuple[NDArray[np.float64], NDArray[np.int32]]:
+        """For each pair (a, b): the loss of the best path, and the step from b towards a."""
+        size = max(self.neighbours, default=0) + 1
+        pairs = np.array(list(self.links), dtype=np.int32).reshape(-1, 2)
+        losses = [link.loss for link in self.links.values()]
+        graph = csr_array((losses, pairs.T), shape=(size, size))
+        return dijkstra(graph, return_predecessors=True)

@@ -1,0 +1,245 @@
+"""Chooses the forest for one term."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from random import Random
+
+from ..compression.forest import Forest, Tree
+from ..options import CompShadowOptions
+from .attenuation import forest_cost, tree_cost
+from .device import DEAD, Device
+from .partition import MAX_DEGREE, partition
+from .steiner import Adjacency, root_trees, steiner_trees
+
+_DEPTHS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16)
+_ROUNDS = 10
+
+
+@dataclass(frozen=True)
+class Rules:
+    """What the options demand of a forest, on physical qubits.
+
+    Attributes:
+        strategy: "auto", "single" or "direct".
+        root: The qubit to measure.
+        ancillas: If given, measure one of these qubits, which are in |0>.
+        max_depth: The most CNOT layers.
+        chain: If given, fold along these qubits in this order.
+    """
+
+    strategy: str
+    root: int | None = None
+    ancillas: frozenset[int] | None = None
+    max_depth: int | None = None
+    chain: tuple[int, ...] | None = None
+
+    @classmethod
+    def from_options(
+        cls, options: CompShadowOptions, layout: Sequence[int], busy: Collection[int], width: int
+    ) -> Rules:
+        """Translate the options.
+
+        Args:
+            options: The estimator's or the pass's.
+            layout: The physical place of each of the user's qubits.
+            busy: The physical qubits that the circuit or the observables use.
+            width: The number of physical qubits.
+        """
+        strategy, root, ancillas = options.strategy, None, None
+        if options.readout_qubit == "ancilla":
+            ancillas = frozenset(range(width)).difference(busy)
+            if not ancillas:
+                raise ValueError(
+                    "readout_qubit='ancilla' needs a qubit that the circuit leaves alone, and "
+                    f"all {width} are in use. Use a larger backend, or name a qubit."
+                )
+        elif options.readout_qubit is not None:
+            if options.readout_qubit >= len(layout):
+                raise ValueError(
+                    f"readout_qubit is {options.readout_qubit} and the circuit has "
+                    f"{len(layout)} qubits. Name one of them, or use 'ancilla'."
+                )
+            root = layout[options.readout_qubit]
+        if options.readout_qubit is not None or options.chain:
+            strategy = "single"
+        elif strategy == "auto" and options.resilience_level == 0:
+            strategy = "direct"
+        chain = tuple(layout) if options.chain else None
+        return cls(strategy, root, ancillas, options.max_depth, chain)
+
+    def avoiding(self, qubits: Collection[int]) -> Rules:
+        """The same rules, with these qubits left out of the chain."""
+        return replace(self, chain=self.chain and tuple(q for q in self.chain if q not in qubits))
+
+
+def choose_forest(
+    device: Device, support: Sequence[int], rules: Rules, quick_depth: int | None = None
+) -> Forest:
+    """Find the forest of least predicted loss that reads the parity of `support`.
+
+    Args:
+        device: Gives the couplers and the losses.
+        support: The term's qubits, in ascending order.
+        rules: The constraints.
+        quick_depth: Under "auto", try this one depth on one spanning tree, and search no more.
+    """
+    if rules.strategy == "direct":
+        return Forest.direct(support)
+    if device.all_to_all:
+        device = device.along(_line(device, support, rules))
+    if rules.strategy == "single":
+        return _fewest_roots(device, support, rules)
+    return _least_loss(device, support, rules.max_depth, quick_depth)
+
+
+def _line(device: Device, support: Sequence[int], rules: Rules) -> list[int]:
+    """Where any pair can interact: a line through the support and the qubit that may read it."""
+    line = list(rules.chain or support)
+    if rules.root is not None:
+        extra = rules.root
+    else:
+        extra = min(sorted(rules.ancillas or range(device.num_qubits)), key=device.readout.__getitem__)
+        if not rules.ancillas and device.readout[extra] >= min(device.readout[q] for q in line):
+            return line
+    return line if extra in line else [extra, *line]
+
+
+def _fewest_roots(device: Device, support: Sequence[int], rules: Rules) -> Forest:
+    root, wanted = rules.root, set(support)
+    terminals = list(support) if root is None or root in wanted else [*support, root]
+    if rules.chain:
+        free = rules.ancillas is not None or rules.max_depth is not None
+        root = rules.chain[0] if root is None and not free else root
+        places = [rules.chain.index(q) for q in (*support, root) if q is not None]
+        terminals = list(rules.chain[min(places) : max(places) + 1])
+    graph = steiner_trees(device, terminals, in_order=bool(rules.chain))
+    if rules.max_depth is not None:
+        if not rules.chain or max(map(len, graph.values())) > MAX_DEGREE:
+            graph = _span(device, wanted, graph.keys() | _region(device, wanted, 1))
+        depth = min(rules.max_depth, 2 * len(graph))
+        return Forest.from_parents(partition(device, graph, wanted, depth, DEAD / 2), wanted)
+    parents = root_trees(device, graph, wanted, root, rules.ancillas)
+    if rules.ancillas:
+        # An ancilla is in |0>, so it can join the parity, which saves the relay's second CNOT.
+        wanted |= {q for q in Forest.from_parents(parents, wanted).roots if q in rules.ancillas}
+    forest = Forest.from_parents(parents, wanted)
+    if rules.root is not None or rules.ancillas:
+        if stray := [t for t in forest.trees if t.root not in (rules.ancillas or (rules.root,))]:
+            goal = "an ancilla" if rules.ancillas else f"qubit {rules.root}"
+            raise ValueError(
+                f"No working couplers lead from qubits {list(stray[0].support)} to {goal}. "
+                "Choose another readout_qubit, or leave it unset."
+            )
+    return forest
+
+
+def _least_loss(
+    device: Device, support: Sequence[int], max_depth: int | None, quick_depth: int | None
+) -> Forest:
+    wanted = set(support)
+    best = Forest.direct(support)
+    least = forest_cost(best, device).loss_at()
+    if not any(device.readout[q] for q in support):
+        return best
+
+    def improves(forest: Forest) -> bool:
+        nonlocal best, least
+        loss = forest_cost(forest, device).loss_at()
+        better = loss < least - 1e-12 and (max_depth is None or forest.depth <= max_depth)
+        if better:
+            best, least = forest, loss
+        return better
+
+    def attempt(graph: Adjacency, depth: int) -> bool:
+        depth = min(depth, max_depth or depth)
+        return improves(Forest.from_parents(partition(device, graph, wanted, depth), wanted))
+
+    if quick_depth is not None:
+        attempt(_span(device, wanted, _region(device, wanted, 1)), quick_depth)
+        if least < DEAD:
+            return best
+    region = _region(device, wanted, 3)
+    graph, misses = _span(device, wanted, region), 0
+    for depth in _DEPTHS:
+        misses = 0 if attempt(graph, depth) else misses + 1
+        if misses > 3:
+            break
+    improves(_fewest_roots(device, support, Rules("single")))
+    # A spanning tree cuts every loop somewhere. Keep the best forest, and cut the rest elsewhere.
+    draw = Random(0)
+    for turn in range(_ROUNDS):
+        graph = _span(device, wanted, region.union(best.qubits), set(best.gates), draw)
+        attempt(graph, max(1, min(best.depth, _DEPTHS[-1]) + (0, 1, 0, -1)[turn % 4]))
+    return best
+
+
+def _region(device: Device, support: set[int], radius: int) -> set[int]:
+    region = set(support)
+    for _ in range(radius):
+        region.update([other for q in region for other in device.neighbours.get(q, ())])
+    return region
+
+
+def _span(
+    device: Device,
+    support: set[int],
+    region: set[int],
+    keep: Collection[tuple[int, int]] = (),
+    draw: Random | None = None,
+) -> Adjacency:
+    """A cheap spanning forest of the region, of bounded degree, with no useless relays."""
+    edges = []
+    for a in sorted(region):
+        for b in device.neighbours.get(a, ()):
+            if a < b and b in region:
+                loss = device.links[a, b].loss * (3 - (a in support) - (b in support))
+                if draw is not None:
+                    loss *= 0 if (a, b) in keep or (b, a) in keep else draw.lognormvariate(0, 1)
+                edges.append((loss, a, b))
+    graph: Adjacency = {q: [] for q in sorted(region)}
+    leader = {q: q for q in region}
+
+    def find(qubit: int) -> int:
+        while leader[qubit] != qubit:
+            leader[qubit] = leader[leader[qubit]]
+            qubit = leader[qubit]
+        return qubit
+
+    for _, a, b in sorted(edges):
+        if find(a) != find(b) and max(len(graph[a]), len(graph[b])) < MAX_DEGREE:
+            leader[find(a)] = find(b)
+            graph[a].append(b)
+            graph[b].append(a)
+    leaves = sorted(region - support)
+    for leaf in leaves:
+        if len(graph.get(leaf, ())) == 1 and leaf not in support:
+            [stem] = graph[leaf]
+            if device.readout[leaf] + 2 * device.links[stem, leaf].loss >= device.readout[stem]:
+                del graph[leaf]
+                graph[stem].remove(leaf)
+                leaves.append(stem)
+    return graph
+
+
+def shared_readers(device: Device, qubits: Collection[int], max_depth: int | None) -> dict[int, Tree]:
+    """A tree for each qubit on its own: itself, or relays to a better readout that none needs.
+
+    The trees are disjoint, so all terms on these qubits can share them.
+    """
+    trees = {q: Tree.lone(q) for q in qubits}
+    taken = set(qubits)
+    for qubit in sorted(qubits, key=lambda q: (-device.readout[q], q)):
+        paths = [[qubit]]
+        for path in paths:
+            if len(path) < 3 and (max_depth is None or 2 * len(path) <= max_depth):
+                near = device.neighbours.get(path[-1], ())
+                paths.extend([*path, q] for q in near if q not in taken and q not in path)
+        options = [
+            Forest.from_parents(dict(zip(path, [*path[1:], None], strict=True)), [qubit]).trees[0]
+            for path in paths
+        ]
+        trees[qubit] = min(options, key=lambda tree: tree_cost(tree, device).loss_at())
+        taken.update(trees[qubit].qubits)
+    return trees

@@ -1,0 +1,34 @@
+"""The calibrations file."""
+
+import os
+from collections.abc import Iterable
+
+from ..estimation.calibration import Calibration
+from . import files
+from .schema import Saved, SavedCalibration
+
+_KIND, _VERSION = "calibrations", 1
+
+
+class _File(Saved):
+    backend: str
+    calibrations: list[SavedCalibration]
+
+
+def save_calibrations(
+    calibrations: Iterable[Calibration], backend: str, path: str | os.PathLike[str]
+) -> None:
+    """Write calibrations that were taken on the named backend."""
+    saved = [SavedCalibration.of(calibration) for calibration in calibrations]
+    files.save(path, _KIND, _VERSION, _File(backend=backend, calibrations=saved))
+
+
+def load_calibrations(path: str | os.PathLike[str], backend: str) -> list[Calibration]:
+    """Read calibrations, which must be from the named backend."""
+    content = files.load(path, _KIND, _VERSION, _File)
+    if content.backend != backend:
+        raise ValueError(
+            f"{path} holds calibrations of {content.backend}, and this estimator runs on "
+            f"{backend}. Leave it out, and the estimator will take its own."
+        )
+    return [saved.restore() for saved in content.calibrations]

@@ -1,0 +1,85 @@
+"""The pieces that saved files are made of."""
+
+from __future__ import annotations
+
+import base64
+import zlib
+from typing import Any, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict
+
+from ..estimation.calibration import Calibration, Stamp
+from ..estimation.samples import Samples
+
+
+class Saved(BaseModel):
+    """A part of a file."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+def encode(data: bytes) -> str:
+    """Compress bytes into text."""
+    return base64.b64encode(zlib.compress(data)).decode()
+
+
+def decode(text: str) -> bytes:
+    """Undo `encode`."""
+    return zlib.decompress(base64.b64decode(text))
+
+
+class SavedArray(Saved):
+    """An array of little-endian numbers, in C order."""
+
+    dtype: Literal["u1", "i8", "f8"]
+    shape: list[int]
+    data: str
+
+    @classmethod
+    def of(cls, array: NDArray[Any]) -> Self:
+        """Pack an array of bytes, integers or floats."""
+        dtype = "u1" if array.dtype == np.uint8 else "f8" if array.dtype.kind == "f" else "i8"
+        data = encode(array.astype(f"<{dtype}").tobytes())
+        return cls.model_validate({"dtype": dtype, "shape": array.shape, "data": data})
+
+    def restore(self) -> NDArray[Any]:
+        """Unpack it."""
+        return np.frombuffer(decode(self.data), f"<{self.dtype}").reshape(self.shape).copy()
+
+
+class SavedStamp(Saved):
+    """See `Stamp`."""
+
+    forest: str
+    conditions: str
+    time: float
+
+    @classmethod
+    def of(cls, stamp: Stamp) -> Self:
+        """Pack a stamp."""
+        return cls(forest=stamp.forest, conditions=stamp.conditions, time=stamp.time)
+
+    def restore(self) -> Stamp:
+        """Unpack it."""
+        return Stamp(self.forest, self.conditions, self.time)
+
+
+class SavedCalibration(Saved):
+    """See `Calibration` and `Samples`."""
+
+    stamp: SavedStamp
+    bits: SavedArray
+    random: bool
+
+    @classmethod
+    def of(cls, calibration: Calibration) -> Self:
+        """Pack a calibration."""
+        samples = calibration.samples
+        stamp = SavedStamp.of(calibration.stamp)
+        return cls(stamp=stamp, bits=SavedArray.of(samples.bits), random=samples.random)
+
+    def restore(self) -> Calibration:
+        """Unpack it."""
+        return Calibration(self.stamp.restore(), Samples(self.bits.restore(), self.random))

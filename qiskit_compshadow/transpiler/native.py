@@ -1,0 +1,145 @@
+"""Writes a forest in a device's own gates, with its own timing."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Collection
+from functools import cache
+
+import numpy as np
+from qiskit.circuit import Delay, Instruction
+from qiskit.circuit.library import get_standard_gate_name_mapping
+from qiskit.synthesis import OneQubitEulerDecomposer
+
+from ..compression.forest import Forest
+from ..planning.device import Device
+
+Step = tuple[Instruction, tuple[int, ...]]
+_Names = tuple[str, ...]
+
+_GATES = get_standard_gate_name_mapping()
+
+# The one-qubit gates that make a CNOT of each native gate, keyed like `Link`: before it on the
+# control and on the target, then after it on each.
+_DRESSING: dict[tuple[str, bool], tuple[tuple[_Names, _Names], tuple[_Names, _Names]]] = {
+    ("cx", True): (((), ()), ((), ())),
+    ("cx", False): ((("h",), ("h",)), (("h",), ("h",))),
+    ("cz", True): (((), ("h",)), ((), ("h",))),
+    ("cz", False): (((), ("h",)), ((), ("h",))),
+    ("ecr", True): ((("sdg",), ("sxdg",)), (("x",), ())),
+    ("ecr", False): ((("h", "sxdg"), ("h", "sdg")), (("h",), ("x", "h"))),
+}
+
+
+@cache
+def _pulses(names: _Names) -> tuple[Instruction, ...]:
+    """The product of some Clifford gates, in rz, sx and x."""
+    matrix = np.eye(2)
+    for name in names:
+        matrix = _GATES[name].to_matrix() @ matrix
+    gates = [step.operation for step in OneQubitEulerDecomposer("ZSXX")(matrix).data]
+    # Stabilizer simulation needs exact multiples of pi/2.
+    return tuple(
+        type(gate)(round(gate.params[0] / (np.pi / 2)) * np.pi / 2) if gate.params else gate
+        for gate in gates
+    )
+
+
+def is_ready(device: Device) -> bool:
+    """Whether `fold` gives gates that the device runs as they are, with no translation."""
+    names = device.target.operation_names
+    return {"rz", "sx", "x"} <= set(names) and any(gate in names for gate, _ in _DRESSING)
+
+
+def can_pad(device: Device) -> bool:
+    """Whether waits can be written as delays."""
+    return bool(device.target.dt) and "delay" in device.target and is_ready(device)
+
+
+def pulse_delay(device: Device, qubit: int) -> Delay:
+    """A wait as long as one pulse on `qubit`."""
+    return _delay(round(device.pulse_time[qubit,] / device.target.dt))
+
+
+class _Timeline:
+    """Collects gates, and fills each gap with a delay if the device's timing is known."""
+
+    def __init__(self, device: Device, pad: bool) -> None:
+        target = self._target = device.target
+        self._pad = pad and can_pad(device)
+        self._grid = math.lcm(target.granularity, target.pulse_alignment, target.acquire_alignment)
+        self.clock: defaultdict[int, int] = defaultdict(int)
+        self.steps: list[Step] = []
+
+    def ticks(self, gate: Instruction, qubits: tuple[int, ...]) -> int:
+        if not self._pad or gate.name == "rz":
+            return 0
+        duration = getattr(self._target[gate.name].get(qubits), "duration", None)
+        return round((duration or 0) / self._target.dt)
+
+    def add(self, gate: Instruction, qubits: tuple[int, ...]) -> None:
+        self.steps.append((gate, qubits))
+        if ticks := self.ticks(gate, qubits):
+            for qubit in qubits:
+                self.clock[qubit] += ticks
+
+    def wait(self, qubit: int, until: int) -> None:
+        gap = (until - self.clock[qubit]) // self._grid * self._grid
+        if gap >= max(self._target.min_length, 1):
+            self.steps.append((_delay(gap), (qubit,)))
+        self.clock[qubit] = until
+
+
+@cache
+def _delay(ticks: int) -> Delay:
+    return Delay(ticks, "dt")
+
+
+def fold(forest: Forest, device: Device, pad: bool, turned: Collection[int] = ()) -> list[Step]:
+    """List gates that leave each tree's parity in the Z basis of its root.
+
+    One-qubit gates that meet are merged, and those that cannot reach a root are left out.
+
+    Args:
+        forest: The CNOTs.
+        device: Gives the native gate of each coupler.
+        pad: Add delays that pin every gate to its earliest time, whatever scheduler runs later.
+            A parity decays on every qubit that still holds part of it, so early is best.
+        turned: Qubits that have already had a Hadamard.
+    """
+    line = _Timeline(device, pad)
+    owed: defaultdict[int, _Names] = defaultdict(tuple)
+    ready, turned = is_ready(device), set(turned)
+    for pair in forest.gates:
+        link = device.link(*pair)
+        name, forward = (link.gate, link.forward) if ready else ("cx", True)
+        before, after = _DRESSING[name, forward]
+        late = {}
+        for qubit, names in zip(pair, before, strict=True):
+            pulses = _pulses(owed[qubit] + names)
+            if qubit in turned:
+                # Undo the Hadamard on paper. A phase gate cannot change a parity, so it is free.
+                turned.remove(qubit)
+                pulses = min(_pulses(("h", *names)), _pulses(("h", "s", *names)), key=len)
+            # A parity waits in the Z basis, where only T1 acts: return early, and leave late.
+            if "h" in owed[qubit]:
+                for pulse in pulses:
+                    line.add(pulse, (qubit,))
+                pulses = ()
+            late[qubit] = pulses, sum(line.ticks(pulse, (qubit,)) for pulse in pulses)
+        start = max(line.clock[qubit] + ticks for qubit, (_, ticks) in late.items())
+        for qubit, (pulses, ticks) in late.items():
+            line.wait(qubit, start - ticks)
+            for pulse in pulses:
+                line.add(pulse, (qubit,))
+        line.add(_GATES[name], pair if forward else pair[::-1])
+        owed.update(zip(pair, after, strict=True))
+    if forest.gates:
+        for root in forest.roots:
+            for pulse in _pulses(owed[root]):
+                line.add(pulse, (root,))
+        end = max(line.clock.values(), default=0)
+        for qubit in forest.qubits:
+            line.wait(qubit, end)
+    return line.steps

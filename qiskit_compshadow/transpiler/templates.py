@@ -1,0 +1,156 @@
+"""The estimator's circuits: a state, one layer for basis and twirl, a forest, measurements."""
+
+from __future__ import annotations
+
+from collections import OrderedDict
+from collections.abc import Collection, Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from qiskit.circuit import (
+    Barrier,
+    ClassicalRegister,
+    Measure,
+    ParameterVector,
+    QuantumCircuit,
+    QuantumRegister,
+)
+from qiskit.circuit.library import RZGate, SXGate
+from qiskit.converters import dag_to_circuit
+from qiskit.dagcircuit import DAGCircuit
+
+from ..compression.forest import Forest
+from ..compression.twirl import Paulis
+from ..inputs.states import State
+from ..planning.attenuation import tree_cost
+from ..planning.device import Device
+from .compress import CompressParity
+from .native import can_pad, pulse_delay
+
+REGISTER = "compshadow"
+"""Bit i of this register is root i."""
+
+_KEPT = 256
+_TURNED = 4
+
+# The layer is rz(a) sx rz(b) sx rz(c), here in quarter turns, by basis (I, Z, X, Y) and then by
+# the Pauli (I, X, Z, Y) that follows the change of basis. The pulses are the same for all. The
+# last four rows are for turned qubits, whose layer ends in a Hadamard and is just rz(a) sx rz(b).
+_TURNS = np.array(
+    [
+        [[0, 2, 2], [0, 0, 0], [0, 2, 0], [0, 0, 2]],
+        [[0, 2, 2], [0, 0, 0], [0, 2, 0], [0, 0, 2]],
+        [[2, 3, 2], [2, 1, 0], [2, 3, 0], [2, 1, 2]],
+        [[1, 3, 2], [1, 1, 0], [1, 3, 0], [1, 1, 2]],
+        [[1, 1, 0], [1, 3, 0], [3, 1, 0], [3, 3, 0]],
+        [[1, 1, 0], [1, 3, 0], [3, 1, 0], [3, 3, 0]],
+        [[0, 0, 0], [0, 2, 0], [2, 2, 0], [2, 0, 0]],
+        [[3, 0, 0], [3, 2, 0], [1, 2, 0], [1, 0, 0]],
+    ]
+)
+
+
+def layer_angles(bases: Sequence[int], paulis: Paulis) -> NDArray[np.float64]:
+    """The layer's parameter values for each row of `paulis`."""
+    angles = _TURNS * np.pi / 2
+    rows = np.asarray(bases)
+    used = np.ones((len(rows), 3), dtype=bool)
+    used[rows >= _TURNED, 2] = False
+    return angles[rows, paulis][:, used]
+
+
+def layer_rows(forest: Forest, bases: Sequence[int], turned: Collection[int]) -> tuple[int, ...]:
+    """Mark the bases of the turned qubits, for `layer_angles`."""
+    return tuple(b + _TURNED * (q in turned) for q, b in zip(forest.qubits, bases, strict=True))
+
+
+class Template(NamedTuple):
+    """A circuit whose parameters are the state's, with the layer's inserted at `offset`."""
+
+    circuit: QuantumCircuit
+    offset: int
+
+
+@cache
+def _rotations(name: str, count: int) -> tuple[RZGate, ...]:
+    return tuple(map(RZGate, ParameterVector(name, count)))
+
+
+class TemplateBuilder:
+    """Builds circuits for one device, and remembers the latest tails."""
+
+    def __init__(self, device: Device) -> None:
+        self.device = device
+        self._tails: OrderedDict[tuple[object, ...], QuantumCircuit] = OrderedDict()
+
+    def build(
+        self, uses: Sequence[tuple[State | None, Forest]], pad: bool
+    ) -> dict[tuple[State | None, Forest], Template]:
+        """The template for each state and forest. With no state, it is the calibration."""
+        states = {state for state, _ in uses if state is not None}
+        # One width for all, so that decoupling treats the idle qubits of all circuits alike.
+        width = max(
+            [forest.qubits[-1] + 1 for _, forest in uses] + [s.circuit.num_qubits for s in states],
+            default=0,
+        )
+        names = [parameter.name for state in states for parameter in state.circuit.parameters]
+        name = "twirl"
+        while any(other.startswith(name) for other in names):
+            name += "_"
+        heads = {state: _widen(state.circuit, width) for state in states}
+        tails = {f: self._tail(f, width, name, pad) for f in dict.fromkeys(f for _, f in uses)}
+        templates = {}
+        for state, forest in dict.fromkeys(uses):
+            tail = tails[forest]
+            if state is None:
+                templates[state, forest] = Template(tail, 0)
+                continue
+            circuit = heads[state].copy()
+            circuit.add_register(*tail.cregs)
+            if not state.active.issubset(forest.qubits):
+                circuit.barrier(sorted(state.active.union(forest.qubits)))
+            circuit.compose(tail, clbits=tail.clbits, inplace=True, copy=False)
+            offset = 0
+            if state.circuit.num_parameters:
+                offset = next(i for i, p in enumerate(circuit.parameters) if p.name.startswith(name))
+            templates[state, forest] = Template(circuit, offset)
+        return templates
+
+    def turned(self, forest: Forest, pad: bool) -> frozenset[int]:
+        """The qubits whose layer already holds the Hadamard that their first gate needs."""
+        if not pad or not can_pad(self.device):
+            return frozenset()
+        return frozenset(q for t in forest.trees if t.gates for q in tree_cost(t, self.device).turned)
+
+    def _tail(self, forest: Forest, width: int, name: str, pad: bool) -> QuantumCircuit:
+        key = (forest, width, name, pad)
+        if key not in self._tails:
+            dag = DAGCircuit()
+            dag.add_qreg(QuantumRegister(width, "q"))
+            dag.add_creg(ClassicalRegister(len(forest.roots), REGISTER))
+            wires, sx = dag.qubits, SXGate()
+            dag.apply_operation_back(Barrier(len(forest.qubits)), [wires[q] for q in forest.qubits])
+            rotations = iter(_rotations(name, 3 * len(forest.qubits)))
+            turned = self.turned(forest, pad)
+            for qubit in forest.qubits:
+                gates = [next(rotations), sx, next(rotations)]
+                # A turned qubit waits after its twirl. A wait before it would not be calibrated.
+                gates += [pulse_delay(self.device, qubit)] if qubit in turned else [sx, next(rotations)]
+                for gate in gates:
+                    dag.apply_operation_back(gate, (wires[qubit],), check=False)
+            for root, bit in zip(forest.roots, dag.clbits, strict=True):
+                dag.apply_operation_back(Measure(), (wires[root],), (bit,), check=False)
+            dag = CompressParity._for_forest(self.device, forest, pad, turned).run(dag)
+            dag.global_phase = 0
+            self._tails[key] = dag_to_circuit(dag, copy_operations=False)
+            if len(self._tails) > _KEPT:
+                self._tails.popitem(last=False)
+        return self._tails[key]
+
+
+def _widen(circuit: QuantumCircuit, width: int) -> QuantumCircuit:
+    wide = QuantumCircuit(QuantumRegister(width, "q"), circuit.clbits, *circuit.cregs)
+    wide.compose(circuit, range(circuit.num_qubits), inplace=True)
+    return wide

@@ -1,0 +1,92 @@
+import time
+
+import pytest
+from qiskit.transpiler import InstructionProperties
+
+from qiskit_compshadow import CompShadowEstimator, CompShadowWarning, FakeZuchongzhi21
+from tests.helpers import assert_agrees, flipped, flipping_aer, ghz, line_device
+
+PUB = (flipped(2, 0), "ZZ", None, 0.03)
+
+
+def calibrates(estimator, pub=PUB):
+    return estimator.run([pub]).result().metadata["calibration_shots"] > 0
+
+
+def test_one_calibration_serves_every_pub_and_basis():
+    estimator = CompShadowEstimator(line_device(2), {"strategy": "single", "seed": 1})
+    estimator.run([(ghz(2), ["XX", "YY"]), (flipped(2), "ZZ")]).result()
+    assert len(estimator.backend.jobs[0]) == 3 + 1
+
+
+def test_a_calibration_is_kept_up_to_its_maximum_age(monkeypatch):
+    estimator, now = CompShadowEstimator(line_device(2), {"calibration_max_age": 60}), time.time()
+    spent = []
+    for age in (0, 50, 70, 100):
+        monkeypatch.setattr(time, "time", lambda age=age: now + age)
+        spent.append(calibrates(estimator))
+    assert spent == [True, False, True, False]
+    estimator.options.calibration_max_age = 0
+    assert calibrates(estimator)
+
+
+def test_a_reused_calibration_still_counts_in_stds():
+    estimator = CompShadowEstimator(flipping_aer({0: 0.1}), {"seed": 5, "default_shots": 10**4})
+    for reused in (0, 1):
+        result = estimator.run([(flipped(1), "Z")]).result()
+        assert result.metadata["reused_calibrations"] == reused
+        assert result[0].data.stds == pytest.approx(0.0106, rel=0.06)
+
+
+def test_a_calibration_is_not_reused_where_it_does_not_fit():
+    backend = line_device(3)
+    estimator = CompShadowEstimator(backend, {"readout_qubit": 0})
+    assert calibrates(estimator)
+    assert not calibrates(estimator, (ghz(2), "XX", None, 0.05))
+    assert calibrates(estimator, (flipped(2), "ZZ", None, 0.01))
+    assert calibrates(estimator.with_options(readout_qubit=1))
+    assert calibrates(estimator.with_options(twirling={"design": "random"}))
+    assert not calibrates(estimator)
+    backend.target.update_instruction_properties("measure", (0,), InstructionProperties(1e-6, 0.04))
+    assert calibrates(estimator)
+
+
+def test_a_new_noise_model_outdates_calibrations():
+    backend = flipping_aer({0: 0.02})
+    estimator = CompShadowEstimator(backend, {"seed": 1})
+    estimator.run([PUB]).result()
+    backend.set_options(noise_model=flipping_aer({0: 0.2}).options.noise_model)
+    assert_agrees(estimator.run([PUB]).result()[0].data, -1)
+
+
+@pytest.fixture
+def saved(tmp_path):
+    estimator = CompShadowEstimator(FakeZuchongzhi21(), {"seed": 1})
+    with pytest.raises(ValueError, match="no calibration to save"):
+        estimator.save_calibrations(tmp_path / "calibrations.json")
+    factors = estimator.run([PUB]).result()[0].metadata["calibration_factors"]
+    estimator.save_calibrations(tmp_path / "calibrations.json")
+    return tmp_path / "calibrations.json", factors
+
+
+def test_saved_calibrations_serve_another_estimator(saved):
+    estimator = CompShadowEstimator(FakeZuchongzhi21(), {"seed": 2})
+    estimator.load_calibrations(saved[0])
+    result = estimator.run([PUB]).result()
+    assert (result.metadata["calibration_shots"], result[0].metadata["calibration_factors"]) == (0, saved[1])
+    assert_agrees(result[0].data, -1)
+
+
+def test_saved_calibrations_are_refused_for_another_device(saved):
+    with pytest.raises(ValueError, match="calibrations of fake_zuchongzhi21"):
+        CompShadowEstimator(line_device(2)).load_calibrations(saved[0])
+
+
+@pytest.mark.parametrize(
+    ("noise", "options"), [({}, {"strategy": "direct"}), ({"crosstalk": 0.05}, {}), ({}, {"calibration_max_age": 1e-9})]
+)
+def test_saved_calibrations_are_refused_for_another_forest_noise_or_age(saved, noise, options):
+    estimator = CompShadowEstimator(FakeZuchongzhi21(**noise), options)
+    estimator.load_calibrations(saved[0])
+    with pytest.warns(CompShadowWarning, match="No loaded calibration fits"):
+        assert calibrates(estimator)

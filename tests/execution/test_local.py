@@ -1,0 +1,50 @@
+import threading
+
+import pytest
+
+from qiskit_compshadow import CompShadowEstimator, IncompleteJobError
+from tests.helpers import assert_agrees, ghz, line_device
+
+PUBS = [(ghz(2), ["XX", "YY"], None, 0.05)]
+
+
+def one_circuit_at_a_time(hook):
+    backend = line_device(2)
+    backend.max_circuits, run = 1, backend.run
+    backend.run = lambda *args, **kwargs: (hook(backend), run(*args, **kwargs))[1]
+    return backend
+
+
+def test_timeout_cancel_and_retry():
+    started, go = threading.Event(), threading.Event()
+    backend = one_circuit_at_a_time(lambda _: (started.set(), go.wait()))
+    estimator = CompShadowEstimator(backend, {"seed": 1})
+    job = estimator.run(PUBS)
+    try:
+        started.wait()
+        with pytest.raises(TimeoutError):
+            job.result(timeout=0)
+        assert job.cancel()
+    finally:
+        go.set()
+    with pytest.raises(IncompleteJobError, match="data of 1 is in hand"):
+        job.result()
+    assert job.cancelled()
+    assert_agrees(estimator.retry(job).result()[0].data, [1, -1])
+    assert len(backend.jobs) == 3
+
+
+def test_a_failed_part_survives_saving(tmp_path):
+    faults = [None, MemoryError("too wide")]
+
+    def hook(_):
+        if faults and (fault := faults.pop(0)):
+            raise fault
+
+    backend = one_circuit_at_a_time(hook)
+    CompShadowEstimator(backend, {"seed": 1}).run(PUBS).save(tmp_path / "job.json")
+    estimator = CompShadowEstimator(backend, {"seed": 2})
+    job = estimator.load_job(tmp_path / "job.json")
+    assert job.status() == "ERROR"
+    assert_agrees(estimator.retry(job).result()[0].data, [1, -1])
+    assert len(backend.jobs) == 3

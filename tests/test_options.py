@@ -1,0 +1,75 @@
+import pytest
+from qiskit_aer import AerSimulator
+from qiskit_ibm_runtime.options_models import EstimatorOptions
+
+from qiskit_compshadow import CompShadowEstimator, CompShadowOptions
+from tests.helpers import Recorder, ghz
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"stratgy": "single"}, "stratgy"),
+        ({"twirling": {"desgin": "random"}}, "desgin"),
+        ({"strategy": "best"}, "'single'"),
+        ({"default_precision": 0}, "greater than 0"),
+        ({"default_precision": float("nan")}, "default_precision"),
+        ({"calibration_max_age": float("nan")}, "calibration_max_age"),
+        ({"default_shots": -5}, "default_shots"),
+        ({"resilience_level": 2}, "Runtime's Estimator for ZNE"),
+        ({"resilience": {"zne_mitigation": True}}, "resilience_level 0"),
+        ({"seed_estimator": 1}, "use seed"),
+        ({"simulator": {"seed_simulator": 1}}, "use seed"),
+        ({"twirling": {"shots_per_randomization": 8}}, "default_shots"),
+        ({"execution": {"init_qubits": False}}, "leave init_qubits"),
+    ],
+)
+def test_bad_options_say_what_to_use(options, message):
+    with pytest.raises(ValueError, match=message):
+        CompShadowEstimator(AerSimulator(), options)
+    with pytest.raises(ValueError, match=message):
+        CompShadowOptions().update(**options)
+
+
+def test_runtimes_nested_options_say_what_to_use():
+    with pytest.raises(AttributeError, match="resilience_level"):
+        CompShadowOptions().resilience.measure_mitigation = True
+
+
+def test_options_come_as_objects_and_are_set_as_attributes():
+    given = CompShadowOptions(strategy="single")
+    estimator = CompShadowEstimator(AerSimulator(), given)
+    estimator.options.default_precision = 0.1
+    estimator.options.environment.job_tags.append("mine")
+    assert (estimator.default_precision, estimator.options.strategy) == (0.1, "single")
+    assert given == CompShadowOptions(strategy="single")
+    assert (given.default_precision, CompShadowOptions().strategy) == (1 / 64, "auto")
+
+
+def test_runtimes_options_object_is_accepted():
+    given = EstimatorOptions(default_shots=500, resilience_level=0)
+    given.dynamical_decoupling.enable = True
+    options = CompShadowEstimator(AerSimulator(), given).options
+    assert (options.default_shots, options.resilience_level) == (500, 0)
+    assert options.sampler_options() == {"dynamical_decoupling": {"enable": True}}
+
+
+def test_a_seed_can_be_set_later():
+    first, second = (CompShadowEstimator(AerSimulator()) for _ in range(2))
+    first.options.seed = second.options.seed = 5
+    values = [e.run([(ghz(1), "Z")]).result()[0].data.evs for e in (first, second)]
+    assert values[0] == values[1]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"dynamical_decoupling": {"enable": True}}, "on the sampler that you passed"),
+        ({"twirling": {"enable_measure": False}}, "resilience_level"),
+    ],
+)
+def test_options_that_cannot_apply_are_not_ignored(options, message):
+    recorder = Recorder()
+    with pytest.raises(ValueError, match=message):
+        CompShadowEstimator(AerSimulator(), options, sampler=recorder).run([(ghz(1), "X")])
+    assert not recorder.jobs

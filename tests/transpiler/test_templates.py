@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from qiskit import QuantumCircuit, transpile
+from qiskit.quantum_info import Pauli
+
+from qiskit_compshadow import CompShadowEstimator
+from qiskit_compshadow.compression.twirl import outcome_flips
+from qiskit_compshadow.inputs.observables import BASES
+from qiskit_compshadow.circuits import walk
+from qiskit_compshadow.inputs.states import first_foreign
+from qiskit_compshadow.circuits import measured_qubits
+from qiskit_compshadow.planning.device import Device
+from qiskit_compshadow.transpiler.templates import TemplateBuilder, layer_angles, layer_rows
+from tests.helpers import Recorder, fake, ghz, make_target
+from tests.strategies import forests
+
+
+@settings(max_examples=200)
+@given(forests(), st.sampled_from(["cx", "cz", "ecr"]), st.booleans(), st.integers(0, 1000))
+def test_any_forest_under_any_twirl_reads_the_intended_pauli(case, gate, pad, seed):
+    size, edges, support, forest = case
+    rng = np.random.default_rng(seed)
+    target = make_target(size, edges, gate)
+    builder = TemplateBuilder(Device(target))
+    circuit = builder.build([(None, forest)], pad)[None, forest].circuit
+    assert first_foreign(circuit, target) is None
+    assert measured_qubits(circuit) == list(forest.roots)
+
+    bases = rng.integers(1, 4, len(forest.qubits)).tolist()
+    paulis = rng.integers(4, size=(1, len(forest.qubits)), dtype=np.uint8)
+    [angles] = layer_angles(layer_rows(forest, bases, builder.turned(forest, pad)), paulis)
+    gates = QuantumCircuit(size)
+    for step, qubits in walk(circuit.assign_parameters(angles)):
+        if step.name not in ("measure", "delay"):
+            gates.append(step.operation, qubits)
+
+    def pauli(letters):
+        return Pauli("".join(letters.get(q, "I") for q in reversed(range(size))))
+
+    assert list(forest.support) == support
+    for tree, flip in zip(forest.trees, outcome_flips(forest, paulis)[0], strict=True):
+        wanted = pauli({q: BASES[bases[forest.qubits.index(q)]] for q in tree.support})
+        assert pauli({tree.root: "Z"}).evolve(gates) == (-wanted if flip else wanted)
+
+
+def sent(name, **options):
+    recorder, backend = Recorder(), fake(name)
+    estimator = CompShadowEstimator(backend, {"strategy": "single", **options}, sampler=recorder)
+    estimator.run([(ghz(6), "XXXYYX")], precision=0.1).result()
+    [[(calibration, *_), (data, *_)]] = recorder.jobs
+    return backend, calibration, data
+
+
+def by_wire(circuit):
+    wires = {}
+    for step in circuit.data:
+        for qubit in step.qubits:
+            wires.setdefault(circuit.find_bit(qubit).index, []).append((step.name, step.params))
+    return wires
+
+
+@pytest.mark.parametrize("name", ["Torino", "Sherbrooke"])
+def test_the_calibration_is_the_tail_of_the_data_circuit(name):
+    _, calibration, data = sent(name)
+    whole = by_wire(data)
+    for qubit, tail in by_wire(calibration).items():
+        assert tail[0][0] == "barrier"
+        assert whole[qubit][-len(tail) :] == tail
+
+
+@pytest.mark.parametrize("name", ["Torino", "Sherbrooke"])
+@pytest.mark.parametrize("method", ["alap", "asap"])
+def test_the_tail_leaves_a_scheduler_nothing_to_move(name, method):
+    backend, tail, _ = sent(name)
+    delays = [step.params[0] for step in tail.data if step.name == "delay"]
+    assert delays
+    assert all(delay % backend.target.pulse_alignment == 0 for delay in delays)
+    layout = list(range(tail.num_qubits))
+    timed = transpile(tail, backend, optimization_level=0, initial_layout=layout, scheduling_method=method)
+
+    def waits(steps):
+        last = max(i for i, (name, _) in enumerate(steps) if name == "barrier")
+        return sum(params[0] for name, params in steps[:last] if name == "delay")
+
+    scheduled = by_wire(timed)
+    assert all(waits(scheduled[q]) == waits(steps) for q, steps in by_wire(tail).items())
