@@ -46,4 +46,8 @@ def delay_seconds(delay: Delay, dt: float | None) -> float | None:
     """The length of a delay, or None if it is a parameter or a stretch."""
     if not isinstance(delay.duration, int | float):
         return None
-    return delay.duration * (dt or 0.0) if delay.unit == "dt" else apply_prefix(delay.duration, delay.unit)
+    return (
+        delay.duration * (dt or 0.0)
+        if delay.unit == "dt"
+        else apply_prefix(delay.duration, delay.unit)
+    )

@@ -73,7 +73,7 @@ class TwirlingOptions(_Options):
     enable_gates: bool = False
     enable_measure: bool | None = None
 
-    _elsewhere = {  # noqa: RUF012
+    _elsewhere = {
         "shots_per_randomization": "set default_shots and twirling.num_randomizations",
         "strategy": "'active-circuit' is always used, as the others idle data and calibration "
         "differently. Leave it out",
@@ -164,7 +164,7 @@ class CompShadowOptions(_Options):
     environment: EnvironmentOptions = Field(default_factory=EnvironmentOptions)
     max_execution_time: _Count | None = None
 
-    _elsewhere = {  # noqa: RUF012
+    _elsewhere = {
         "resilience": _NO_ZNE,
         "seed_estimator": "use seed",
         "seed_simulator": "use seed",

@@ -83,7 +83,9 @@ class StrictDevice(NoisySimulator):
 
     def run(self, circuits, parameter_binds=None, **options):
         self.jobs.append(circuits)
-        assert [first_foreign(circuit, self.target) for circuit in circuits] == [None] * len(circuits)
+        assert [first_foreign(circuit, self.target) for circuit in circuits] == [None] * len(
+            circuits
+        )
         return super().run(circuits, parameter_binds, **options)
 
     def pairs_used(self):

@@ -41,12 +41,22 @@ def test_random_circuits_and_observables_match_the_statevector(gate, strategy, r
         SparsePauliOp(random_pauli_list(4, 3, seed=rng, phase=False), rng.uniform(-1, 1, 3))
         for _ in range(3)
     ]
-    assert_agrees(estimate(backend, circuit, observables, strategy=strategy).data, exact(circuit, observables))
+    assert_agrees(
+        estimate(backend, circuit, observables, strategy=strategy).data, exact(circuit, observables)
+    )
 
 
 @pytest.mark.parametrize(
     ("observables", "bindings"),
-    [((), ()), ((), (3,)), ((3,), (3,)), ((2, 1), (3,)), ((3,), (2, 1)), ((2, 1, 2), (3, 2)), ((1,), ())],
+    [
+        ((), ()),
+        ((), (3,)),
+        ((3,), (3,)),
+        ((2, 1), (3,)),
+        ((3,), (2, 1)),
+        ((2, 1, 2), (3, 2)),
+        ((1,), ()),
+    ],
 )
 def test_broadcasting(observables, bindings, rng):
     circuit = efficient_su2(2, reps=1)
@@ -80,7 +90,9 @@ def test_every_form_of_pub_with_mixed_precisions():
 
 
 def test_metadata_has_the_raw_values_and_factors():
-    result = estimate(line_device(2, readout=0.05), flipped(2, 0), {"ZZ": 2, "II": 1}, strategy="direct")
+    result = estimate(
+        line_device(2, readout=0.05), flipped(2, 0), {"ZZ": 2, "II": 1}, strategy="direct"
+    )
     [(label, factor)] = result.metadata["calibration_factors"].items()
     assert label == "Z0 Z1"
     assert factor == pytest.approx(0.81, abs=4.5 * 0.6 / result.metadata["shots"] ** 0.5)
@@ -100,7 +112,11 @@ def test_a_native_circuit_keeps_its_qubits():
 def test_unentangled_qubits_are_placed_side_by_side():
     circuit = QuantumCircuit(6)
     circuit.h(range(6))
-    [only] = CompShadowEstimator(fake("Torino"), {"strategy": "single"}).plan([(circuit, "X" * 6)]).circuits
+    [only] = (
+        CompShadowEstimator(fake("Torino"), {"strategy": "single"})
+        .plan([(circuit, "X" * 6)])
+        .circuits
+    )
     assert len(only.cnots) <= 7
 
 
@@ -132,7 +148,9 @@ def test_compression_goes_through_the_pass(monkeypatch):
     ],
 )
 def test_other_backends(backend):
-    assert_agrees(estimate(backend(), flipped(3, 0), ["ZZZ", "ZZI"], strategy="single").data, [-1, 1])
+    assert_agrees(
+        estimate(backend(), flipped(3, 0), ["ZZZ", "ZZI"], strategy="single").data, [-1, 1]
+    )
 
 
 def test_a_sampler_takes_every_circuit_and_can_name_the_backend():
@@ -195,4 +213,6 @@ print(*{"qiskit_aer", "qiskit_ibm_runtime", "mthree", "matplotlib", "stim"} & se
 
 
 def test_every_exported_name_loads():
-    assert all(getattr(qiskit_compshadow, name).__name__ == name for name in qiskit_compshadow.__all__)
+    assert all(
+        getattr(qiskit_compshadow, name).__name__ == name for name in qiskit_compshadow.__all__
+    )

@@ -39,7 +39,9 @@ def plus():
 @each_strategy
 @pytest.mark.parametrize("seed", range(4))
 def test_observable_skips_qubits(strategy, seed):
-    result = estimate(line_device(3), flipped(3, 0), ["IIZ", "IZI", "ZII", "ZIZ"], strategy=strategy, seed=seed)
+    result = estimate(
+        line_device(3), flipped(3, 0), ["IIZ", "IZI", "ZII", "ZIZ"], strategy=strategy, seed=seed
+    )
     assert_agrees(result.data, [-1, 1, 1, -1])
 
 
@@ -48,7 +50,9 @@ def test_idle_qubit_in_between(strategy):
     circuit = QuantumCircuit(3)
     circuit.h(0)
     circuit.cx(0, 2)
-    assert_agrees(estimate(line_device(3), circuit, ["ZIZ", "XIX", "IZI"], strategy=strategy).data, [1, 1, 1])
+    assert_agrees(
+        estimate(line_device(3), circuit, ["ZIZ", "XIX", "IZI"], strategy=strategy).data, [1, 1, 1]
+    )
 
 
 @each_strategy
@@ -82,7 +86,9 @@ def test_observable_not_laid_out():
     with pytest.raises(ValueError, match="apply_layout"):
         estimate(backend, native, "XXX")
     assert not backend.jobs
-    assert_agrees(estimate(backend, native, SparsePauliOp("XXX").apply_layout(native.layout)).data, 1)
+    assert_agrees(
+        estimate(backend, native, SparsePauliOp("XXX").apply_layout(native.layout)).data, 1
+    )
 
 
 @each_strategy
@@ -139,7 +145,9 @@ def test_a_wide_projector_is_refused_at_once():
 
 def test_shared_shots():
     observables = [{"ZI": 1, "IZ": 1}, {"ZI": 1, "IZ": -1}]
-    result = estimate(AerSimulator(), ghz(2), observables, precision=None, strategy="direct", default_shots=4096)
+    result = estimate(
+        AerSimulator(), ghz(2), observables, precision=None, strategy="direct", default_shots=4096
+    )
     assert result.metadata["shots"] == 4096
     np.testing.assert_allclose(result.data.stds, [2 / 64, 0], rtol=0.01)
 
@@ -190,7 +198,9 @@ def test_circuits_per_job():
 @each_strategy
 @pytest.mark.parametrize("backend", [AerSimulator, BasicSimulator])
 def test_no_coupling_map_or_error_data(backend, strategy):
-    assert_agrees(estimate(backend(), ghz(3), ["XXX", "ZIZ", "IZI"], strategy=strategy).data, [1, 1, 0])
+    assert_agrees(
+        estimate(backend(), ghz(3), ["XXX", "ZIZ", "IZI"], strategy=strategy).data, [1, 1, 0]
+    )
 
 
 @pytest.mark.parametrize("backend", [AerSimulator, BasicSimulator])
@@ -242,7 +252,10 @@ def test_parameter_order(strategy):
     circuit.ry(sum(k * v for k, v in enumerate(vector)), 2)
     steps = np.linspace(0, 0.03, 11) ** 2 * 50
     exact = np.cos([2.5, 0.4, np.arange(11) @ steps])
-    for values in ([0.4, 9.0, *steps, 2.5], {last: 2.5, tuple(vector): steps, "a": 0.4, "phase": 9}):
+    for values in (
+        [0.4, 9.0, *steps, 2.5],
+        {last: 2.5, tuple(vector): steps, "a": 0.4, "phase": 9},
+    ):
         result = estimate(line_device(3), circuit, ["IIZ", "IZI", "ZII"], values, strategy=strategy)
         assert_agrees(result.data, exact)
 
@@ -277,7 +290,11 @@ def test_circuits_edited_between_runs():
 
 
 def test_inputs_are_never_changed():
-    circuit, observable, values = rotation(), SparsePauliOp(["Z", "Z", "X"], [1, 2, 0]), np.ones((2, 1))
+    circuit, observable, values = (
+        rotation(),
+        SparsePauliOp(["Z", "Z", "X"], [1, 2, 0]),
+        np.ones((2, 1)),
+    )
     circuit.metadata, options = {"key": object}, {"seed": 1, "twirling": {"design": "random"}}
     copies = deepcopy((circuit, circuit.metadata, observable, values.tolist(), options))
     estimator = CompShadowEstimator(line_device(2), options)
@@ -289,7 +306,13 @@ def test_inputs_are_never_changed():
 @each_strategy
 def test_more_than_64_qubits(strategy):
     observables = ["Z" * 70, "Z" + "I" * 69, "IZ" + "I" * 68]
-    result = estimate(AerSimulator(method="stabilizer"), flipped(70, 3, 66, 69), observables, precision=0.3, strategy=strategy)
+    result = estimate(
+        AerSimulator(method="stabilizer"),
+        flipped(70, 3, 66, 69),
+        observables,
+        precision=0.3,
+        strategy=strategy,
+    )
     assert result.data.evs.tolist() == [-1, -1, 1]
 
 
@@ -303,7 +326,12 @@ def test_feed_forward(backend, strategy):
     with circuit.if_test((0, 1)):
         circuit.h(1)
     # The branch is taken when the measurement reads 1, mistakes included.
-    [qubit] = CompShadowEstimator(backend, {"strategy": "direct"}).plan([(circuit, "IZ")]).circuits[0].measured
+    [qubit] = (
+        CompShadowEstimator(backend, {"strategy": "direct"})
+        .plan([(circuit, "IZ")])
+        .circuits[0]
+        .measured
+    )
     taken = backend.noise.readout.own(qubit)[1, 1]
     assert_agrees(estimate(backend, circuit, ["XI", "XZ"], strategy=strategy).data, [taken, -taken])
 

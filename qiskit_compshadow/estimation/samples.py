@@ -100,7 +100,9 @@ class Samples:
         drift *= np.sqrt(residue / np.maximum((drift**2).sum(axis=1), 1e-300))[:, None]
         return shot + drift @ drift.T
 
-    def _by_covariance(self, binding: int, masks: Bytes, weights: csr_array) -> tuple[Floats, Floats]:
+    def _by_covariance(
+        self, binding: int, masks: Bytes, weights: csr_array
+    ) -> tuple[Floats, Floats]:
         by_repeat, gram = self._moments(binding, masks)
         step = max(1, _CHUNK // len(masks))
         parts = [weights[start : start + step] for start in range(0, weights.shape[0], step)]

@@ -100,7 +100,7 @@ class Estimates:
             if read.calibration is not None and lost[read.calibration].any():
                 bad = lost[read.calibration][self._factors[read.calibration].columns(read)]
                 bits = np.unpackbits(read.masks[bad, ::-1], axis=1, bitorder="little").any(axis=0)
-                qubits.update(root for root, bit in zip(read.roots, bits, strict=False) if bit)
+                qubits.update(read.roots[bit] for bit in np.flatnonzero(bits))
         if qubits:
             warn(
                 f"The calibration factor of the parity read on physical qubits {sorted(qubits)} "

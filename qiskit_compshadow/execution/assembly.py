@@ -65,7 +65,9 @@ def assemble(
         families[forest].append(len(blocks))
         bases = layer_rows(forest, (1,) * len(forest.qubits), turned[forest])
         paulis = draw(forest, layout, 1)
-        blocks.append(Block(templates[None, forest], forest, bases, np.empty((1, 0)), paulis, layout))
+        blocks.append(
+            Block(templates[None, forest], forest, bases, np.empty((1, 0)), paulis, layout)
+        )
     sources.update((f, found) for f in schedule.reused if (found := stored[f]) is not None)
     place = {forest: index for index, forest in enumerate(sources)}
     reads: list[list[Read]] = [[] for _ in pubs]

@@ -159,7 +159,7 @@ class CompShadowJob(BasePrimitiveJob):
         save_record(self._portable(), path)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(CompShadowJob(self._portable(), None, None))
+        return CompShadowJob(self._portable(), None, None).__dict__
 
     def _portable(self) -> Record:
         if self._fetch is not None:

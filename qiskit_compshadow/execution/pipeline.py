@@ -73,11 +73,15 @@ class Draft:
         schedule: Its circuits and shots.
     """
 
-    def __init__(self, workspace: Workspace, pubs: Sequence[Pub], options: CompShadowOptions) -> None:
+    def __init__(
+        self, workspace: Workspace, pubs: Sequence[Pub], options: CompShadowOptions
+    ) -> None:
         options.check()
         self._workspace, self._pubs, self._options = workspace, pubs, options
         device = workspace.refresh(max((pub.circuit.num_qubits for pub in pubs), default=0))
-        conditions = digest([workspace.runner.conditions(options.sampler_options()), options.twirling.design])
+        conditions = digest(
+            [workspace.runner.conditions(options.sampler_options()), options.twirling.design]
+        )
         now = time.time()
         self._stored: dict[Forest, Calibration | None] = {}
 

@@ -199,7 +199,9 @@ def load_record(path: str | os.PathLike[str]) -> Record:
     try:
         circuits = qpy.load(io.BytesIO(decode(content.circuits)))
     except QiskitError as error:
-        raise ValueError(f"The circuits in {path} need a newer Qiskit ({error}). Upgrade it.") from error
+        raise ValueError(
+            f"The circuits in {path} need a newer Qiskit ({error}). Upgrade it."
+        ) from error
     program = Program(
         [block.restore(circuits) for block in content.blocks],
         content.shots,

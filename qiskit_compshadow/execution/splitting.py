@@ -56,7 +56,9 @@ def split(
     jobs: list[list[Piece]] = [[]]
     room = capacity.copy()
     for family in families:
-        costs = {index: _row_cost(blocks[index].template.circuit, shots, limits) for index in family}
+        costs = {
+            index: _row_cost(blocks[index].template.circuit, shots, limits) for index in family
+        }
         left = {index: len(blocks[index].paulis) for index in family}
         while left:
             slots = None if limits.circuits is None else limits.circuits - len(jobs[-1])

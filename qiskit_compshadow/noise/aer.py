@@ -33,7 +33,9 @@ def run_settings(backend: Any, circuits: Sequence[QuantumCircuit]) -> dict[str, 
     used = {qubits for circuit in circuits for _, qubits in walk(circuit)}
     used |= {(qubit,) for qubits in used for qubit in qubits}
     small = copy(model)
-    small._local_readout_errors = {q: e for q, e in model._local_readout_errors.items() if q in used}
+    small._local_readout_errors = {
+        q: e for q, e in model._local_readout_errors.items() if q in used
+    }
     small._local_quantum_errors = {
         name: kept
         for name, errors in model._local_quantum_errors.items()
@@ -48,9 +50,14 @@ def noise_figures(backend: Any) -> list[Any]:
     model = noise_model_of(backend)
     # One of IBM's snapshots gains a model when it first runs, and is no other device for that.
     if model is not None and not hasattr(type(backend), "props_filename"):
-        errors = {**getattr(model, _LOCAL[1], {}), (): getattr(model, "_default_readout_error", None)}
+        errors = {
+            **getattr(model, _LOCAL[1], {}),
+            (): getattr(model, "_default_readout_error", None),
+        }
         figures.append(sorted(model.noise_instructions))
-        figures += [[q, e.probabilities.tolist()] for q, e in sorted(errors.items()) if e is not None]
+        figures += [
+            [q, e.probabilities.tolist()] for q, e in sorted(errors.items()) if e is not None
+        ]
     return figures
 
 

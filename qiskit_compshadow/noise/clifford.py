@@ -21,8 +21,8 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub
 from qiskit.quantum_info import Chi
 from qiskit_aer.noise import QuantumError
 
-from ..estimation.samples import pack_bits
 from ..circuits import measured_qubits
+from ..estimation.samples import pack_bits
 from .model import IDEAL, DeviceNoise, Idle
 from .readout import misread
 
@@ -86,7 +86,9 @@ class CliffordSampler(BaseSamplerV2):
         for rows in classes.values():
             text, flips = self._translate(circuit, turns[rows], qubits)
             sampler = stim.Circuit(text).compile_sampler(seed=int(self._rng.integers(2**63)))
-            bits[rows] = sampler.sample(len(rows) * shots).reshape(len(rows), shots, -1) ^ flips[:, None]
+            bits[rows] = (
+                sampler.sample(len(rows) * shots).reshape(len(rows), shots, -1) ^ flips[:, None]
+            )
         by_bit = np.ascontiguousarray(bits.reshape(-1, len(qubits)).T)
         places = {qubit: bit for bit, qubit in enumerate(qubits)}
         misread(by_bit, places, self._noise.readout.channels(qubits), self._rng)

@@ -27,8 +27,14 @@ def check_matrices(matrices: Mapping[Any, Any], num_qubits: int) -> dict[tuple[i
     checked = {}
     for key, value in matrices.items():
         qubits = tuple(np.atleast_1d(key).tolist())
-        if not qubits or len(set(qubits)) < len(qubits) or not set(qubits) <= set(range(num_qubits)):
-            raise ValueError(f"The key {key!r} must list distinct qubits from 0 to {num_qubits - 1}.")
+        if (
+            not qubits
+            or len(set(qubits)) < len(qubits)
+            or not set(qubits) <= set(range(num_qubits))
+        ):
+            raise ValueError(
+                f"The key {key!r} must list distinct qubits from 0 to {num_qubits - 1}."
+            )
         matrix, size = np.array(value, dtype=float), 2 ** len(qubits)
         if matrix.shape != (size, size):
             raise ValueError(

@@ -179,8 +179,12 @@ def _misread(experiments: list[Any], clbits: dict[int, int], channels: list[Chan
     misread(bits, clbits, channels, np.random.default_rng(first.seed_simulator))
     packed = np.ascontiguousarray(np.packbits(bits.T, axis=1, bitorder="little"))
     distinct, inverse = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True)
-    names = np.array([hex(int.from_bytes(row.tobytes(), "little")) for row in distinct], dtype=object)
-    for experiment, shots in zip(experiments, np.split(names[inverse], len(experiments)), strict=True):
+    names = np.array(
+        [hex(int.from_bytes(row.tobytes(), "little")) for row in distinct], dtype=object
+    )
+    for experiment, shots in zip(
+        experiments, np.split(names[inverse], len(experiments)), strict=True
+    ):
         experiment.data.counts = dict(Counter(shots.tolist()))
         if has_memory:
             experiment.data.memory = shots.tolist()

@@ -29,7 +29,7 @@ _READOUT_ERRORS = NormalDist(0.0148, 0.0063), NormalDist(0.0303, 0.0091)
 
 
 def _couplers() -> list[tuple[int, int]]:
-    """The diagonal lattice. Two rows at a time are numbered along their zigzag, so 0-11 is a line."""
+    """The diagonal lattice. Pairs of rows are numbered along their zigzag, so 0-11 is a line."""
 
     def number(row: int, x: int) -> int:
         return 2 * _COLUMNS * (row // 2) + (x // 2 if row == _ROWS - 1 else x)
@@ -78,9 +78,13 @@ class _Noise(DeviceNoise):
             (CXGate(), pairs, _GATE_TIME, self._pauli_errors[2] * 4 / 5),
             (Reset(), qubits, 0.0, 0.0),
         ):
-            target.add_instruction(gate, {p: InstructionProperties(duration, error) for p in places})
+            target.add_instruction(
+                gate, {p: InstructionProperties(duration, error) for p in places}
+            )
         errors = {place: float(1 - readout.matrix(place).trace() / 2) for place in qubits}
-        target.add_instruction(Measure(), {p: InstructionProperties(0.0, e) for p, e in errors.items()})
+        target.add_instruction(
+            Measure(), {p: InstructionProperties(0.0, e) for p, e in errors.items()}
+        )
         target.add_instruction(Delay(Parameter("time")), dict.fromkeys(qubits))
         target.add_instruction(IfElseOp, name="if_else")
         return target

@@ -82,7 +82,7 @@ class _Figures(dict[Any, float]):
 
     @classmethod
     def read(cls, target: Target, name: str, field: str) -> _Figures:
-        table = target[name] if name in target else {}
+        table = target.get(name) or {}
         return cls((qubits, getattr(entry, field, None)) for qubits, entry in table.items())
 
 
@@ -111,7 +111,9 @@ class Device:
         self.pulse = self._losses(one_qubit)
         self.pulse_time = _Figures.read(target, one_qubit, "duration")
         self.decay = self._rates("t1")
-        self.dephasing = [max(two, one / 2) for one, two in zip(self.decay, self._rates("t2"), strict=True)]
+        self.dephasing = [
+            max(two, one / 2) for one, two in zip(self.decay, self._rates("t2"), strict=True)
+        ]
         names = [name for name in ("cx", "cz", "ecr") if name in target] or [
             name
             for name in sorted(target.operation_names)
@@ -190,7 +192,16 @@ class Device:
 
     def matches(self, other: Device) -> bool:
         """Whether plans and circuits made for `other` hold for this device too."""
-        fields = ("num_qubits", "readout", "pulse", "decay", "dephasing", "links", "_gates", "pulse_time")
+        fields = (
+            "num_qubits",
+            "readout",
+            "pulse",
+            "decay",
+            "dephasing",
+            "links",
+            "_gates",
+            "pulse_time",
+        )
         same = all(getattr(self, field) == getattr(other, field) for field in fields)
         return same and self._names == other._names
 

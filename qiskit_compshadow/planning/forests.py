@@ -100,7 +100,9 @@ def _line(device: Device, support: Sequence[int], rules: Rules) -> list[int]:
     if rules.root is not None:
         extra = rules.root
     else:
-        extra = min(sorted(rules.ancillas or range(device.num_qubits)), key=device.readout.__getitem__)
+        extra = min(
+            sorted(rules.ancillas or range(device.num_qubits)), key=device.readout.__getitem__
+        )
         if not rules.ancillas and device.readout[extra] >= min(device.readout[q] for q in line):
             return line
     return line if extra in line else [extra, *line]
@@ -125,13 +127,13 @@ def _fewest_roots(device: Device, support: Sequence[int], rules: Rules) -> Fores
         # An ancilla is in |0>, so it can join the parity, which saves the relay's second CNOT.
         wanted |= {q for q in Forest.from_parents(parents, wanted).roots if q in rules.ancillas}
     forest = Forest.from_parents(parents, wanted)
-    if rules.root is not None or rules.ancillas:
-        if stray := [t for t in forest.trees if t.root not in (rules.ancillas or (rules.root,))]:
-            goal = "an ancilla" if rules.ancillas else f"qubit {rules.root}"
-            raise ValueError(
-                f"No working couplers lead from qubits {list(stray[0].support)} to {goal}. "
-                "Choose another readout_qubit, or leave it unset."
-            )
+    allowed = rules.ancillas or (forest.roots if rules.root is None else (rules.root,))
+    if stray := [tree for tree in forest.trees if tree.root not in allowed]:
+        goal = "an ancilla" if rules.ancillas else f"qubit {rules.root}"
+        raise ValueError(
+            f"No working couplers lead from qubits {list(stray[0].support)} to {goal}. "
+            "Choose another readout_qubit, or leave it unset."
+        )
     return forest
 
 
@@ -223,7 +225,9 @@ def _span(
     return graph
 
 
-def shared_readers(device: Device, qubits: Collection[int], max_depth: int | None) -> dict[int, Tree]:
+def shared_readers(
+    device: Device, qubits: Collection[int], max_depth: int | None
+) -> dict[int, Tree]:
     """A tree for each qubit on its own: itself, or relays to a better readout that none needs.
 
     The trees are disjoint, so all terms on these qubits can share them.

@@ -85,7 +85,10 @@ class Grouper:
         yield direct
         if rules.strategy == "direct" or not any(self.device.readout[q] for q in qubits):
             return
-        if len(terms) > 1 and (moved := shared_readers(self.device, qubits, rules.max_depth)) != shared:
+        if (
+            len(terms) > 1
+            and (moved := shared_readers(self.device, qubits, rules.max_depth)) != shared
+        ):
             relayed = [self._read(t, tuple(map(moved.__getitem__, t.qubits))) for t in terms]
             groups = self._pack(terms, relayed, order, moved)
             yield groups

@@ -100,17 +100,20 @@ class Planner:
         self._recent: OrderedDict[tuple[object, ...], tuple[Goal, list[Group]]] = OrderedDict()
 
     def schedule(
-        self, requests: Sequence[Request], options: CompShadowOptions, stored: Callable[[Forest], int]
+        self,
+        requests: Sequence[Request],
+        options: CompShadowOptions,
+        stored: Callable[[Forest], int],
     ) -> Schedule:
         """Plan `requests`, where `stored` gives the shots of a forest's reusable calibration."""
-        goals, wants, capped = {}, [], set()
+        goals, wants, capped = {}, [], set[int]()
         for request in requests:
             goals[request], groups = self._groups(request, options)
             fixed = request.precision is None and options.default_shots and not options.total_shots
             if fixed:
                 shots = np.full(len(groups), options.default_shots, dtype=float)
             else:
-                # A budget cannot be overspent, so its cap only stops hopeless terms from taking all.
+                # Under a budget, the cap only stops hopeless terms from taking all of it.
                 cap = options.max_overhead if options.resilience_level else 1
                 shots, held = goals[request].shots(groups, cap)
                 shots = shots / max(target_precision(request.precision, options), 1e-30) ** 2
@@ -171,7 +174,9 @@ class Planner:
             fresh = {forest: shots for forest, shots in fresh.items() if forest not in reused}
             data, calibrations = spend()
         demands = [
-            Demand.of(n, len(w.request.values), w.ceiling, w.design, len(w.group.forest.qubits), options)
+            Demand.of(
+                n, len(w.request.values), w.ceiling, w.design, len(w.group.forest.qubits), options
+            )
             for w, n in zip(wants, data.tolist(), strict=True)
         ]
         for forest, shots in calibrations.items():
@@ -179,7 +184,9 @@ class Planner:
             design = max(want.design for want in users[forest])
             demands.append(Demand.of(shots, 1, ceiling, design, len(forest.qubits), options))
         count, layouts = round_shots(demands, options.total_shots)
-        tasks = [Task(w.request, w.group, layout) for w, layout in zip(wants, layouts, strict=False)]
+        tasks = [
+            Task(w.request, w.group, layout) for w, layout in zip(wants, layouts, strict=False)
+        ]
         taken = dict(zip(calibrations, layouts[len(wants) :], strict=True))
         return Schedule(count, tasks, taken, reused, goals, capped)
 

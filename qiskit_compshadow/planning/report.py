@@ -92,7 +92,9 @@ class Plan:
         from .drawing import draw_forest
 
         if not -len(self.circuits) <= circuit < len(self.circuits):
-            raise ValueError(f"The plan has {len(self.circuits)} circuits, and no number {circuit}.")
+            raise ValueError(
+                f"The plan has {len(self.circuits)} circuits, and no number {circuit}."
+            )
         chosen = self.circuits[circuit]
         return draw_forest(self._device, chosen.support, chosen.measured, chosen.cnots, ax)
 
@@ -105,7 +107,9 @@ def _describe(terms: Sequence[str]) -> str:
 
 def report(pubs: Sequence[Pub], schedule: Schedule, planner: Planner) -> Plan:
     """Describe `schedule` for the user."""
-    calibrated = {f: schedule.shots * layout.instances for f, layout in schedule.calibrations.items()}
+    calibrated = {
+        f: schedule.shots * layout.instances for f, layout in schedule.calibrations.items()
+    }
     calibrated |= schedule.reused
     by_request = defaultdict(list)
     circuits = []

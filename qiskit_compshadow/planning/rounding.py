@@ -15,7 +15,7 @@ MAX_SHOTS_PER_INSTANCE = 1024
 """Past 2113, Aer gives neighbouring bindings the same random numbers."""
 
 _FEW_SHOTS = 128
-"""Below this, what a random twirl leaves is lost in the shot noise, and it needs fewer instances."""
+"""Below this, shot noise hides what a random twirl leaves, and that needs fewer instances."""
 
 Kind = Literal["balanced", "sparse", "random", "none"]
 
@@ -55,13 +55,17 @@ class Demand(NamedTuple):
         if twirling.enable_gates:
             # Runtime twirls each instance afresh, so only their spread gives a true error bar.
             unit = asked or int(min(max(32, 4 * qubits), max(shots // 2, 2)))
-            return cls(shots, bindings, ceiling, "random" if options.resilience_level else "none", unit, 1)
+            return cls(
+                shots, bindings, ceiling, "random" if options.resilience_level else "none", unit, 1
+            )
         if options.resilience_level == 0:
             return cls(shots, bindings, ceiling, "none", 1, 1)
         if twirling.design == "random":
             return cls(shots, bindings, ceiling, "random", asked or 4 * qubits, 1)
         if shots < _FEW_SHOTS:
-            return cls(shots, bindings, ceiling, "sparse", 1, asked or int(np.clip(shots // 2, 1, 4)))
+            return cls(
+                shots, bindings, ceiling, "sparse", 1, asked or int(np.clip(shots // 2, 1, 4))
+            )
         # The more shots, the more repeats, so that what the design leaves stays below shot noise.
         repeats = min(16, max(1, round(math.sqrt(shots / 1024))))
         least = max(repeats, math.ceil((asked or 1) / design))
@@ -121,4 +125,6 @@ def round_shots(demands: Sequence[Demand], budget: int | None) -> tuple[int, lis
 
 def _units(demand: Demand, counts: np.ndarray) -> np.ndarray:
     ratio = demand.shots / (demand.unit * counts)
-    return np.maximum(demand.least, np.floor(ratio + 1e-9) if demand.ceiling else np.ceil(ratio - 1e-9))
+    return np.maximum(
+        demand.least, np.floor(ratio + 1e-9) if demand.ceiling else np.ceil(ratio - 1e-9)
+    )

@@ -120,7 +120,7 @@ def _best_exit(
     if allowed is not None:
         reachable = [q for q in allowed if q < len(loss) and np.isfinite(loss[inside[0], q])]
         exits = np.array(sorted(reachable)) if reachable else exits
-    total = 2 * loss[np.ix_(inside, exits)] + np.array(list(waits.values()))[:, None]
+    total = 2 * loss[np.ix_(np.array(inside), exits)] + np.array(list(waits.values()))[:, None]
     total += np.array(device.readout[: len(loss)])[exits]
     row, column = np.unravel_index(np.argmin(total), total.shape)
     path = [int(exits[column])]

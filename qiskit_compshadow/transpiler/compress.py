@@ -49,11 +49,15 @@ class CompressParity(TransformationPass):
         """Set up the pass for `target`. The other arguments are those of `CompShadowOptions`."""
         super().__init__()
         self._target = target
-        self._settings = dict(zip(_SETTINGS, (strategy, readout_qubit, max_depth, chain), strict=True))
+        self._settings = dict(
+            zip(_SETTINGS, (strategy, readout_qubit, max_depth, chain), strict=True)
+        )
         self._preset: tuple[Device, Forest, bool, frozenset[int]] | None = None
 
     @classmethod
-    def _for_forest(cls, device: Device, forest: Forest, pad: bool, turned: frozenset[int]) -> CompressParity:
+    def _for_forest(
+        cls, device: Device, forest: Forest, pad: bool, turned: frozenset[int]
+    ) -> CompressParity:
         """The pass for a circuit that measures the roots of a forest that is already planned."""
         compress = cls(device.target)
         compress._preset = device, forest, pad, turned

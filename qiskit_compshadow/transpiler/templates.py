@@ -101,7 +101,7 @@ class TemplateBuilder:
             name += "_"
         heads = {state: _widen(state.circuit, width) for state in states}
         tails = {f: self._tail(f, width, name, pad) for f in dict.fromkeys(f for _, f in uses)}
-        templates = {}
+        templates: dict[tuple[State | None, Forest], Template] = {}
         for state, forest in dict.fromkeys(uses):
             tail = tails[forest]
             if state is None:
@@ -114,7 +114,9 @@ class TemplateBuilder:
             circuit.compose(tail, clbits=tail.clbits, inplace=True, copy=False)
             offset = 0
             if state.circuit.num_parameters:
-                offset = next(i for i, p in enumerate(circuit.parameters) if p.name.startswith(name))
+                offset = next(
+                    i for i, p in enumerate(circuit.parameters) if p.name.startswith(name)
+                )
             templates[state, forest] = Template(circuit, offset)
         return templates
 
@@ -122,7 +124,9 @@ class TemplateBuilder:
         """The qubits whose layer already holds the Hadamard that their first gate needs."""
         if not pad or not can_pad(self.device):
             return frozenset()
-        return frozenset(q for t in forest.trees if t.gates for q in tree_cost(t, self.device).turned)
+        return frozenset(
+            q for t in forest.trees if t.gates for q in tree_cost(t, self.device).turned
+        )
 
     def _tail(self, forest: Forest, width: int, name: str, pad: bool) -> QuantumCircuit:
         key = (forest, width, name, pad)
@@ -137,7 +141,9 @@ class TemplateBuilder:
             for qubit in forest.qubits:
                 gates = [next(rotations), sx, next(rotations)]
                 # A turned qubit waits after its twirl. A wait before it would not be calibrated.
-                gates += [pulse_delay(self.device, qubit)] if qubit in turned else [sx, next(rotations)]
+                gates += (
+                    [pulse_delay(self.device, qubit)] if qubit in turned else [sx, next(rotations)]
+                )
                 for gate in gates:
                     dag.apply_operation_back(gate, (wires[qubit],), check=False)
             for root, bit in zip(forest.roots, dag.clbits, strict=True):

@@ -42,7 +42,7 @@ def test_a_calibration_is_not_reused_where_it_does_not_fit():
     backend = line_device(3)
     estimator = CompShadowEstimator(backend, {"readout_qubit": 0})
     assert calibrates(estimator)
-    assert not calibrates(estimator, (ghz(2), "XX", None, 0.05))
+    assert not calibrates(estimator, (flipped(2, 1), "XX", None, 0.05))
     assert calibrates(estimator, (flipped(2), "ZZ", None, 0.01))
     assert calibrates(estimator.with_options(readout_qubit=1))
     assert calibrates(estimator.with_options(twirling={"design": "random"}))
@@ -73,7 +73,10 @@ def test_saved_calibrations_serve_another_estimator(saved):
     estimator = CompShadowEstimator(FakeZuchongzhi21(), {"seed": 2})
     estimator.load_calibrations(saved[0])
     result = estimator.run([PUB]).result()
-    assert (result.metadata["calibration_shots"], result[0].metadata["calibration_factors"]) == (0, saved[1])
+    assert (result.metadata["calibration_shots"], result[0].metadata["calibration_factors"]) == (
+        0,
+        saved[1],
+    )
     assert_agrees(result[0].data, -1)
 
 
@@ -83,7 +86,8 @@ def test_saved_calibrations_are_refused_for_another_device(saved):
 
 
 @pytest.mark.parametrize(
-    ("noise", "options"), [({}, {"strategy": "direct"}), ({"crosstalk": 0.05}, {}), ({}, {"calibration_max_age": 1e-9})]
+    ("noise", "options"),
+    [({}, {"strategy": "direct"}), ({"crosstalk": 0.05}, {}), ({}, {"calibration_max_age": 1e-9})],
 )
 def test_saved_calibrations_are_refused_for_another_forest_noise_or_age(saved, noise, options):
     estimator = CompShadowEstimator(FakeZuchongzhi21(**noise), options)

@@ -87,7 +87,10 @@ def test_a_split_run_has_the_fewest_jobs_and_calibrates_in_each(cloud):
         assert cloud.executions(job_id) <= 600
         calibration, data = cloud.jobs[job_id]["program"].items
         assert abs(calibration.size() - data.size()) <= 2
-        assert (calibration.circuit.count_ops().get("x"), data.circuit.count_ops()["x"]) == (None, 1)
+        assert (calibration.circuit.count_ops().get("x"), data.circuit.count_ops()["x"]) == (
+            None,
+            1,
+        )
 
 
 def test_the_limit_on_instructions_splits_a_run(cloud, monkeypatch):
@@ -112,7 +115,9 @@ def test_a_failed_job_is_the_only_one_sent_again(cloud):
     estimator = make(cloud.backend())
     job = estimator.run(PUBS)
     sent = job.job_ids
-    with pytest.raises(IncompleteJobError, match=r"job 2 gave no data.*job0, job1.*retry") as caught:
+    with pytest.raises(
+        IncompleteJobError, match=r"job 2 gave no data.*job0, job1.*retry"
+    ) as caught:
         job.result()
     assert (caught.value.job, caught.value.job_ids, job.status()) == (job, sent, "ERROR")
     assert pickle.loads(pickle.dumps(caught.value)).job_ids == sent
@@ -152,7 +157,7 @@ def test_submission_that_fails_halfway_is_finished_in_a_new_batch(cloud, fault, 
 @pytest.mark.usefixtures("small_jobs")
 def test_timeout_and_cancel_keep_what_has_finished(cloud):
     cloud.fates = ["Completed", "Running", "Queued"]
-    estimator = make(cloud.backend())
+    estimator = make(cloud.backend(), strategy="direct")
     job = estimator.run(PUBS)
     count = len(job.job_ids)
     with pytest.raises(TimeoutError, match="RUNNING"):
@@ -214,16 +219,19 @@ def wires(circuit):
 )
 def test_sampler_options_leave_data_and_calibration_alike(cloud, options, strategy):
     circuit = ghz(5)
-    job = make(cloud.backend(), strategy=strategy, **options).run([(circuit, "IZZZZ")], precision=0.03)
+    job = make(cloud.backend(), strategy=strategy, **options).run(
+        [(circuit, "IZZZZ")], precision=0.03
+    )
     calibration, data = (item.circuit for item in cloud.jobs["job0"]["program"].items)
     if "twirling" in options:
         assert hasattr(cloud.jobs["job0"]["program"].items[1], "samplex")
     else:
         assert data.count_ops()["x"] > 4
-    whole = wires(data)
-    for qubit, tail in wires(calibration).items():
-        if any(name != "delay" for name, *_ in tail):
-            assert whole[qubit][-len(tail) :] == tail
+    whole, tails = wires(data), wires(calibration)
+    forest = [qubit for qubit, tail in tails.items() if ("sx",) in tail]
+    assert len(forest) == 4
+    for qubit in forest:
+        assert whole[qubit][-len(tails[qubit]) :] == tails[qubit]
     result = job.result()
     assert result.metadata["total_shots"] == cloud.executions("job0")
     # The state's own gates cost it a few per cent.

@@ -20,7 +20,9 @@ def test_snapshot_gate_errors_are_aers():
     noise, errors = SnapshotNoise(backend), basic_device_gate_errors(backend.properties())
     assert len(errors) > 20
     for name, qubits, error in errors:
-        np.testing.assert_allclose(SuperOp(noise.gate_error(name, tuple(qubits))).data, SuperOp(error).data, atol=1e-7)
+        np.testing.assert_allclose(
+            SuperOp(noise.gate_error(name, tuple(qubits))).data, SuperOp(error).data, atol=1e-7
+        )
 
 
 def test_a_snapshot_samples_as_the_fake_itself_does():
@@ -67,14 +69,16 @@ def test_a_users_model_is_cut_down_and_left_unchanged():
 def test_stim_agrees_with_aer(name, strategy, rng):
     """Stim's raw and mitigated values, against Aer's exact density matrices."""
     backend = FakeZuchongzhi21() if name == "Zuchongzhi" else snapshot_simulator(fake(name))
-    native = transpile(ghz(5), backend, seed_transpiler=1, optimization_level=2)
+    native = transpile(ghz(5), backend, seed_transpiler=1, optimization_level=1)
     observable = SparsePauliOp("XYXYX").apply_layout(native.layout)
     for level in (0, 1):
         options = {"strategy": strategy, "resilience_level": level}
         sampler = CliffordSampler(backend.noise, rng)
         estimator = CompShadowEstimator(backend, {**options, "seed": 1}, sampler=sampler)
         [result] = estimator.run([(native, observable)], precision=0.003).result()
-        assert_agrees(result.data, infinite_shot_value(backend, native, observable, options, rng), most=0.0035)
+        assert_agrees(
+            result.data, infinite_shot_value(backend, native, observable, options, rng), most=0.0035
+        )
 
 
 def test_stim_refuses_other_circuits():

@@ -10,6 +10,7 @@ from qiskit_aer.primitives import SamplerV2
 from qiskit_ibm_runtime import Sampler
 
 from qiskit_compshadow import FakeZuchongzhi21
+from qiskit_compshadow.circuits import measured_qubits
 from qiskit_compshadow.noise.exact import exact_probabilities
 from tests.helpers import flipped, ghz, readout_only_zuchongzhi
 
@@ -27,7 +28,9 @@ def frequencies(counts, size):
 def assert_sampled_from(counts, probabilities):
     shots, size = sum(counts.values()), len(probabilities).bit_length() - 1
     spread = np.sqrt(probabilities * (1 - probabilities) / shots)
-    np.testing.assert_array_less(np.abs(frequencies(counts, size) - probabilities), 4.5 * spread + 2 / shots)
+    np.testing.assert_array_less(
+        np.abs(frequencies(counts, size) - probabilities), 4.5 * spread + 2 / shots
+    )
 
 
 def test_the_lattice_and_its_figures():
@@ -40,7 +43,9 @@ def test_the_lattice_and_its_figures():
     assert all(graph.has_edge(q, q + 1) for q in range(11))
     assert backend.target["cx"][0, 1].error == pytest.approx(0.006 * 4 / 5)
     flips = np.array(backend.noise.readout.flips)
-    assert (flips[:, 1, 0].mean(), flips[:, 0, 1].mean()) == pytest.approx((0.0148, 0.0303), abs=1e-4)
+    assert (flips[:, 1, 0].mean(), flips[:, 0, 1].mean()) == pytest.approx(
+        (0.0148, 0.0303), abs=1e-4
+    )
 
 
 def test_gate_noise_and_idle_damping_are_the_papers():
@@ -52,7 +57,9 @@ def test_gate_noise_and_idle_damping_are_the_papers():
     [probabilities] = exact_probabilities(noise, circuit)
     excited = (1 - 0.0016 * 2 / 3) * np.exp(-9 * 24e-9 / 26.5e-6)
     assert probabilities[1::2].sum() == pytest.approx(excited, abs=1e-9)
-    assert probabilities[[0, 1, 4, 5]].sum() == pytest.approx((1 + (1 - 0.006 * 16 / 15) ** 10) / 2, abs=1e-9)
+    assert probabilities[[0, 1, 4, 5]].sum() == pytest.approx(
+        (1 + (1 - 0.006 * 16 / 15) ** 10) / 2, abs=1e-9
+    )
 
 
 def test_a_delay_damps():
@@ -65,7 +72,9 @@ def test_a_delay_damps():
 
 SAMPLERS = {
     "run": lambda b, c: b.run(c, shots=SHOTS, seed_simulator=1).result().get_counts(),
-    "backend": lambda b, c: counts_of(BackendSamplerV2(backend=b, options={"seed_simulator": 1}), c),
+    "backend": lambda b, c: counts_of(
+        BackendSamplerV2(backend=b, options={"seed_simulator": 1}), c
+    ),
     "aer": lambda b, c: counts_of(SamplerV2.from_backend(b, seed=1), c),
     "runtime": lambda b, c: counts_of(Sampler(b, {"simulator": {"seed_simulator": 1}}), c),
 }
@@ -82,7 +91,9 @@ def test_sampled_errors_are_correlated(sampler, crosstalk):
     counts = SAMPLERS[sampler](backend, measured(flipped(2)))
     _, first, second, both = frequencies(counts, 2)
     excess = both - (first + both) * (second + both)
-    assert excess > crosstalk / 3 if crosstalk else abs(excess) < 4.5 * np.sqrt(first * second / SHOTS)
+    assert (
+        excess > crosstalk / 3 if crosstalk else abs(excess) < 4.5 * np.sqrt(first * second / SHOTS)
+    )
     assert_sampled_from(counts, backend.noise.readout.matrix([0, 1])[:, 0])
 
 
@@ -99,7 +110,9 @@ def test_your_own_matrices(rng):
     assert_sampled_from(counts([2, 0]), matrix[:, 1])
     assert_sampled_from(counts([0, 2]), matrix[[0, 2, 1, 3], 1])
     assert_sampled_from(counts([2]), matrix[:2, 1] + matrix[2:, 1])
-    assert backend.target["measure"][2,].error == pytest.approx((matrix[1::2, 0].sum() + matrix[::2, 1].sum()) / 2)
+    assert backend.target["measure"][2,].error == pytest.approx(
+        (matrix[1::2, 0].sum() + matrix[::2, 1].sum()) / 2
+    )
 
 
 @pytest.mark.parametrize(
@@ -126,7 +139,7 @@ def test_qiskits_estimator_and_mthree_run_on_it():
     assert 0.7 < estimator.run([(native, observable)]).result()[0].data.evs < 0.92
 
     native = transpile(measured(ghz(4)), backend, seed_transpiler=1)
-    mapping, mitigator = mthree.utils.final_measurement_mapping(native), mthree.M3Mitigation(backend)
+    mapping, mitigator = measured_qubits(native), mthree.M3Mitigation(backend)
     mitigator.cals_from_system(mapping, shots=20_000, async_cal=False)
     counts = backend.run(native, shots=20_000).result().get_counts()
     assert mitigator.apply_correction(counts, mapping).expval() == pytest.approx(1, abs=0.03)

@@ -7,12 +7,21 @@ from hypothesis import strategies as st
 from qiskit.transpiler import InstructionProperties
 
 from qiskit_compshadow import CompShadowEstimator, FakeZuchongzhi21, compression_circuit
-from qiskit_compshadow.compression.forest import Forest
 from qiskit_compshadow.circuits import walk
+from qiskit_compshadow.compression.forest import Forest
 from qiskit_compshadow.planning.attenuation import forest_cost
 from qiskit_compshadow.planning.device import Device
 from qiskit_compshadow.planning.forests import Rules, choose_forest
-from tests.helpers import assert_agrees, estimate, fake, flipped, ghz, line, line_device, make_target
+from tests.helpers import (
+    assert_agrees,
+    estimate,
+    fake,
+    flipped,
+    ghz,
+    line,
+    line_device,
+    make_target,
+)
 from tests.strategies import graphs, supports
 
 
@@ -26,12 +35,18 @@ def random_device(size, edges, seed, gate="cz", t1=5e-5):
     return Device(make_target(size, edges, gate, rng.uniform(0.002, 0.1, size), errors, t1))
 
 
-@given(st.data(), graphs(12, connected=False), st.integers(0, 1000), st.sampled_from([None, 1, 2, 3]))
+@given(
+    st.data(), graphs(12, connected=False), st.integers(0, 1000), st.sampled_from([None, 1, 2, 3])
+)
 def test_chosen_forests_are_valid_and_auto_is_the_best(data, graph, seed, depth):
     device, support = random_device(*graph, seed), data.draw(supports(graph[0]))
-    found = {s: choose_forest(device, support, Rules(s, max_depth=depth)) for s in ("auto", "single")}
+    found = {
+        s: choose_forest(device, support, Rules(s, max_depth=depth)) for s in ("auto", "single")
+    }
     found["quick"] = choose_forest(device, support, Rules("auto", max_depth=depth), 3)
-    found["chain"] = choose_forest(device, support, Rules("single", None, None, depth, tuple(range(graph[0]))))
+    found["chain"] = choose_forest(
+        device, support, Rules("single", None, None, depth, tuple(range(graph[0])))
+    )
     for forest in found.values():
         assert list(forest.support) == support
         assert len(set(forest.qubits)) == len(forest.qubits)

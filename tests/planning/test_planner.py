@@ -55,13 +55,17 @@ def test_predictions_match_the_simulated_device(name):
 
 @pytest.mark.parametrize("strategy", STRATEGIES)
 def test_precision_holds_after_mitigation(strategy):
-    result = estimate(line_device(6, readout=0.06), flipped(6, 0), ["ZZZZZZ", "XZZZZZ"], strategy=strategy)
+    result = estimate(
+        line_device(6, readout=0.06), flipped(6, 0), ["ZZZZZZ", "XZZZZZ"], strategy=strategy
+    )
     assert_agrees(result.data, [-1, 0], most=0.03 * 1.15)
 
 
 def test_the_cap_limits_shots_and_warns():
     with pytest.warns(CompShadowWarning, match="max_overhead = 4"):
-        result = estimate(line_device(4, readout=0.12), flipped(4), "ZZZZ", strategy="direct", max_overhead=4)
+        result = estimate(
+            line_device(4, readout=0.12), flipped(4), "ZZZZ", strategy="direct", max_overhead=4
+        )
     assert result.metadata["shots"] == pytest.approx(4 / 0.03**2, rel=0.05)
     assert result.data.stds > 0.045
     assert_agrees(result.data, 1)
@@ -73,7 +77,9 @@ def test_shots_follow_coefficients():
 
 
 def test_precision_can_be_that_of_the_whole_observable():
-    result = estimate(line_device(2), flipped(2), {"XI": 3, "YI": 4}, precision=0.05, precision_scope="observable")
+    result = estimate(
+        line_device(2), flipped(2), {"XI": 3, "YI": 4}, precision=0.05, precision_scope="observable"
+    )
     assert 0.04 < result.data.stds < 0.055
 
 
@@ -131,7 +137,9 @@ def test_auto_never_plans_more_shots_than_the_others(seed):
         qubits = range(start, start + weight) if seed % 2 else rng.choice(30, weight, replace=False)
         terms.append(("".join(rng.choice(list("XZZZ"), weight)), list(qubits), rng.normal()))
     shots = {
-        strategy: plan(fake("Kingston"), flipped(30), operator(30, terms), strategy=strategy, max_overhead=1e30).total_shots
+        strategy: plan(
+            fake("Kingston"), flipped(30), operator(30, terms), strategy=strategy, max_overhead=1e30
+        ).total_shots
         for strategy in STRATEGIES
     }
     assert shots["auto"] <= 1.1 * min(shots.values())
@@ -140,7 +148,10 @@ def test_auto_never_plans_more_shots_than_the_others(seed):
 def test_the_plan_prints_and_draws():
     estimator = CompShadowEstimator(fake("Torino"))
     pubs = [(ghz(20), "X" * 20)]
-    planned, direct = estimator.plan(pubs), estimator.with_options(strategy="direct", max_overhead=1e9).plan(pubs)
+    planned, direct = (
+        estimator.plan(pubs),
+        estimator.with_options(strategy="direct", max_overhead=1e9).plan(pubs),
+    )
     assert planned.gain == pytest.approx(direct.total_shots / planned.total_shots, rel=0.1)
     assert planned.gain > 2
     assert f"{planned.total_shots:,}" in str(planned)

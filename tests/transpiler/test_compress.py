@@ -21,7 +21,9 @@ def parities(circuit):
 
 
 def compress(circuit, backend=None, **kwargs):
-    return transpile(circuit, backend, optimization_method="compshadow", seed_transpiler=3, **kwargs)
+    return transpile(
+        circuit, backend, optimization_method="compshadow", seed_transpiler=3, **kwargs
+    )
 
 
 @pytest.mark.parametrize("level", range(4))
@@ -49,7 +51,9 @@ def test_the_plugin_keeps_the_parity_through_routing_and_scheduling(name, level)
 @pytest.mark.parametrize("seed", range(5))
 def test_interleaved_registers_each_keep_their_parity(seed):
     state = random_circuit(6, 2, max_operands=2, seed=seed)
-    circuit = QuantumCircuit(QuantumRegister(6), ClassicalRegister(3, "a"), ClassicalRegister(3, "b"))
+    circuit = QuantumCircuit(
+        QuantumRegister(6), ClassicalRegister(3, "a"), ClassicalRegister(3, "b")
+    )
     circuit.compose(state, inplace=True)
     circuit.measure([0, 2, 3, 1, 4, 5], range(6))
     native = compress(circuit, FakeZuchongzhi21(), initial_layout=range(6))
@@ -80,7 +84,11 @@ def test_bits_that_are_used_earlier_are_left_alone():
         {"basis_gates": ["u", "cx"]},
         {"coupling_map": CouplingMap.from_line(4)},
         {"basis_gates": ["rx", "ry", "rz", "rxx"], "coupling_map": CouplingMap.from_line(4)},
-        {"backend": GenericBackendV2(4, ["u", "ecr"], coupling_map=[list(e) for e in line(4)], seed=1)},
+        {
+            "backend": GenericBackendV2(
+                4, ["u", "ecr"], coupling_map=[list(e) for e in line(4)], seed=1
+            )
+        },
     ],
 )
 def test_the_plugin_on_sparse_descriptions_of_a_device(settings):
@@ -105,13 +113,17 @@ def test_the_pass_takes_options_from_arguments_or_metadata(settings, measured):
     by_argument = PassManager([CompressParity(target, **settings)]).run(circuit)
     circuit.metadata = {"compshadow": settings}
     assert CompressParity(target)(circuit) == by_argument
-    roots = [by_argument.find_bit(s.qubits[0]).index for s in by_argument.get_instructions("measure")]
+    roots = [
+        by_argument.find_bit(s.qubits[0]).index for s in by_argument.get_instructions("measure")
+    ]
     assert roots == measured if measured else len(roots) == 2
     assert parities(by_argument) == {"c": -1}
 
 
 def test_a_circuit_without_measurements_is_only_optimised():
-    manager = generate_preset_pass_manager(2, fake("ManilaV2"), optimization_method="compshadow", seed_transpiler=1)
+    manager = generate_preset_pass_manager(
+        2, fake("ManilaV2"), optimization_method="compshadow", seed_transpiler=1
+    )
     assert manager.run(ghz(3)) == transpile(ghz(3), fake("ManilaV2"), seed_transpiler=1)
 
 

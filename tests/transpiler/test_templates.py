@@ -6,11 +6,10 @@ from qiskit import QuantumCircuit, transpile
 from qiskit.quantum_info import Pauli
 
 from qiskit_compshadow import CompShadowEstimator
+from qiskit_compshadow.circuits import measured_qubits, walk
 from qiskit_compshadow.compression.twirl import outcome_flips
 from qiskit_compshadow.inputs.observables import BASES
-from qiskit_compshadow.circuits import walk
 from qiskit_compshadow.inputs.states import first_foreign
-from qiskit_compshadow.circuits import measured_qubits
 from qiskit_compshadow.planning.device import Device
 from qiskit_compshadow.transpiler.templates import TemplateBuilder, layer_angles, layer_rows
 from tests.helpers import Recorder, fake, ghz, make_target
@@ -78,7 +77,9 @@ def test_the_tail_leaves_a_scheduler_nothing_to_move(name, method):
     assert delays
     assert all(delay % backend.target.pulse_alignment == 0 for delay in delays)
     layout = list(range(tail.num_qubits))
-    timed = transpile(tail, backend, optimization_level=0, initial_layout=layout, scheduling_method=method)
+    timed = transpile(
+        tail, backend, optimization_level=0, initial_layout=layout, scheduling_method=method
+    )
 
     def waits(steps):
         last = max(i for i, (name, _) in enumerate(steps) if name == "barrier")
