@@ -72,14 +72,14 @@ class Samples:
             return np.array(means), np.array(variances)
         totals = np.zeros((len(masks), bindings * repeats))
         within = np.zeros((sums, bindings * repeats))
-        for start, signs in _parities(self.bits, masks):
-            averages = signs.mean(axis=2)
+        for start, odd in _parities(self.bits, masks):
+            averages = 1 - 2 * odd.sum(axis=2, dtype=np.uint32) / shots
             if weights is None:
                 spread = (1 - averages**2) * shots / (shots - 1)
             else:
-                summed = weights @ signs.reshape(len(masks), -1)
-                spread = summed.reshape(sums, -1, shots).var(axis=2, ddof=1)
-            repeat = np.arange(start, start + signs.shape[1]) // size
+                summed = weights @ odd.reshape(len(masks), -1)
+                spread = 4 * summed.reshape(sums, -1, shots).var(axis=2, ddof=1)
+            repeat = np.arange(start, start + odd.shape[1]) // size
             edges = np.flatnonzero(np.diff(repeat, prepend=-1))
             totals[:, repeat[edges]] += np.add.reduceat(averages, edges, axis=1)
             within[:, repeat[edges]] += np.add.reduceat(spread, edges, axis=1)
@@ -113,7 +113,8 @@ class Samples:
         """Each term's mean in each repeat, and the shot-noise covariance of the overall means."""
         _, repeats, size, shots, _ = self.bits.shape
         averages, gram = [], np.zeros((len(masks), len(masks)))
-        for _, signs in _parities(self.bits[binding], masks):
+        for _, odd in _parities(self.bits[binding], masks):
+            signs = 1.0 - 2 * odd
             averages.append(signs.mean(axis=2))
             centred = (signs - averages[-1][..., None]).reshape(len(masks), -1)
             gram += centred @ centred.T
@@ -137,24 +138,15 @@ def _significant(freedom: int) -> float:
     return chdtri(freedom, _FALSE_ALARM) / freedom
 
 
-def _parities(bits: Bytes, masks: Bytes) -> Iterator[tuple[int, Floats]]:
-    """Yield the first instance of each chunk, and signs of shape (terms, instances, shots)."""
-    shots = bits.shape[-2]
-    instances = bits.reshape(-1, shots, bits.shape[-1])
-    words = _words(masks)[:, None, None, :]
-    step = max(1, _CHUNK // (shots * len(masks)))
+def _parities(bits: Bytes, masks: Bytes) -> Iterator[tuple[int, Bytes]]:
+    """Yield the first instance of each chunk, and parities of shape (terms, instances, shots)."""
+    shots, size = bits.shape[-2:]
+    instances = bits.reshape(-1, shots, size)
+    # With a row for each bit, a term costs only as much as its weight, however wide the circuit.
+    terms = csr_array(np.unpackbits(masks, axis=1))
+    shifts = np.arange(7, -1, -1, dtype=np.uint8)[:, None]
+    step = max(1, _CHUNK // (shots * max(terms.shape)))
     for start in range(0, len(instances), step):
-        chunk = _words(instances[start : start + step])
-        folded = chunk[..., 0] & words[..., 0]
-        for index in range(1, chunk.shape[-1]):
-            folded ^= chunk[..., index] & words[..., index]
-        yield start, 1.0 - (np.bitwise_count(folded) << 1 & 2)
-
-
-def _words(packed: Bytes) -> np.ndarray:
-    """View bytes as the widest words that help, padding with zeros."""
-    size = packed.shape[-1]
-    width = min(8, 1 << (size - 1).bit_length())
-    padded = np.zeros((*packed.shape[:-1], -(-size // width) * width), dtype=np.uint8)
-    padded[..., :size] = packed
-    return padded.view(f"u{width}")
+        by_byte = np.ascontiguousarray(instances[start : start + step].reshape(-1, size).T)
+        rows = (by_byte[:, None] >> shifts).reshape(8 * size, -1)
+        yield start, (terms @ rows & 1).reshape(len(masks), -1, shots)

@@ -1,0 +1,85 @@
+"""Corrections of a measured parity by one matrix per qubit, indexed [read, prepared].
+
+Each takes distinct outcomes of shape (outcomes, qubits), their frequencies and the matrices, and
+returns the expectation of Z on all those qubits.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+Bits = NDArray[np.bool_]
+Floats = NDArray[np.float64]
+Correction = Callable[[Bits, Floats, Floats], float]
+
+_WHOLE_SPACE = 14
+"""Up to this many qubits, unfolding considers every bitstring, and past it the observed ones."""
+
+_M3_EXHAUSTIVE = 4096
+"""Up to this many outcomes, M3 links strings at any Hamming distance, and past it at its default.
+
+Data with that many outcomes is spread out, so that distant links take minutes and change nothing.
+"""
+
+
+def parities(bits: Bits) -> Floats:
+    """+1 for each even row and -1 for each odd one."""
+    return 1.0 - 2 * (bits.sum(axis=-1) % 2)
+
+
+def tensor_product(outcomes: Bits, frequencies: Floats, matrices: Floats) -> float:
+    """Tensor-product noise inversion (TPN)."""
+    factors = np.array([1, -1]) @ np.linalg.pinv(matrices)
+    return float(frequencies @ np.where(outcomes, factors[:, 1], factors[:, 0]).prod(axis=1))
+
+
+def m3(outcomes: Bits, frequencies: Floats, matrices: Floats) -> float:
+    """The correction of the mthree package."""
+    import mthree
+
+    mitigator = mthree.M3Mitigation(iter_threshold=1000)
+    mitigator.cals_from_matrices(list(matrices))
+    keys = [row.tobytes().decode() for row in outcomes[:, ::-1] + np.uint8(ord("0"))]
+    counts = dict(zip(keys, frequencies.tolist(), strict=True))
+    distance = -1 if len(counts) <= _M3_EXHAUSTIVE else None
+    return float(mitigator.apply_correction(counts, range(len(matrices)), distance).expval())
+
+
+def unfold(outcomes: Bits, frequencies: Floats, matrices: Floats, iterations: int = 30) -> float:
+    """Iterative Bayesian unfolding, from a uniform prior."""
+    size = len(matrices)
+    forward: Callable[[Floats], Floats]
+    backward: Callable[[Floats], Floats]
+    if size <= _WHOLE_SPACE:
+        frequencies = np.bincount(outcomes @ (1 << np.arange(size)), frequencies, 2**size)
+        outcomes = (np.arange(2**size)[:, None] >> np.arange(size) & 1).astype(bool)
+        forward, backward = partial(_apply, matrices), partial(_apply, matrices.swapaxes(1, 2))
+    else:
+        response = _response(outcomes, matrices)
+        # Only the observed strings are candidates, so their likelihoods need no renormalising.
+        forward, backward = partial(_product, response), partial(_product, response.T)
+    belief = np.full(len(frequencies), 1 / len(frequencies))
+    for _ in range(iterations):
+        belief = belief * backward(frequencies / np.maximum(forward(belief), 1e-30))
+    return float(parities(outcomes) @ belief / belief.sum())
+
+
+def _apply(matrices: Floats, vector: Floats) -> Floats:
+    for matrix in matrices:
+        vector = (matrix @ vector.reshape(-1, 2).T).ravel()
+    return vector
+
+
+def _product(matrix: NDArray[np.float32], vector: Floats) -> Floats:
+    return (matrix @ vector.astype(np.float32)).astype(float)
+
+
+def _response(outcomes: Bits, matrices: Floats) -> NDArray[np.float32]:
+    """The chance of reading each outcome for each other, each row scaled by a constant."""
+    logs = np.log(np.maximum(matrices, 1e-9))[np.arange(len(matrices)), outcomes.astype(int)]
+    response = (logs[..., 1] - logs[..., 0]).astype(np.float32) @ outcomes.T.astype(np.float32)
+    response -= response.max(axis=1, keepdims=True)
+    # Subnormal numbers would slow every product down.
+    return np.exp(np.maximum(response, -40, out=response), out=response)

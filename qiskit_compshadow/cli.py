@@ -1,0 +1,88 @@
+"""The `compshadow` command."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from collections.abc import Callable, Sequence
+from importlib.metadata import version
+from pathlib import Path
+
+from .experiments import catalog, workers
+
+
+def _at_least(least: int) -> Callable[[str], int]:
+    def number(text: str) -> int:
+        if int(text) < least:
+            raise argparse.ArgumentTypeError(f"give a whole number of at least {least}")
+        return int(text)
+
+    return number
+
+
+def _one_of(names: Sequence[str]) -> Callable[[str], str]:
+    def name(text: str) -> str:
+        if text not in names:
+            raise argparse.ArgumentTypeError(f"{text!r} is none of {', '.join(names)}")
+        return text
+
+    return name
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("compshadow", description="Try CompShadow on simulators.")
+    parser.add_argument("--version", action="version", version=version("qiskit-compshadow"))
+    commands = parser.add_subparsers(dest="command", required=True)
+    demo = commands.add_parser("demo", help="print exact, unmitigated and mitigated values")
+    demo.add_argument("--backend", help="an IBM fake backend, such as FakeTorino")
+    for command, kind, metavar, purpose in (
+        ("benchmark", "benchmarks", "BENCHMARK", "measure CompShadow beside its peers"),
+        ("reproduce", "figures", "FIGURE", "make the figures of the paper"),
+    ):
+        names = catalog.EXPERIMENTS[kind]
+        sub = commands.add_parser(command, help=purpose, description=purpose.capitalize() + ".")
+        sub.set_defaults(kind=kind)
+        listing = f"any of {', '.join(names)} (default: all)"
+        sub.add_argument("names", nargs="*", type=_one_of(names), metavar=metavar, help=listing)
+        mode = sub.add_mutually_exclusive_group()
+        mode.add_argument("--quick", action="store_true", help="few points and repeats (default)")
+        mode.add_argument("--full", action="store_true", help="the settings of the docs")
+        sub.add_argument("--out", type=Path, default=Path("results"), help="default: results")
+        where = sub.add_mutually_exclusive_group()
+        where.add_argument("--workers", type=_at_least(1), help="default: a process for each core")
+        where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+    for sub in commands.choices.values():
+        sub.add_argument("--seed", type=_at_least(0), default=1, help="default: 1")
+    return parser
+
+
+def _experiments(arguments: argparse.Namespace) -> None:
+    names = arguments.names or catalog.EXPERIMENTS[arguments.kind]
+    with (
+        workers.dask_cluster(arguments.scheduler)
+        if arguments.scheduler
+        else workers.local_processes(arguments.workers)
+    ) as executor:
+        for text in catalog.run(
+            arguments.kind, names, arguments.full, arguments.seed, executor, arguments.out
+        ):
+            print(text, flush=True)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    arguments = _parser().parse_args(argv)
+    try:
+        if arguments.command == "demo":
+            from .experiments.demo import demo
+
+            print(demo(arguments.backend, arguments.seed))
+        else:
+            _experiments(arguments)
+    except (ValueError, ImportError, OSError) as error:
+        print(f"compshadow: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("\ncompshadow: interrupted. The same command resumes the work.", file=sys.stderr)
+        return 130
+    return 0

@@ -1,0 +1,68 @@
+"""Whether `stds` matches the scatter of repeated runs, on Aer."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import SparsePauliOp, Statevector
+
+from ...estimator import CompShadowEstimator
+from ...noise.zuchongzhi import FakeZuchongzhi21
+from ...tables import format_table
+from ..devices import flawless, native
+from ..plots import panels, style
+from ..study import Row, Study, distinct, grid, select
+
+_QUBITS = 10
+_OBSERVABLES = {
+    "parity": SparsePauliOp("Z" * _QUBITS),
+    "sum": SparsePauliOp(["Z" * _QUBITS, "IIIIIZZZZZ", "ZZZIIIIZZX"], [1, -0.5, 0.8]),
+}
+
+
+def _scores(rng: np.random.Generator, strategy: str, repeat: int) -> Row:
+    backend = FakeZuchongzhi21(gate_scale=0, idle_scale=0)
+    circuit = QuantumCircuit(_QUBITS)
+    for qubit in range(_QUBITS):
+        circuit.ry(np.pi * rng.integers(2) + rng.normal(0, 0.3), qubit)
+    exact = [Statevector(circuit).expectation_value(o).real for o in _OBSERVABLES.values()]
+    estimator = CompShadowEstimator(backend, {"strategy": strategy, "seed": rng.integers(2**62)})
+    pub = flawless(native(circuit, backend)), list(_OBSERVABLES.values())
+    data = estimator.run([pub]).result()[0].data
+    return dict(zip(_OBSERVABLES, (data.evs - exact) / data.stds, strict=True))
+
+
+def compute(study: Study) -> Any:
+    """Error over std, for random product states under lopsided, correlated readout."""
+    repeats = range(200 if study.full else 10)
+    return study.map(_scores, grid(strategy=("single", "direct", "auto"), repeat=repeats))
+
+
+def tabulate(rows: Any) -> str:
+    """The rms and the mean of the scores."""
+    cells = []
+    for strategy in distinct(rows, "strategy"):
+        for name in _OBSERVABLES:
+            scores = np.array([row[name] for row in select(rows, strategy=strategy)])
+            mean = f"{scores.mean():+.2f} ± {scores.std(ddof=1) / len(scores) ** 0.5:.2f}"
+            cells.append((strategy, name, len(scores), f"{np.mean(scores**2) ** 0.5:.2f}", mean))
+    return format_table(("Strategy", "Observable", "Repeats", "rms of error/std", "Mean"), cells)
+
+
+def draw(rows: Any) -> Figure:
+    """The scores' distributions, over the normal one."""
+    figure, axes = panels(1, len(_OBSERVABLES), sharey=True)
+    xs = np.linspace(-4, 4, 100)
+    for ax, name in zip(axes, _OBSERVABLES, strict=True):
+        for strategy in distinct(rows, "strategy"):
+            scores = [row[name] for row in select(rows, strategy=strategy)]
+            look = {"color": style(strategy)["color"], "histtype": "step", "label": strategy}
+            ax.hist(scores, np.linspace(-4, 4, 17), density=True, **look)
+        ax.plot(xs, np.exp(-(xs**2) / 2) / np.sqrt(2 * np.pi), color="0.2", label="true bars")
+        ax.set(title=name, xlabel="Error / std")
+    axes[0].set_ylabel("Density")
+    axes[0].legend()
+    return figure

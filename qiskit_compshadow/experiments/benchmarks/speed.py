@@ -1,0 +1,184 @@
+"""Wall time beside BackendEstimatorV2, and how it grows. Each case runs alone, in a new process."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterable
+from time import perf_counter
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from qiskit import QuantumCircuit, transpile
+from qiskit.circuit import ParameterVector
+from qiskit.primitives import BackendEstimatorV2, BaseSamplerV2, BitArray
+from qiskit.providers import BackendV2, Options
+from qiskit.quantum_info import SparsePauliOp
+from qiskit.result import Result
+from qiskit.transpiler import Target
+
+from ...estimation.samples import pack_bits
+from ...estimator import CompShadowEstimator
+from ...tables import format_table
+from ..devices import fake_backend, ghz, line, native
+from ..plots import panels
+from ..study import Row, Study, grid, select
+from ..workers import local_processes
+
+_OURS, _THEIRS = "CompShadowEstimator", "BackendEstimatorV2"
+
+
+class _Clocked:
+    """Makes up random bits, and keeps the time that this takes."""
+
+    def __init__(self, rng: np.random.Generator) -> None:
+        self.rng, self.seconds = rng, 0.0
+
+    def bits(self, shape: tuple[int, ...], width: int) -> BitArray:
+        return BitArray(pack_bits(self.rng.integers(2, size=(*shape, width), dtype=bool)), width)
+
+    def job(self, start: float, result: Any) -> Any:
+        self.seconds += perf_counter() - start
+        return SimpleNamespace(result=lambda: result, job_id=lambda: "0", status=lambda: "DONE")
+
+
+class _Sampler(_Clocked, BaseSamplerV2):
+    def run(self, pubs: Iterable[Any], *, shots: int | None = None) -> Any:
+        start = perf_counter()
+        arrays = [(c.cregs[0].name, self.bits((len(v), n), c.num_clbits)) for c, v, n in pubs]
+        return self.job(start, [SimpleNamespace(data=dict([array])) for array in arrays])
+
+
+class _Backend(_Clocked, BackendV2):
+    max_circuits = None
+
+    def __init__(self, rng: np.random.Generator, target: Target) -> None:
+        _Clocked.__init__(self, rng)
+        BackendV2.__init__(self)
+        self._target = target
+
+    @property
+    def target(self) -> Target:
+        return self._target
+
+    @classmethod
+    def _default_options(cls) -> Options:
+        return Options()
+
+    def run(self, circuits: list[QuantumCircuit], shots: int, **options: Any) -> Any:
+        start, experiments = perf_counter(), []
+        for circuit in circuits:
+            counts = self.bits((shots,), circuit.num_clbits).get_int_counts()
+            data = {"counts": {hex(key): count for key, count in counts.items()}}
+            header = {"memory_slots": circuit.num_clbits}
+            experiments.append({"shots": shots, "success": True, "data": data, "header": header})
+        names = dict.fromkeys(("backend_name", "backend_version", "job_id"), "random")
+        return self.job(start, Result.from_dict({**names, "success": True, "results": experiments}))
+
+
+def _first_answer(rng: np.random.Generator, estimator: str, size: int) -> Row:
+    backend = fake_backend("Torino")
+    circuit = transpile(ghz(size), backend, seed_transpiler=1)
+    pub = circuit, SparsePauliOp("X" * size).apply_layout(circuit.layout)
+    start = perf_counter()
+    kind = CompShadowEstimator if estimator == _OURS else BackendEstimatorV2
+    kind(backend=backend).run([pub]).result()
+    return {"seconds": perf_counter() - start}
+
+
+def _outside_sampler(rng: np.random.Generator, estimator: str, backend: BackendV2, pub: Any) -> Row:
+    clock: _Clocked
+    start = perf_counter()
+    if estimator == _OURS:
+        clock = _Sampler(rng)
+        CompShadowEstimator(backend, sampler=clock).run([pub]).result()
+    else:
+        clock = _Backend(rng, backend.target)
+        BackendEstimatorV2(backend=clock).run([pub]).result()
+    return {"seconds": perf_counter() - start - clock.seconds, "megabytes": _peak_megabytes()}
+
+
+def _hamiltonian(rng: np.random.Generator, estimator: str, size: int) -> Row:
+    """Random Pauli terms of weight 1 to 6 on 50 qubits, the same for both estimators."""
+    backend, qubits, draw = fake_backend("Kingston"), line("Kingston", 50), np.random.default_rng(0)
+    terms = []
+    for weight in draw.integers(1, 7, size):
+        label = "".join(draw.choice(list("XYZ"), weight))
+        terms.append((label, draw.choice(qubits, weight, replace=False).tolist(), draw.normal()))
+    edges = list(zip(qubits, qubits[1:], strict=False))
+    circuit = native(ghz(backend.num_qubits, edges), backend)
+    observable = SparsePauliOp.from_sparse_list(terms, backend.num_qubits)
+    return _outside_sampler(rng, estimator, backend, (circuit, observable))
+
+
+def _sweep(rng: np.random.Generator, estimator: str, size: int) -> Row:
+    """A ten-qubit Ising energy, over bindings of ten parameters."""
+    backend, circuit = fake_backend("Kingston"), ghz(10)
+    for qubit, angle in enumerate(ParameterVector("angle", 10)):
+        circuit.ry(angle, qubit)
+    circuit = transpile(circuit, backend, seed_transpiler=1)
+    terms = [("ZZ", [q, q + 1], 1) for q in range(9)] + [("X", [q], 1) for q in range(10)]
+    observable = SparsePauliOp.from_sparse_list(terms, 10).apply_layout(circuit.layout)
+    pub = circuit, observable, rng.uniform(0, np.pi, (size, 10))
+    return _outside_sampler(rng, estimator, backend, pub)
+
+
+def _planning(rng: np.random.Generator, estimator: str, size: int) -> Row:
+    backend = fake_backend("Kingston")
+    width = backend.target.num_qubits
+    pub = QuantumCircuit(width), ("Z" * size).rjust(width, "I")
+    start = perf_counter()
+    CompShadowEstimator(backend).plan([pub])
+    return {"seconds": perf_counter() - start}
+
+
+def _peak_megabytes() -> float | None:
+    if sys.platform == "win32":
+        return None
+    import resource
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def compute(study: Study) -> Any:
+    """Time each case."""
+    size = 1000 if study.full else 50
+    large = [{"estimator": _OURS, "size": 10 * size}]
+    both = grid(estimator=(_OURS, _THEIRS), size=[size])
+    cases = {
+        "First answer, qubits": (_first_answer, grid(estimator=(_OURS, _THEIRS), size=[6])),
+        "Outside the sampler, terms": (_hamiltonian, both + large),
+        "Outside the sampler, bindings": (_sweep, both + large),
+        "Planning one term, weight": (_planning, grid(estimator=[_OURS], size=[100])),
+    }
+    with local_processes(1, fresh=True) as alone:
+        return {name: study.map(task, points, alone) for name, (task, points) in cases.items()}
+
+
+def tabulate(data: Any) -> str:
+    """Each time of ours, over theirs or over ours at a tenth of the size."""
+    cells = []
+    for name, rows in data.items():
+        ours, theirs = select(rows, estimator=_OURS), select(rows, estimator=_THEIRS)
+        for row in ours:
+            other, of = (theirs, _THEIRS) if row is ours[0] else (ours, "a tenth the size")
+            ratio = f"{row['seconds'] / other[0]['seconds']:.2f} x {of}" if other else ""
+            memory = f"{row['megabytes']:.0f}" if row.get("megabytes") else ""
+            cells.append((f"{name}: {row['size']:,}", f"{row['seconds']:.2f}", ratio, memory))
+    return format_table(("Case", "Seconds", "Ratio", "Peak MB"), cells)
+
+
+def draw(data: Any) -> Figure:
+    """The times, as bars."""
+    figure, ax = panels(1, 1, width=8)
+    for shift, estimator in ((-0.2, _OURS), (0.2, _THEIRS)):
+        rows = {name: select(own, estimator=estimator)[:1] for name, own in data.items()}
+        times = [own[0]["seconds"] if own else 0 for own in rows.values()]
+        ax.barh(np.arange(len(data)) + shift, times, 0.4, label=estimator)
+    ax.set_yticks(range(len(data)), [f"{name}: {own[0]['size']:,}" for name, own in data.items()])
+    ax.invert_yaxis()
+    ax.set_xlabel("Seconds")
+    ax.legend()
+    return figure

@@ -1,0 +1,114 @@
+"""The states and observables of the benchmark. Every state is a stabilizer state."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from itertools import combinations, pairwise
+from typing import NamedTuple
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import SparsePauliOp, StabilizerState
+
+from ..devices import Edge, ghz, region, simulator
+
+Terms = list[tuple[str, list[int], float]]
+Builder = Callable[[int, Sequence[Edge], list[int]], tuple[QuantumCircuit, Terms]]
+"""Takes the device's width, a tree and its qubits in order."""
+
+
+def _ghz_x(width: int, edges: Sequence[Edge], qubits: list[int]) -> tuple[QuantumCircuit, Terms]:
+    return ghz(width, edges), [("X" * len(qubits), qubits, 1)]
+
+
+def _ghz_z(width: int, edges: Sequence[Edge], qubits: list[int]) -> tuple[QuantumCircuit, Terms]:
+    return ghz(width, edges), [("Z" * len(qubits), qubits, 1)]
+
+
+def _string_order(
+    width: int, edges: Sequence[Edge], qubits: list[int]
+) -> tuple[QuantumCircuit, Terms]:
+    """Z Y X...X Y Z on a cluster state."""
+    circuit = QuantumCircuit(width)
+    circuit.h(qubits)
+    for edge in [*edges[::2], *edges[1::2]]:
+        circuit.cz(*edge)
+    return circuit, [("ZY" + "X" * (len(qubits) - 4) + "YZ", qubits, 1)]
+
+
+def _ising(width: int, edges: Sequence[Edge], qubits: list[int]) -> tuple[QuantumCircuit, Terms]:
+    """The energy per site of the critical transverse-field chain, in a GHZ state."""
+    weight = -1 / len(qubits)
+    terms = [("ZZ", list(edge), weight) for edge in edges] + [("X", [q], weight) for q in qubits]
+    return ghz(width, edges), terms
+
+
+def _jordan_wigner(
+    width: int, edges: Sequence[Edge], qubits: list[int]
+) -> tuple[QuantumCircuit, Terms]:
+    """Fermions with one on each dimer. They hop within dimers, and over eight long distances."""
+    circuit, size, rng = QuantumCircuit(width), len(qubits), np.random.default_rng(0)
+    for a, b in edges[::2]:
+        circuit.h(a)
+        circuit.x(b)
+        circuit.cx(a, b)
+    far = [(i, j) for i, j in combinations(range(size), 2) if j - i >= size // 2]
+    hops = [(i, i + 1, -1 / size) for i in range(0, size, 2)]
+    hops += [(i, j, -1 / 8) for i, j in rng.permutation(far)[:8].tolist()]
+    return circuit, [
+        (end + "Z" * (j - i - 1) + end, qubits[i : j + 1], weight)
+        for i, j, weight in hops
+        for end in "XY"
+    ]
+
+
+def _all_pairs(
+    width: int, edges: Sequence[Edge], qubits: list[int]
+) -> tuple[QuantumCircuit, Terms]:
+    """The mean of ZZ over every pair, in a GHZ state."""
+    pairs = list(combinations(qubits, 2))
+    return ghz(width, edges), [("ZZ", list(pair), 1 / len(pairs)) for pair in pairs]
+
+
+def _scattered(
+    width: int, edges: Sequence[Edge], qubits: list[int]
+) -> tuple[QuantumCircuit, Terms]:
+    """The mean of eight random weight-6 terms that are spread over the chip, in a product state."""
+    circuit, rng = QuantumCircuit(width), np.random.default_rng(0)
+    basis = {qubit: "XZ"[rng.integers(2)] for qubit in qubits}
+    circuit.h([qubit for qubit in qubits if basis[qubit] == "X"])
+    supports = [rng.permutation(qubits)[:6].tolist() for _ in range(8)]
+    return circuit, [("".join(map(basis.__getitem__, s)), s, 1 / 8) for s in supports]
+
+
+WORKLOADS: dict[str, tuple[Builder, tuple[int, ...]]] = {
+    "ghz-x": (_ghz_x, (4, 10, 20, 50, 100)),
+    "ghz-z": (_ghz_z, (4, 10, 20, 50, 100)),
+    "string-order": (_string_order, (30,)),
+    "ising": (_ising, (20,)),
+    "jordan-wigner": (_jordan_wigner, (30,)),
+    "all-pairs-zz": (_all_pairs, (20,)),
+    "scattered": (_scattered, (100,)),
+}
+"""Each builder, with the numbers of qubits that it is run on."""
+
+
+class Workload(NamedTuple):
+    """A circuit on coupled physical qubits, an observable and its exact value."""
+
+    circuit: QuantumCircuit
+    observable: SparsePauliOp
+    exact: float
+
+
+def workload(name: str, device: str, size: int) -> Workload:
+    """Lay a workload out on a device."""
+    width, edges = simulator(device).num_qubits, region(device, size)
+    qubits = [edges[0][0], *(qubit for _, qubit in edges)]
+    if name in ("string-order", "jordan-wigner") and edges != tuple(pairwise(qubits)):
+        raise ValueError(f"{name} needs a line, and {device} has no working one of {size} qubits.")
+    circuit, terms = WORKLOADS[name][0](width, edges, qubits)
+    observable = SparsePauliOp.from_sparse_list(terms, width)
+    state = StabilizerState(circuit)
+    values = [state.expectation_value(pauli).real for pauli in observable.paulis]
+    return Workload(circuit, observable, float(observable.coeffs.real @ values))

@@ -1,0 +1,56 @@
+"""The list of experiments, and the writing of their results.
+
+An experiment is a module with `compute(study)`, which returns data that suits JSON, `draw(data)`,
+which returns a figure, and optionally `tabulate(data)`, which returns text.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
+from importlib import import_module
+from importlib.metadata import version
+from pathlib import Path
+
+EXPERIMENTS = {
+    "benchmarks": ("shots", "accuracy", "error-bars", "population", "vqe", "speed"),
+    "figures": (
+        "comparison", "entropy", "loss", "scaling", "matrices", "sweeps", "depth", "crosstalk",
+    ),
+}  # fmt: skip
+
+_PACKAGES = ("qiskit-compshadow", "qiskit", "qiskit-aer", "qiskit-ibm-runtime", "mthree")
+
+
+def run(
+    kind: str, names: Sequence[str], full: bool, seed: int, executor: Executor, folder: Path
+) -> Iterator[str]:
+    """Write NAME.json and NAME.png for each experiment, and yield what to print of it."""
+    from ..storage.files import write_atomically
+    from .study import Study
+
+    folder.mkdir(parents=True, exist_ok=True)
+    modules = {n: import_module(f"{__package__}.{kind}.{n.replace('-', '_')}") for n in names}
+    studies = {name: Study(name, full, seed, executor, folder) for name in names}
+    header = {
+        "mode": "full" if full else "quick",
+        "seed": seed,
+        "versions": {package: version(package) for package in _PACKAGES},
+    }
+    for name, module in modules.items():
+        data = module.compute(studies[name])
+        write_atomically(folder / f"{name}.json", _dumps({**header, "data": data}))
+        module.draw(data).savefig(folder / f"{name}.png", dpi=110)
+        if hasattr(module, "tabulate"):
+            yield module.tabulate(data) + "\n"
+        yield f"Wrote {folder / name}.png and .json\n"
+    # Journals last until everything is written, so that a resumed command redoes nothing.
+    for study in studies.values():
+        study.journal.unlink(missing_ok=True)
+
+
+def _dumps(document: dict[str, object]) -> str:
+    """JSON with six significant digits, and a line for each row."""
+    short = json.loads(json.dumps(document), parse_float=lambda text: float(f"{float(text):.6g}"))
+    return json.dumps(short).replace("}, {", "},\n{").replace("[{", "[\n{") + "\n"

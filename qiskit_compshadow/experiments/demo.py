@@ -1,0 +1,45 @@
+"""`compshadow demo`."""
+
+from __future__ import annotations
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import SparsePauliOp, Statevector
+
+from ..estimator import CompShadowEstimator
+from ..noise.zuchongzhi import FakeZuchongzhi21
+from ..tables import format_table
+from .devices import fake_backend
+
+_QUBITS, _PRECISION = 6, 0.01
+
+
+def demo(backend_name: str | None, seed: int) -> str:
+    """Estimate a few observables with and without mitigation, and describe the outcome."""
+    backend = FakeZuchongzhi21() if backend_name is None else fake_backend(backend_name)
+    size = min(_QUBITS, backend.num_qubits)
+    # Gates of one qubit add little noise of their own, so the table shows that of the readout.
+    circuit = QuantumCircuit(size)
+    circuit.x(0)
+    for qubit in range(size - size // 2, size):
+        circuit.h(qubit)
+    circuit.ry(np.pi / 6, size - 1)
+    parity = "X" * (size // 2) + "Z" * (size - size // 2)
+    labels = dict.fromkeys(["Z".rjust(size, "I"), parity.replace("X", "I"), parity])
+    observables = {label: SparsePauliOp(label) for label in labels}
+    observables["their sum"] = SparsePauliOp.sum(list(observables.values()))
+    pubs = [(circuit, list(observables.values()))]
+    estimator = CompShadowEstimator(backend, {"seed": seed, "default_precision": _PRECISION})
+    results = [estimator.with_options(resilience_level=n).run(pubs).result() for n in (0, 1)]
+    rows = [
+        [name, f"{Statevector(circuit).expectation_value(observable).real:+.3f}"]
+        + [f"{r[0].data.evs[index]:+.3f} +/- {r[0].data.stds[index]:.3f}" for r in results]
+        for index, (name, observable) in enumerate(observables.items())
+    ]
+    shots = results[1].metadata
+    return (
+        f"A {size}-qubit product state on {backend.name}, a simulated device.\n\n"
+        f"{format_table(['observable', 'exact', 'unmitigated', 'mitigated'], rows)}\n\n"
+        f"The mitigated run took {shots['total_shots']:,} shots, {shots['calibration_shots']:,} "
+        "of them for calibration.\nNoise in the state's own gates is not mitigated."
+    )

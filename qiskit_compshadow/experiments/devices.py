@@ -1,0 +1,111 @@
+"""The simulated devices, and the qubits that the workloads use on them."""
+
+from __future__ import annotations
+
+import heapq
+from collections.abc import Sequence
+from functools import cache
+from itertools import pairwise
+
+from qiskit import QuantumCircuit, transpile
+from qiskit.providers import BackendV2
+
+from ..noise.model import IDEAL
+from ..noise.simulator import NoisySimulator
+from ..noise.snapshots import snapshot_simulator
+from ..noise.zuchongzhi import FakeZuchongzhi21
+from ..planning.device import DEAD, Device
+
+DEVICES = ("Zuchongzhi", "Torino", "Sherbrooke", "Kingston", "Boston")
+
+Edge = tuple[int, int]
+
+
+def fake_backend(name: str) -> BackendV2:
+    """One of IBM's fake backends, by a name such as FakeTorino, fake_torino or torino."""
+    from qiskit_ibm_runtime import fake_provider
+
+    def plain(text: str) -> str:
+        return text.lower().replace("_", "").removeprefix("fake").removeprefix("ibm")
+
+    known = {
+        plain(key).removesuffix("v2"): kind
+        for key, kind in vars(fake_provider).items()
+        if getattr(kind, "conf_filename", None)
+    }
+    if (key := plain(name).removesuffix("v2")) not in known:
+        raise ValueError(f"There is no fake backend {name!r}. Choose from: {', '.join(known)}.")
+    return known[key]()
+
+
+@cache
+def simulator(name: str) -> NoisySimulator:
+    """The Zuchongzhi model, or an IBM snapshot with lopsided readout and idle decay."""
+    return FakeZuchongzhi21() if name == "Zuchongzhi" else snapshot_simulator(fake_backend(name))
+
+
+def ghz(size: int, edges: Sequence[Edge] | None = None) -> QuantumCircuit:
+    """A GHZ state along a line, or along edges that each start from a qubit already reached."""
+    edges = list(pairwise(range(size))) if edges is None else edges
+    circuit = QuantumCircuit(size)
+    circuit.h(edges[0][0] if edges else 0)
+    for edge in edges:
+        circuit.cx(*edge)
+    return circuit
+
+
+@cache
+def line(name: str, size: int) -> tuple[int, ...]:
+    """The qubits that Qiskit's level-2 transpiler picks for a measured GHZ chain, with seed 1."""
+    chain = ghz(size).measure_all(inplace=False)
+    native = transpile(chain, simulator(name), optimization_level=2, seed_transpiler=1)
+    return tuple(native.layout.final_index_layout())
+
+
+@cache
+def region(name: str, size: int) -> tuple[Edge, ...]:
+    """A tree on `size` qubits: the transpiler's line if all of it works, or else a grown one."""
+    device = Device(simulator(name).target)
+    if size <= 50 and all(edge in device.links for edge in pairwise(line(name, size))):
+        return tuple(pairwise(line(name, size)))
+    start = line(name, 4)[0]
+    reached, edges, frontier = set[int](), [], [(0.0, start, start)]
+    while len(reached) < size:
+        _, parent, qubit = heapq.heappop(frontier)
+        if qubit not in reached:
+            reached.add(qubit)
+            edges.append((parent, qubit))
+            for other in device.neighbours[qubit]:
+                if (loss := device.readout[other] + device.links[qubit, other].loss) < DEAD:
+                    heapq.heappush(frontier, (loss, qubit, other))
+    return tuple(edges[1:])
+
+
+def native(circuit: QuantumCircuit, backend: BackendV2, scheduled: bool = False) -> QuantumCircuit:
+    """Translate a circuit that is already on coupled physical qubits. Cliffords stay Cliffords."""
+    return transpile(
+        circuit,
+        backend,
+        initial_layout=range(circuit.num_qubits),
+        optimization_level=1,
+        scheduling_method="alap" if scheduled else None,
+        seed_transpiler=1,
+    )
+
+
+def flawless(circuit: QuantumCircuit) -> QuantumCircuit:
+    """Mark the gates of a native circuit as noiseless, so that only the readout stage errs."""
+    marked = QuantumCircuit(circuit.num_qubits)
+    for step in circuit.data:
+        gate = step.operation.to_mutable()
+        gate.label = IDEAL
+        marked.append(gate, [circuit.find_bit(qubit).index for qubit in step.qubits], copy=False)
+    return marked
+
+
+def basis_state(width: int, ones: Sequence[int]) -> QuantumCircuit:
+    """Prepare a basis state without error."""
+    circuit = QuantumCircuit(width)
+    for qubit in ones:
+        circuit.x(qubit, label=IDEAL)
+    return circuit

@@ -1,0 +1,40 @@
+"""The executors that repeats run on."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor
+from contextlib import contextmanager
+from multiprocessing import get_context
+from unittest.mock import patch
+
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
+
+
+@contextmanager
+def local_processes(workers: int | None, fresh: bool = False) -> Iterator[Executor]:
+    """Processes of one thread each. If `fresh`, each task gets a new one."""
+    if workers is None:
+        usable = getattr(os, "sched_getaffinity", None)
+        workers = len(usable(0)) if usable else os.cpu_count()
+    # Numerical libraries read these as they load, which is before any initializer could run.
+    with patch.dict(os.environ, _ONE_THREAD):
+        pool = ProcessPoolExecutor(
+            workers, get_context("spawn"), max_tasks_per_child=1 if fresh else None
+        )
+        try:
+            yield pool
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def dask_cluster(address: str) -> Iterator[Executor]:
+    """The workers of a running Dask scheduler, each of which must have this package."""
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise ImportError("A scheduler needs Dask: install the 'dask' extra.") from error
+    with Client(address, set_as_default=False) as client:
+        yield client.get_executor(pure=False)
