@@ -4,6 +4,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .applications.bitstring import population
+    from .applications.common import Estimate
+    from .applications.density import local_density
+    from .applications.distribution import populations
+    from .applications.entropy import mutual_information, renyi_entropy
+    from .applications.loss import transmission
     from .compression.shadows import compression_circuit
     from .estimator import CompShadowEstimator
     from .exceptions import CompShadowWarning
@@ -24,6 +30,13 @@ _HOMES = {
     "IncompleteJobError": "execution.job",
     "Plan": "planning.report",
     "compression_circuit": "compression.shadows",
+    "Estimate": "applications.common",
+    "local_density": "applications.density",
+    "mutual_information": "applications.entropy",
+    "population": "applications.bitstring",
+    "populations": "applications.distribution",
+    "renyi_entropy": "applications.entropy",
+    "transmission": "applications.loss",
 }
 
 __all__ = [
@@ -32,10 +45,17 @@ __all__ = [
     "CompShadowOptions",
     "CompShadowWarning",
     "CompressParity",
+    "Estimate",
     "FakeZuchongzhi21",
     "IncompleteJobError",
     "Plan",
     "compression_circuit",
+    "local_density",
+    "mutual_information",
+    "population",
+    "populations",
+    "renyi_entropy",
+    "transmission",
 ]
 
 

@@ -1,19 +1,22 @@
 """Devices, circuits and checks that many tests share."""
 
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
-from qiskit import QuantumCircuit
+from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Delay, IfElseOp, Measure, Parameter, Reset
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import QubitProperties
+from qiskit.quantum_info import Statevector, random_unitary
 from qiskit.transpiler import InstructionProperties, Target
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError
 from qiskit_aer.primitives import SamplerV2
 
 from qiskit_compshadow import CompShadowEstimator, FakeZuchongzhi21
+from qiskit_compshadow.experiments import devices
 from qiskit_compshadow.inputs.states import first_foreign
 from qiskit_compshadow.noise.model import DeviceNoise
 from qiskit_compshadow.noise.readout import Readout, flip_matrix
@@ -28,12 +31,7 @@ def line(size):
     return [(q, q + 1) for q in range(size - 1)]
 
 
-def ghz(size):
-    circuit = QuantumCircuit(size)
-    circuit.h(0)
-    for pair in line(size):
-        circuit.cx(*pair)
-    return circuit
+ghz = devices.ghz
 
 
 def flipped(size, *qubits):
@@ -114,11 +112,7 @@ def readout_only_zuchongzhi(**kwargs):
     return FakeZuchongzhi21(gate_scale=0, idle_scale=0, **kwargs)
 
 
-@cache
-def fake(name):
-    from qiskit_ibm_runtime import fake_provider
-
-    return getattr(fake_provider, f"Fake{name}")()
+fake = cache(devices.fake_backend)
 
 
 class Recorder(BaseSamplerV2):
@@ -136,9 +130,21 @@ class Recorder(BaseSamplerV2):
         return sum(len(values) * shots for job in self.jobs for _, values, shots in job)
 
 
+def make_estimator(backend=None, **options):
+    return CompShadowEstimator(backend, {"seed": 11, **options})
+
+
 def estimate(backend, *pub, precision=0.03, **options):
-    estimator = CompShadowEstimator(backend, {"seed": 11, **options})
-    return estimator.run([pub], precision=precision).result()[0]
+    return make_estimator(backend, **options).run([pub], precision=precision).result()[0]
+
+
+def random_state(size, rng):
+    """A circuit on a line that runs without error, so that its exact state is the truth."""
+    circuit = QuantumCircuit(size)
+    for pair in line(size) * 2:
+        circuit.unitary(random_unitary(4, seed=rng), pair)
+    gates = transpile(circuit, basis_gates=["rz", "sx", "cx"], optimization_level=1)
+    return devices.flawless(gates), Statevector(circuit)
 
 
 def assert_agrees(data, exact, most=0.2):
@@ -146,6 +152,11 @@ def assert_agrees(data, exact, most=0.2):
     assert np.shape(data.evs) == np.shape(data.stds) == np.shape(exact)
     np.testing.assert_array_less(data.stds, most)
     np.testing.assert_array_less(np.abs(data.evs - np.asarray(exact)), SIGMAS * data.stds + 1e-9)
+
+
+def assert_matches(found, exact, most):
+    """The same for what an application returns."""
+    assert_agrees(SimpleNamespace(evs=found.value, stds=found.std), exact, most)
 
 
 def assert_standard_normal(scores):

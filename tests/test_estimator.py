@@ -14,7 +14,7 @@ from qiskit_aer import AerSimulator
 
 import qiskit_compshadow
 from qiskit_compshadow import CompressParity, CompShadowEstimator, FakeZuchongzhi21
-from qiskit_compshadow.experiments.limit import infinite_shot_value
+from qiskit_compshadow.experiments.limit import ExactRun
 from qiskit_compshadow.inputs import states
 from tests.helpers import (
     STRATEGIES,
@@ -197,7 +197,7 @@ def test_infinite_shots_under_the_papers_noise(rng):
             circuit = QuantumCircuit(6)
             for qubit in ones:
                 circuit.x(qubit, label="ideal")
-            value = infinite_shot_value(backend, circuit, "Z" * 6, options, rng)
+            value = ExactRun(backend, circuit, "Z" * 6, options, rng).value()
             found.append(abs(value - (-1) ** len(ones)))
     assert np.mean(errors["balanced"]) < 1e-4 < 1e-3 < np.mean(errors["random"])
 

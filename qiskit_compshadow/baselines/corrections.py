@@ -17,11 +17,13 @@ Correction = Callable[[Bits, Floats, Floats], float]
 _WHOLE_SPACE = 14
 """Up to this many qubits, unfolding considers every bitstring, and past it the observed ones."""
 
-_M3_EXHAUSTIVE = 4096
-"""Up to this many outcomes, M3 links strings at any Hamming distance, and past it at its default.
+_M3_MANY = 4096
+"""Among this many outcomes, none of them common, distant links take minutes and change nothing."""
 
-Data with that many outcomes is spread out, so that distant links take minutes and change nothing.
-"""
+
+def all_outcomes(size: int) -> Bits:
+    """Every bitstring, in the order of its index."""
+    return (np.arange(2**size)[:, None] >> np.arange(size) & 1).astype(bool)
 
 
 def parities(bits: Bits) -> Floats:
@@ -36,14 +38,15 @@ def tensor_product(outcomes: Bits, frequencies: Floats, matrices: Floats) -> flo
 
 
 def m3(outcomes: Bits, frequencies: Floats, matrices: Floats) -> float:
-    """The correction of the mthree package."""
+    """The correction of the mthree package, with links at any Hamming distance where they help."""
     import mthree
 
     mitigator = mthree.M3Mitigation(iter_threshold=1000)
     mitigator.cals_from_matrices(list(matrices))
     keys = [row.tobytes().decode() for row in outcomes[:, ::-1] + np.uint8(ord("0"))]
     counts = dict(zip(keys, frequencies.tolist(), strict=True))
-    distance = -1 if len(counts) <= _M3_EXHAUSTIVE else None
+    spread = len(counts) > _M3_MANY and frequencies.max() < 5 * frequencies.min()
+    distance = None if spread else -1
     return float(mitigator.apply_correction(counts, range(len(matrices)), distance).expval())
 
 
@@ -53,12 +56,12 @@ def unfold(outcomes: Bits, frequencies: Floats, matrices: Floats, iterations: in
     forward: Callable[[Floats], Floats]
     backward: Callable[[Floats], Floats]
     if size <= _WHOLE_SPACE:
-        frequencies = np.bincount(outcomes @ (1 << np.arange(size)), frequencies, 2**size)
-        outcomes = (np.arange(2**size)[:, None] >> np.arange(size) & 1).astype(bool)
+        indices = outcomes @ (1 << np.arange(size))
+        frequencies = np.bincount(indices, frequencies, 2**size).astype(float)
+        outcomes = all_outcomes(size)
         forward, backward = partial(_apply, matrices), partial(_apply, matrices.swapaxes(1, 2))
     else:
         response = _response(outcomes, matrices)
-        # Only the observed strings are candidates, so their likelihoods need no renormalising.
         forward, backward = partial(_product, response), partial(_product, response.T)
     belief = np.full(len(frequencies), 1 / len(frequencies))
     for _ in range(iterations):

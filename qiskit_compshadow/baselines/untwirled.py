@@ -48,7 +48,8 @@ def corrected(
         for setting, circuit, count in zip(problem.settings, circuits, counts, strict=True):
             bits = sample_bits(sampler, circuit, None, count)
             own = matrices[np.searchsorted(problem.qubits, setting.qubits)]
-            value += setting.weights @ [correct(*tally(bits[:, m]), own[m]) for m in setting.masks]
+            terms = [correct(*tally(bits[:, mask]), own[mask]) for mask in setting.masks]
+            value += float(setting.weights @ terms)
         yield Outcome(float(value), None, sum(counts) + each * len(patterns))
 
 
@@ -90,5 +91,5 @@ def _calibration_share(problem: Problem) -> float:
     for setting in problem.settings:
         overheads, squares = problem.overheads(setting.qubits), setting.weights**2
         data += np.sqrt(squares @ (np.exp(setting.masks @ np.log(overheads)) - 1))
-        calibration += squares @ (setting.masks @ (overheads - 1))
+        calibration += float(squares @ (setting.masks @ (overheads - 1)))
     return float(np.clip(calibration**0.5 / max(calibration**0.5 + data, 1e-9), 0.1, 0.5))

@@ -64,7 +64,7 @@ class Samples:
         """
         bindings, repeats, size, shots, _ = self.bits.shape
         sums = len(masks) if weights is None else weights.shape[0]
-        if weights is not None and sums > len(masks):
+        if weights is not None and sums > 4 * len(masks):
             # Many sums of few terms, as when a calibration serves a sweep.
             means, variances = zip(
                 *(self._by_covariance(b, masks, weights) for b in range(bindings)), strict=True
@@ -113,7 +113,7 @@ class Samples:
         """Each term's mean in each repeat, and the shot-noise covariance of the overall means."""
         _, repeats, size, shots, _ = self.bits.shape
         averages, gram = [], np.zeros((len(masks), len(masks)))
-        for _, odd in _parities(self.bits[binding], masks):
+        for _, odd in _parities(self.bits[binding], masks, max(_CHUNK, gram.size)):
             signs = 1.0 - 2 * odd
             averages.append(signs.mean(axis=2))
             centred = (signs - averages[-1][..., None]).reshape(len(masks), -1)
@@ -138,14 +138,14 @@ def _significant(freedom: int) -> float:
     return chdtri(freedom, _FALSE_ALARM) / freedom
 
 
-def _parities(bits: Bytes, masks: Bytes) -> Iterator[tuple[int, Bytes]]:
+def _parities(bits: Bytes, masks: Bytes, chunk: int = _CHUNK) -> Iterator[tuple[int, Bytes]]:
     """Yield the first instance of each chunk, and parities of shape (terms, instances, shots)."""
     shots, size = bits.shape[-2:]
     instances = bits.reshape(-1, shots, size)
     # With a row for each bit, a term costs only as much as its weight, however wide the circuit.
     terms = csr_array(np.unpackbits(masks, axis=1))
     shifts = np.arange(7, -1, -1, dtype=np.uint8)[:, None]
-    step = max(1, _CHUNK // (shots * max(terms.shape)))
+    step = max(1, chunk // (shots * max(terms.shape)))
     for start in range(0, len(instances), step):
         by_byte = np.ascontiguousarray(instances[start : start + step].reshape(-1, size).T)
         rows = (by_byte[:, None] >> shifts).reshape(8 * size, -1)

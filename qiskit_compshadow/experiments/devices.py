@@ -6,10 +6,14 @@ import heapq
 from collections.abc import Sequence
 from functools import cache
 from itertools import pairwise
+from typing import Any
 
+import numpy as np
 from qiskit import QuantumCircuit, transpile
 from qiskit.providers import BackendV2
+from qiskit_aer import AerSimulator
 
+from ..estimator import CompShadowEstimator
 from ..noise.model import IDEAL
 from ..noise.simulator import NoisySimulator
 from ..noise.snapshots import snapshot_simulator
@@ -42,6 +46,12 @@ def fake_backend(name: str) -> BackendV2:
 def simulator(name: str) -> NoisySimulator:
     """The Zuchongzhi model, or an IBM snapshot with lopsided readout and idle decay."""
     return FakeZuchongzhi21() if name == "Zuchongzhi" else snapshot_simulator(fake_backend(name))
+
+
+def noiseless_estimator(rng: np.random.Generator, **options: Any) -> CompShadowEstimator:
+    """An estimator on plain Aer. There is nothing to mitigate, so it spends nothing on that."""
+    settings = {"seed": rng.integers(2**62), "resilience_level": 0, **options}
+    return CompShadowEstimator(AerSimulator(), settings)
 
 
 def ghz(size: int, edges: Sequence[Edge] | None = None) -> QuantumCircuit:

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from qiskit import QuantumCircuit
+from qiskit.quantum_info import Statevector
 
+from ..circuits import measured_qubits
 from ..estimation.recipe import Pending
 from ..estimation.samples import Bytes
 from ..execution.pipeline import Draft, Workspace
@@ -15,39 +17,63 @@ from ..execution.runner import Runner
 from ..inputs.pubs import parse_pubs
 from ..noise.exact import exact_probabilities
 from ..noise.model import DeviceNoise
+from ..noise.readout import Readout
 from ..noise.simulator import NoisySimulator
 from ..options import CompShadowOptions
 
 
-def infinite_shot_value(
-    backend: NoisySimulator,
-    circuit: QuantumCircuit,
-    observable: Any,
-    options: Mapping[str, Any],
-    rng: np.random.Generator,
-) -> float:
-    """Build a run with the estimator's own stages, and read it by exact probabilities."""
-    workspace = Workspace(Runner(backend, None, None))
-    pubs = parse_pubs([(circuit, observable)], None)
-    record = Draft(workspace, pubs, CompShadowOptions.coerce(options)).record(rng)
-    blocks, [pub] = record.program.blocks, record.recipe.pubs
-    value = float(pub.constants)
-    for read in pub.reads:
-        means = _means(backend.noise, blocks[read.block], read.masks)
-        if read.calibration is not None:
-            source = record.recipe.calibrations[read.calibration]
-            if isinstance(source, Pending):
-                means /= _means(backend.noise, blocks[source.block], read.masks)
-        value += float((read.weights @ means)[0])
-    return value
+class ExactRun:
+    """A run that is built by the estimator's own stages, and read by exact probabilities."""
+
+    def __init__(
+        self,
+        backend: NoisySimulator,
+        circuit: QuantumCircuit,
+        observable: Any,
+        options: Mapping[str, Any],
+        rng: np.random.Generator,
+        initial: Statevector | None = None,
+    ) -> None:
+        """Simulate up to the measurements. The data circuits start from `initial`, if given."""
+        workspace = Workspace(Runner(backend, None, None))
+        pubs = parse_pubs([(circuit, observable)], None)
+        record = Draft(workspace, pubs, CompShadowOptions.coerce(options)).record(rng)
+        self._recipe, self._readout = record.recipe, backend.noise.readout
+        data = {read.block for read in record.recipe.pubs[0].reads}
+        self._blocks = [
+            _ExactBlock(backend.noise, block, initial if index in data else None)
+            for index, block in enumerate(record.program.blocks)
+        ]
+
+    def value(self, readout: Readout | None = None) -> float:
+        """The estimate under the backend's readout, or under another."""
+        [pub], readout = self._recipe.pubs, readout or self._readout
+        value = float(pub.constants)
+        for read in pub.reads:
+            means = self._blocks[read.block].means(read.masks, readout)
+            if read.calibration is not None:
+                source = self._recipe.calibrations[read.calibration]
+                if isinstance(source, Pending):
+                    means /= self._blocks[source.block].means(read.masks, readout)
+            value += float((read.weights @ means)[0])
+        return value
 
 
-def _means(noise: DeviceNoise, block: Block, masks: Bytes) -> NDArray[np.float64]:
-    def numbers(packed: Bytes) -> NDArray[np.int64]:
-        return np.array([int.from_bytes(row.tobytes(), "big") for row in packed])
+class _ExactBlock:
+    def __init__(self, noise: DeviceNoise, block: Block, initial: Statevector | None) -> None:
+        circuit = block.template.circuit
+        _, first, self._copies = np.unique(
+            block.paulis, axis=0, return_index=True, return_counts=True
+        )
+        self._qubits, self._flips = measured_qubits(circuit), _numbers(block.flips()[first])
+        self._true = exact_probabilities(noise, circuit, block.parameters()[first], initial)
 
-    _, first, copies = np.unique(block.paulis, axis=0, return_index=True, return_counts=True)
-    probabilities = exact_probabilities(noise, block.template.circuit, block.parameters()[first])
-    outcomes = np.arange(probabilities.shape[1]) ^ numbers(block.flips()[first])[:, None]
-    signs = 1.0 - 2 * (np.bitwise_count(outcomes[..., None] & numbers(masks)) & 1)
-    return np.einsum("r,ro,rot->t", copies, probabilities, signs) / copies.sum()
+    def means(self, masks: Bytes, readout: Readout) -> NDArray[np.float64]:
+        read = self._true @ readout.matrix(self._qubits).T
+        outcomes = np.arange(read.shape[1]) ^ self._flips[:, None]
+        signs = 1.0 - 2 * (np.bitwise_count(outcomes[..., None] & _numbers(masks)) & 1)
+        return np.einsum("r,ro,rot->t", self._copies, read, signs) / self._copies.sum()
+
+
+def _numbers(packed: Bytes) -> NDArray[np.int64]:
+    return np.array([int.from_bytes(row.tobytes(), "big") for row in packed])

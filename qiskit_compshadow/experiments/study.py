@@ -1,10 +1,11 @@
-"""Runs an experiment's tasks on an executor, with seeds of their own and a journal to resume from."""
+"""Runs an experiment's tasks on an executor, with their own seeds and a journal to resume from."""
 
 from __future__ import annotations
 
 import json
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, as_completed
 from importlib.metadata import version
 from itertools import product
@@ -18,7 +19,8 @@ from ..exceptions import CompShadowWarning
 from ..storage.files import digest
 
 Row = dict[str, Any]
-Task = Callable[..., Mapping[str, Any]]
+Found = Iterator[tuple[float, Row]]
+Task = Callable[..., Any]
 """A module-level function of `rng` and keywords. Its keywords and its result must suit JSON."""
 
 
@@ -37,6 +39,11 @@ def distinct(rows: Iterable[Row], key: str) -> list[Any]:
     return list(dict.fromkeys(row[key] for row in rows))
 
 
+def mean_and_sem(values: Sequence[float]) -> Row:
+    """The mean of repeats, and its standard error."""
+    return {"mean": np.mean(values), "sem": np.std(values, ddof=1) / len(values) ** 0.5}
+
+
 class Study:
     """One run of one experiment.
 
@@ -50,12 +57,18 @@ class Study:
         self.full, self.journal = full, folder / f".{name}.journal"
         self._finished = _read_journal(self.journal)
 
-    def map(self, task: Task, points: Iterable[Row], executor: Executor | None = None) -> list[Row]:
-        """Run `task` at each point, and return each point joined with its result.
+    @property
+    def repeats(self) -> int:
+        """How often a figure repeats each of its points."""
+        return 100 if self.full else 3
 
-        A task's random numbers follow from the seed and its point alone, so neither the executor
-        nor an interruption changes them.
-        """
+    def map(self, task: Task, points: Sequence[Row], executor: Executor | None = None) -> list[Row]:
+        """Run `task`, which returns a dict, at each point, and join the point with its result."""
+        results = self._run(task, points, executor)
+        return [{**point, **result} for point, result in zip(points, results, strict=True)]
+
+    def _run(self, task: Task, points: Sequence[Row], executor: Executor | None) -> list[Any]:
+        """A task's seed follows from its point, whatever the executor or the order."""
         name = f"{task.__module__.rpartition('.')[2]}.{task.__name__}"
         release = version("qiskit-compshadow")
         keyed = {digest([self._seed, name, point]): point for point in points}
@@ -79,17 +92,35 @@ class Study:
         finally:
             for future in futures:
                 future.cancel()
-        return [{**point, **self._finished[release, key]} for key, point in keyed.items()]
+        return [self._finished[release, key] for key in keyed]
+
+    def average(self, task: Task, points: Iterable[Row]) -> list[Row]:
+        """Repeat `task` at each point, and give a row with `mean` and `sem` for each number.
+
+        The task yields pairs of a number and a dict of the labels that tell it from the others.
+        """
+        repeated = [{**point, "repeat": n} for point in points for n in range(self.repeats)]
+        numbers = defaultdict(list)
+        for point, found in zip(repeated, self._run(task, repeated, None), strict=True):
+            for number, labels in found:
+                numbers[tuple((_keywords(point) | labels).items())].append(number)
+        return [{**dict(key), **mean_and_sem(values)} for key, values in numbers.items()]
 
 
-def _perform(task: Task, point: Row, seed: int) -> Mapping[str, Any]:
+def _keywords(point: Row) -> Row:
+    """A point's "repeat" only gives it a seed of its own."""
+    return {key: value for key, value in point.items() if key != "repeat"}
+
+
+def _perform(task: Task, point: Row, seed: int) -> Any:
     with warnings.catch_warnings():
         # Experiments push methods past their limits on purpose, and their errors then show it.
         warnings.simplefilter("ignore", CompShadowWarning)
-        return task(np.random.default_rng(seed), **point)
+        result = task(np.random.default_rng(seed), **_keywords(point))
+        return result if isinstance(result, Mapping) else list(result)
 
 
-def _read_journal(path: Path) -> dict[tuple[str, str], Row]:
+def _read_journal(path: Path) -> dict[tuple[str, str], Any]:
     finished = {}
     for line in path.read_bytes().splitlines() if path.exists() else ():
         try:

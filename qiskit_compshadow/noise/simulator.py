@@ -128,7 +128,8 @@ def _method(circuits: Sequence[QuantumCircuit], model: NoiseModel) -> str:
     width = max(len({q for _, qubits in walk(c) for q in qubits}) for c in circuits)
     if width >= _WIDE_QUBITS:
         return "matrix_product_state"
-    return "density_matrix" if width <= _DENSE_QUBITS and not model.is_ideal() else "automatic"
+    mixes = not {"measure"}.issuperset(model.noise_instructions)
+    return "density_matrix" if width <= _DENSE_QUBITS and mixes else "automatic"
 
 
 class _MisreadJob(JobV1):

@@ -8,7 +8,7 @@ from qiskit_aer.noise.device import basic_device_gate_errors
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_compshadow import CompShadowEstimator, FakeZuchongzhi21
-from qiskit_compshadow.experiments.limit import infinite_shot_value
+from qiskit_compshadow.experiments.limit import ExactRun
 from qiskit_compshadow.noise.aer import run_settings
 from qiskit_compshadow.noise.clifford import CliffordSampler
 from qiskit_compshadow.noise.snapshots import SnapshotNoise, snapshot_simulator
@@ -77,7 +77,7 @@ def test_stim_agrees_with_aer(name, strategy, rng):
         estimator = CompShadowEstimator(backend, {**options, "seed": 1}, sampler=sampler)
         [result] = estimator.run([(native, observable)], precision=0.003).result()
         assert_agrees(
-            result.data, infinite_shot_value(backend, native, observable, options, rng), most=0.0035
+            result.data, ExactRun(backend, native, observable, options, rng).value(), most=0.0035
         )
 
 

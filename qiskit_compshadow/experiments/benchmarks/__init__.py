@@ -1,1 +1,1 @@
-"""The benchmarks, each an `Experiment`."""
+"""The benchmarks. See `catalog` for what each module holds."""

@@ -13,7 +13,7 @@ from ...baselines import BASELINES, Problem, compshadow
 from ...noise.clifford import CliffordSampler
 from ...noise.readout import Readout
 from ...tables import format_table
-from ..devices import DEVICES, flawless, native, simulator
+from ..devices import DEVICES, flawless, native, region, simulator
 from ..plots import panels, shared_legend, style
 from ..study import Row, Study, distinct, grid, select
 from .workloads import WORKLOADS, workload
@@ -51,10 +51,13 @@ def _state_error(rng: np.random.Generator, device: str, name: str, qubits: int) 
 
 
 def _repeats(case: Row, method: str, full: bool) -> int:
-    # Where every shot is a new string, M3 and unfolding are slow, and their error is all bias.
-    spread = case["name"] in ("ghz-x", "string-order") and case["qubits"] >= 20
+    # Where most shots are a new string, M3 and unfolding are slow, and their error is all bias.
+    name, device, qubits = case["name"], case["device"], case["qubits"]
+    readout = simulator(device).target["measure"]
+    flips = sum(readout[qubit,].error for _, qubit in region(device, qubits))
+    spread = flips > 1 if name == "ghz-z" else name in ("ghz-x", "string-order") and qubits >= 20
     if spread and method in ("M3", "unfolding"):
-        return 3 if full else 1
+        return 2 if full else 1
     return 40 if full else 4
 
 

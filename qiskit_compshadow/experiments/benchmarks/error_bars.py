@@ -23,7 +23,7 @@ _OBSERVABLES = {
 }
 
 
-def _scores(rng: np.random.Generator, strategy: str, repeat: int) -> Row:
+def _scores(rng: np.random.Generator, strategy: str) -> Row:
     backend = FakeZuchongzhi21(gate_scale=0, idle_scale=0)
     circuit = QuantumCircuit(_QUBITS)
     for qubit in range(_QUBITS):

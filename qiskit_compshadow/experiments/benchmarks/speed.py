@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Iterable
+from itertools import pairwise
 from time import perf_counter
 from types import SimpleNamespace
 from typing import Any
@@ -106,7 +107,7 @@ def _hamiltonian(rng: np.random.Generator, estimator: str, size: int) -> Row:
     for weight in draw.integers(1, 7, size):
         label = "".join(draw.choice(list("XYZ"), weight))
         terms.append((label, draw.choice(qubits, weight, replace=False).tolist(), draw.normal()))
-    edges = list(zip(qubits, qubits[1:], strict=False))
+    edges = list(pairwise(qubits))
     circuit = native(ghz(backend.num_qubits, edges), backend)
     observable = SparsePauliOp.from_sparse_list(terms, backend.num_qubits)
     return _outside_sampler(rng, estimator, backend, (circuit, observable))

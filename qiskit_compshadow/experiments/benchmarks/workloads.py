@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from itertools import combinations, pairwise
 from typing import NamedTuple
 
@@ -101,6 +102,7 @@ class Workload(NamedTuple):
     exact: float
 
 
+@cache
 def workload(name: str, device: str, size: int) -> Workload:
     """Lay a workload out on a device."""
     width, edges = simulator(device).num_qubits, region(device, size)

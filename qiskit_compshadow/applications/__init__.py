@@ -1,0 +1,1 @@
+"""What else compression shadows can measure. Each function runs on an estimator."""

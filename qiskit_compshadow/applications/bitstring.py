@@ -1,0 +1,186 @@
+"""The population of one bitstring, from a sample of the shadows."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from numbers import Integral
+from statistics import NormalDist
+from typing import Literal
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import SparseObservable
+
+from ..compression.shadows import mask_qubits
+from ..estimator import CompShadowEstimator
+from ..exceptions import warn
+from . import inner_product
+from .common import Estimate, Subject, check_fraction, randomness
+from .sampling import draw_distinct, sampling_variance
+
+MAX_SHADOWS = 100_000
+_MAX_DRAWS = 2 * 10**7
+
+_MEASUREMENT_SHARE = 0.2
+"""The share of the allowed variance that goes to shots. Circuits cost more than shots do."""
+
+
+def population(
+    estimator: CompShadowEstimator,
+    circuit: QuantumCircuit,
+    bitstring: str | int,
+    epsilon: float = 0.05,
+    eta: float = 0.05,
+    *,
+    method: Literal["bounded", "paper"] = "bounded",
+) -> Estimate[float]:
+    """Measure the probability of one bitstring, on any number of qubits.
+
+    Args:
+        estimator: Runs the shadows.
+        circuit: Prepares the state.
+        bitstring: As in Qiskit's counts, with qubit 0 last, or its index.
+        epsilon: The error to stay within. A warning says if the device's noise prevents that.
+        eta: The chance of exceeding it.
+        method: "bounded" draws shadows uniformly and needs O(log(1/eta) / epsilon**2) shots.
+            "paper" is the paper's median of means, which needs O(log(1/eta) / epsilon**4) and
+            fails for the all-zeros string of many qubits.
+
+    Example:
+        >>> from qiskit_aer import AerSimulator
+        >>> estimator = CompShadowEstimator(AerSimulator(), options={"seed": 7})
+        >>> circuit = QuantumCircuit(3)
+        >>> _ = circuit.h(0)
+        >>> round(population(estimator, circuit, "001").value, 1)
+        0.5
+    """
+    subject = Subject(estimator, circuit)
+    index = _index(bitstring, len(subject.places))
+    check_fraction("epsilon", epsilon)
+    check_fraction("eta", eta)
+    inner_product.check_method(method)
+    estimator = estimator.with_options(precision_scope="observable")
+    measure = _bounded if method == "bounded" else _paper
+    found = measure(estimator, circuit, subject, index, epsilon, eta)
+    if found.std * -NormalDist().inv_cdf(eta / 2) > epsilon:
+        warn(
+            f"The population has a std of {found.std:.2g}, too much for epsilon = {epsilon:g}. "
+            "Use method='bounded', raise max_overhead or total_shots, or ask for a smaller epsilon."
+        )
+    return found
+
+
+def paper_shots(epsilon: float, eta: float) -> int:
+    """The shots that the paper prescribes: 1/epsilon**2 for each draw."""
+    return _paper_draws(epsilon, eta) * math.ceil(epsilon**-2 - 1e-9)
+
+
+def _paper_draws(epsilon: float, eta: float) -> int:
+    return inner_product.group_count(eta) * math.ceil(36 / epsilon**2 - 1e-9)
+
+
+def _index(bitstring: str | int, size: int) -> int:
+    if isinstance(bitstring, str) and len(bitstring) == size and set(bitstring) <= {"0", "1"}:
+        return int(bitstring, 2)
+    if isinstance(bitstring, Integral) and 0 <= int(bitstring) < 2**size:
+        return int(bitstring)
+    raise ValueError(
+        f"The bitstring is {bitstring!r}; give {size} zeros and ones with qubit 0 last, or an "
+        f"index below 2**{size}."
+    )
+
+
+def _check_size(count: int, most: int, what: str) -> None:
+    if count > most:
+        raise ValueError(
+            f"This needs {count:,} {what}, and the limit is {most:,}. Raise epsilon, use "
+            f"method='bounded', or on a few qubits use populations()."
+        )
+
+
+def _summands(
+    subject: Subject, index: int, weights: dict[int, float]
+) -> Sequence[SparseObservable]:
+    """The weighted sum of the shadows, each with its sign for `index`, and then each summand."""
+    terms = []
+    for j, weight in weights.items():
+        support = [subject.places[bit] for bit in mask_qubits(j)]
+        terms.append(("Z" * len(support), support, weight * _sign(index, j)))
+    return [subject.observable(terms), *(subject.observable([term]) for term in terms)]
+
+
+def _sign(index: int, j: int) -> int:
+    return (-1) ** (index & j).bit_count()
+
+
+def _bounded(
+    estimator: CompShadowEstimator,
+    circuit: QuantumCircuit,
+    subject: Subject,
+    index: int,
+    epsilon: float,
+    eta: float,
+) -> Estimate[float]:
+    """The population is the mean of all signed shadows, of which number 0 is exactly 1."""
+    total = 2 ** len(subject.places) - 1
+    allowed = epsilon**2 / (2 * math.log(2 / eta))  # By Hoeffding's inequality.
+    count = min(total, math.ceil(1 / ((1 - _MEASUREMENT_SHARE) * allowed)))
+    _check_size(count, MAX_SHADOWS, "shadows")
+    drawn = [j + 1 for j in draw_distinct(total, count, randomness(estimator))]
+    pubs = [(circuit, _summands(subject, index, dict.fromkeys(drawn, 1 / count)))]
+    # Shots are allotted as if terms were uncorrelated. Those of one circuit may all agree here.
+    wanted = (allowed if count == total else _MEASUREMENT_SHARE * allowed) ** 0.5
+    trial = estimator.plan(pubs, precision=wanted / 100)
+    worst = math.hypot(
+        *(len(c.terms) / count / c.attenuation / c.shots**0.5 for c in trial.circuits)
+    )
+    margin = min(1, float(trial.stds[0][0]) / worst)
+    result = estimator.run(pubs, precision=wanted * margin).result()
+    evs, stds = result[0].data.evs, result[0].data.stds
+    noise = float(np.mean((count * stds[1:]) ** 2))
+    variance = stds[0] ** 2 + sampling_variance(count * evs[1:], noise, stds[0] ** 2, total)
+    rest = total / (total + 1)
+    value, std = 1 - rest + rest * float(evs[0]), rest * math.sqrt(variance)
+    return Estimate(value, std, result.metadata["total_shots"])
+
+
+def _paper(
+    estimator: CompShadowEstimator,
+    circuit: QuantumCircuit,
+    subject: Subject,
+    index: int,
+    epsilon: float,
+    eta: float,
+) -> Estimate[float]:
+    """Algorithms 1 and 2. A shadow that is drawn several times is measured once."""
+    size, count, draw = len(subject.places), _paper_draws(epsilon, eta), randomness(estimator)
+    _check_size(count, _MAX_DRAWS, "draws")
+    drawn = [inner_product.sample_walsh_row(size, index, draw) for _ in range(count)]
+    times = Counter(j for j in drawn if j)
+    _check_size(len(times), MAX_SHADOWS, "shadows")
+    # A draw is worth |row|^2 / W^-1[index, j] times A_j, where A_j = (1 + z_j) / 2.
+    scale = 2.0 if index else 2.0 ** min(size - 1, 300)
+    worth = {0: 2.0 if index or size == 1 else 1 / (2.0 ** (1 - size) - 1)}
+    noise, shots, mean_square = 0.0, 0, 1.0
+    if times:
+        # With equal weights, each summand gets the paper's 1 / epsilon**2 shots.
+        observables = _summands(subject, index, dict.fromkeys(times, 1.0))
+        result = (
+            estimator.with_options(precision_scope="term")
+            .run([(circuit, observables)], precision=epsilon)
+            .result()
+        )
+        evs, stds = result[0].data.evs, result[0].data.stds
+        signed = (evs[1:] + [_sign(index, j) for j in times]) / 2
+        worth.update(zip(times, scale * signed, strict=True))
+        noise = (scale / 2 * stds[0] * times.total() / len(times) / count) ** 2
+        shots, mean_square = result.metadata["total_shots"], float(np.mean(signed**2))
+    # The variance is worked out, since the draws that dominate it may be too rare to be seen.
+    second_moment = 2 * scale * mean_square + (0 if index else 1)
+    terms = [worth[j] for j in drawn]
+    value, variance = inner_product.median_of_means(
+        terms, inner_product.group_count(eta), second_moment - min(1, np.mean(terms) ** 2)
+    )
+    return Estimate(value, math.sqrt(variance + noise), shots)

@@ -1,0 +1,48 @@
+"""Local density, through one probe qubit if need be."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Literal
+
+from qiskit import QuantumCircuit
+
+from ..estimator import CompShadowEstimator
+from .common import Estimate, Subject
+
+
+def local_density(
+    estimator: CompShadowEstimator,
+    circuit: QuantumCircuit,
+    qubits: Iterable[int],
+    *,
+    probe: int | Literal["ancilla"] | None = None,
+    precision: float | None = None,
+) -> Estimate[float]:
+    """Measure the probability of |0>, averaged over some qubits, as the paper defines density.
+
+    Args:
+        estimator: Runs the shadows.
+        circuit: Prepares the state.
+        qubits: Those to average over.
+        probe: Measure only this qubit of the circuit, or only an unused "ancilla". By default,
+            the estimator's options decide.
+        precision: Of each qubit's Z. By default, the estimator's.
+
+    Example:
+        >>> from qiskit_compshadow import FakeZuchongzhi21
+        >>> estimator = CompShadowEstimator(FakeZuchongzhi21(), options={"seed": 7})
+        >>> circuit = QuantumCircuit(5)
+        >>> _ = circuit.x(4)
+        >>> round(local_density(estimator, circuit, range(5), probe=0).value, 1)
+        0.8
+    """
+    subject = Subject(estimator, circuit)
+    places = subject.select(qubits)
+    if probe is not None:
+        reader = probe if probe == "ancilla" else subject.select([probe], "probe")[0]
+        estimator = estimator.with_options(strategy="single", readout_qubit=reader, max_depth=None)
+    observable = subject.observable(("0", [place], 1 / len(places)) for place in places)
+    result = estimator.run([(circuit, observable)], precision=precision).result()
+    data = result[0].data
+    return Estimate(float(data.evs), float(data.stds), result.metadata["total_shots"])

@@ -1,0 +1,85 @@
+"""Every population, from every shadow."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import NDArray
+from qiskit import QuantumCircuit
+
+from ..compression.shadows import mask_qubits
+from ..estimator import CompShadowEstimator
+from .common import Estimate, Subject
+
+MAX_QUBITS = 12
+
+Floats = NDArray[np.float64]
+
+
+def populations(
+    estimator: CompShadowEstimator,
+    circuit: QuantumCircuit,
+    qubits: Iterable[int] | None = None,
+    *,
+    project: bool = False,
+    precision: float | None = None,
+) -> Estimate[Floats]:
+    """Measure the probability of every bitstring, by a Walsh transform of all the shadows.
+
+    Args:
+        estimator: Runs the 2**n - 1 shadows.
+        circuit: Prepares the state.
+        qubits: Those to look at, at most 12, with the first as the lowest bit. By default, all.
+        project: Move the result to the nearest true probabilities. Without this the values are
+            unbiased and sum to 1, but may be negative. `std` is that of the unprojected values.
+        precision: Of each shadow. By default, the estimator's.
+
+    Returns:
+        Arrays in the order of `Statevector.probabilities`.
+
+    Example:
+        >>> from qiskit_compshadow import FakeZuchongzhi21
+        >>> estimator = CompShadowEstimator(FakeZuchongzhi21(), options={"seed": 7})
+        >>> circuit = QuantumCircuit(2)
+        >>> _ = circuit.h(0)
+        >>> populations(estimator, circuit, project=True).value.round(1)
+        array([0.5, 0.5, 0. , 0. ])
+    """
+    subject = Subject(estimator, circuit)
+    places = subject.places if qubits is None else subject.select(qubits)
+    if len(places) > MAX_QUBITS:
+        raise ValueError(
+            f"The populations of {len(places)} qubits need 2**{len(places)} - 1 shadows, and the "
+            f"limit is {MAX_QUBITS} qubits. Pass fewer as `qubits`, or use population() for one "
+            "bitstring at any size."
+        )
+    size = 2 ** len(places)
+    supports = ([places[bit] for bit in mask_qubits(j)] for j in range(size))
+    shadows = [subject.observable([("Z" * len(support), support, 1)]) for support in supports]
+    job = estimator.run([(circuit, shadows)], precision=precision)
+    result = job.result()
+    value = walsh(result[0].data.evs) / size
+    # Shadows that share shots or a calibration are correlated.
+    variance = np.diag(walsh(walsh(job.covariance()).T)) / size**2
+    return Estimate(
+        nearest_probabilities(value) if project else value,
+        np.sqrt(np.maximum(variance, 0)),
+        result.metadata["total_shots"],
+    )
+
+
+def walsh(array: Floats) -> Floats:
+    """The fast Walsh-Hadamard transform along the first axis, without normalisation."""
+    result, blocks = np.array(array, dtype=float, order="C"), 1
+    while blocks < len(result):
+        low, high = result.reshape(blocks, 2, -1).swapaxes(0, 1)
+        low[:], high[:] = low + high, low - high
+        blocks *= 2
+    return result
+
+
+def nearest_probabilities(values: Floats) -> Floats:
+    """The Euclidean projection onto the probability simplex."""
+    excess = (np.cumsum(np.sort(values)[::-1]) - 1) / np.arange(1, len(values) + 1)
+    return np.maximum(values - excess.max(), 0)

@@ -1,0 +1,159 @@
+"""Second-order Renyi entropy and mutual information, in bits."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Literal
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from ..estimator import CompShadowEstimator
+from ..exceptions import warn
+from .common import Estimate, Subject
+from .inner_product import check_method
+from .purity import Floats, Squares, Stratum, check_samples, draw_stratum, paper_purity
+
+
+@dataclass(frozen=True)
+class Entropy(Estimate[float]):
+    """An entropy, with the purity that it is the negative logarithm of.
+
+    Attributes:
+        purity: The estimate of Tr(rho^2). Average this, not `value`, over repeated runs.
+        purity_std: Its standard error.
+    """
+
+    purity: float
+    purity_std: float
+
+
+def renyi_entropy(
+    estimator: CompShadowEstimator,
+    circuit: QuantumCircuit,
+    qubits: Iterable[int],
+    *,
+    samples: int = 1024,
+    precision: float | None = None,
+    method: Literal["bounded", "paper"] = "bounded",
+) -> Entropy:
+    """Measure -log2 Tr(rho^2) of a subsystem, by random one-qubit Cliffords and shadows.
+
+    The cost is exponential in the size of the subsystem. If noise takes the purity to zero or
+    below, a warning says so, `value` is the largest possible entropy and `std` is infinite.
+
+    Args:
+        estimator: Runs the shadows.
+        circuit: Prepares the state.
+        qubits: The subsystem.
+        samples: How many random Paulis to read, from 2**k to 5,000 for k qubits. None is read
+            twice, so by default up to five qubits have no error from the draw. Past that, `std`
+            allows for large Paulis that the draw may have missed, and so errs on the large side.
+        precision: Of each Pauli. By default, the estimator's.
+        method: "paper" is the paper's draw and median of means. Its error is far larger.
+
+    Example:
+        >>> from qiskit_compshadow import FakeZuchongzhi21
+        >>> estimator = CompShadowEstimator(FakeZuchongzhi21(), options={"seed": 7})
+        >>> bell = QuantumCircuit(2)
+        >>> _ = bell.h(0), bell.cx(0, 1)
+        >>> round(renyi_entropy(estimator, bell, [0]).value, 1)
+        1.0
+    """
+    subject = Subject(estimator, circuit)
+    places = subject.select(qubits)
+    check_method(method)
+    check_samples(samples, len(places))
+    if method == "paper":
+        purity, variance, shots = paper_purity(
+            estimator, circuit, subject, places, samples, precision
+        )
+    else:
+        sums = _Sums(estimator, circuit, subject, [[places]], samples, precision)
+        share = np.array([2.0 ** -len(places)])
+        purity, variance = float(share[0] * (1 + sums.values[0])), sums.variance(share)
+        shots = sums.shots
+    value, slope = _bits(purity, len(places))
+    std = math.sqrt(variance)
+    return Entropy(value, -slope * std if slope else math.inf, shots, purity, std)
+
+
+def mutual_information(
+    estimator: CompShadowEstimator,
+    circuit: QuantumCircuit,
+    a: Iterable[int],
+    b: Iterable[int],
+    *,
+    samples: int = 1024,
+    precision: float | None = None,
+) -> Estimate[float]:
+    """Measure S(a) + S(b) - S(ab), where S is `renyi_entropy`, in one run.
+
+    If a purity comes out at or below zero, its entropy is taken as the largest possible, a
+    warning says so and `std` is infinite.
+
+    Args:
+        estimator: Runs the shadows.
+        circuit: Prepares the state.
+        a: One subsystem.
+        b: Another, with no qubit in common.
+        samples: How many random Paulis to read on `a` alone, on `b` alone and across both.
+        precision: Of each Pauli. By default, the estimator's.
+    """
+    subject = Subject(estimator, circuit)
+    left, right = subject.select(a, "a"), subject.select(b, "b")
+    if set(left) & set(right):
+        raise ValueError("The subsystems a and b overlap; give them no qubit in common.")
+    sizes = len(left), len(right), len(left) + len(right)
+    check_samples(samples, sizes[2])
+    sums = _Sums(estimator, circuit, subject, [[left], [right], [left, right]], samples, precision)
+    scales = 0.5 ** np.array(sizes)
+    shares = scales[:, None] * [[1, 0, 0], [0, 1, 0], [1, 1, 1]]
+    entropies, slopes = np.array([*map(_bits, scales + shares @ sums.values, sizes)]).T
+    signs = np.array([1, 1, -1])
+    std = math.sqrt(sums.variance(signs * slopes @ shares)) if slopes.all() else math.inf
+    return Estimate(float(signs @ entropies), std, sums.shots)
+
+
+class _Sums:
+    """For each of several strata, the sum of the squares of all its Paulis."""
+
+    def __init__(
+        self,
+        estimator: CompShadowEstimator,
+        circuit: QuantumCircuit,
+        subject: Subject,
+        strata: Sequence[Sequence[list[int]]],
+        samples: int,
+        precision: float | None,
+    ) -> None:
+        drawn: list[Stratum] = [draw_stratum(estimator, parts, samples) for parts in strata]
+        paulis = [pauli for stratum in drawn for pauli in stratum.paulis]
+        self._squares = squares = Squares(estimator, circuit, subject, paulis, precision)
+        self._counts = np.array([len(stratum.paulis) for stratum in drawn])
+        self._totals = np.array([stratum.total for stratum in drawn])
+        parts = [slice(*ends) for ends in pairwise([0, *np.cumsum(self._counts)])]
+        self._sampling = np.array([*map(squares.sampling_variance, parts, self._totals)])
+        self.values: Floats = self._totals * [squares.values[part].mean() for part in parts]
+        self.shots = squares.shots
+
+    def variance(self, weights: Floats) -> float:
+        """The variance of `weights @ values`."""
+        by_mean = weights * self._totals
+        by_pauli = np.repeat(by_mean / self._counts, self._counts)
+        return self._squares.variance(by_pauli) + float(by_mean**2 @ self._sampling)
+
+
+def _bits(purity: float, size: int) -> tuple[float, float]:
+    """The entropy and its slope in the purity, which is 0 where there is no logarithm."""
+    if purity > 0:
+        return -math.log2(purity), -1 / (purity * math.log(2))
+    warn(
+        f"The purity of {size} qubits came out as {purity:.3g}, which has no logarithm. Their "
+        f"entropy is given as its upper bound, {size}, with an infinite std. Raise `samples`, or "
+        "ask for a finer precision."
+    )
+    return float(size), 0.0

@@ -1,0 +1,58 @@
+"""One population of a wide GHZ state, on Aer's noiseless stabilizer simulator."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from qiskit_aer import AerSimulator
+
+from ...applications.bitstring import paper_shots, population
+from ...estimator import CompShadowEstimator
+from ...tables import format_table
+from ..devices import ghz
+from ..plots import panels
+from ..study import Row, Study, grid
+
+_ETA = 0.05
+_EXACT = {"00": 0.5, "11": 0.5, "01": 0.0}
+
+
+def _measure(
+    rng: np.random.Generator, strategy: str, pattern: str, qubits: int, epsilon: float
+) -> Row:
+    options = {"strategy": strategy, "seed": rng.integers(2**62)}
+    estimator = CompShadowEstimator(AerSimulator(method="stabilizer"), options)
+    found = population(estimator, ghz(qubits), pattern * (qubits // 2), epsilon, _ETA)
+    return {**vars(found), "exact": _EXACT[pattern], "paper_shots": paper_shots(epsilon, _ETA)}
+
+
+def compute(study: Study) -> Any:
+    """With mitigation on, so that the shots include calibration."""
+    qubits, epsilon = (50, 0.05) if study.full else (12, 0.3)
+    axes = {"strategy": ("single", "auto"), "pattern": _EXACT}
+    return study.map(_measure, grid(**axes, qubits=[qubits], epsilon=[epsilon]))
+
+
+def tabulate(rows: Any) -> str:
+    """Each value, and the saving in shots."""
+    cells = [
+        (r["strategy"], r["pattern"] * 2 + "...", r["exact"], f"{r['value']:.3f} ± {r['std']:.3f}",
+         f"{r['shots']:,}", f"{r['paper_shots'] / r['shots']:,.0f}")
+        for r in rows
+    ]  # fmt: skip
+    header = "Strategy", "Bitstring", "Exact", "Measured", "Shots", "Paper's shots over ours"
+    return format_table(header, cells)
+
+
+def draw(rows: Any) -> Figure:
+    """Each error, within the band of epsilon."""
+    figure, ax = panels(1, 1, width=6.5)
+    labels = [f"{row['strategy']}\n{row['pattern'] * 2}..." for row in rows]
+    errors = [row["value"] - row["exact"] for row in rows]
+    ax.axhspan(-rows[0]["epsilon"], rows[0]["epsilon"], color="0.9", label="epsilon")
+    ax.errorbar(labels, errors, [row["std"] for row in rows], fmt="o", capsize=3)
+    ax.set(title=f"Populations of a {rows[0]['qubits']}-qubit GHZ state", ylabel="Error")
+    ax.legend()
+    return figure

@@ -1,0 +1,83 @@
+"""A VQE loop on a fake backend, beside the same loop with BackendEstimatorV2."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from qiskit import transpile
+from qiskit.circuit.library import real_amplitudes
+from qiskit.primitives import BackendEstimatorV2
+from qiskit.quantum_info import SparsePauliOp
+
+from ...estimator import CompShadowEstimator
+from ...tables import format_table
+from ..devices import simulator
+from ..plots import curves, panels
+from ..study import Row, Study, distinct, grid, mean_and_sem, select
+
+_QUBITS, _RATE = 4, 0.15
+_HAMILTONIAN = SparsePauliOp.from_sparse_list(
+    [("ZZ", [q, q + 1], -1) for q in range(_QUBITS - 1)] + [("X", [q], -1) for q in range(_QUBITS)],
+    _QUBITS,
+)
+
+
+def descend(rng: np.random.Generator, method: str, steps: int) -> Row:
+    """Gradient descent by parameter shifts on an Ising chain, with the default precision."""
+    backend = simulator("Torino")
+    ansatz = real_amplitudes(_QUBITS, reps=1, entanglement="linear")
+    circuit = transpile(ansatz, backend, seed_transpiler=1)
+    observable = _HAMILTONIAN.apply_layout(circuit.layout)
+    ours = CompShadowEstimator(backend, {"seed": rng.integers(2**62)})
+    size = circuit.num_parameters
+    shifts = np.pi / 2 * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
+    angles, energies, spent = np.full(size, 0.1), [], np.zeros(2)
+    for _ in range(steps):
+        theirs = BackendEstimatorV2(backend=backend)
+        theirs.options.seed_simulator = int(rng.integers(2**31))
+        estimator = ours if method == "CompShadow" else theirs
+        result = estimator.run([(circuit, observable, angles + shifts)]).result()
+        values = result[0].data.evs
+        angles -= _RATE * (values[1 : size + 1] - values[size + 1 :]) / 2
+        energies.append(float(values[0]))
+        spent += [result.metadata.get(key, 0) for key in ("calibration_shots", "total_shots")]
+    return {
+        "errors": (energies - np.linalg.eigvalsh(_HAMILTONIAN.to_matrix())[0]).tolist(),
+        "calibration_share": spent[0] / max(spent[1], 1),
+    }
+
+
+def compute(study: Study) -> Any:
+    """The energy above the ground state's at each step."""
+    steps, repeats = (50, 4) if study.full else (4, 2)
+    methods = "CompShadow", "BackendEstimatorV2"
+    return study.map(descend, grid(method=methods, steps=[steps], repeat=range(repeats)))
+
+
+def tabulate(rows: Any) -> str:
+    """The last step."""
+    cells = []
+    for method in distinct(rows, "method"):
+        own = select(rows, method=method)
+        last = mean_and_sem([row["errors"][-1] for row in own])
+        share = max(row["calibration_share"] for row in own)
+        cells.append((method, f"{last['mean']:.3f} ± {last['sem']:.3f}", f"{share:.1%}"))
+    return format_table(("Estimator", "Final energy error", "Shots on calibration"), cells)
+
+
+def draw(rows: Any) -> Figure:
+    """The descent."""
+    figure, ax = panels(1, 1, width=6.5)
+    points = [
+        {"method": method, "step": step, **mean_and_sem(errors)}
+        for method in distinct(rows, "method")
+        for step, errors in enumerate(
+            np.transpose([r["errors"] for r in select(rows, method=method)])
+        )
+    ]
+    curves(ax, points, "step")
+    ax.set(xlabel="Step", ylabel="Energy above the ground state's", ylim=(0, None))
+    ax.legend()
+    return figure

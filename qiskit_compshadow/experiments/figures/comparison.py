@@ -1,0 +1,102 @@
+"""The four methods by size, shots and noise, with the balanced twirl as a fifth."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from ...tables import format_table
+from ..plots import curves, panels, shared_legend, style
+from ..study import Found, Study, distinct, grid, select
+from .methods import BALANCED, CORRECTIONS, PAPER, TWIRLED, Parity, model
+
+_QUBITS = 6
+_SCALES = (0.25, 0.5, 1, 1.5, 2, 3, 4)
+
+
+def _by_size(rng: np.random.Generator, qubits: int) -> Found:
+    return Parity.of_basis_state(qubits, rng).limits({qubits: model().noise.readout}, "qubits")
+
+
+def _by_shots(rng: np.random.Generator, shots: int) -> Found:
+    parity = Parity.of_basis_state(_QUBITS, rng)
+    for name, options in TWIRLED.items():
+        yield abs(parity.sampled(model(), options, shots) - parity.exact), {"method": name}
+    for name in CORRECTIONS:
+        value = parity.corrected(name, model().noise.readout, shots)
+        yield abs(value - parity.exact), {"method": name}
+
+
+def _by_noise(rng: np.random.Generator, gate_scale: float) -> Found:
+    parity = Parity.of_basis_state(_QUBITS, rng)
+    backend = model(gate_scale=gate_scale, idle_scale=gate_scale)
+    runs = {name: parity.exact_run(backend, TWIRLED[name]) for name in (BALANCED, PAPER)}
+    for scale in _SCALES:
+        readout = model(readout_scale=scale).noise.readout
+        values = {name: run.value(readout) for name, run in runs.items()}
+        for name, value in (values | {"unfolding": parity.corrected("unfolding", readout)}).items():
+            yield abs(value - parity.exact), {"method": name, "readout_scale": scale}
+
+
+def compute(study: Study) -> Any:
+    """Mean errors on random basis states."""
+    shots = (100, 1000, 10_000, 100_000) if study.full else (300, 10_000)
+    gates = (1e-6, 1e-4, 1e-2, 0.25, 0.5, 1, 2, 3, 4) if study.full else (1e-4, 0.25, 1, 4)
+    return {
+        "size": study.average(_by_size, grid(qubits=range(1, 7) if study.full else (2, 4, 6))),
+        "shots": study.average(_by_shots, grid(shots=shots)),
+        "noise": study.average(_by_noise, grid(gate_scale=gates)),
+    }
+
+
+def tabulate(data: Any) -> str:
+    """The errors at six qubits with infinite shots."""
+    rows = select(data["size"], qubits=_QUBITS)
+    [paper] = select(rows, method=PAPER)
+    cells = [
+        (
+            r["method"],
+            f"{r['mean']:.2g} ± {r['sem']:.1g}",
+            f"{paper['mean'] / r['mean']:.3g}",
+        )
+        for r in rows
+    ]
+    return format_table(("Method", "Mean error", "CompShadow's over it"), cells)
+
+
+def draw(data: Any) -> Figure:
+    """Panels a to d. Panel c has a map for each twirl, and d a plot for each kind of noise."""
+    figure, ((size, random_map, gates), (shots, balanced_map, readouts)) = panels(2, 3)
+    curves(size, data["size"], "qubits")
+    size.set(title="(a) Infinite shots", xlabel="Qubits")
+    curves(shots, data["shots"], "shots")
+    shots.set(title="(b) Six qubits", xlabel="Shots", xscale="log")
+    curves(gates, select(data["noise"], readout_scale=1), "gate_scale")
+    gates.set(title="(d) By gate noise", xlabel="Gate error scale", xscale="log")
+    curves(readouts, select(data["noise"], gate_scale=1), "readout_scale")
+    readouts.set(title="(d) By readout noise", xlabel="Readout error scale")
+    for ax in (size, shots, gates, readouts):
+        ax.set(yscale="log", ylabel="Mean error")
+    size.set_ylim(bottom=1e-7)
+    gates.set_ylim(bottom=1e-12)
+    xs = [scale for scale in distinct(data["noise"], "gate_scale") if scale >= _SCALES[0]]
+
+    def errors(method: str) -> np.ndarray:
+        rows = select(data["noise"], method=method)
+        return np.array([[r["mean"] for r in select(rows, gate_scale=x)] for x in xs]).T
+
+    for ax, method in ((random_map, PAPER), (balanced_map, BALANCED)):
+        # Unfolding runs no gates, so all its columns measure the same thing.
+        ratio = errors("unfolding").mean(axis=1, keepdims=True) / errors(method)
+        norm = LogNorm(1 / ratio.max(), ratio.max())
+        mesh = ax.pcolormesh(xs, _SCALES, ratio, norm=norm, cmap="RdBu", shading="gouraud")
+        if ratio.min() < 1 < ratio.max():
+            ax.contour(xs, _SCALES, ratio, [1], colors=style(BALANCED)["color"])
+        figure.colorbar(mesh, ax=ax)
+        ax.set(xlabel="Gate error scale", ylabel="Readout error scale")
+        ax.set_title(f"(c) Unfolding's error over\nthat of {method}", fontsize=11)
+    shared_legend(figure, size)
+    return figure

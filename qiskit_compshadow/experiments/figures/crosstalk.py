@@ -1,0 +1,35 @@
+"""The methods against the strength of readout crosstalk, which the paper does not publish."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..plots import curves, panels, shared_legend
+from ..study import Found, Study
+from .methods import Parity, model
+
+_STRENGTHS = (0, 0.001, 0.0025, 0.005, 0.01, 0.02, 0.03, 0.04)
+
+
+def _errors(rng: np.random.Generator) -> Found:
+    readouts = {strength: model(crosstalk=strength).noise.readout for strength in _STRENGTHS}
+    return Parity.of_basis_state(6, rng).limits(readouts, "crosstalk")
+
+
+def compute(study: Study) -> Any:
+    """Mean errors on random six-qubit basis states, with infinite shots."""
+    return study.average(_errors, [{}])
+
+
+def draw(rows: Any) -> Figure:
+    """One panel, whose scale is linear near zero."""
+    figure, ax = panels(1, 1, width=7.5)
+    curves(ax, rows, "crosstalk")
+    ax.set_yscale("symlog", linthresh=1e-6)
+    ax.set(xlabel="Crosstalk (the model's default is 0.01)", ylabel="Mean error", ylim=(0, 1))
+    ax.set_title("Six qubits, infinite shots")
+    shared_legend(figure, ax)
+    return figure

@@ -1,0 +1,61 @@
+"""Compression of depth 1 beside full compression, under readout that is correlated in pairs."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ...noise.zuchongzhi import FakeZuchongzhi21
+from ..plots import curves, panels, shared_legend
+from ..study import Found, Study, grid
+from .methods import BALANCED, PAPER, TWIRLED, Parity, model
+
+_SHALLOW = {"chain": True, "max_depth": 1}
+_METHODS = {
+    PAPER: TWIRLED[PAPER],
+    BALANCED: TWIRLED[BALANCED],
+    "depth 1": {**_SHALLOW, "twirling": {"design": "random", "num_randomizations": 16}},
+    "depth 1, balanced": _SHALLOW,
+}
+
+
+@cache
+def _paired() -> FakeZuchongzhi21:
+    pairs = [(qubit, qubit + 1) for qubit in range(0, 8, 2)]
+    return FakeZuchongzhi21(readout_matrices={p: model().noise.readout.matrix(p) for p in pairs})
+
+
+def _by_size(rng: np.random.Generator, qubits: int) -> Found:
+    parity = Parity.of_basis_state(qubits, rng)
+    for name, options in _METHODS.items():
+        yield abs(parity.exact_run(_paired(), options).value() - parity.exact), {"method": name}
+
+
+def _by_shots(rng: np.random.Generator, shots: int) -> Found:
+    parity = Parity.of_basis_state(6, rng)
+    for name, options in _METHODS.items():
+        yield abs(parity.sampled(_paired(), options, shots) - parity.exact), {"method": name}
+
+
+def compute(study: Study) -> Any:
+    """Mean errors on random basis states."""
+    shots = (300, 3000, 30_000) if study.full else (300, 10_000)
+    return {
+        "size": study.average(_by_size, grid(qubits=range(2, 7) if study.full else (2, 6))),
+        "shots": study.average(_by_shots, grid(shots=shots)),
+    }
+
+
+def draw(data: Any) -> Figure:
+    """By size, and by shots."""
+    figure, (size, shots) = panels(1, 2)
+    curves(size, data["size"], "qubits")
+    size.set(title="(a) Infinite shots", xlabel="Qubits", ylabel="Mean error", yscale="log")
+    size.locator_params(axis="x", integer=True)
+    curves(shots, data["shots"], "shots")
+    shots.set(title="(b) Six qubits", xlabel="Shots", xscale="log", yscale="log")
+    shared_legend(figure, size)
+    return figure

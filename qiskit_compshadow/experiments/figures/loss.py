@@ -1,0 +1,70 @@
+"""The parity of GHZ states that are sent through a lossy channel, with no other noise."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ...applications.loss import transmission
+from ...tables import format_table
+from ..devices import ghz, noiseless_estimator
+from ..plots import panels, shared_legend
+from ..study import Found, Study, distinct, grid, select
+
+_LOSSES = (0.1, 0.2, 0.3)
+_LINES = {"compressed": "-o", "direct": "--s"}
+_COPIES, _TARGET = 10_000, 0.01
+
+
+def _send(rng: np.random.Generator, qubits: int, copies: int) -> Found:
+    """An odd GHZ state has the parity 0. An even one has no variance, and so shows nothing."""
+    estimator, circuit = noiseless_estimator(rng), ghz(qubits)
+    for loss in _LOSSES:
+        for protocol in ("compressed", "direct"):
+            found = transmission(
+                estimator, circuit, "Z" * qubits, loss=loss, copies=copies, protocol=protocol
+            )
+            labels = {"loss": loss, "protocol": protocol}
+            yield abs(found.value), {**labels, "quantity": "error"}
+            yield found.copies_needed(_TARGET), {**labels, "quantity": "copies needed"}
+
+
+def compute(study: Study) -> Any:
+    """Mean errors, and the copies for a std of 0.01."""
+    copies = (1000, 3000, _COPIES, 30_000) if study.full else (1000, _COPIES)
+    sizes = (3, 5, 7, 9, 11) if study.full else (3, 7, 11)
+    return {
+        "copies": study.average(_send, grid(qubits=[9], copies=copies)),
+        "size": study.average(_send, grid(qubits=sizes, copies=[_COPIES])),
+    }
+
+
+def tabulate(data: Any) -> str:
+    """The largest state at the largest loss."""
+    rows, cells = select(data["size"], qubits=11, loss=_LOSSES[-1]), []
+    for quantity in distinct(rows, "quantity"):
+        compressed, direct = (row["mean"] for row in select(rows, quantity=quantity))
+        cells.append((quantity, f"{direct:.3g}", f"{compressed:.3g}", f"{direct / compressed:.1f}"))
+    return format_table(("11 qubits, loss 0.3", "Direct", "Compressed", "Ratio"), cells)
+
+
+def draw(data: Any) -> Figure:
+    """Panels a to c."""
+    figure, axes = panels(1, 3)
+    for ax, title, rows, x, quantity in (
+        (axes[0], "(a) Nine qubits", data["copies"], "copies", "error"),
+        (axes[1], f"(b) {_COPIES:,} copies", data["size"], "qubits", "error"),
+        (axes[2], f"(c) For a std of {_TARGET}", data["size"], "qubits", "copies needed"),
+    ):
+        for colour, loss in enumerate(_LOSSES):
+            for protocol, line in _LINES.items():
+                own = select(rows, loss=loss, protocol=protocol, quantity=quantity)
+                xs, means, sems = ([row[key] for row in own] for key in (x, "mean", "sem"))
+                label = f"{protocol}, loss {loss}"
+                ax.errorbar(xs, means, sems, fmt=line, color=f"C{colour}", ms=4, label=label)
+        ax.set(title=title, xlabel=x.capitalize(), ylabel=f"Mean {quantity}", yscale="log")
+    axes[0].set_xscale("log")
+    shared_legend(figure, axes[0])
+    return figure

@@ -1,0 +1,81 @@
+"""The paper's setting: Z on every qubit of a line of the Zuchongzhi model, by each method."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import Statevector
+
+from ...baselines import MODEL_FREE
+from ...baselines.corrections import Floats, all_outcomes, parities, tensor_product, unfold
+from ...estimator import CompShadowEstimator
+from ...noise.readout import Readout
+from ...noise.zuchongzhi import FakeZuchongzhi21
+from ..devices import basis_state
+from ..limit import ExactRun
+from ..study import Found
+
+PAPER, BALANCED = "CompShadow", "CompShadow, balanced"
+
+TWIRLED: dict[str, dict[str, Any]] = {
+    BALANCED: {"chain": True},
+    PAPER: {"chain": True, "twirling": {"design": "random"}},
+    "model-free": MODEL_FREE,
+}
+"""The estimator's options for each method that it carries out."""
+
+CORRECTIONS = {"TPN": tensor_product, "unfolding": unfold}
+"""As in the paper, these get each qubit's matrix exactly, at no cost in shots."""
+
+model = cache(FakeZuchongzhi21)
+
+
+class Parity:
+    """A state, prepared without error, and the ways of reading its parity.
+
+    Attributes:
+        exact: The true value.
+    """
+
+    def __init__(self, state: Statevector, rng: np.random.Generator) -> None:
+        self._state, self._rng, self._size = state, rng, state.num_qubits
+        self.exact = float(parities(all_outcomes(self._size)) @ state.probabilities())
+
+    @classmethod
+    def of_basis_state(cls, size: int, rng: np.random.Generator) -> Parity:
+        """For a random basis state."""
+        return cls(Statevector.from_int(int(rng.integers(2**size)), 2**size), rng)
+
+    def exact_run(self, backend: FakeZuchongzhi21, options: Mapping[str, Any]) -> ExactRun:
+        """The estimator's circuits, with infinitely many shots."""
+        blank = QuantumCircuit(self._size)
+        return ExactRun(backend, blank, "Z" * self._size, options, self._rng, self._state)
+
+    def sampled(self, backend: FakeZuchongzhi21, options: Mapping[str, Any], shots: int) -> float:
+        """The estimator on a basis state, with these shots in all."""
+        index = int(self._state.probabilities().argmax())
+        circuit = basis_state(self._size, [q for q in range(self._size) if index >> q & 1])
+        settings = {**options, "total_shots": shots, "seed": int(self._rng.integers(2**62))}
+        pubs = [(circuit, "Z" * self._size)]
+        return float(CompShadowEstimator(backend, settings).run(pubs).result()[0].data.evs)
+
+    def corrected(self, method: str, readout: Readout, shots: int = 0, **settings: Any) -> float:
+        """Direct readout under a correction. With 0 shots, there are infinitely many."""
+        read: Floats = readout.matrix(range(self._size)) @ self._state.probabilities()
+        if shots:
+            read = self._rng.multinomial(shots, read / read.sum()) / shots
+        matrices = np.array([readout.matrix([qubit]) for qubit in range(self._size)])
+        return CORRECTIONS[method](all_outcomes(self._size), read, matrices, **settings)
+
+    def limits(self, readouts: Mapping[Any, Readout], label: str) -> Found:
+        """The error of each method with infinite shots, under each readout."""
+        runs = {name: self.exact_run(model(), options) for name, options in TWIRLED.items()}
+        for key, readout in readouts.items():
+            values = {name: run.value(readout) for name, run in runs.items()}
+            values |= {name: self.corrected(name, readout) for name in CORRECTIONS}
+            for name, value in values.items():
+                yield abs(value - self.exact), {"method": name, label: key}

@@ -1,0 +1,58 @@
+"""The error against the number of copies, without noise: compression costs no extra copies."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import Pauli, random_statevector
+
+from ...tables import format_table
+from ..devices import noiseless_estimator
+from ..plots import curves, panels
+from ..study import Found, Study, distinct, grid, select
+
+_COPIES = (100, 1000, 10_000)
+
+
+def _errors(rng: np.random.Generator, qubits: int) -> Found:
+    state, parity = random_statevector(2**qubits, seed=rng), Pauli("Z" * qubits)
+    circuit = QuantumCircuit(qubits)
+    circuit.initialize(state)
+    estimator = noiseless_estimator(rng)
+    for strategy in ("single", "direct"):
+        for copies in _COPIES:
+            estimator.options.update(strategy=strategy, total_shots=copies)
+            value = estimator.run([(circuit, parity)]).result()[0].data.evs
+            error = abs(value - state.expectation_value(parity).real)
+            yield error, {"strategy": strategy, "copies": copies}
+
+
+def compute(study: Study) -> Any:
+    """Mean errors of the parity of Haar states."""
+    return study.average(_errors, grid(qubits=(1, 2, 4, 6, 8) if study.full else (2, 4)))
+
+
+def tabulate(rows: Any) -> str:
+    """The mean of error times the square root of the copies."""
+    sizes, cells = distinct(rows, "qubits"), []
+    for strategy in distinct(rows, "strategy"):
+        groups = (select(rows, strategy=strategy, qubits=size) for size in sizes)
+        means = [np.mean([row["mean"] * row["copies"] ** 0.5 for row in own]) for own in groups]
+        cells.append((strategy, *(f"{mean:.2f}" for mean in means)))
+    return format_table(("Error x sqrt(copies)", *(f"n = {size}" for size in sizes)), cells)
+
+
+def draw(rows: Any) -> Figure:
+    """A panel for each strategy."""
+    figure, axes = panels(1, 2, sharey=True)
+    titles = {"single": "(a) CompShadow", "direct": "(b) Direct readout"}
+    for ax, (strategy, title) in zip(axes, titles.items(), strict=True):
+        curves(ax, select(rows, strategy=strategy), "copies", by="qubits")
+        ax.plot(_COPIES, 0.7 / np.sqrt(_COPIES), "k--", label=r"$0.7/\sqrt{N}$")
+        ax.set(title=title, xlabel="Copies, N", xscale="log", yscale="log")
+    axes[0].set_ylabel("Mean error")
+    axes[1].legend(title="Qubits")
+    return figure

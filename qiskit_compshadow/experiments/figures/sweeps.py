@@ -1,0 +1,49 @@
+"""The errors by the number of twirl instances, and by the iterations of unfolding."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from qiskit.quantum_info import random_statevector
+
+from ..plots import curves, panels
+from ..study import Found, Study, distinct, grid, select
+from .methods import PAPER, TWIRLED, Parity, model
+
+_ITERATIONS = (1, 2, 5, 10, 30, 100)
+_COUNTS = {PAPER: "Instances", "model-free": "Instances", "unfolding": "Iterations"}
+
+
+def _errors(rng: np.random.Generator, states: str, qubits: int) -> Found:
+    if states == "Haar":
+        parity = Parity(random_statevector(2**qubits, seed=rng), rng)
+    else:
+        parity = Parity.of_basis_state(qubits, rng)
+    for name in (PAPER, "model-free"):
+        for count in (2, 8, 24, 64):
+            twirling = {"design": "random", "num_randomizations": count}
+            value = parity.exact_run(model(), {**TWIRLED[name], "twirling": twirling}).value()
+            yield abs(value - parity.exact), {"method": name, "count": count}
+    for count in _ITERATIONS:
+        value = parity.corrected("unfolding", model().noise.readout, iterations=count)
+        yield abs(value - parity.exact), {"method": "unfolding", "count": count}
+
+
+def compute(study: Study) -> Any:
+    """Mean errors with infinite shots, on random basis states and on Haar states."""
+    sizes = (2, 4, 6) if study.full else (2, 4)
+    return study.average(_errors, grid(states=("Basis", "Haar"), qubits=sizes))
+
+
+def draw(rows: Any) -> Figure:
+    """A row for each kind of state, and a column for each method."""
+    figure, axes = panels(2, 3, sharey=True)
+    for states, own in zip(distinct(rows, "states"), axes, strict=True):
+        for ax, (method, counted) in zip(own, _COUNTS.items(), strict=True):
+            curves(ax, select(rows, states=states, method=method), "count", by="qubits")
+            ax.set(title=f"{states} states: {method}", xlabel=counted, xscale="log", yscale="log")
+        own[0].set_ylabel("Mean error")
+    axes[0, 0].legend(title="Qubits")
+    return figure
