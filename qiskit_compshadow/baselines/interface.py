@@ -32,6 +32,12 @@ class Setting(NamedTuple):
     masks: NDArray[np.bool_]
     weights: NDArray[np.float64]
 
+    def trimmed(self) -> Setting:
+        """The same, without the qubits that no term needs."""
+        used = np.flatnonzero(self.masks.any(axis=0)).tolist()
+        qubits, bases = [self.qubits[i] for i in used], [self.bases[i] for i in used]
+        return Setting(qubits, bases, self.masks[:, used], self.weights)
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -43,20 +49,19 @@ class Problem:
 
     @cached_property
     def settings(self) -> list[Setting]:
-        """The observable, in few measurement settings."""
-        settings = []
+        """The observable in few settings, which meet the same crosstalk as one calibration does."""
+        settings, qubits = [], self.qubits
         for group in self.observable.group_commuting(qubit_wise=True):
-            x, z = group.paulis.x, group.paulis.z
-            codes = x.any(axis=0) + 2 * z.any(axis=0)
-            qubits = np.flatnonzero(codes).tolist()
-            bases = ["IXZY"[codes[qubit]] for qubit in qubits]
-            settings.append(Setting(qubits, bases, (x | z)[:, qubits], group.coeffs.real))
+            x, z = group.paulis.x[:, qubits], group.paulis.z[:, qubits]
+            bases = ["ZXZY"[code] for code in x.any(axis=0) + 2 * z.any(axis=0)]
+            settings.append(Setting(qubits, bases, x | z, group.coeffs.real))
         return settings
 
     @cached_property
     def qubits(self) -> list[int]:
-        """Those that any setting measures."""
-        return sorted({qubit for setting in self.settings for qubit in setting.qubits})
+        """Those that the observable acts on."""
+        paulis = self.observable.paulis
+        return np.flatnonzero((paulis.x | paulis.z).any(axis=0)).tolist()
 
     def overheads(self, qubits: list[int]) -> NDArray[np.float64]:
         """The factor by which the readout of each qubit raises a variance, by the target."""

@@ -25,8 +25,8 @@ def textbook_trex(
     """
     blank = QuantumCircuit(problem.circuit.num_qubits)
     calibration = _twirled(blank, problem.qubits)
-    circuits = [_twirled(problem.circuit, setting.qubits) for setting in problem.settings]
-    calibrating = int(shots / (1 + len(circuits) ** 0.5))
+    circuit = _twirled(problem.circuit, problem.qubits)
+    calibrating = int(shots / (1 + len(problem.settings) ** 0.5))
     counts = ((shots - calibrating) * problem.shares()).astype(int).tolist()
 
     def read(circuit: QuantumCircuit, bases: Sequence[str], count: int) -> Bits:
@@ -38,11 +38,10 @@ def textbook_trex(
     while True:
         zeros = read(calibration, "Z" * len(problem.qubits), calibrating)
         value = 0.0
-        for setting, circuit, count in zip(problem.settings, circuits, counts, strict=True):
+        for setting, count in zip(problem.settings, counts, strict=True):
             bits = read(circuit, setting.bases, count)
-            own = zeros[:, np.searchsorted(problem.qubits, setting.qubits)]
             for weight, mask in zip(setting.weights, setting.masks, strict=True):
-                factor = parities(own[:, mask]).mean() or 1 / calibrating
+                factor = parities(zeros[:, mask]).mean() or 1 / calibrating
                 value += weight * parities(bits[:, mask]).mean() / factor
         yield Outcome(float(value), None, calibrating + sum(counts))
 

@@ -16,11 +16,12 @@ def unmitigated(
     problem: Problem, sampler: BaseSamplerV2, shots: int, rng: np.random.Generator
 ) -> Iterator[Outcome]:
     """Plain parities, with every shot spent on data."""
-    circuits = [readout_circuit(problem.circuit, setting) for setting in problem.settings]
+    settings = [setting.trimmed() for setting in problem.settings]
+    circuits = [readout_circuit(problem.circuit, setting) for setting in settings]
     counts = (shots * problem.shares()).astype(int).tolist()
     while True:
         value = 0.0
-        for setting, circuit, count in zip(problem.settings, circuits, counts, strict=True):
+        for setting, circuit, count in zip(settings, circuits, counts, strict=True):
             bits = sample_bits(sampler, circuit, None, count)
             value += setting.weights @ [parities(bits[:, mask]).mean() for mask in setting.masks]
         yield Outcome(float(value), None, sum(counts))
@@ -47,8 +48,7 @@ def corrected(
         value = 0.0
         for setting, circuit, count in zip(problem.settings, circuits, counts, strict=True):
             bits = sample_bits(sampler, circuit, None, count)
-            own = matrices[np.searchsorted(problem.qubits, setting.qubits)]
-            terms = [correct(*tally(bits[:, mask]), own[mask]) for mask in setting.masks]
+            terms = [correct(*tally(bits[:, mask]), matrices[mask]) for mask in setting.masks]
             value += float(setting.weights @ terms)
         yield Outcome(float(value), None, sum(counts) + each * len(patterns))
 

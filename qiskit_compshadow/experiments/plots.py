@@ -53,6 +53,13 @@ def curves(ax: Axes, rows: Sequence[Row], x: str, by: str = "method") -> None:
         ax.fill_between(xs, low, mean + sem, color=curve.get_color(), alpha=0.2, linewidth=0)
 
 
+def errors_from_zero(ax: Axes) -> None:
+    """A logarithmic axis of errors that is linear below 0.001, so that exact methods show."""
+    ax.set_yscale("symlog", linthresh=1e-3, linscale=0.5)
+    ax.set_ylim(-1e-4, 1.5 * ax.dataLim.y1)
+    ax.set_ylabel("Mean error")
+
+
 def shared_legend(figure: Figure, ax: Axes) -> None:
     """Put the legend of one panel under them all."""
     handles, labels = ax.get_legend_handles_labels()

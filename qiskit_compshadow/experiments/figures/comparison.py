@@ -9,7 +9,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from ...tables import format_table
-from ..plots import curves, panels, shared_legend, style
+from ..plots import curves, errors_from_zero, panels, shared_legend, style
 from ..study import Found, Study, distinct, grid, select
 from .methods import BALANCED, CORRECTIONS, PAPER, TWIRLED, Parity, model
 
@@ -78,10 +78,10 @@ def draw(data: Any) -> Figure:
     gates.set(title="(d) By gate noise", xlabel="Gate error scale", xscale="log")
     curves(readouts, select(data["noise"], gate_scale=1), "readout_scale")
     readouts.set(title="(d) By readout noise", xlabel="Readout error scale")
-    for ax in (size, shots, gates, readouts):
+    for ax in (shots, gates):
         ax.set(yscale="log", ylabel="Mean error")
-    size.set_ylim(bottom=1e-7)
-    gates.set_ylim(bottom=1e-12)
+    for ax in (size, readouts):
+        errors_from_zero(ax)
     xs = [scale for scale in distinct(data["noise"], "gate_scale") if scale >= _SCALES[0]]
 
     def errors(method: str) -> np.ndarray:
@@ -90,12 +90,13 @@ def draw(data: Any) -> Figure:
 
     for ax, method in ((random_map, PAPER), (balanced_map, BALANCED)):
         # Unfolding runs no gates, so all its columns measure the same thing.
-        ratio = errors("unfolding").mean(axis=1, keepdims=True) / errors(method)
-        norm = LogNorm(1 / ratio.max(), ratio.max())
+        ratio = errors("unfolding").mean(axis=1, keepdims=True) / (errors(method) + 1e-16)
+        reach = 10 if method == PAPER else 1e6
+        norm = LogNorm(1 / reach, reach)
         mesh = ax.pcolormesh(xs, _SCALES, ratio, norm=norm, cmap="RdBu", shading="gouraud")
         if ratio.min() < 1 < ratio.max():
             ax.contour(xs, _SCALES, ratio, [1], colors=style(BALANCED)["color"])
-        figure.colorbar(mesh, ax=ax)
+        figure.colorbar(mesh, ax=ax, extend="max")
         ax.set(xlabel="Gate error scale", ylabel="Readout error scale")
         ax.set_title(f"(c) Unfolding's error over\nthat of {method}", fontsize=11)
     shared_legend(figure, size)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..plots import curves, panels, shared_legend
+from ..plots import curves, errors_from_zero, panels, shared_legend
 from ..study import Found, Study
 from .methods import Parity, model
 
@@ -28,8 +28,8 @@ def draw(rows: Any) -> Figure:
     """One panel, whose scale is linear near zero."""
     figure, ax = panels(1, 1, width=7.5)
     curves(ax, rows, "crosstalk")
-    ax.set_yscale("symlog", linthresh=1e-6)
-    ax.set(xlabel="Crosstalk (the model's default is 0.01)", ylabel="Mean error", ylim=(0, 1))
+    errors_from_zero(ax)
+    ax.set(xlabel="Crosstalk (the model's default is 0.01)")
     ax.set_title("Six qubits, infinite shots")
     shared_legend(figure, ax)
     return figure

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ...noise.zuchongzhi import FakeZuchongzhi21
-from ..plots import curves, panels, shared_legend
+from ..plots import curves, errors_from_zero, panels, shared_legend
 from ..study import Found, Study, grid
 from .methods import BALANCED, PAPER, TWIRLED, Parity, model
 
@@ -53,7 +53,8 @@ def draw(data: Any) -> Figure:
     """By size, and by shots."""
     figure, (size, shots) = panels(1, 2)
     curves(size, data["size"], "qubits")
-    size.set(title="(a) Infinite shots", xlabel="Qubits", ylabel="Mean error", yscale="log")
+    size.set(title="(a) Infinite shots", xlabel="Qubits")
+    errors_from_zero(size)
     size.locator_params(axis="x", integer=True)
     curves(shots, data["shots"], "shots")
     shots.set(title="(b) Six qubits", xlabel="Shots", xscale="log", yscale="log")

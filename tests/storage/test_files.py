@@ -1,0 +1,171 @@
+"""The files in samples/ are from the release that brought in their version. Never redo them."""
+
+import json
+import math
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter
+
+from qiskit_compshadow import CompShadowWarning, FakeZuchongzhi21
+from tests.cloud import Cloud
+from tests.helpers import assert_agrees, flipped, make_estimator
+
+SAMPLES = Path(__file__).with_name("samples")
+ANGLES = np.array([0.3, 2.0])
+EXACT = [-np.cos(ANGLES), -np.sin(ANGLES)]
+
+
+def sweep():
+    circuit = QuantumCircuit(2, metadata={"name": "Rényi"})
+    circuit.x(1)
+    circuit.sx(0)
+    circuit.rz(Parameter("angle"), 0)
+    circuit.sx(0)
+    circuit.x(0)
+    return circuit, [["ZZ"], ["ZX"]], ANGLES[:, None], 0.05
+
+
+def estimator():
+    return make_estimator(FakeZuchongzhi21(), chain=True, calibration_max_age=math.inf)
+
+
+def read_job(path):
+    return estimator().load_job(path).result()[0].data.evs.tolist()
+
+
+def read_calibrations(path):
+    own = estimator()
+    own.load_calibrations(path)
+    return own.run([(flipped(2), "ZZ")], precision=0.1).result()[0].metadata["calibration_factors"]
+
+
+@pytest.fixture(params=[("job", read_job), ("calibrations", read_calibrations)], ids=lambda p: p[0])
+def sample(request):
+    kind, read = request.param
+    return SAMPLES / f"{kind}-v1.json", read
+
+
+def test_a_finished_job_of_version_1():
+    [result] = estimator().load_job(SAMPLES / "job-v1.json").result()
+    assert_agrees(result.data, EXACT)
+    np.testing.assert_allclose(
+        result.data.evs, [[-0.94791221, 0.37465102], [-0.306943, -0.94339834]], atol=1e-8
+    )
+    assert result.metadata["circuit_metadata"] == {"name": "Rényi"}
+
+
+def test_an_unfinished_job_of_version_1_is_sent_again():
+    own = estimator()
+    job = own.load_job(SAMPLES / "job-unfinished-v1.json")
+    assert (job.status(), len(job.job_ids)) == ("ERROR", 1)
+    assert_agrees(own.retry(job).result()[0].data, EXACT)
+
+
+def test_calibrations_of_version_1():
+    assert read_calibrations(SAMPLES / "calibrations-v1.json") == {
+        "Z0 Z1": pytest.approx(0.92291667)
+    }
+
+
+def test_a_job_comes_back_whole(tmp_path):
+    own = estimator()
+    own.run([(flipped(2), "ZZ")]).result()
+    job = own.run([sweep(), (flipped(2), ["II", "IZ"])])
+    job.save(tmp_path / "new" / "job.json")
+    loaded = estimator().load_job(tmp_path / "new" / "job.json")
+    assert loaded.result().metadata == job.result().metadata
+    assert job.result().metadata["reused_calibrations"] == 1
+    for index, (ours, theirs) in enumerate(zip(loaded.result(), job.result(), strict=True)):
+        np.testing.assert_equal(
+            [dict(ours.data), ours.metadata], [dict(theirs.data), theirs.metadata]
+        )
+        np.testing.assert_array_equal(loaded.covariance(index), job.covariance(index))
+
+
+def test_odd_metadata_does_not_stop_a_save(tmp_path):
+    circuit = flipped(1)
+    circuit.metadata = {1: np.arange(2), "kind": int}
+    with pytest.warns(CompShadowWarning, match="repr"):
+        estimator().run([(circuit, "Z")]).save(tmp_path / "job.json")
+    metadata = estimator().load_job(tmp_path / "job.json").result()[0].metadata
+    assert metadata["circuit_metadata"] == {"1": [0, 1], "kind": "<class 'int'>"}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+def test_a_file_that_windows_saved_again(sample, encoding, tmp_path):
+    path, read = sample
+    (tmp_path / "copy").write_bytes(path.read_text().replace("\n", "\r\n").encode(encoding))
+    assert read(tmp_path / "copy") == read(path)
+
+
+def edited(**changes):
+    return lambda raw: json.dumps(json.loads(raw) | changes).encode()
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda raw: raw[: len(raw) // 2], "cut short"),
+        (lambda raw: raw.decode().encode("utf-16")[:301], "cut short"),
+        (lambda raw: b"", "cut short"),
+        (lambda raw: raw.replace(b'"u1"', b'"i8"'), "damaged"),
+        (edited(version="1"), "damaged"),
+        (edited(version=2), "version 2.*Upgrade"),
+        (edited(format="qiskit-compshadow/other"), "is a CompShadow other file"),
+        (lambda raw: b'{"evs": [1]}', "not a CompShadow"),
+        (lambda raw: b"[1]", "not a CompShadow"),
+        (lambda raw: b"\x80\x04\x95 a pickle", "not a CompShadow"),
+    ],
+)
+def test_a_bad_file_gets_a_clear_error(sample, spoil, message, tmp_path):
+    path, read = sample
+    (tmp_path / "bad").write_bytes(spoil(path.read_bytes()))
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path / "bad")
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError("No space left on device")
+
+    (tmp_path / "job.json").write_text("old")
+    job = estimator().load_job(SAMPLES / "job-v1.json")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        job.save(tmp_path / "job.json")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+FINISH = """
+import json, socket, sys
+socket.socket.connect = socket.getaddrinfo = None
+from qiskit_compshadow import CompShadowEstimator
+from tests.cloud import Cloud
+cloud = Cloud()
+cloud.jobs = json.load(sys.stdin)
+data = CompShadowEstimator(cloud.backend()).load_job(sys.argv[1]).result()[0].data
+print(json.dumps([data.evs.tolist(), data.stds.tolist()]))
+"""
+
+
+@pytest.mark.usefixtures("offline")
+def test_another_process_finishes_a_job_from_its_ids(tmp_path):
+    cloud = Cloud()
+    job = make_estimator(cloud.backend()).run([sweep()])
+    job.save(tmp_path / "job.json")
+    assert json.loads((tmp_path / "job.json").read_text())["content"]["parts"][0]["bits"] is None
+    data = job.result()[0].data
+    service = {i: {"status": "Completed", "result": cloud.job_results(i)} for i in job.job_ids}
+    output = subprocess.check_output(
+        [sys.executable, "-c", FINISH, tmp_path / "job.json"],
+        input=json.dumps(service),
+        text=True,
+        cwd=Path(__file__).parents[2],
+    )
+    assert json.loads(output) == [data.evs.tolist(), data.stds.tolist()]
