@@ -6,11 +6,14 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from random import Random
 
+import rustworkx as rx
+
 from ..compression.forest import Forest, Tree
 from ..options import CompShadowOptions
 from .attenuation import forest_cost, tree_cost
 from .device import DEAD, Device
 from .partition import MAX_DEGREE, partition
+from .spanning import around, span
 from .steiner import Adjacency, root_trees, steiner_trees
 
 _DEPTHS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16)
@@ -118,10 +121,8 @@ def _fewest_roots(device: Device, support: Sequence[int], rules: Rules) -> Fores
         terminals = list(rules.chain[min(places) : max(places) + 1])
     graph = steiner_trees(device, terminals, in_order=bool(rules.chain))
     if rules.max_depth is not None:
-        if not rules.chain or max(map(len, graph.values())) > MAX_DEGREE:
-            graph = _span(device, wanted, graph.keys() | _region(device, wanted, 1))
-        depth = min(rules.max_depth, 2 * len(graph))
-        return Forest.from_parents(partition(device, graph, wanted, depth, DEAD / 2), wanted)
+        fixed = bool(rules.chain) and max(map(len, graph.values())) <= MAX_DEGREE
+        return _within_depth(device, wanted, graph, rules.max_depth, fixed)
     parents = root_trees(device, graph, wanted, root, rules.ancillas)
     if rules.ancillas:
         # An ancilla is in |0>, so it can join the parity, which saves the relay's second CNOT.
@@ -135,6 +136,32 @@ def _fewest_roots(device: Device, support: Sequence[int], rules: Rules) -> Fores
             "Choose another readout_qubit, or leave it unset."
         )
     return forest
+
+
+def _within_depth(
+    device: Device, support: set[int], graph: Adjacency, max_depth: int, fixed: bool
+) -> Forest:
+    """Few roots within a depth, along `graph` if it is `fixed` and else anywhere near it."""
+
+    def solve(graph: Adjacency) -> Forest:
+        depth = min(max_depth, 2 * len(graph))
+        return Forest.from_parents(partition(device, graph, support, depth, DEAD / 2), support)
+
+    def rank(forest: Forest) -> float:
+        return len(forest.roots) * DEAD / 2 + forest_cost(forest, device).loss_at()
+
+    if fixed:
+        return solve(graph)
+    region, draw = graph.keys() | around(device, support, 1), Random(0)
+    best = solve(span(device, support, region))
+    # A spanning tree may cut just the couplers that pair the qubits off, so start from a matching.
+    coupled = rx.PyGraph()
+    coupled.extend_from_edge_list([pair for pair in device.links if support.issuperset(pair)])
+    keep = rx.max_weight_matching(coupled, max_cardinality=True)
+    for _ in range(_ROUNDS if len(best.roots) > 1 else 0):
+        best = min(best, solve(span(device, support, region, keep, draw)), key=rank)
+        keep = set(best.gates)
+    return best
 
 
 def _least_loss(
@@ -159,11 +186,11 @@ def _least_loss(
         return improves(Forest.from_parents(partition(device, graph, wanted, depth), wanted))
 
     if quick_depth is not None:
-        attempt(_span(device, wanted, _region(device, wanted, 1)), quick_depth)
+        attempt(span(device, wanted, around(device, wanted, 1)), quick_depth)
         if least < DEAD:
             return best
-    region = _region(device, wanted, 3)
-    graph, misses = _span(device, wanted, region), 0
+    region = around(device, wanted, 3)
+    graph, misses = span(device, wanted, region), 0
     for depth in _DEPTHS:
         misses = 0 if attempt(graph, depth) else misses + 1
         if misses > 3:
@@ -172,57 +199,9 @@ def _least_loss(
     # A spanning tree cuts every loop somewhere. Keep the best forest, and cut the rest elsewhere.
     draw = Random(0)
     for turn in range(_ROUNDS):
-        graph = _span(device, wanted, region.union(best.qubits), set(best.gates), draw)
+        graph = span(device, wanted, region.union(best.qubits), set(best.gates), draw)
         attempt(graph, max(1, min(best.depth, _DEPTHS[-1]) + (0, 1, 0, -1)[turn % 4]))
     return best
-
-
-def _region(device: Device, support: set[int], radius: int) -> set[int]:
-    region = set(support)
-    for _ in range(radius):
-        region.update([other for q in region for other in device.neighbours.get(q, ())])
-    return region
-
-
-def _span(
-    device: Device,
-    support: set[int],
-    region: set[int],
-    keep: Collection[tuple[int, int]] = (),
-    draw: Random | None = None,
-) -> Adjacency:
-    """A cheap spanning forest of the region, of bounded degree, with no useless relays."""
-    edges = []
-    for a in sorted(region):
-        for b in device.neighbours.get(a, ()):
-            if a < b and b in region:
-                loss = device.links[a, b].loss * (3 - (a in support) - (b in support))
-                if draw is not None:
-                    loss *= 0 if (a, b) in keep or (b, a) in keep else draw.lognormvariate(0, 1)
-                edges.append((loss, a, b))
-    graph: Adjacency = {q: [] for q in sorted(region)}
-    leader = {q: q for q in region}
-
-    def find(qubit: int) -> int:
-        while leader[qubit] != qubit:
-            leader[qubit] = leader[leader[qubit]]
-            qubit = leader[qubit]
-        return qubit
-
-    for _, a, b in sorted(edges):
-        if find(a) != find(b) and max(len(graph[a]), len(graph[b])) < MAX_DEGREE:
-            leader[find(a)] = find(b)
-            graph[a].append(b)
-            graph[b].append(a)
-    leaves = sorted(region - support)
-    for leaf in leaves:
-        if len(graph.get(leaf, ())) == 1 and leaf not in support:
-            [stem] = graph[leaf]
-            if device.readout[leaf] + 2 * device.links[stem, leaf].loss >= device.readout[stem]:
-                del graph[leaf]
-                graph[stem].remove(leaf)
-                leaves.append(stem)
-    return graph
 
 
 def shared_readers(

@@ -47,7 +47,7 @@ def load(path: str | os.PathLike[str], kind: str, version: int, model: type[_Mod
     """Read a file of this kind, and raise ValueError with the reason if it is anything else."""
     raw = Path(path).expanduser().read_bytes()
     foreign = f"{path} is not a CompShadow {kind} file. Check the path."
-    damaged = f"{path} is cut short or damaged ({{}}). Use another copy, or save it again."
+    damaged = f"{path} is cut short, edited or damaged ({{}}). Use another copy, or save it again."
     try:
         document = json.loads(_decode(raw))
     except (ValueError, RecursionError) as error:

@@ -9,6 +9,7 @@ from qiskit.transpiler import InstructionProperties
 from qiskit_compshadow import CompShadowEstimator, FakeZuchongzhi21, compression_circuit
 from qiskit_compshadow.circuits import walk
 from qiskit_compshadow.compression.forest import Forest
+from qiskit_compshadow.experiments import devices
 from qiskit_compshadow.planning.attenuation import forest_cost
 from qiskit_compshadow.planning.device import Device
 from qiskit_compshadow.planning.forests import Rules, choose_forest
@@ -144,3 +145,11 @@ def test_a_dead_qubit_does_not_relay():
     target = make_target(5, [(0, 1), (1, 2), (0, 3), (3, 4), (4, 2)])
     target.update_instruction_properties("sx", (1,), InstructionProperties(32e-9, 1.0))
     assert choose_forest(Device(target), [0, 2], Rules("single")).qubits == (0, 2, 3, 4)
+
+
+@pytest.mark.parametrize("size", [8, 20, 50])
+def test_depth_one_pairs_off_a_line_that_winds_through_a_lattice(size):
+    device = Device(devices.simulator("Zuchongzhi").target)
+    support = sorted(devices.line("Zuchongzhi", size))
+    forest = choose_forest(device, support, Rules("single", max_depth=1))
+    assert (len(forest.roots), forest.depth) == (size // 2, 1)

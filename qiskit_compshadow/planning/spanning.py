@@ -1,0 +1,60 @@
+"""Cuts the loops of a coupling graph, since the search for a forest works on trees."""
+
+from collections.abc import Collection
+from random import Random
+
+from .device import Device
+from .partition import MAX_DEGREE
+from .steiner import Adjacency
+
+
+def around(device: Device, support: set[int], radius: int) -> set[int]:
+    """The qubits within `radius` couplers of the support."""
+    region = set(support)
+    for _ in range(radius):
+        region.update([other for q in region for other in device.neighbours.get(q, ())])
+    return region
+
+
+def span(
+    device: Device,
+    support: set[int],
+    region: set[int],
+    keep: Collection[tuple[int, int]] = (),
+    draw: Random | None = None,
+) -> Adjacency:
+    """A cheap spanning forest of the region, of bounded degree, with no useless relays.
+
+    With `draw`, the couplers in `keep` are free and the others' losses are shaken at random.
+    """
+    edges = []
+    for a in sorted(region):
+        for b in device.neighbours.get(a, ()):
+            if a < b and b in region:
+                loss = device.links[a, b].loss * (3 - (a in support) - (b in support))
+                if draw is not None:
+                    loss *= 0 if (a, b) in keep or (b, a) in keep else draw.lognormvariate(0, 1)
+                edges.append((loss, a, b))
+    graph: Adjacency = {q: [] for q in sorted(region)}
+    leader = {q: q for q in region}
+
+    def find(qubit: int) -> int:
+        while leader[qubit] != qubit:
+            leader[qubit] = leader[leader[qubit]]
+            qubit = leader[qubit]
+        return qubit
+
+    for _, a, b in sorted(edges):
+        if find(a) != find(b) and max(len(graph[a]), len(graph[b])) < MAX_DEGREE:
+            leader[find(a)] = find(b)
+            graph[a].append(b)
+            graph[b].append(a)
+    leaves = sorted(region - support)
+    for leaf in leaves:
+        if len(graph.get(leaf, ())) == 1 and leaf not in support:
+            [stem] = graph[leaf]
+            if device.readout[leaf] + 2 * device.links[stem, leaf].loss >= device.readout[stem]:
+                del graph[leaf]
+                graph[stem].remove(leaf)
+                leaves.append(stem)
+    return graph
