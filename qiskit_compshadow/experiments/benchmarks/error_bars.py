@@ -30,7 +30,8 @@ def _scores(rng: np.random.Generator, strategy: str) -> Row:
         circuit.ry(np.pi * rng.integers(2) + rng.normal(0, 0.3), qubit)
     exact = [Statevector(circuit).expectation_value(o).real for o in _OBSERVABLES.values()]
     estimator = CompShadowEstimator(backend, {"strategy": strategy, "seed": rng.integers(2**62)})
-    pub = flawless(native(circuit, backend)), list(_OBSERVABLES.values())
+    wide = [o.apply_layout(None, backend.num_qubits) for o in _OBSERVABLES.values()]
+    pub = flawless(native(circuit, backend)), wide
     data = estimator.run([pub]).result()[0].data
     return dict(zip(_OBSERVABLES, (data.evs - exact) / data.stds, strict=True))
 
