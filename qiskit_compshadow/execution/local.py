@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -65,6 +66,10 @@ def _sample_aer(backend: BackendV2, pubs: Sequence[SamplerPub], seed: int) -> li
     binds = [dict(zip(circuit.parameters, values.T, strict=True)) for circuit, values, _ in pubs]
     shots = pubs[0][2]
     settings = run_settings(backend, circuits)
+    many = sum(len(values) for _, values, _ in pubs) >= (os.cpu_count() or 1)
+    if many and getattr(backend.options, "max_parallel_experiments", 0) is None:
+        # By default threads share each row, and on a busy machine they mostly wait for each other.
+        settings["max_parallel_experiments"] = 0
     result = backend.run(
         circuits, parameter_binds=binds, shots=shots, seed_simulator=seed, **settings
     ).result()
