@@ -1,7 +1,5 @@
 """What the applications share: their result, their checks and the numbering of qubits."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Integral, Real
