@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import sys
 from collections.abc import Callable, Sequence
+from concurrent.futures import BrokenExecutor
 from importlib.metadata import version
 from pathlib import Path
 
@@ -81,6 +82,13 @@ def main(argv: Sequence[str] | None = None) -> int:
             _experiments(arguments)
     except (ValueError, ImportError, OSError) as error:
         print(f"compshadow: {error}", file=sys.stderr)
+        return 1
+    except BrokenExecutor:
+        print(
+            "compshadow: a worker died, most likely for lack of memory. The same command with "
+            "fewer --workers resumes the work.",
+            file=sys.stderr,
+        )
         return 1
     except KeyboardInterrupt:
         print("\ncompshadow: interrupted. The same command resumes the work.", file=sys.stderr)

@@ -1,4 +1,5 @@
 import json
+import os
 import re
 import subprocess
 import sys
@@ -7,6 +8,7 @@ import pytest
 from distributed import LocalCluster
 
 from qiskit_compshadow.cli import main
+from qiskit_compshadow.experiments import catalog
 from tests.helpers import SIGMAS
 
 
@@ -35,6 +37,15 @@ def test_bad_arguments(arguments, message, capsys):
     with pytest.raises(SystemExit):
         main(arguments)
     assert message in capsys.readouterr().err
+
+
+def test_a_worker_that_dies_gets_a_clear_error(monkeypatch, capsys):
+    def run(kind, names, full, seed, executor, folder):
+        yield executor.submit(os._exit, 1).result()
+
+    monkeypatch.setattr(catalog, "run", run)
+    assert main(["benchmark", "--workers", "1"]) == 1
+    assert "fewer --workers" in capsys.readouterr().err
 
 
 def test_local_processes_and_dask_give_the_same_numbers(tmp_path):

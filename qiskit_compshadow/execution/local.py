@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import os
 import uuid
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -17,6 +18,9 @@ from ..estimation.samples import Bytes
 from ..noise.aer import count_keys, run_settings, unpack_counts
 from ..transpiler.templates import REGISTER
 from .program import SamplerPub
+
+_BATCH = 2**19
+"""The most instructions in one call. A simulator holds every row of a call, bound, in memory."""
 
 
 class LocalJob:
@@ -47,11 +51,35 @@ def local_sender(
     is_aer = hasattr(backend.options, "noise_model") and hasattr(backend.options, "method")
     sample = _sample_aer if is_aer else _sample_any
 
+    def run(pubs: Sequence[SamplerPub], seed: int) -> list[Bytes]:
+        seeds, found = np.random.default_rng(seed), defaultdict(list)
+        for batch in _batches(pubs):
+            for index, bits in zip(batch, sample(backend, [*batch.values()], seed), strict=True):
+                found[index].append(bits)
+            seed = int(seeds.integers(2**62))
+        return [np.concatenate(parts) for parts in found.values()]
+
     def send(pubs: Sequence[SamplerPub]) -> LocalJob:
         # Aer's streams are the seed plus small offsets, so seeds must lie far apart.
-        return LocalJob(pool.submit(sample, backend, pubs, int(rng.integers(2**62))))
+        return LocalJob(pool.submit(run, pubs, int(rng.integers(2**62))))
 
     return send
+
+
+def _batches(pubs: Sequence[SamplerPub]) -> Iterator[dict[int, SamplerPub]]:
+    """Cut the rows into calls of bounded size. Each piece is keyed by the index of its pub."""
+    batch: dict[int, SamplerPub] = {}
+    room = _BATCH
+    for index, (circuit, values, shots) in enumerate(pubs):
+        size = len(circuit.data) + shots // 8  # Eight outcomes weigh about one instruction.
+        while len(values):
+            if batch and room < size:
+                yield batch
+                batch, room = {}, _BATCH
+            rows = min(len(values), max(1, room // size))
+            batch[index], values = (circuit, values[:rows], shots), values[rows:]
+            room -= rows * size
+    yield batch
 
 
 def _sample_any(backend: BackendV2, pubs: Sequence[SamplerPub], seed: int) -> list[Bytes]:
