@@ -4,6 +4,7 @@ import sys
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
+from qiskit.circuit import Parameter
 from qiskit.circuit.library import efficient_su2
 from qiskit.circuit.random import random_circuit
 from qiskit.primitives import BackendSamplerV2, BaseEstimatorV2, StatevectorEstimator
@@ -200,6 +201,30 @@ def test_infinite_shots_under_the_papers_noise(rng):
             value = ExactRun(backend, circuit, "Z" * 6, options, rng).value()
             found.append(abs(value - (-1) ** len(ones)))
     assert np.mean(errors["balanced"]) < 1e-4 < 1e-3 < np.mean(errors["random"])
+
+
+def test_what_the_random_twirl_leaves_is_mostly_lopsided_readout():
+    options = {"chain": True, "twirling": {"design": "random"}}
+
+    def error(zero, one, gates):
+        matrices = {(0,): [[1 - zero, one], [zero, 1 - one]]}
+        backend = FakeZuchongzhi21(gate_scale=gates, idle_scale=gates, readout_matrices=matrices)
+        seeds = np.random.default_rng(1)
+        runs = [ExactRun(backend, QuantumCircuit(4), "ZZZZ", options, seeds) for _ in range(4)]
+        return np.mean([abs(run.value() - 1) for run in runs])
+
+    even = error(0.03, 0.03, 1)
+    assert error(0.12, 0.12, 1) == pytest.approx(even)
+    assert error(0.03, 0.03, 0.01) == pytest.approx(even / 100, rel=0.1)
+    assert error(0.01, 0.05, 0.01) > 3 * even
+
+
+def test_an_unmitigated_error_bar_is_shot_noise_alone():
+    circuit = QuantumCircuit(1)
+    circuit.ry(Parameter("angle"), 0)
+    pub = circuit, "Z", np.full((1000, 1), np.pi / 2)
+    result = estimate(AerSimulator(), *pub, precision=0.022, resilience_level=0)
+    np.testing.assert_allclose(result.data.stds, result.metadata["shots"] ** -0.5, rtol=0.01)
 
 
 def test_heavy_imports_wait_until_they_are_needed():

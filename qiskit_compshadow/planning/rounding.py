@@ -116,7 +116,8 @@ def round_shots(demands: Sequence[Demand], budget: int | None) -> tuple[int, lis
     layouts = []
     for demand in demands:
         units = int(_units(demand, count))
-        if demand.kind in ("random", "none") and demand.unit > 1:
+        # Untwirled instances are all alike, so they make one repeat, with no spread to look for.
+        if demand.kind == "none" or (demand.kind == "random" and demand.unit > 1):
             layouts.append(Layout(demand.kind, demand.unit, units))
         else:
             layouts.append(Layout(demand.kind, units, demand.unit))
