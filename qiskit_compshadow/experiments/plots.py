@@ -53,6 +53,13 @@ def curves(ax: Axes, rows: Sequence[Row], x: str, by: str = "method") -> None:
         ax.fill_between(xs, low, mean + sem, color=curve.get_color(), alpha=0.2, linewidth=0)
 
 
+def log_x(ax: Axes, ticks: Sequence[int]) -> None:
+    """A logarithmic x axis with just these ticks. Over a short range the usual ones collide."""
+    ax.set_xscale("log")
+    ax.set_xticks(ticks, map(str, ticks))
+    ax.set_xticks([], minor=True)
+
+
 def errors_from_zero(ax: Axes) -> None:
     """A logarithmic axis of errors that is linear below 0.001, so that exact methods show."""
     ax.set_yscale("symlog", linthresh=1e-3, linscale=0.5)

@@ -14,7 +14,7 @@ from ...noise.clifford import CliffordSampler
 from ...noise.readout import Readout
 from ...tables import format_table
 from ..devices import DEVICES, flawless, native, region, simulator
-from ..plots import panels, shared_legend, style
+from ..plots import log_x, panels, shared_legend, style
 from ..study import Row, Study, distinct, grid, select
 from .workloads import WORKLOADS, workload
 
@@ -58,7 +58,10 @@ def _repeats(case: Row, method: str, full: bool) -> int:
     spread = flips > 1 if name == "ghz-z" else name in ("ghz-x", "string-order") and qubits >= 20
     if spread and method in ("M3", "unfolding"):
         return 2 if full else 1
-    return 40 if full else 4
+    if not full:
+        return 4
+    # The strategies' costs are compared to within a tenth, which takes more repeats.
+    return 200 if method in _STRATEGIES else 40
 
 
 def compute(study: Study) -> Any:
@@ -120,7 +123,8 @@ def draw(data: Any) -> Figure:
             for ax, name in zip(column, ("ghz-x", "ghz-z"), strict=False):
                 own = select(rows, name=name)
                 ax.plot([r["qubits"] for r in own], [r["rmse"] for r in own], label=method, **look)
-                ax.set(title=f"{device}: {name}", xlabel="Qubits", xscale="log", yscale="log")
+                ax.set(title=f"{device}: {name}", xlabel="Qubits", yscale="log")
+                log_x(ax, distinct(own, "qubits"))
             others = [row for row in rows if not row["name"].startswith("ghz")]
             places = np.arange(len(others)) + (place - len(_METHODS) / 2) / 15
             column[2].plot(places, [row["rmse"] for row in others], linestyle="none", **look)

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from qiskit.quantum_info import random_statevector
 
-from ..plots import curves, panels
+from ..plots import curves, log_x, panels
 from ..study import Found, Study, distinct, grid, select
 from .methods import PAPER, TWIRLED, Parity, model
 
@@ -42,8 +42,10 @@ def draw(rows: Any) -> Figure:
     figure, axes = panels(2, 3, sharey=True)
     for states, own in zip(distinct(rows, "states"), axes, strict=True):
         for ax, (method, counted) in zip(own, _COUNTS.items(), strict=True):
-            curves(ax, select(rows, states=states, method=method), "count", by="qubits")
-            ax.set(title=f"{states} states: {method}", xlabel=counted, xscale="log", yscale="log")
+            points = select(rows, states=states, method=method)
+            curves(ax, points, "count", by="qubits")
+            ax.set(title=f"{states} states: {method}", xlabel=counted, yscale="log")
+            log_x(ax, distinct(points, "count"))
         own[0].set_ylabel("Mean error")
     axes[0, 0].legend(title="Qubits")
     return figure
