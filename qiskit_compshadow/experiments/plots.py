@@ -17,6 +17,8 @@ _STYLES = {
     "single": ("#f08a4b", "s"),
     "CompShadow": ("#f08a4b", "s"),
     "direct": ("#7b2cbf", "D"),
+    "depth 1, balanced": ("#1d4e89", "x"),
+    "depth 1": ("#48a9d6", "v"),
     "TREX": ("#1d4e89", "^"),
     "Runtime": ("#48a9d6", "v"),
     "model-free": ("#8d6e63", "<"),
