@@ -107,8 +107,8 @@ def tabulate(data: Any) -> str:
     header = "Device", "Workload", "Qubits", *_METHODS, "auto's cost", "state's error"
     return (
         f"{format_table(header, cells)}\n\n"
-        f"Largest cost of auto over the better of single and direct: {max(ratios):.2f}\n"
-        f"Least RMSE of M3 over auto's, on ghz-x from 20 qubits: {min(margins):.1f}"
+        f"- Largest cost of auto over the better of single and direct: {max(ratios):.2f}\n"
+        f"- Least RMSE of M3 over auto's, on ghz-x from 20 qubits: {min(margins):.1f}"
     )
 
 

@@ -60,7 +60,7 @@ def tabulate(data: Any) -> str:
         (
             r["method"],
             f"{r['mean']:.2g} ± {r['sem']:.1g}",
-            f"{paper['mean'] / r['mean']:.3g}",
+            f"{paper['mean'] / r['mean']:,.2f}",
         )
         for r in rows
     ]
