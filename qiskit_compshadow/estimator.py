@@ -199,7 +199,8 @@ class CompShadowEstimator(BaseEstimatorV2):
 
     def _branch(self) -> np.random.SeedSequence:
         with self._memory.lock:
-            if self._seed != self.options.seed:
+            # With no seed, nothing is kept that a pickled or forked copy could repeat.
+            if self.options.seed is None or self._seed != self.options.seed:
                 self._seed = self.options.seed
                 self._streams = np.random.SeedSequence(self._seed)
             return self._streams.spawn(1)[0]

@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
+from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -64,6 +65,7 @@ class CompShadowJob(BasePrimitiveJob):
         )
         self._estimates: ResultBuilder | None = None
         self._result: PrimitiveResult | None = None
+        self._lock = Lock()  # Threads wait for the bits side by side, and then take turns.
 
     @property
     def job_ids(self) -> list[str]:
@@ -107,10 +109,10 @@ class CompShadowJob(BasePrimitiveJob):
             self._bits(timeout)
             self._result = _blank_result(self._record)
         elif self._result is None:
-            result = self._finish(timeout).result()
-            if self._record.metrics:
-                result.metadata["calibration_gap_seconds"] = calibration_gap(self._record)
-            self._result = result
+            estimates = self._finish(timeout)
+            with self._lock:
+                if self._result is None:
+                    self._result = self._with_times(estimates.result())
         return self._result
 
     def metrics(self) -> dict[str, dict[str, Any]]:
@@ -162,8 +164,15 @@ class CompShadowJob(BasePrimitiveJob):
 
     def _finish(self, timeout: float | None) -> ResultBuilder:
         if self._estimates is None:
-            self._estimates = self._estimation(self._record, self._bits(timeout))
+            bits = self._bits(timeout)
+            with self._lock:
+                self._estimates = self._estimates or self._estimation(self._record, bits)
         return self._estimates
+
+    def _with_times(self, result: PrimitiveResult) -> PrimitiveResult:
+        if self._record.metrics:
+            result.metadata["calibration_gap_seconds"] = calibration_gap(self._record)
+        return result
 
     def _bits(self, timeout: float | None) -> list[Bytes]:
         try:

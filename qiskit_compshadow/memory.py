@@ -14,7 +14,6 @@ from .execution.ibm_limits import ibm_limits, is_simulator
 from .execution.interface import JobLimits, NoReplyError, Runner
 from .inputs.pubs import ParsedPub
 from .inputs.states import StateTranspiler
-from .noise.aer import noise_model_of
 from .options import CompShadowOptions
 from .planning.device import Device
 from .planning.planner import BackendConditions, Planner
@@ -48,7 +47,6 @@ class EstimatorMemory:
         self.destination, self.calibrations = destination, calibrations or CalibrationStore()
         self.just_loaded, self.lock = False, RLock()
         self._tools: dict[bool, DeviceTools] = {}
-        self._noise_model = noise_model_of(destination.backend)
 
     def __reduce__(self) -> tuple[object, ...]:
         return type(self), (self.destination, self.calibrations), {"just_loaded": self.just_loaded}
@@ -69,8 +67,10 @@ class EstimatorMemory:
                 warn(f"{error}. The device may have changed, so no calibration is reused.")
                 rule = ReuseRule(max_age=0)
             tools = self._refresh(width, options.twirling.enable_gates)
-        conditions = runner.conditions()
-        stored = CalibrationFinder(self.calibrations, tools.templates, conditions, options, rule)
+        conditions, model = runner.conditions(), self.destination.noise_model()
+        stored = CalibrationFinder(
+            self.calibrations, tools.templates, conditions, options, rule, model
+        )
         return tools, runner, stored
 
     def conditions(self, runner: Runner, stored: CalibrationFinder) -> BackendConditions:
@@ -106,8 +106,4 @@ class EstimatorMemory:
                 pricer=Pricer(templates),
             )
             self.destination.forget()
-        model = noise_model_of(backend)
-        if self._noise_model is not None and model is not self._noise_model:
-            self.calibrations = CalibrationStore()
-        self._noise_model = model
         return tools

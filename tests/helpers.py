@@ -12,7 +12,7 @@ from qiskit.providers import QubitProperties
 from qiskit.quantum_info import Statevector, random_unitary
 from qiskit.transpiler import InstructionProperties, Target
 from qiskit_aer import AerSimulator
-from qiskit_aer.noise import NoiseModel, ReadoutError
+from qiskit_aer.noise import NoiseModel, ReadoutError, pauli_error
 from qiskit_aer.primitives import SamplerV2
 
 from qiskit_compshadow import CompShadowEstimator, FakeZuchongzhi21
@@ -106,6 +106,22 @@ def flipping_aer(flips):
     for qubit, p in flips.items():
         model.add_readout_error(ReadoutError([[1 - p, p], [p, 1 - p]]), [qubit])
     return AerSimulator(noise_model=model)
+
+
+def flip(chance):
+    return pauli_error([("X", chance), ("I", 1 - chance)])
+
+
+def noise_model(basis_gates=None, **errors):
+    """An error for each name or label, on all qubits."""
+    model = NoiseModel(basis_gates)
+    for name, error in errors.items():
+        model.add_all_qubit_quantum_error(error, name)
+    return model
+
+
+def noisy_aer(**errors):
+    return AerSimulator(noise_model=noise_model(**errors))
 
 
 def readout_only_zuchongzhi(**kwargs):

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 
 from ..compression.forest import Forest
 from ..hashing import digest
+from ..noise.identity import channel_fingerprint
 from ..options import CompShadowOptions
 from ..planning.preparation import PreparationErrorQubits
 from ..planning.run_plan import Calibrated
@@ -48,8 +49,10 @@ class CalibrationFinder:
         conditions: list[Any],
         options: CompShadowOptions,
         rule: ReuseRule,
+        noise_model: Any = None,
     ) -> None:
-        """`conditions` is all that the runner adds to a calibration's key."""
+        """A calibration's key has the runner's `conditions`, and the user's Aer `noise_model`."""
+        self._noise_model = noise_model
         self._store, self._templates, self._options = store, templates, options
         self._conditions, self._rule = digest([conditions, options.twirling.design]), rule
         self._found: dict[Calibrated, Calibration | None] = {}
@@ -57,14 +60,16 @@ class CalibrationFinder:
     def key(self, forest: Calibrated) -> CalibrationKey:
         """The key of a calibration of `forest` that is taken in this run."""
         if isinstance(forest, PreparationErrorQubits):
-            reported = self._templates.device.reported_errors(Forest.direct(forest.qubits))
-            conditions = digest([self._conditions, reported])
-            return CalibrationKey(digest(["preparation", forest.qubits]), conditions)
+            subject = digest(["preparation", forest.qubits])
+            return CalibrationKey(subject, self._conditions_of(Forest.direct(forest.qubits)))
         turned = self._templates.turned(forest, pads(self._options))
-        return CalibrationKey(
-            forest=digest([forest.gates, forest.roots, sorted(turned)]),
-            conditions=digest([self._conditions, self._templates.device.reported_errors(forest)]),
-        )
+        subject = digest([forest.gates, forest.roots, sorted(turned)])
+        return CalibrationKey(subject, self._conditions_of(forest))
+
+    def _conditions_of(self, forest: Forest) -> str:
+        reported = self._templates.device.reported_errors(forest)
+        channels = channel_fingerprint(self._noise_model, forest.qubits)
+        return digest([self._conditions, reported, *channels])
 
     def find(self, forest: Calibrated) -> Calibration | None:
         """The stored calibration that could serve for `forest`."""

@@ -94,7 +94,7 @@ class CircuitOutcomes:
         """
         bindings, repeats, size, shots, width = self.bits.shape
         bits = self.bits[:: -(-bindings // _GLANCED_BINDINGS)]
-        bits = bits[..., : max(2, _GLANCE // (len(bits) * repeats * size)), :]
+        bits = _spread_sample(bits, max(2, _GLANCE // (len(bits) * repeats * size)))
         bits = bits.reshape(len(bits), -1, width)
         shots, means, gram = bits.shape[1], [], np.zeros((len(masks), len(masks)) if whole else 0)
         for _, odd in _parities(bits, masks):
@@ -150,6 +150,16 @@ class CircuitOutcomes:
         # there the spread counts only where shot noise cannot explain it.
         bar = 1 if self.random else _significant(repeats - 1)
         return np.where(between > bar * shot, between, shot)
+
+
+def _spread_sample(bits: Bytes, count: int) -> Bytes:
+    """At most `count` shots of each set. A set may be sorted, so every shot has the same chance."""
+    *sets, shots, _ = bits.shape
+    if count >= shots:
+        return bits
+    starts = np.random.default_rng(0).random((*sets, 1))  # Fixed, so that a seeded loop repeats.
+    chosen = ((starts + np.arange(count)) * (shots / count)).astype(np.intp)
+    return np.take_along_axis(bits, chosen[..., None], axis=-2)
 
 
 @cache

@@ -20,7 +20,7 @@ import numpy as np
 from qiskit.providers import BackendV2
 
 from ..arrays import Bytes
-from ..noise.aer import noise_fingerprint
+from ..noise.identity import noise_fingerprint
 from ..progress import progress_bar
 from .interface import JobLimits, Runner, SamplerPubTuple
 

@@ -9,6 +9,7 @@ from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 
+from ..noise.identity import users_noise_model
 from ..noise.preparation import has_preparation_errors
 from .aer import AerRunner
 from .aer_faults import runs_on_aer
@@ -32,6 +33,8 @@ class Destination:
     def __init__(self, mode: Any, backend: BackendV2 | None, sampler: BaseSamplerV2 | None) -> None:
         if mode is not None and backend is not None:
             raise ValueError("mode and backend are two names for one argument; give only one.")
+        if isinstance(sampler, type):
+            raise TypeError(f"sampler is a class; add brackets: {sampler.__name__}().")
         if sampler is not None and not isinstance(sampler, BaseSamplerV2):
             raise TypeError(f"sampler is a {type(sampler).__name__}; give a BaseSamplerV2.")
         mode = backend if mode is None else mode
@@ -41,7 +44,7 @@ class Destination:
         if mode is None or is_instance(mode, RUNTIME, "Session") or _is_at_ibm(mode):
             self._runtime = _runtime_sampler(mode)
         elif not isinstance(mode, BackendV2):
-            raise TypeError(f"mode is a {type(mode).__name__}; give a BackendV2, Session or Batch.")
+            raise TypeError(_not_a_mode(mode))
         self.backend: BackendV2 = mode if self._runtime is None else self._runtime.backend()
         self.mode = None if self._runtime is None else self._runtime.mode
         self._twin: BackendV2 | None = None
@@ -67,6 +70,10 @@ class Destination:
     def sends_to_ibm(self) -> bool:
         """Whether circuits go to IBM's hardware through a sampler that the estimator sets up."""
         return self._given is None and _is_at_ibm(self.backend)
+
+    def noise_model(self) -> Any:
+        """The user's own Aer noise model, if the circuits will meet one."""
+        return users_noise_model(self._given or self.backend)
 
     def may_start_wrong(self) -> bool:
         """Whether qubits may start in |1>, and can be read repeatedly to show how often."""
@@ -110,21 +117,37 @@ class Destination:
         return SamplerRunner(sampler, self.backend, users_own, progress)
 
     def _simulator(self) -> BackendV2:
-        """The backend, or for one of IBM's snapshots a quicker one with the same noise."""
+        """The backend, or for one of IBM's snapshots the simulator that stands in for it."""
         backend = self.backend
-        plain = is_snapshot(backend)
-        if not plain or backend.options.noise_model is not None or not backend.props_filename:
+        if not is_snapshot(backend) or not backend.props_filename:
             return backend
+        if self.noise_model() is not None:
+            from qiskit_aer import AerSimulator
+
+            # The snapshot's first `run` would put its own model in the place of the user's.
+            return AerSimulator(**backend.options)
         if self._twin is None:
             from ..noise.snapshots import snapshot_simulator
 
             self._twin = snapshot_simulator(backend)
-        self._twin.set_options(**backend.options)
+        self._twin.set_options(**{**backend.options, "noise_model": None})
         return self._twin
 
 
 def _is_at_ibm(backend: object) -> bool:
     return is_instance(backend, RUNTIME, "IBMBackend")
+
+
+def _not_a_mode(mode: object) -> str:
+    wanted = "give a BackendV2, Session or Batch"
+    if isinstance(mode, str):
+        return (
+            f"mode is the name {mode!r}; {wanted}. For one of IBM's devices, that is "
+            f"QiskitRuntimeService().backend({mode!r})."
+        )
+    if isinstance(mode, type):
+        return f"mode is the class {mode.__name__}; {wanted}. Add brackets: {mode.__name__}()."
+    return f"mode is a {type(mode).__name__}; {wanted}."
 
 
 def _runtime_sampler(mode: Any) -> Any:

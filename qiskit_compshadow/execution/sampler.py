@@ -13,7 +13,8 @@ from qiskit.providers import BackendV2
 
 from ..arrays import Bytes
 from ..circuits import REGISTER
-from ..noise.aer import noise_fingerprint, preparation_fingerprint, simulator_of
+from ..noise.aer import simulator_of
+from ..noise.identity import noise_fingerprint
 from .aer_faults import INDEPENDENT_SHOTS, check_delays, runs_on_aer, safe_for_aer
 from .backend import BackendRunner
 from .interface import JobHandle, JobLimits, Runner, SamplerPubTuple, SweptCircuit
@@ -111,10 +112,7 @@ class SamplerRunner(Runner):
         """The backend's name, and the sampler's options, class and noise."""
         settings = circuit_settings(self._sampler)
         kind = type(self._sampler).__name__ if self._users_own else None
-        noise = noise_fingerprint(backend := backend_of(self._sampler))
-        if backend is None:
-            noise += preparation_fingerprint(self._sampler)
-        return [self._backend.name, settings, kind, noise]
+        return [self._backend.name, settings, kind, noise_fingerprint(self._sampler)]
 
     def check(self, circuits: Sequence[SweptCircuit]) -> None:
         """Raise ValueError for what Aer cannot simulate, or Runtime's options would spoil."""

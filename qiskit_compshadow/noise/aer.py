@@ -34,7 +34,7 @@ def simulator_of(source: Any) -> Any:
 
 
 def is_readable(model: Any) -> bool:
-    """Whether the three functions below see all that is in a noise model."""
+    """Whether the functions below see all that is in a noise model."""
     plain = type(model).__module__.startswith("qiskit_aer.")
     return plain and all(hasattr(model, name) for name in (*_LOCAL, *_DEFAULT, _PASSES))
 
@@ -48,6 +48,22 @@ def quantum_error_of(model: Any, label: str, qubits: tuple[int, ...]) -> Any:
 def readout_error_of(model: Any, qubit: int) -> Any:
     """The error that Aer gives a measurement's bit, or None."""
     return getattr(model, _LOCAL[1]).get((qubit,), getattr(model, _DEFAULT[1]))
+
+
+def quantum_errors(model: Any) -> dict[tuple[str, tuple[int, ...]], Any]:
+    """Every one, by its label and its qubits. One that is set for all qubits has none."""
+    errors: dict[tuple[str, tuple[int, ...]], Any] = {
+        (label, ()): error for label, error in getattr(model, _DEFAULT[0], {}).items()
+    }
+    for label, by_qubits in getattr(model, _LOCAL[0], {}).items():
+        errors.update({(label, qubits): error for qubits, error in by_qubits.items()})
+    return errors
+
+
+def readout_errors(model: Any) -> dict[tuple[int, ...], Any]:
+    """Every one, by its qubits. One that is set for all qubits has none."""
+    errors = {**getattr(model, _LOCAL[1], {}), (): getattr(model, _DEFAULT[1], None)}
+    return {qubits: error for qubits, error in errors.items() if error is not None}
 
 
 def noise_passes_of(model: Any) -> list[Any]:
@@ -75,32 +91,6 @@ def run_settings(backend: Any, circuits: Sequence[QuantumCircuit]) -> dict[str, 
         if (kept := {qubits: error for qubits, error in errors.items() if qubits in used})
     }
     return {"noise_model": small}
-
-
-def noise_fingerprint(backend: Any) -> list[Any]:
-    """What tells the noise of one simulator from that of another with the same name and target."""
-    reported = [getattr(backend, "noise_label", None)]
-    model = noise_model_of(backend)
-    name = getattr(getattr(backend, "options", None), "noise_model", None)
-    if isinstance(name, str):  # Other providers choose their noise by name.
-        reported.append(name)
-    # One of IBM's snapshots gains a model when it first runs, and is no other device for that.
-    if model is not None and not hasattr(type(backend), "props_filename"):
-        errors = {
-            **getattr(model, _LOCAL[1], {}),
-            (): getattr(model, _DEFAULT[1], None),
-        }
-        reported.append(sorted(model.noise_instructions))
-        reported += [
-            [q, e.probabilities.tolist()] for q, e in sorted(errors.items()) if e is not None
-        ]
-    return reported + preparation_fingerprint(backend)
-
-
-def preparation_fingerprint(source: Any) -> list[str]:
-    """The same for the preparation and excitation of our own models. Without them it is empty."""
-    label = getattr(getattr(simulator_of(source), "noise", None), "preparation_label", None)
-    return [label] if isinstance(label, str) else []
 
 
 def count_keys(experiments: Sequence[Any]) -> tuple[list[int], list[int]]:

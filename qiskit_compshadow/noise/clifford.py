@@ -67,10 +67,13 @@ class CliffordSampler(BaseSamplerV2):
     def __init__(self, noise: DeviceNoise, seed: Any, gate_noise: bool = True) -> None:
         """With `gate_noise` off, only preparation and readout err."""
         self.noise, self._gate_noise = noise, gate_noise
-        self._rng = np.random.default_rng(seed)
+        self._seeded, self._rng = seed is not None, np.random.default_rng(seed)
+        self.noise_label = noise.label if gate_noise else f"{noise.label} without gate noise"
 
     def run(self, pubs: Iterable[Any], *, shots: int | None = None) -> Any:
         """Sample at once, and return a finished job."""
+        if not self._seeded:  # Copies of this sampler must not share their numbers.
+            self._rng = np.random.default_rng()
         results = []
         for pub in (SamplerPub.coerce(pub, shots) for pub in pubs):
             values = pub.parameter_values.ravel().as_array(pub.circuit.parameters)

@@ -64,7 +64,10 @@ class DeviceNoise(ABC):
         preparation: Each qubit's chance of starting in |1>.
         readout_excitation: The chance that a readout leaves a 0 as a 1.
         preparation_label: A digest of those two, or None if they are all zero.
+        label: A digest of any other settings that differ from the device's usual ones.
     """
+
+    label: str | None = None
 
     def __init__(
         self,

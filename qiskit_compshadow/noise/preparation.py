@@ -13,9 +13,8 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from qiskit.quantum_info import DensityMatrix
 
-from .aer import noise_model_of, quantum_error_of, simulator_of
+from .aer import simulator_of
 from .readout import Readout, flip_matrix
 
 Probabilities = float | Sequence[float] | Mapping[int, float]
@@ -25,22 +24,10 @@ Probabilities = float | Sequence[float] | Mapping[int, float]
 def has_preparation_errors(source: Any) -> bool:
     """Whether the model of a simulated backend, or of a sampler, can start a qubit in |1>.
 
-    Aer's own models can say so only by an error on `reset`. Nothing can be told of a real device,
-    or of another provider's simulator, and for those the answer is False.
+    Only our own models can. Aer starts every qubit in |0>, and applies an error on `reset` just
+    where a circuit has one. For a real device, or another provider's simulator, it is False.
     """
-    simulator = simulator_of(source)
-    if any(getattr(getattr(simulator, "noise", None), "preparation", ())):
-        return True
-    model = noise_model_of(simulator)
-    if model is None or "reset" not in model.noise_instructions:
-        return False
-    # -1 is no qubit, and so gets the error that is set for all of them.
-    errors = [quantum_error_of(model, "reset", (qubit,)) for qubit in (-1, *model.noise_qubits)]
-    return any(
-        DensityMatrix.from_label("0").evolve(error.to_quantumchannel()).probabilities()[1] > 1e-12
-        for error in errors
-        if error is not None and error.num_qubits == 1
-    )
+    return any(getattr(getattr(simulator_of(source), "noise", None), "preparation", ()))
 
 
 def check_probability(name: str, value: Any, most: float) -> float:

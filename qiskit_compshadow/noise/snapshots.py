@@ -1,6 +1,8 @@
 """The noise of IBM's fake backends, built one gate at a time.
 
-It is the model that the fake's own `run` uses, which takes seconds to build whole.
+It is the model that the fake's own `run` uses, which takes seconds to build whole, less one error.
+Where a snapshot gives `measure` a duration, that model lets the qubit decay for so long before it
+is read. The reported readout error counts that decay already.
 """
 
 from __future__ import annotations

@@ -29,6 +29,7 @@ _T1, _GATE_TIME = 26.5e-6, 24e-9
 _READOUT_TIME = 1e-6
 """Our assumption. It matters only to a qubit that is read more than once."""
 
+_CROSSTALK = 0.01
 _READOUT_ERRORS = NormalDist(0.0148, 0.0063), NormalDist(0.0303, 0.0091)
 
 
@@ -132,7 +133,7 @@ class FakeZuchongzhi21(NoisySimulator):
         gate_scale: float = 1.0,
         idle_scale: float = 1.0,
         readout_scale: float = 1.0,
-        crosstalk: float = 0.01,
+        crosstalk: float = _CROSSTALK,
         readout_matrices: Mapping[tuple[int, ...], ArrayLike] | None = None,
         preparation_share: float = 0.0,
         preparation_probabilities: Probabilities | None = None,
@@ -182,3 +183,5 @@ class FakeZuchongzhi21(NoisySimulator):
         matrices = [[key, matrix.tolist()] for key, matrix in joint.items()]
         scales = [float(x) for x in (gate_scale, idle_scale, readout_scale, crosstalk)]
         self.noise_label = digest([scales, matrices])
+        if matrices or scales != [1, 1, 1, _CROSSTALK]:
+            noise.label = self.noise_label

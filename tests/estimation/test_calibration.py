@@ -1,10 +1,15 @@
 import time
 
 import pytest
+from qiskit.primitives import BackendSamplerV2
 from qiskit.transpiler import InstructionProperties
+from qiskit_aer import AerSimulator
+from qiskit_aer.primitives import SamplerV2
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_compshadow import CompShadowEstimator, CompShadowWarning, FakeZuchongzhi21
-from tests.helpers import assert_agrees, flipped, flipping_aer, ghz, line_device
+from qiskit_compshadow.noise.clifford import CliffordSampler
+from tests.helpers import assert_agrees, flip, flipped, flipping_aer, ghz, line_device, noise_model
 
 PUB = (flipped(2, 0), "ZZ", None, 0.03)
 
@@ -67,6 +72,72 @@ def test_a_new_noise_model_outdates_calibrations():
     estimator.run([PUB]).result()
     backend.set_options(noise_model=flipping_aer({0: 0.2}).options.noise_model)
     assert_agrees(estimator.run([PUB]).result()[0].data, -1)
+
+
+WAYS = {
+    "backend": lambda model: (AerSimulator(noise_model=model), None),
+    "aer's sampler": lambda model: (
+        AerSimulator(),
+        SamplerV2(options={"backend_options": {"noise_model": model}}),
+    ),
+    "run options": lambda model: (
+        AerSimulator(),
+        SamplerV2(options={"run_options": {"noise_model": model}}),
+    ),
+    "qiskit's sampler": lambda model: (
+        None,
+        BackendSamplerV2(backend=AerSimulator(noise_model=model)),
+    ),
+    "snapshot": lambda model: (with_model(FakeManilaV2(), model), None),
+}
+
+
+def with_model(backend, model):
+    backend.set_options(noise_model=model)
+    return backend
+
+
+def under(model, way):
+    backend, sampler = WAYS[way](model)
+    return CompShadowEstimator(backend, {"seed": 1, "strategy": "direct"}, sampler=sampler)
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_an_error_that_is_added_to_the_same_model_outdates_calibrations(way):
+    estimator = under(model := noise_model(measure=flip(0.02)), way)
+    assert [calibrates(estimator) for _ in range(2)] == [True, False]
+    model.add_all_qubit_quantum_error(flip(0.1), "measure", warnings=False)
+    assert_agrees(estimator.run([PUB]).result()[0].data, -1, most=0.07)
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("kind", ["flip", "readout"])
+def test_saved_calibrations_serve_only_under_the_errors_that_they_met(way, kind, tmp_path):
+    def model(chance):
+        if kind == "flip":
+            return noise_model(measure=flip(chance))
+        return flipping_aer({0: chance, 1: chance}).options.noise_model
+
+    first, same, other = (under(model(chance), way) for chance in (0.02, 0.02, 0.15))
+    first.run([PUB]).result()
+    first.save_calibrations(tmp_path / "calibrations.json")
+    for estimator in (same, other):
+        estimator.load_calibrations(tmp_path / "calibrations.json")
+    assert not calibrates(same)
+    with pytest.warns(CompShadowWarning, match="No loaded calibration fits"):
+        assert_agrees(other.run([PUB]).result()[0].data, -1, most=0.1)
+
+
+def test_stims_calibrations_serve_only_under_the_same_model(tmp_path):
+    def on_stim(crosstalk):
+        backend = FakeZuchongzhi21(crosstalk=crosstalk)
+        return CompShadowEstimator(backend, sampler=CliffordSampler(backend.noise, 1))
+
+    first, other = on_stim(0.01), on_stim(0.2)
+    first.run([PUB]).result()
+    first.save_calibrations(tmp_path / "calibrations.json")
+    other.load_calibrations(tmp_path / "calibrations.json")
+    assert other.plan([PUB]).calibration_shots > 0 == first.plan([PUB]).calibration_shots
 
 
 @pytest.fixture

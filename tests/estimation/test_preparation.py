@@ -148,7 +148,7 @@ def test_auto_measures_only_where_the_bias_could_matter():
     resetting = NoiseModel()
     resetting.add_all_qubit_quantum_error(pauli_error([("X", 0.01), ("I", 0.99)]), "reset")
     assert shots(faulty(), 0.01)
-    assert shots(AerSimulator(noise_model=resetting), 0.01)
+    assert not shots(AerSimulator(noise_model=resetting), 0.01)
     assert shots(AerSimulator(), 0.2, preparation_errors="measure")
     assert not shots(faulty(), 0.2)
     assert not shots(faulty(), 0.01, resilience_level=0)

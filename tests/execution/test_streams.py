@@ -1,5 +1,6 @@
 """Every shot is independent of every other, on each way to Aer."""
 
+import pickle
 from itertools import combinations
 
 import numpy as np
@@ -12,9 +13,12 @@ from qiskit_aer.noise import NoiseModel, pauli_error
 from qiskit_aer.primitives import SamplerV2
 from qiskit_ibm_runtime import Sampler
 
+from qiskit_compshadow import CompShadowEstimator, FakeZuchongzhi21
 from qiskit_compshadow.circuits import REGISTER
 from qiskit_compshadow.execution.destination import Destination
 from qiskit_compshadow.execution.pieces import cap_shots, fill_calls, join_bits, whole_pubs
+from qiskit_compshadow.noise.clifford import CliffordSampler
+from tests.helpers import ghz
 
 WIDTH = 24
 
@@ -63,3 +67,14 @@ def test_pieces_cover_each_shot_once(shots):
 
     for bits in join_bits(pubs, [(piece, names(piece)) for piece in pieces]):
         np.testing.assert_array_equal(bits, np.moveaxis(np.indices(bits.shape[:2]), 0, -1))
+
+
+@pytest.mark.parametrize("sampler", [None, CliffordSampler(FakeZuchongzhi21().noise, None)])
+def test_copies_of_an_unseeded_estimator_are_independent(sampler):
+    saved = pickle.dumps(CompShadowEstimator(FakeZuchongzhi21(), sampler=sampler))
+    copies = [pickle.loads(saved) for _ in range(3)]
+    for estimator in copies:
+        estimator.options.resilience_level = 0  # No twirl, so that the shots alone must differ.
+    pubs = [(ghz(1), "Z")] * 5
+    values = {tuple(float(pub.data.evs) for pub in own.run(pubs).result()) for own in copies}
+    assert len(values) == 3

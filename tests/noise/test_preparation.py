@@ -135,7 +135,7 @@ def test_which_models_have_preparation_errors():
 
     faulty = FakeZuchongzhi21(preparation_share=0.2)
     clean = FakeZuchongzhi21(readout_excitation=0.01)
-    for backend, answer in ((faulty, True), (clean, False), (resetting("X"), True)):
+    for backend, answer in ((faulty, True), (clean, False), (resetting("X"), False)):
         for source in (backend, SamplerV2.from_backend(backend), BackendSamplerV2(backend=backend)):
             assert has_preparation_errors(source) is answer
     assert has_preparation_errors(CliffordSampler(faulty.noise, 1))

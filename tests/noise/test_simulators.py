@@ -12,7 +12,7 @@ from qiskit_compshadow.experiments.limit import ExactRun
 from qiskit_compshadow.noise.aer import run_settings
 from qiskit_compshadow.noise.clifford import CliffordSampler
 from qiskit_compshadow.noise.snapshots import SnapshotNoise, snapshot_simulator
-from tests.helpers import assert_agrees, estimate, fake, flipped, ghz
+from tests.helpers import assert_agrees, estimate, fake, flip, flipped, ghz
 
 
 def test_snapshot_gate_errors_are_aers():
@@ -87,3 +87,14 @@ def test_stim_refuses_other_circuits():
     circuit.measure_all()
     with pytest.raises(ValueError, match="on Aer"):
         CliffordSampler(FakeZuchongzhi21().noise, 1).run([circuit], shots=1)
+
+
+def test_a_fake_has_one_noise_whether_or_not_it_has_run():
+    backend, circuit = FakeManilaV2(), QuantumCircuit(1, 1)
+    circuit.measure(0, 0)
+    pub = flipped(5, 4), "ZIIII"
+    before = estimate(backend, *pub, resilience_level=0).data
+    backend.run(circuit, shots=1).result()
+    assert estimate(backend, *pub, resilience_level=0).data.evs == before.evs
+    backend.options.noise_model.add_quantum_error(flip(0.5), "x", [4], warnings=False)
+    assert abs(estimate(backend, *pub).data.evs) < 0.15

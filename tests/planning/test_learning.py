@@ -1,5 +1,8 @@
 """Later runs of the same observables."""
 
+from concurrent.futures import ThreadPoolExecutor
+from threading import Barrier
+
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
@@ -7,9 +10,11 @@ from qiskit.circuit.library import efficient_su2
 from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit_aer import AerSimulator
 
+from qiskit_compshadow.arrays import make_masks
+from qiskit_compshadow.estimation.samples import CircuitOutcomes
 from qiskit_compshadow.experiments.devices import flawless
 from qiskit_compshadow.noise.simulator import NoisySimulator
-from tests.helpers import assert_standard_normal, line_device, make_estimator, random_state
+from tests.helpers import SIGMAS, assert_standard_normal, line_device, make_estimator, random_state
 
 # Like a small molecule: heavy Z terms that are nearly certain, and light ones that are not.
 HAMILTONIAN = SparsePauliOp.from_list(
@@ -123,3 +128,24 @@ def test_an_outcome_that_has_never_varied_keeps_a_first_runs_shots():
         circuit.ry(angle, 0)
         data = estimator.run([(circuit, "Z")], precision=0.02).result()[0].data
     assert data.stds == pytest.approx(0.02, rel=0.1)
+
+
+def test_threads_that_read_one_job_teach_it_once():
+    circuit, _ = nearly_classical()
+    threaded, plain = (learner(precision_scope="observable") for _ in range(2))
+    pubs = [(circuit, HAMILTONIAN)]
+    for _ in range(2):
+        job, start = threaded.run(pubs), Barrier(4)
+        with ThreadPoolExecutor(4) as pool:
+            results = list(pool.map(lambda _, j=job, s=start: (s.wait(), j.result())[1], range(4)))
+        assert all(result is results[0] for result in results)
+        plain.run(pubs).result()
+    assert threaded.plan(pubs).stds == plain.plan(pubs).stds
+
+
+@pytest.mark.parametrize(("sets", "shots"), [(4, 2**15), (2**14, 16)])
+def test_sorted_shots_teach_the_same(sets, shots, rng):
+    bits = np.sort(rng.random((1, 1, sets, shots, 1)) < 0.3, axis=3).astype(np.uint8)
+    seen, means, variances, _ = CircuitOutcomes(bits, False).moments(make_masks([[0]], 1), False)
+    assert seen < bits.size
+    assert [*means, *variances] == pytest.approx([0.4, 0.84], abs=SIGMAS / seen**0.5)
