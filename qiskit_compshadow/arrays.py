@@ -15,6 +15,11 @@ def pack_bits(bits: NDArray[np.uint8] | NDArray[np.bool_]) -> Bytes:
     return np.packbits(bits, axis=-1, bitorder="little")[..., ::-1]
 
 
+def unpack_bits(packed: Bytes, count: int) -> Bytes:
+    """Undo `pack_bits`, for the first `count` bits."""
+    return np.unpackbits(packed[..., ::-1], axis=-1, count=count, bitorder="little")
+
+
 def make_masks(positions: Sequence[Sequence[int]], num_bits: int) -> Bytes:
     """A packed mask for each list of bit positions."""
     size = -(-num_bits // 8)

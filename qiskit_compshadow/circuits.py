@@ -1,10 +1,11 @@
 """Questions about circuits that several stages ask."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from qiskit import QuantumCircuit
-from qiskit.circuit import CircuitInstruction, Delay
+from qiskit.circuit import CircuitInstruction, Delay, Instruction
 from qiskit.transpiler import Target
+from qiskit.transpiler.preset_passmanagers import generate_translation_passmanager
 from qiskit.utils import apply_prefix
 
 REGISTER = "compshadow"
@@ -26,6 +27,23 @@ def walk(
                 yield from walk(block, qubits)
 
 
+def replace_steps(
+    circuit: QuantumCircuit,
+    change: Callable[[CircuitInstruction], Instruction | QuantumCircuit | None],
+) -> QuantumCircuit:
+    """Replace each step for which `change` gives something, inside control flow too."""
+    rewritten = circuit.copy_empty_like()
+    for step in circuit.data:
+        if step.is_control_flow():
+            blocks = [replace_steps(block, change) for block in step.operation.blocks]
+            rewritten.append(step.replace(operation=step.operation.replace_blocks(blocks)))
+        elif (replacement := change(step)) is None:
+            rewritten.append(step, copy=False)
+        else:
+            rewritten.compose(replacement, step.qubits, step.clbits, inplace=True)
+    return rewritten
+
+
 def first_foreign(circuit: QuantumCircuit, target: Target) -> str | None:
     """Describe the first instruction that `target` cannot run, if there is one."""
     checked = set()
@@ -37,6 +55,15 @@ def first_foreign(circuit: QuantumCircuit, target: Target) -> str | None:
             return f"{name} on qubits {qubits}"
         checked.add((name, qubits))
     return None
+
+
+def translated(circuit: QuantumCircuit, target: Target) -> QuantumCircuit:
+    """The circuit in the gates of `target`, on the same qubits and with nothing optimized."""
+    if first_foreign(circuit, target) is None:
+        return circuit
+    native = generate_translation_passmanager(target).run(circuit)
+    native.global_phase = 0
+    return native
 
 
 def final_measurements(circuit: QuantumCircuit) -> dict[int, tuple[int, int]]:

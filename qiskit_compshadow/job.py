@@ -16,13 +16,17 @@ from qiskit.providers import JobError
 from .arrays import Bytes, Floats
 from .calibration_times import calibration_gap
 from .estimation.results import ResultBuilder
-from .execution.interface import Runner
+from .execution.interface import NoReplyError, Runner
 from .execution.splitting import SamplerJobRecord
 from .execution.submission import FINAL, MissingDataError, Status, Submission
+from .execution.waiting import Deadline
 from .record import RunRecord
 
 Estimation = Callable[[RunRecord, list[Bytes]], ResultBuilder]
 """The stages that follow the device. They take the bits of each circuit."""
+
+_LOCK_TICK = 0.1
+"""The seconds between looks at the timeout, while another thread finishes the run."""
 
 
 class IncompleteJobError(JobError):
@@ -53,10 +57,18 @@ class CompShadowJob(BasePrimitiveJob):
         runner: Runner | None,
         estimation: Estimation,
         simulated: bool = False,
+        remember: Callable[[RunRecord, ResultBuilder], None] | None = None,
+        top_up: Callable[[CompShadowJob, ResultBuilder], bool] | None = None,
     ) -> None:
-        """Track `record`. `runner` finds its sampler jobs by id, where that is possible.
+        """Track `record`.
 
-        If the device is `simulated`, a part that has failed would only fail again.
+        Args:
+            record: The run.
+            runner: Finds its sampler jobs by id, where that is possible.
+            estimation: Turns its bits into values.
+            simulated: Whether a part that has failed would only fail again.
+            remember: Hands the finished run to the estimator, for later runs.
+            top_up: May send more shots once the first are in, and says whether it did.
         """
         super().__init__(record.run_id)
         self._record, self._estimation, self._simulated = record, estimation, simulated
@@ -65,7 +77,8 @@ class CompShadowJob(BasePrimitiveJob):
         )
         self._estimates: ResultBuilder | None = None
         self._result: PrimitiveResult | None = None
-        self._lock = Lock()  # Threads wait for the bits side by side, and then take turns.
+        self._remember, self._top_up = remember, top_up
+        self._lock = Lock()  # One thread finishes the run, and any others wait for it.
 
     @property
     def job_ids(self) -> list[str]:
@@ -99,6 +112,9 @@ class CompShadowJob(BasePrimitiveJob):
     def result(self, timeout: float | None = None) -> PrimitiveResult:
         """Wait for every part, and compute the values. Those of a dry run are all NaN.
 
+        On a simulator or in a Session, a run under `precision_scope="observable"` that has fallen
+        short of its precision first takes more shots.
+
         Network faults are waited out. Ctrl-C cancels a local run, and leaves one at IBM going.
 
         Raises:
@@ -106,7 +122,7 @@ class CompShadowJob(BasePrimitiveJob):
             IncompleteJobError: If a part has no data.
         """
         if self._result is None and self._record.dry_run:
-            self._bits(timeout)
+            self._bits(Deadline(timeout))
             self._result = _blank_result(self._record)
         elif self._result is None:
             estimates = self._finish(timeout)
@@ -152,31 +168,37 @@ class CompShadowJob(BasePrimitiveJob):
         save_job(self._portable(), path)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # The copy leaves the estimator behind, whose memory is bound to the estimation.
-        return type(self), (
-            self._portable(),
-            None,
-            getattr(self._estimation, "func", self._estimation),
-        )
+        # The copy leaves the estimator behind, and with it the means to send more.
+        return type(self), (self._portable(), None, self._estimation)
 
     def _portable(self) -> RunRecord:
         return replace(self._record, sampler_jobs=self._submission.portable())
 
     def _finish(self, timeout: float | None) -> ResultBuilder:
-        if self._estimates is None:
-            bits = self._bits(timeout)
-            with self._lock:
-                self._estimates = self._estimates or self._estimation(self._record, bits)
-        return self._estimates
+        deadline = Deadline(timeout)
+        while not self._lock.acquire(timeout=_LOCK_TICK):
+            if not deadline.sleep(0):
+                raise TimeoutError(f"The job is not done after {timeout} s. Call result() again.")
+        try:
+            while self._estimates is None:
+                estimates = self._estimation(self._record, self._bits(deadline))
+                top_up, self._top_up = self._top_up, None
+                if top_up is None or not top_up(self, estimates):
+                    if self._remember is not None:
+                        self._remember(self._record, estimates)
+                    self._estimates = estimates
+            return self._estimates
+        finally:
+            self._lock.release()
 
     def _with_times(self, result: PrimitiveResult) -> PrimitiveResult:
         if self._record.metrics:
             result.metadata["calibration_gap_seconds"] = calibration_gap(self._record)
         return result
 
-    def _bits(self, timeout: float | None) -> list[Bytes]:
+    def _bits(self, deadline: Deadline) -> list[Bytes]:
         try:
-            return self._submission.bits(timeout)
+            return self._submission.bits(deadline)
         except MissingDataError as error:
             if error.failed and self._simulated:
                 raise self._hopeless(error.__cause__) from error.__cause__
@@ -249,3 +271,20 @@ def send_unsent(
             error.add_note(str(job._incomplete("Sending was interrupted")))
             error.job = job  # type: ignore[union-attr]
         raise
+
+
+def send_more(
+    job: CompShadowJob, parts: Sequence[SamplerJobRecord], runner: Runner, rng: np.random.Generator
+) -> bool:
+    """Add parts to a run that is whole without them, and say whether they could be sent."""
+    sampler_jobs = job._record.sampler_jobs
+    sampler_jobs.extend(parts)
+    try:
+        send_unsent(job, runner, rng)
+    except IncompleteJobError as error:
+        # Once any part may have been paid for, the run is finished by a retry like any other.
+        if any(part.job_id for part in parts) or isinstance(error.__cause__, NoReplyError):
+            raise
+        del sampler_jobs[-len(parts) :]
+        return False
+    return True

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from .estimation.calibration import CalibrationStore
 from .estimation.reuse import CalibrationFinder, ReuseRule
 from .exceptions import warn
+from .execution.aer import AerRunner
 from .execution.destination import Destination
 from .execution.ibm_limits import ibm_limits, is_simulator
 from .execution.interface import JobLimits, NoReplyError, Runner
@@ -78,12 +79,21 @@ class EstimatorMemory:
         # Other providers limit the shots of a circuit, and have no common way to say by how much.
         known = runner.remote or is_simulator(self.destination.backend)
         most_shots = None if known else 1024
-        return BackendConditions(stored.shots, most_shots, self.destination.may_start_wrong())
+        faulty, simulated = self.destination.may_start_wrong(), isinstance(runner, AerRunner)
+        return BackendConditions(stored.shots, most_shots, faulty, simulated)
+
+    def simulates(self, runner: Runner) -> bool:
+        """Whether the runner's device is known to be a simulation on this machine."""
+        return not runner.remote and is_simulator(self.destination.backend)
+
+    def answers_promptly(self, runner: Runner) -> bool:
+        """Whether a further job would run at once, as on a simulator or in a Session."""
+        return not runner.queues if runner.remote else self.simulates(runner)
 
     def hardware_limits(self, runner: Runner, options: CompShadowOptions) -> JobLimits:
         """The runner's limits, or for a simulator those of an IBM device with the same target."""
         backend = self.destination.backend
-        if runner.remote or not is_simulator(backend):
+        if not self.simulates(runner):
             return runner.limits()
         limits = ibm_limits(backend, backend.target, options.sampler_options())
         return limits._replace(circuits=backend.max_circuits or None)

@@ -138,8 +138,8 @@ class ZneOptions(OptionGroup):
     """Runtime's options for zero-noise extrapolation.
 
     Attributes:
-        amplifier: Which gates are folded once more for a factor that is not odd: random ones,
-            those at the front, or those at the back.
+        amplifier: Which layers are folded once more for a factor that is not odd: each in its
+            turn, those at the front, or those at the back.
         noise_factors: "auto" is 1, 3 and 5.
         extrapolator: The models to try, in order.
         extrapolated_noise_factors: Where `evs_extrapolated` shows each model. "auto" is at 0 and
@@ -161,12 +161,16 @@ class ZneOptions(OptionGroup):
         """`extrapolator`, as a sequence."""
         return (self.extrapolator,) if isinstance(self.extrapolator, str) else self.extrapolator
 
+    @property
+    def least_factors(self) -> int:
+        """How many different noise factors the models need."""
+        return max(2, *map(free_parameters, self.models))
+
     def check(self) -> None:
         """Raise ValueError unless there are enough noise factors for each model."""
         if not self.models:
             raise ValueError("resilience.zne.extrapolator is empty. Name one, such as 'linear'.")
-        needed = max(2, *map(free_parameters, self.models))
-        if len(set(self.factors)) < needed:
+        if len(set(self.factors)) < (needed := self.least_factors):
             raise ValueError(
                 f"The extrapolators {list(self.models)} need {needed} different noise factors, "
                 f"and resilience.zne.noise_factors is {list(self.factors)}. Give more."

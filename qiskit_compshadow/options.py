@@ -33,7 +33,8 @@ class CompShadowOptions(OptionGroup):
         total_shots: A budget for each `run()`, calibration included. It overrides the other two,
             and precisions then only weigh pubs against each other.
         max_qpu_seconds: A run whose predicted QPU time is above this is refused, unsent.
-        precision_scope: "observable" makes the precision the std of each whole observable.
+        precision_scope: "observable" makes the precision the std of each whole observable. On a
+            simulator or in a Session, a run that falls short of it takes more shots.
         max_overhead: The most that predicted attenuation may multiply the shots by.
         adaptive: Learn from earlier runs of the same observables where shots do the most good.
         optimization_level: The transpiler's, for a circuit that is not native. With 0, gates that
@@ -93,6 +94,8 @@ class CompShadowOptions(OptionGroup):
     environment: EnvironmentOptions = Field(default_factory=EnvironmentOptions)
     max_execution_time: Count | None = None
 
+    _tops_up: bool = True
+
     _elsewhere: ClassVar[dict[str, str]] = {
         "seed_estimator": "use seed",
         "seed_simulator": "use seed",
@@ -130,6 +133,17 @@ class CompShadowOptions(OptionGroup):
         """Whether values are extrapolated to zero noise."""
         asked = self.resilience.zne_mitigation
         return self.resilience_level == 2 if asked is None else asked
+
+    def promises_precision(self, precision: float | None) -> bool:
+        """Whether a pub that gives this precision, or none, is owed it as its values' std."""
+        fixed_shots = self.total_shots or (self.default_shots and precision is None)
+        return self.precision_scope == "observable" and not fixed_shots and self._tops_up
+
+    def without_top_up(self) -> Self:
+        """These options, for a caller that checks the stds itself and makes up any shortfall."""
+        options = self.model_copy(deep=True)
+        options._tops_up = False
+        return options
 
     def at_ibm(self) -> Self:
         """These options as they apply on IBM's hardware, where level 2 twirls gates by default."""

@@ -41,6 +41,14 @@ def flipped(size, *qubits):
     return circuit
 
 
+def circuit_of(size, *steps):
+    """Each step is the name of a method of `QuantumCircuit`, and its arguments."""
+    circuit = QuantumCircuit(size, int(any(name == "measure" for name, *_ in steps)))
+    for name, *arguments in steps:
+        getattr(circuit, name)(*arguments)
+    return circuit
+
+
 def make_target(size, edges, gate="cx", readout=0.03, errors=None, t1=1e-4):
     """A device with one-way two-qubit gates. `readout` is one error or a list of them."""
     gates = get_standard_gate_name_mapping()

@@ -149,7 +149,7 @@ def test_shared_shots():
         AerSimulator(), ghz(2), observables, precision=None, strategy="direct", default_shots=4096
     )
     assert result.metadata["shots"] == 4096
-    np.testing.assert_allclose(result.data.stds, [2 / 64, 0], rtol=0.01)
+    np.testing.assert_allclose(result.data.stds, [2 / 64, 2 / 4096], rtol=0.01)
 
 
 def test_calibration_noise():

@@ -17,7 +17,14 @@ from ..compression.shadows import mask_qubits
 from ..estimator import CompShadowEstimator
 from ..exceptions import warn
 from . import inner_product
-from .common import Estimate, Subject, check_fraction, randomness
+from .common import (
+    Estimate,
+    Subject,
+    check_fraction,
+    for_whole_sums,
+    on_the_prepared_state,
+    randomness,
+)
 from .sampling import draw_distinct, sampling_variance
 
 MAX_SHADOWS = 100_000
@@ -61,7 +68,7 @@ def population(
     check_fraction("epsilon", epsilon)
     check_fraction("eta", eta)
     inner_product.check_method(method)
-    estimator = estimator.with_options(precision_scope="observable", adaptive=False)
+    estimator = for_whole_sums(on_the_prepared_state(estimator))
     measure = _bounded if method == "bounded" else _paper
     found = measure(estimator, circuit, subject, index, epsilon, eta)
     if found.std * -NormalDist().inv_cdf(eta / 2) > epsilon:

@@ -10,6 +10,7 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparseObservable
 
 from ..estimator import CompShadowEstimator, spawn_generator
+from ..exceptions import warn
 
 _Value = TypeVar("_Value")
 
@@ -66,6 +67,36 @@ class Subject:
     def observable(self, terms: Iterable[tuple[str, list[int], float]]) -> SparseObservable:
         """A sum of (letters, places, coefficient)."""
         return SparseObservable.from_sparse_list(list(terms), self._width)
+
+
+def on_the_prepared_state(estimator: CompShadowEstimator) -> CompShadowEstimator:
+    """The estimator, unless its level would extrapolate to a state that was never made.
+
+    One whose `resilience.zne_mitigation` is set has asked for that in so many words.
+    """
+    if not estimator.options.extrapolates or estimator.options.resilience.zne_mitigation:
+        return estimator
+    warn(
+        "This measures the state that the noisy circuit makes, so the extrapolation of "
+        "resilience_level=2 is left out. Use level 1, or set resilience.zne_mitigation=True to "
+        "extrapolate to the noiseless circuit."
+    )
+    return without_extrapolation(estimator)
+
+
+def without_extrapolation(estimator: CompShadowEstimator, **changes: Any) -> CompShadowEstimator:
+    """A copy that never extrapolates, with these options changed."""
+    level = min(estimator.options.resilience_level, 1)
+    return estimator.with_options(
+        resilience_level=level, resilience={"zne_mitigation": False}, **changes
+    )
+
+
+def for_whole_sums(estimator: CompShadowEstimator) -> CompShadowEstimator:
+    """A copy for a sum of sampled terms. The caller judges its std, with that of the sample."""
+    copy = estimator.with_options(adaptive=False, precision_scope="observable")
+    copy.options = copy.options.without_top_up()
+    return copy
 
 
 def check_fraction(name: str, value: Any) -> None:

@@ -8,7 +8,7 @@ from typing import Literal
 from qiskit import QuantumCircuit
 
 from ..estimator import CompShadowEstimator
-from .common import Estimate, Subject
+from .common import Estimate, Subject, on_the_prepared_state
 
 
 def local_density(
@@ -39,6 +39,7 @@ def local_density(
     """
     subject = Subject(estimator, circuit)
     places = subject.select(qubits)
+    estimator = on_the_prepared_state(estimator)
     if probe is not None:
         reader = probe if probe == "ancilla" else subject.select([probe], "probe")[0]
         estimator = estimator.with_options(strategy="single", readout_qubit=reader, max_depth=None)

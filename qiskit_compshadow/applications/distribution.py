@@ -10,7 +10,7 @@ from qiskit import QuantumCircuit
 
 from ..compression.shadows import mask_qubits
 from ..estimator import CompShadowEstimator
-from .common import Estimate, Subject
+from .common import Estimate, Subject, on_the_prepared_state
 
 MAX_QUBITS = 12
 
@@ -54,6 +54,7 @@ def populations(
             f"limit is {MAX_QUBITS} qubits. Pass fewer as `qubits`, or use population() for one "
             "bitstring at any size."
         )
+    estimator = on_the_prepared_state(estimator)
     size = 2 ** len(places)
     supports = ([places[bit] for bit in mask_qubits(j)] for j in range(size))
     shadows = [subject.observable([("Z" * len(support), support, 1)]) for support in supports]

@@ -13,7 +13,7 @@ from qiskit import QuantumCircuit
 
 from ..estimator import CompShadowEstimator
 from ..exceptions import warn
-from .common import Estimate, Subject
+from .common import Estimate, Subject, on_the_prepared_state
 from .inner_product import check_method
 from .purity import Floats, Squares, Stratum, check_samples, draw_stratum, paper_purity
 
@@ -67,6 +67,7 @@ def renyi_entropy(
     places = subject.select(qubits)
     check_method(method)
     check_samples(samples, len(places))
+    estimator = on_the_prepared_state(estimator)
     if method == "paper":
         purity, variance, shots = paper_purity(
             estimator, circuit, subject, places, samples, precision
@@ -109,6 +110,7 @@ def mutual_information(
         raise ValueError("The subsystems a and b overlap; give them no qubit in common.")
     sizes = len(left), len(right), len(left) + len(right)
     check_samples(samples, sizes[2])
+    estimator = on_the_prepared_state(estimator)
     sums = _Sums(estimator, circuit, subject, [[left], [right], [left, right]], samples, precision)
     scales = 0.5 ** np.array(sizes)
     shares = scales[:, None] * [[1, 0, 0], [0, 1, 0], [1, 1, 1]]

@@ -21,7 +21,14 @@ from qiskit import QuantumCircuit
 
 from ..estimator import CompShadowEstimator
 from ..exceptions import warn
-from .common import Estimate, Subject, check_fraction, randomness
+from .common import (
+    Estimate,
+    Subject,
+    check_fraction,
+    for_whole_sums,
+    randomness,
+    without_extrapolation,
+)
 from .sampling import draw_distinct, sampling_variance
 from .stabilizers import Stabilizers
 
@@ -59,7 +66,8 @@ def fidelity(
 ) -> Estimate[float]:
     """Measure how close a Clifford circuit's output is to its ideal state, at any width.
 
-    The value is not clipped, and so may fall a little outside 0 to 1.
+    It is that of the state that was made, so nothing is extrapolated, whatever the estimator's
+    options. The value is not clipped, and so may fall a little outside 0 to 1.
 
     Args:
         estimator: Measures the stabilizers.
@@ -81,7 +89,7 @@ def fidelity(
     subject = Subject(estimator, circuit)
     check_fraction("precision", precision)
     group = Stabilizers(circuit, subject.places)
-    estimator = estimator.with_options(adaptive=False, precision_scope="observable")
+    estimator = for_whole_sums(without_extrapolation(estimator))
     count = _SPREAD**2 / (_SAMPLING_SHARE * precision**2)
     first = _measure(estimator, circuit, subject, group, count, precision)
     budgeted = estimator.options.total_shots or estimator.options.default_shots

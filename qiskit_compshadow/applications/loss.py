@@ -11,7 +11,7 @@ from qiskit import QuantumCircuit
 
 from ..estimator import CompShadowEstimator, spawn_generator
 from ..exceptions import warn
-from .common import Estimate, Subject
+from .common import Estimate, Subject, without_extrapolation
 
 _FEWEST = 16
 """Fewer copies than this give no error bar that is worth the name."""
@@ -85,8 +85,8 @@ def transmission(
     if protocol not in _PROTOCOLS:
         raise ValueError(f"protocol is {protocol!r}; give 'compressed' or 'direct'.")
     pubs = [(circuit, subject.observable([(pauli[::-1], subject.places, 1)]))]
-    estimator = estimator.with_options(
-        **_PROTOCOLS[protocol], total_shots=None, adaptive=False, calibration_max_age=0
+    estimator = without_extrapolation(
+        estimator, **_PROTOCOLS[protocol], total_shots=None, adaptive=False, calibration_max_age=0
     )
     width = len(estimator.plan(pubs).circuits[0].measured)
     rng, received = spawn_generator(estimator), int(copies)

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.special import chdtrc
 
 from ..arrays import Floats
@@ -22,6 +23,39 @@ _FALSE_ALARM = 1e-3
 
 _SIGMAS = 3
 _STEPS = 60
+
+
+Mixtures = tuple[tuple[tuple[float, float], ...], ...]
+"""For each measured value, the noise factor and the share of each circuit that it is a mean of."""
+
+
+class _Design(NamedTuple):
+    """Where the data was taken.
+
+    Attributes:
+        nodes: The noise factor of each circuit.
+        shares: Shape (noise factors, nodes). A curve's values at the nodes, times this, are what
+            the data should be. On a bent curve that is not its value at the mean factor.
+    """
+
+    nodes: Floats
+    shares: Floats
+
+    @classmethod
+    def of(cls, factors: Floats, mixtures: Mixtures) -> _Design:
+        if not mixtures:
+            return cls(factors, np.eye(len(factors)))
+        nodes = np.array([factor for mixture in mixtures for factor, _ in mixture])
+        return cls(nodes, block_diag(*([share for _, share in mixture] for mixture in mixtures)))
+
+    @property
+    def factors(self) -> Floats:
+        return self.shares @ self.nodes
+
+    def exponentials(self, parameters: Floats) -> tuple[Floats, Floats]:
+        """What `_exponentials` predicts of the data."""
+        values, gradient = _exponentials(parameters, self.nodes)
+        return values @ self.shares.T, self.shares @ gradient
 
 
 class FittedModel(NamedTuple):
@@ -68,6 +102,7 @@ def extrapolate(
     bounds: Floats,
     models: Sequence[str],
     points: Sequence[float],
+    mixtures: Mixtures = (),
 ) -> ExtrapolationOutcome:
     """Fit each row of `data`.
 
@@ -78,11 +113,12 @@ def extrapolate(
         bounds: The largest size that each true value can have.
         models: Runtime's names of extrapolators, in order of preference.
         points: Where to evaluate them.
+        mixtures: Those that reach the factors, unless each is one circuit's.
     """
     names = [*models, "fallback"]
     at, whiten = np.array([0.0, *points]), _whitening(covariance)
     with np.errstate(all="ignore"):  # A fit that diverges is found out below.
-        curves = [_fit(name, factors, data, whiten, at) for name in names]
+        curves = [_fit(name, _Design.of(factors, mixtures), data, whiten, at) for name in names]
         zero = np.array([curve.values[:, 0] for curve in curves])
         stds = np.array([curve.stds(covariance)[:, 0] for curve in curves])
     usable = np.array([curve.determined for curve in curves])
@@ -111,8 +147,8 @@ def _whitening(covariance: Floats) -> Floats:
     return (axes / np.sqrt(variances)[:, None]).transpose(0, 2, 1)
 
 
-def _fit(name: str, factors: Floats, data: Floats, whiten: Floats, at: Floats) -> FittedModel:
-    count, size = len(data), free_parameters(name)
+def _fit(name: str, design: _Design, data: Floats, whiten: Floats, at: Floats) -> FittedModel:
+    count, size, factors = len(data), free_parameters(name), design.factors
     if name == "fallback":
         slopes = np.zeros((count, len(at), len(factors)))
         slopes[..., factors.argmin()] = 1
@@ -121,15 +157,16 @@ def _fit(name: str, factors: Floats, data: Floats, whiten: Floats, at: Floats) -
         )
     determined = np.full(count, len(np.unique(factors)) >= size)
     if "exponential" in name:
-        parameters = _fit_exponentials(size // 2, factors, data, whiten)
-        fitted, jacobian = _exponentials(parameters, factors)
+        parameters = _fit_exponentials(size // 2, design, data, whiten)
+        fitted, jacobian = design.exponentials(parameters)
         values, gradient = _exponentials(parameters, at)
         inverse = _solver(whiten @ jacobian)
         # Where an amplitude is lost in its noise, the rate means nothing and the fit can run wild.
         spread = np.sqrt((inverse[:, ::2] ** 2).sum(axis=2))
         determined &= (np.abs(parameters[:, ::2]) > _SIGMAS * spread).all(axis=1)
     else:
-        jacobian, gradient = (np.vander(x / factors.max(), size) for x in (factors, at))
+        jacobian, gradient = (np.vander(x / factors.max(), size) for x in (design.nodes, at))
+        jacobian = design.shares @ jacobian
         inverse = _solver(whiten @ jacobian)
         parameters = (inverse @ whiten @ data[..., None])[..., 0]
         fitted, values = parameters @ jacobian.T, parameters @ gradient.T
@@ -157,8 +194,9 @@ def _exponentials(parameters: Floats, at: Floats) -> tuple[Floats, Floats]:
     return terms.sum(axis=2), gradient.reshape(*terms.shape[:2], parameters.shape[1])
 
 
-def _fit_exponentials(count: int, factors: Floats, data: Floats, whiten: Floats) -> Floats:
+def _fit_exponentials(count: int, design: _Design, data: Floats, whiten: Floats) -> Floats:
     """Damped Gauss-Newton steps for all rows at once, from the curve through two points."""
+    factors = design.factors
     first, second = np.argsort(factors)[:2]
     ratio = np.nan_to_num(data[:, second] / data[:, first], nan=1).clip(0.02, 1)
     rate = -np.log(ratio) / max(factors[second] - factors[first], 0.1)
@@ -167,11 +205,11 @@ def _fit_exponentials(count: int, factors: Floats, data: Floats, whiten: Floats)
     parameters = np.column_stack([own for b in rates for own in (amplitude, b)])
     length = np.ones((len(data), 1))
     for _ in range(_STEPS * count**2):
-        fitted, jacobian = _exponentials(parameters, factors)
+        fitted, jacobian = design.exponentials(parameters)
         step = (_solver(whiten @ jacobian) @ whiten @ (data - fitted)[..., None])[..., 0] * length
         if not (np.abs(step) > 1e-9).any():
             break
-        trial = _misfit(_exponentials(parameters + step, factors)[0], data, whiten)
+        trial = _misfit(design.exponentials(parameters + step)[0], data, whiten)
         better = (trial <= _misfit(fitted, data, whiten))[:, None]
         parameters = np.where(better, parameters + step, parameters)
         length = np.where(better, np.minimum(2 * length, 1), length / 4)

@@ -33,7 +33,8 @@ def _observe(
     calibrations: dict[Forest, int],
 ) -> SweepFeedback:
     goal, coverage, cells = own.allocation.goal, own.allocation.coverage, own.sweep.cells
-    wanted = wants_covariance(goal, coverage, own.shots * len(cells))
+    shots = np.array([circuit.shots for circuit in outcomes], dtype=float)  # With any top-up.
+    wanted = wants_covariance(goal, coverage, shots * len(cells))
     to_goal = (parts.scale[cells] / goal.unit) ** 2
     calibration_variance = {}
     for forest in coverage.forests:
@@ -43,12 +44,12 @@ def _observe(
             calibration_variance[forest] = csr_array(noise.shots * variance.max(axis=0)[None])
     return SweepFeedback(
         coverage=coverage,
-        shots=own.shots,
+        shots=shots,
         split=own.split,
         moments=[
             SettingMoments(*circuit.moments(setting.masks, whole))
             for circuit, setting, whole in zip(outcomes, coverage.settings, wanted, strict=True)
         ],
-        data_variance=(parts.shot_noise[cells] * to_goal).max(axis=0),
+        data_variance=(parts.shot_noise[cells] * to_goal).max(axis=0) / own.sweep.share,
         calibration_variance=calibration_variance,
     )

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, unpack_bits
 from ..exceptions import warn
 from ..transpiler.preparation import READINGS, READINGS_BEFORE_FLIP
 from .samples import CircuitOutcomes
@@ -31,12 +31,16 @@ class PreparationErrors(NamedTuple):
         log_factors: For each, ln(1 - 2p). Noise can make a small p negative.
         variances: Of those.
         shots: Of the measurement.
+        excitations: For each qubit, the chance x that a readout turns its 0 into a 1.
+        excitation_variances: Of those.
     """
 
     qubits: Sequence[int]
     log_factors: Floats
     variances: Floats
     shots: int
+    excitations: Floats
+    excitation_variances: Floats
 
     @property
     def probabilities(self) -> dict[int, float]:
@@ -61,8 +65,9 @@ def estimate_preparation(outcomes: CircuitOutcomes, qubits: Sequence[int]) -> Pr
     contrast = np.column_stack([first, second, second**2 / first])
     centred = (readings[None, :, :3] - means[:, None, :3]) / contrast[:, None]
     by_pattern = centred[..., 1] * (1.5 * centred[..., 0] - 0.5 * centred[..., 2])
-    mean = (frequencies * by_pattern).sum(axis=1)
-    variance = (frequencies * (by_pattern - mean[:, None]) ** 2).sum(axis=1) / (shots - 1)
+    mean, variance = _average(by_pattern, frequencies, shots)
+    # Two readouts lie between the first reading and the third.
+    rise = (readings[:, 2] - readings[:, 0]) / 2 * (clear / first)[:, None]
     # In units of the contrast, the covariance is (1/s^2 - 1) / 4 for s = 1 - 2p.
     inverse_square = np.maximum(1 + 4 * mean * shots / (shots - 1), 0.25)
     logs, variances = -np.log(inverse_square) / 2, 4 * variance / inverse_square**2
@@ -74,7 +79,14 @@ def estimate_preparation(outcomes: CircuitOutcomes, qubits: Sequence[int]) -> Pr
             "preparation errors, so the median of the others stands in. Lay the circuit out on "
             "other qubits to avoid this."
         )
-    return PreparationErrors(qubits, logs, variances, shots)
+    return PreparationErrors(qubits, logs, variances, shots, *_average(rise, frequencies, shots))
+
+
+def _average(by_pattern: Floats, frequencies: Floats, shots: int) -> tuple[Floats, Floats]:
+    """Each qubit's mean of something that depends on its readings, and the variance of that."""
+    mean = (frequencies * by_pattern).sum(axis=1)
+    variance = (frequencies * (by_pattern - mean[:, None]) ** 2).sum(axis=1) / (shots - 1)
+    return mean, variance
 
 
 def _pattern_frequencies(outcomes: CircuitOutcomes, qubits: int) -> Floats:
@@ -82,7 +94,7 @@ def _pattern_frequencies(outcomes: CircuitOutcomes, qubits: int) -> Floats:
     packed = outcomes.bits.reshape(outcomes.shots, -1)
     counts, offsets = np.zeros(qubits << READINGS), np.arange(qubits) << READINGS
     for chunk in np.array_split(packed, 1 + packed.size // 2**20):
-        bits = np.unpackbits(chunk[:, ::-1], axis=1, count=READINGS * qubits, bitorder="little")
+        bits = unpack_bits(chunk, READINGS * qubits)
         patterns = sum(own << k for k, own in enumerate(np.split(bits, READINGS, axis=1)))
         counts += np.bincount((patterns + offsets).ravel(), minlength=len(counts))
     return counts.reshape(qubits, -1) / outcomes.shots

@@ -14,12 +14,15 @@ from scipy.sparse import csr_array
 from ..arrays import Bytes, Floats, Indices
 from ..compression.forest import Forest
 from ..inputs.pubs import ParsedPub
+from ..inputs.states import NativeStateCircuit
+from ..inputs.sweeps import ObservableSweep
 from ..option_groups import ZneOptions
 from ..options import CompShadowOptions
 from ..planning.planner import target_precision
 from ..planning.preparation import PreparationErrorQubits
 from ..planning.run_plan import Calibrated, PlannedSweep, RunPlan
 from .calibration import Calibration, PendingCalibration
+from .extrapolation import Mixtures
 from .reuse import CalibrationFinder
 
 
@@ -55,11 +58,14 @@ class ExtrapolationRecipe(NamedTuple):
         noise_factors: Those that its circuits reach.
         extrapolators: The models to try, in order.
         points: The noise factors at which each model is shown.
+        mixtures: For each factor, the factor and the share of each circuit that it is a mean of.
+            It is empty if each factor is one circuit's.
     """
 
     noise_factors: tuple[float, ...]
     extrapolators: tuple[str, ...]
     points: tuple[float, ...]
+    mixtures: Mixtures = ()
 
 
 class PreparationErrorSource(NamedTuple):
@@ -71,18 +77,27 @@ class PreparationErrorSource(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class PubRecipe:
-    """One pub's identity part, in its own shape, and all else that its result is made of."""
+    """One pub's identity part, in its own shape, and all else that its result is made of.
+
+    If it is `promised`, the precision is the std that the user expects of each whole value.
+    """
 
     constants: Floats
     contributions: list[CircuitContribution]
     precision: float
     circuit_metadata: dict[Any, Any]
     extrapolation: ExtrapolationRecipe | None = None
+    promised: bool = False
 
     @property
     def noise_factors(self) -> int:
         """How many cells each value has, side by side."""
         return 1 if self.extrapolation is None else len(self.extrapolation.noise_factors)
+
+    @property
+    def least_noise(self) -> int:
+        """Which of those cells has the least noise."""
+        return 0 if self.extrapolation is None else int(np.argmin(self.extrapolation.noise_factors))
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,38 +127,37 @@ def write_recipe(
         sources[subject] = found or PendingCalibration(stored.key(subject), now, last)
     place = {forest: index for index, forest in enumerate(sources)}
     contributions: list[list[CircuitContribution]] = [[] for _ in pubs]
-    factors = options.resilience.zne.factors if options.extrapolates else (1.0,)
-    reached = [list(factors) for _ in pubs]
     circuits = count(len(plan.calibrations))
     for own in plan.sweeps:
         settings = own.allocation.coverage.settings
         # An ancilla starts the same in data and calibration, so its error cancels by itself.
         prepared = set(PreparationErrorQubits.of(own.sweep.terms).qubits) if preparation else None
-        reached[own.sweep.pub][own.sweep.cells.flat[0] % len(factors)] = (
-            own.sweep.state.noise_factor
-        )
         for setting, (observables, weights) in zip(settings, _by_setting(own), strict=True):
             contributions[own.sweep.pub].append(
                 CircuitContribution(
                     circuit=next(circuits),
                     calibration=place.get(setting.forest),
                     cells=own.sweep.cells[:, observables],
-                    weights=weights,
+                    weights=weights * own.sweep.share,
                     masks=setting.masks,
                     labels=own.sweep.names(setting.terms),
                     roots=setting.forest.roots,
                     supports=_supports(setting.forest, prepared) if prepared else (),
                 )
             )
+    sweeps: list[list[ObservableSweep]] = [[] for _ in pubs]
+    for own in plan.sweeps:
+        sweeps[own.sweep.pub].append(own.sweep)
     recipes = [
         PubRecipe(
             pub.constants,
-            own,
+            parts,
             target_precision(pub.precision, options),
             pub.metadata,
-            _extrapolation(tuple(noise), options.resilience.zne) if options.extrapolates else None,
+            _extrapolation(measured, options.resilience.zne) if options.extrapolates else None,
+            options.promises_precision(pub.precision) and not plan.capped,
         )
-        for pub, own, noise in zip(pubs, contributions, reached, strict=True)
+        for pub, parts, measured in zip(pubs, contributions, sweeps, strict=True)
     ]
     return EstimationRecipe(recipes, list(sources.values()), preparation)
 
@@ -152,9 +166,21 @@ def _supports(forest: Forest, prepared: set[int]) -> tuple[tuple[int, ...], ...]
     return tuple(tuple(q for q in tree.support if q in prepared) for tree in forest.trees)
 
 
-def _extrapolation(factors: tuple[float, ...], zne: ZneOptions) -> ExtrapolationRecipe:
+def _extrapolation(sweeps: Sequence[ObservableSweep], zne: ZneOptions) -> ExtrapolationRecipe:
+    """That of a pub with these sweeps. With none, it has the factors that were asked for."""
+    reached: list[dict[NativeStateCircuit, float]] = [{} for _ in zne.factors]
+    for sweep in sweeps:
+        reached[sweep.cells.flat[0] % len(reached)][sweep.state] = sweep.share
+    mixtures = tuple(
+        tuple((state.noise_factor, share) for state, share in shares.items()) or ((asked, 1.0),)
+        for shares, asked in zip(reached, zne.factors, strict=True)
+    )
+    factors = tuple(round(sum(f * share for f, share in mixture), 6) for mixture in mixtures)
     points = zne.extrapolated_noise_factors
-    return ExtrapolationRecipe(factors, zne.models, (0.0, *factors) if points == "auto" else points)
+    mixed = any(len(mixture) > 1 for mixture in mixtures)
+    return ExtrapolationRecipe(
+        factors, zne.models, (0.0, *factors) if points == "auto" else points, mixtures * mixed
+    )
 
 
 def _by_setting(own: PlannedSweep) -> Iterator[tuple[Indices, csr_array]]:

@@ -12,6 +12,7 @@ from qiskit.primitives.containers import DataBin, PrimitiveResult, PubResult
 from ..arrays import Floats
 from ..exceptions import warn
 from .calibration import PendingCalibration
+from .doubts import warn_of_excitation, warn_of_missed_precision, warn_of_wrong_starts
 from .extrapolation import ExtrapolationOutcome, extrapolate
 from .recipe import EstimationRecipe, ExtrapolationRecipe
 from .samples import CircuitOutcomes
@@ -25,13 +26,14 @@ class ResultBuilder:
     """The result of a finished run, and the covariance of its values.
 
     Attributes:
+        samples: The outcomes of each circuit.
         estimates: The values at each noise factor, and the sources of their variance.
     """
 
     def __init__(
         self, recipe: EstimationRecipe, samples: Sequence[CircuitOutcomes], progress: bool = False
     ) -> None:
-        self._recipe, self._samples = recipe, samples
+        self._recipe, self.samples = recipe, samples
         self.estimates = RunEstimates(recipe, samples, progress)
         self._extrapolated = cache(self._extrapolate)
 
@@ -39,7 +41,7 @@ class ResultBuilder:
         """The result of the run."""
         self.estimates.warn_of_lost_signal()
         calibrations = self._recipe.calibrations
-        spent = [samples.bits[..., 0].size for samples in self._samples]
+        spent = [samples.bits[..., 0].size for samples in self.samples]
         pending = [own.circuit for own in calibrations if isinstance(own, PendingCalibration)]
         metadata: dict[str, Any] = {
             "version": 2,
@@ -68,19 +70,40 @@ class ResultBuilder:
         slopes = self._extrapolated(index, pub.extrapolation).best.slopes[:, 0]
         return np.einsum("af,afbg,bg->ab", slopes, covariance.reshape(slopes.shape * 2), slopes)
 
+    def stds(self, index: int) -> Floats:
+        """Those of the flattened values of pub `index`."""
+        pub, parts = self._recipe.pubs[index], self.estimates.parts(index)
+        if pub.extrapolation is None:
+            return np.sqrt(parts.variance) * parts.scale
+        best = self._extrapolated(index, pub.extrapolation).best
+        covariance = self.estimates.across_noise_factors(index)
+        return best.stds(covariance)[:, 0] * parts.scale[:: pub.noise_factors]
+
+    def _warn_of_doubts(self, index: int) -> None:
+        pub, parts = self._recipe.pubs[index], self.estimates.parts(index)
+        stds = self.stds(index)
+        if pub.promised:
+            warn_of_missed_precision(index, stds, pub.precision)
+        if (errors := self.estimates.preparation) is not None:
+            at_least_noise = slice(pub.least_noise, None, pub.noise_factors)
+            slopes = (parts.preparation_slopes * parts.scale[:, None])[at_least_noise]
+            warn_of_excitation(index, stds, slopes, errors)
+            if pub.extrapolation is not None:
+                warn_of_wrong_starts(index, stds, slopes, errors)
+
     def _pub_result(self, index: int) -> PubResult:
+        self._warn_of_doubts(index)
         pub, parts = self._recipe.pubs[index], self.estimates.parts(index)
         shape = *pub.constants.shape, pub.noise_factors
         constants = pub.constants[..., None]
         evs = parts.values.reshape(shape) + constants
         stds = (np.sqrt(parts.variance) * parts.scale).reshape(shape)
-        least = int(np.argmin(pub.extrapolation.noise_factors)) if pub.extrapolation else 0
-        shots = (self._samples[part.circuit].shots for part in pub.contributions)
+        shots = (self.samples[part.circuit].shots for part in pub.contributions)
         metadata = {
             "target_precision": pub.precision,
             "shots": max(shots, default=0),
             "circuit_metadata": pub.circuit_metadata,
-            "raw_evs": (parts.raw.reshape(shape) + constants)[..., least],
+            "raw_evs": (parts.raw.reshape(shape) + constants)[..., pub.least_noise],
             **self.estimates.factors(pub),
         }
         fields = {"evs": evs[..., 0], "stds": stds[..., 0]}
@@ -105,6 +128,7 @@ class ResultBuilder:
             bounds.reshape(-1, pub.noise_factors).min(axis=1) / unit,
             zne.extrapolators,
             zne.points,
+            zne.mixtures,
         )
 
     def _extrapolated_fields(self, index: int, zne: ExtrapolationRecipe) -> dict[str, Floats]:
@@ -125,7 +149,7 @@ class ResultBuilder:
             values, stds = (own * unit[:, None, None] for own in (values, stds))
         return {
             "evs": (found.best.values[:, 0] * unit + constants).reshape(shape),
-            "stds": (found.best.stds(covariance)[:, 0] * unit).reshape(shape),
+            "stds": self.stds(index).reshape(shape),
             "evs_extrapolated": (values + constants[:, None, None]).reshape(each),
             "stds_extrapolated": stds.reshape(each),
         }

@@ -40,6 +40,12 @@ class CircuitOutcomes:
         """The shots of one binding."""
         return self.bits[0, ..., 0].size
 
+    @property
+    def sparse(self) -> bool:
+        """Whether it has lone instances of a twirl, too few for their spread to be measured."""
+        _, repeats, size, *_ = self.bits.shape
+        return size == 1 and (repeats == 1 or not self.random)
+
     def measure(self, masks: Bytes, weights: csr_array | None) -> tuple[Floats, Floats]:
         """Average the parities under `masks`.
 
@@ -68,7 +74,7 @@ class CircuitOutcomes:
             return np.array(means), np.array(shot), np.array(variances)
         totals = np.zeros((len(masks), bindings * repeats))
         within = np.zeros((sums, bindings * repeats))
-        for start, odd in _parities(self.bits, masks):
+        for start, odd in parities(self.bits, masks):
             averages = 1 - 2 * odd.sum(axis=2, dtype=np.uint32) / shots
             if weights is None:
                 spread = (1 - averages**2) * shots / (shots - 1)
@@ -97,7 +103,7 @@ class CircuitOutcomes:
         bits = _spread_sample(bits, max(2, _GLANCE // (len(bits) * repeats * size)))
         bits = bits.reshape(len(bits), -1, width)
         shots, means, gram = bits.shape[1], [], np.zeros((len(masks), len(masks)) if whole else 0)
-        for _, odd in _parities(bits, masks):
+        for _, odd in parities(bits, masks):
             means.append(odd.mean(axis=2))
             if whole:
                 flat = odd.reshape(len(masks), -1).astype(np.float32)
@@ -132,7 +138,7 @@ class CircuitOutcomes:
         """Each term's mean in each repeat, and the shot-noise covariance of the overall means."""
         _, repeats, size, shots, _ = self.bits.shape
         averages, gram = [], np.zeros((len(masks), len(masks)))
-        for _, odd in _parities(self.bits[binding], masks, max(_CHUNK, gram.size)):
+        for _, odd in parities(self.bits[binding], masks, max(_CHUNK, gram.size)):
             signs = 1.0 - 2 * odd
             averages.append(signs.mean(axis=2))
             centred = (signs - averages[-1][..., None]).reshape(len(masks), -1)
@@ -167,7 +173,7 @@ def _significant(freedom: int) -> float:
     return chdtri(freedom, _FALSE_ALARM) / freedom
 
 
-def _parities(bits: Bytes, masks: Bytes, chunk: int = _CHUNK) -> Iterator[tuple[int, Bytes]]:
+def parities(bits: Bytes, masks: Bytes, chunk: int = _CHUNK) -> Iterator[tuple[int, Bytes]]:
     """Yield the first instance of each chunk, and parities of shape (terms, instances, shots)."""
     shots, size = bits.shape[-2:]
     instances = bits.reshape(-1, shots, size)

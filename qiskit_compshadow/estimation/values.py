@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..arrays import Bytes, Floats, Indices
+from ..arrays import Floats, Indices, unpack_bits
 from ..exceptions import warn
 from ..progress import progress_bar
 from .calibration import PendingCalibration
@@ -29,6 +29,7 @@ from .factors import CalibrationFactors
 from .preparation import PreparationErrors, estimate_preparation
 from .recipe import CircuitContribution, EstimationRecipe, PubRecipe
 from .samples import CircuitOutcomes
+from .unseen import readout_asymmetries, surprise, surprise_of_sums, twirl_remainders
 
 
 class CalibrationVariance(NamedTuple):
@@ -55,9 +56,11 @@ class PubEstimates(NamedTuple):
         raw: Unmitigated.
         scale: The unit of each value's stds. Variances are in units of its square.
         data_variance: From the data shots.
-        shot_noise: That, without what the twirl was seen to leave.
+        shot_noise: That, without what the twirl leaves.
+        rare_outcomes: What is allowed for outcomes that have seldom or never varied.
         calibrations: What each adds to that, by its index in the recipe.
-        preparation: Shape (values, qubits): the std that each qubit's measured error adds.
+        preparation_slopes: Shape (values, qubits): how they move with each qubit's ln(1 - 2p).
+        preparation: The same, times the std of that.
     """
 
     values: Floats
@@ -65,13 +68,15 @@ class PubEstimates(NamedTuple):
     scale: Floats
     data_variance: Floats
     shot_noise: Floats
+    rare_outcomes: Floats
     calibrations: dict[int, CalibrationVariance]
+    preparation_slopes: Floats
     preparation: Floats
 
     @property
     def variance(self) -> Floats:
         """From all sources."""
-        total = self.data_variance + (self.preparation**2).sum(axis=1)
+        total = self.data_variance + self.rare_outcomes + (self.preparation**2).sum(axis=1)
         for noise in self.calibrations.values():
             total[noise.cells] += noise.variance
         return total
@@ -122,6 +127,7 @@ class RunEstimates:
             self.preparation = estimate_preparation(calibrations[source.calibration], source.qubits)
         self.parts, self._correction = cache(self._estimate), cache(self._correct)
         self.across_noise_factors = cache(self._across_noise_factors)
+        self._asymmetries = cache(lambda i, roots: readout_asymmetries(calibrations[i], roots))
 
     def warn_of_lost_signal(self) -> None:
         """Warn of each calibration factor that cannot be told from zero."""
@@ -129,7 +135,7 @@ class RunEstimates:
         for part in self._contributions():
             if part.calibration is not None and self._factors[part.calibration].lost.any():
                 lost = self._factors[part.calibration].lost[self._correction(part).columns]
-                bits = _unpacked(part.masks[lost], len(part.roots)).any(axis=0)
+                bits = unpack_bits(part.masks[lost], len(part.roots)).any(axis=0)
                 qubits.update(part.roots[bit] for bit in np.flatnonzero(bits))
         if qubits:
             warn(
@@ -153,12 +159,15 @@ class RunEstimates:
     def covariance(self, index: int) -> Floats:
         """The covariance of the values of pub `index`."""
         parts = self.parts(index)
-        total, scale = parts.preparation @ parts.preparation.T, parts.scale
+        scale = parts.scale
+        total = parts.preparation @ parts.preparation.T + np.diag(parts.rare_outcomes)
         for part in self._recipe.pubs[index].contributions:
             samples = self._samples[part.circuit]
             weights = _scaled(part.weights, self._correction(part).slope, scale[part.cells[0]])
-            for binding, cells in enumerate(part.cells):
-                total[np.ix_(cells, cells)] += samples.covariance(binding, part.masks, weights)
+            remainders = self._twirl_remainders(part, weights)
+            for binding, (cells, left) in enumerate(zip(part.cells, remainders, strict=True)):
+                shown = samples.covariance(binding, part.masks, weights)
+                total[np.ix_(cells, cells)] += shown + left @ left.T
         for calibration, (cells, slopes, *_) in parts.calibrations.items():
             source = self._factors[calibration]
             total[np.ix_(cells, cells)] += source.samples.covariance(0, source.masks, slopes)
@@ -170,19 +179,25 @@ class RunEstimates:
     def _estimate(self, index: int) -> PubEstimates:
         pub = self._recipe.pubs[index]
         size, scale = pub.constants.size * pub.noise_factors, _scale(pub)
-        values, raw, variance, shot_noise = np.zeros((4, size))
+        values, raw, variance, shot_noise, largest_surprise = np.zeros((5, size))
         stds = np.sqrt(self.preparation.variances) if self.preparation else np.zeros(0)
         preparation, slopes = np.zeros((size, len(stds))), defaultdict(list)
         for part in progress_bar("Estimating", self._progress, pub.contributions):
             own = self._correction(part)
             weights = _scaled(part.weights, own.slope, scale[part.cells[0]])
-            mean, shot, spread = self._samples[part.circuit].measure_in_detail(part.masks, weights)
+            samples = self._samples[part.circuit]
+            mean, shot, spread = samples.measure_in_detail(part.masks, weights)
             values[part.cells] += (part.weights @ (mean * own.gain).T).T
             raw[part.cells] += (part.weights @ mean.T).T
-            variance[part.cells] += spread
+            variance[part.cells] += spread + (self._twirl_remainders(part, weights) ** 2).sum(
+                axis=2
+            )
+            # One surprising shot is allowed for in each value, in the circuit where it counts most.
+            moved = surprise_of_sums(mean, shot, weights, samples.shots)
+            largest_surprise[part.cells] = np.maximum(largest_surprise[part.cells], moved)
             shot_noise[part.cells] += shot
             if self.preparation is not None:
-                by_qubit = self._prepared(part, self.preparation.qubits) * stds
+                by_qubit = self._prepared(part, self.preparation.qubits)
                 for cells, row in zip(part.cells, mean, strict=True):
                     preparation[cells] += weights @ (row[:, None] * by_qubit)
             if part.calibration is not None:
@@ -191,7 +206,34 @@ class RunEstimates:
                 columns = np.tile(own.columns[terms], len(cells))
                 slopes[part.calibration].append((entries.ravel(), cells.ravel(), columns))
         calibrations = {i: _noise(self._factors[i], entries) for i, entries in slopes.items()}
-        return PubEstimates(values, raw, scale, variance, shot_noise, calibrations, preparation)
+        return PubEstimates(
+            values=values,
+            raw=raw,
+            scale=scale,
+            data_variance=variance,
+            shot_noise=shot_noise,
+            rare_outcomes=largest_surprise**2 + self._calibration_surprise(calibrations, size) ** 2,
+            calibrations=calibrations,
+            preparation_slopes=preparation,
+            preparation=preparation * stds,
+        )
+
+    def _twirl_remainders(self, part: CircuitContribution, weights: csr_array) -> Floats:
+        samples = self._samples[part.circuit]
+        if part.calibration is None or not samples.sparse:
+            return np.zeros((*part.cells.shape, 0))
+        asymmetries = self._asymmetries(part.calibration, len(part.roots))
+        return twirl_remainders(samples, part.masks, weights, asymmetries)
+
+    def _calibration_surprise(
+        self, calibrations: dict[int, CalibrationVariance], size: int
+    ) -> Floats:
+        """The most that one more misread of one parity, in a calibration, could move each value."""
+        largest = np.zeros(size)
+        for index, (cells, slopes, _, shots) in calibrations.items():
+            moved = np.abs(slopes.data) * surprise(self._factors[index].mean, shots)[slopes.indices]
+            np.maximum.at(largest, np.repeat(cells, np.diff(slopes.indptr)), moved)
+        return largest
 
     def _correct(self, part: CircuitContribution) -> _Correction:
         ones = preparation = unbiased = np.ones(len(part.masks))
@@ -212,14 +254,15 @@ class RunEstimates:
         by_root = np.zeros((len(part.roots), len(qubits)))
         for root, own in enumerate(part.supports):
             by_root[root, np.searchsorted(qubits, own)] = 1
-        return _unpacked(part.masks, len(part.roots)) @ by_root
+        return unpack_bits(part.masks, len(part.roots)) @ by_root
 
     def _across_noise_factors(self, index: int) -> Floats:
         parts, count = self.parts(index), self._recipe.pubs[index].noise_factors
         size = len(parts.values) // count
         by_qubit = parts.preparation.reshape(size, count, parts.preparation.shape[1])
         total = by_qubit @ by_qubit.transpose(0, 2, 1)
-        total += parts.data_variance.reshape(size, count, 1) * np.eye(count)
+        independent = parts.data_variance + parts.rare_outcomes
+        total += independent.reshape(size, count, 1) * np.eye(count)
         for calibration, (cells, slopes, variance, _) in parts.calibrations.items():
             source, (value, factor) = self._factors[calibration], np.divmod(cells, count)
             own = np.zeros((size, count))
@@ -242,10 +285,6 @@ def _noise(
     slopes = csr_array((data, (rows, columns)), shape=(len(cells), len(factors.masks)))
     [variance] = factors.samples.measure(factors.masks, slopes)[1]
     return CalibrationVariance(cells, slopes, variance, factors.samples.shots)
-
-
-def _unpacked(masks: Bytes, count: int) -> Bytes:
-    return np.unpackbits(masks[:, ::-1], axis=1, count=count, bitorder="little")
 
 
 def _scale(pub: PubRecipe) -> Floats:

@@ -12,7 +12,7 @@ from qiskit.circuit import CircuitInstruction, Delay, Instruction, QuantumCircui
 from qiskit.circuit.library import RZGate
 from qiskit.transpiler import Target
 
-from ..circuits import delay_seconds, walk
+from ..circuits import delay_seconds, replace_steps, walk
 
 _LABEL = "compshadow delay in "
 
@@ -59,12 +59,4 @@ def _changed(
     """Change the chosen steps, inside control flow too. With none, it is the same circuit."""
     if not any(chosen(step) for step, _ in walk(circuit)):
         return circuit
-    changed = circuit.copy_empty_like()
-    for step in circuit.data:
-        if chosen(step):
-            step = step.replace(operation=change(step.operation))
-        elif step.is_control_flow():
-            blocks = [_changed(block, chosen, change) for block in step.operation.blocks]
-            step = step.replace(operation=step.operation.replace_blocks(blocks))
-        changed.append(step, copy=False)
-    return changed
+    return replace_steps(circuit, lambda step: change(step.operation) if chosen(step) else None)

@@ -207,9 +207,8 @@ class Submission:
             raise failure
         return stopped
 
-    def bits(self, timeout: float | None) -> list[Bytes]:
+    def bits(self, deadline: Deadline) -> list[Bytes]:
         """Wait for every job, and join their bits circuit by circuit."""
-        deadline = Deadline(timeout)
         errors: list[tuple[int, SamplerJobRecord, BaseException]] = []
         for number, job in enumerate(self._jobs, 1):
             if (error := self._wait(job, deadline)) is not None:

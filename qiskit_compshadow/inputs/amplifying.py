@@ -1,107 +1,144 @@
 """Amplifies the noise of a native circuit, for zero-noise extrapolation.
 
-A gate G becomes G, its inverse and G again: the same operation, with three times the noise. Pulses
-on one qubit are folded as well as gates on two, and delays are stretched, since a fit can remove
-only the noise that was amplified. A factor that is not an odd number folds some of the gates once
-more than the rest. The factor that is then reached is worked out from the gates' reported errors.
+Folding every step n times multiplies the noise by 2n + 1. Pulses on one qubit are folded as well as
+gates on two, and delays are stretched, since a fit can remove only the noise that was amplified.
+
+A factor that is not odd is reached by a mixture of circuits, each of which folds some layers once
+more than the rest. Over the mixture every gate gets the factor, whichever of them an observable
+feels. Layers are folded whole: Runtime's twirl and a scheduler both add noise for each layer, and a
+layer that is partly folded takes as long as one that is all folded.
 """
 
 from __future__ import annotations
 
 import math
 from collections import defaultdict
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from qiskit.circuit import CircuitInstruction, Delay, Gate, QuantumCircuit
-from qiskit.circuit.equivalence_library import SessionEquivalenceLibrary
-from qiskit.circuit.library import RZGate, XGate
-from qiskit.exceptions import QiskitError
+from qiskit.circuit import CircuitInstruction, Delay, QuantumCircuit
 from qiskit.transpiler import Target
-from qiskit.transpiler.passes import BasisTranslator
 
-from ..circuits import first_foreign
+from .folding import Folder
+
+_GROUPS = 4
+"""Layers take their extra fold in so many groups. A factor then needs at most twice as many
+circuits, and those differ in their noise by at most a quarter of a fold."""
 
 
 class AmplifiedCircuit(NamedTuple):
-    """A circuit, and the factor by which the noise of its gates has really grown."""
+    """One circuit of a mixture.
+
+    Attributes:
+        circuit: With its steps folded.
+        noise_factor: How much its noise has grown, by the errors that the device reports.
+        share: Its weight in the mixture.
+    """
 
     circuit: QuantumCircuit
     noise_factor: float
+    share: float
+
+
+class Amplification(NamedTuple):
+    """The circuits that reach one noise factor, and the names of steps whose noise does not."""
+
+    mixture: list[AmplifiedCircuit]
+    unamplified: set[str]
 
 
 def amplify(
-    circuit: QuantumCircuit, factor: float, amplifier: str, target: Target
-) -> AmplifiedCircuit:
-    """Multiply the noise of `circuit` by about `factor`, with the gates of `target`."""
+    circuit: QuantumCircuit,
+    factor: float,
+    amplifier: str,
+    target: Target,
+    model: Any = None,
+    gate_twirling: bool = False,
+) -> Amplification:
+    """Multiply the noise of `circuit` by `factor`. `model` is the user's Aer noise model."""
     if circuit.has_control_flow_op():
         raise ValueError(
             "The noise of a circuit with control flow cannot be amplified. Use resilience_level=1."
         )
     if factor == 1:
-        return AmplifiedCircuit(circuit, 1.0)
-    folds = _folds(circuit, factor, amplifier)
-    folded = circuit.copy_empty_like()
-    try:
-        for position, step in enumerate(circuit.data):
-            folded.append(_stretched(step, factor, target), copy=False)
-            for extra in [*_undo(step), step] * folds[position] if folds.get(position) else ():
-                folded.append(extra, copy=False)
-        if first_foreign(folded, target) is not None:
-            folded = BasisTranslator(SessionEquivalenceLibrary, None, target)(folded)
-    except QiskitError as error:
-        raise ValueError(
-            f"A gate cannot be folded, as the backend cannot run its inverse ({error}). Write the "
-            "circuit in other gates, or use resilience_level=1."
-        ) from error
-    folded.global_phase = 0
-    return AmplifiedCircuit(folded, _reached(circuit, folds, target) if folds else factor)
-
-
-def _folds(circuit: QuantumCircuit, factor: float, amplifier: str) -> dict[int, int]:
-    """How often to fold each gate, by its position. Gates of each size get their own share."""
-    by_size = defaultdict(list)
-    for position, step in enumerate(circuit.data):
-        if isinstance(step.operation, Gate) and step.qubits and step.name != "rz":  # No pulse.
-            by_size[len(step.qubits)].append(position)
+        return Amplification([AmplifiedCircuit(circuit, 1.0, 1.0)], set())
+    folder, layers = Folder(circuit, target, model, gate_twirling), _layers(circuit)
+    folds = [folder.fold(step) for step in circuit.data]
+    noise, added = _noise_of_steps(circuit, folds, folder)
     every, part = divmod((factor - 1) / 2, 1)
-    folds = {}
-    for positions in by_size.values():
+    mixture = []
+    for chosen, share in _extra_folds(max(layers, default=0) + 1, part, amplifier).items():
+        counts = [int(every) + (layer in chosen) for layer in layers]
+        reached = 1 + float(np.dot(counts, added) / sum(noise)) if any(noise) else factor
+        mixture.append(AmplifiedCircuit(_folded(circuit, folds, counts), round(reached, 9), share))
+    return Amplification(mixture, folder.unamplified)
+
+
+def _layers(circuit: QuantumCircuit) -> list[int]:
+    """For each step, its layer of gates on several qubits. Any other step joins the next layer."""
+    depth: defaultdict[object, int] = defaultdict(int)
+    layers = []
+    for step in circuit.data:
+        layer = max((depth[qubit] for qubit in step.qubits), default=0)
+        closes = len(step.qubits) > 1 and step.name != "barrier"
+        depth.update(dict.fromkeys(step.qubits, layer + closes))
+        layers.append(layer)
+    last = max(max(depth.values(), default=0) - 1, 0)
+    return [min(layer, last) for layer in layers]
+
+
+def _extra_folds(layers: int, part: float, amplifier: str) -> dict[frozenset[int], float]:
+    """Sets of layers, with shares under which the fraction `part` of all layers is chosen."""
+    if amplifier == "gate_folding":
+        # Shuffled, as neighbouring layers act on different qubits. Fixed, so that plan() and run()
+        # agree.
+        order = np.random.default_rng(0).permutation(layers).tolist()
+        count = min(layers, _GROUPS)
+        groups, starts = [order[first::count] for first in range(count)], range(count)
+    else:
+        groups, starts = [[layer] for layer in range(layers)], range(1)
         if amplifier == "gate_folding_back":
-            positions.reverse()
-        elif amplifier == "gate_folding":
-            np.random.default_rng(0).shuffle(positions)  # Fixed, so that plan() and run() agree.
-        more = round(part * len(positions))
-        folds.update({p: int(every) + (rank < more) for rank, p in enumerate(positions)})
-    return folds
+            groups.reverse()
+    wanted = round(part * len(groups), 9)
+    fewer = math.floor(wanted)
+    shares: defaultdict[frozenset[int], float] = defaultdict(float)
+    for size, weight in ((fewer, 1 + fewer - wanted), (fewer + 1, wanted - fewer)):
+        for start in starts if weight else ():
+            window = (groups[(start + offset) % len(groups)] for offset in range(size))
+            shares[frozenset().union(*window)] += weight / len(starts)
+    return shares
 
 
-def _undo(step: CircuitInstruction) -> list[CircuitInstruction]:
-    """The inverse of a gate, made of the gate itself where hardware has no other way."""
-    around = {"sx": RZGate(math.pi), "rzz": XGate()}.get(step.name)
-    if around is not None:
-        reverse = CircuitInstruction(around, step.qubits[:1])
-        return [reverse, step, reverse]
-    inverse = step.operation.inverse()
-    return [step if inverse == step.operation else step.replace(operation=inverse)]
-
-
-def _stretched(step: CircuitInstruction, factor: float, target: Target) -> CircuitInstruction:
-    if step.name != "delay" or step.operation.unit == "expr":
-        return step
-    length, unit = step.params[0] * factor, step.operation.unit
-    if unit == "dt" and isinstance(length, int | float):
-        grid = math.lcm(target.pulse_alignment, target.acquire_alignment)
-        length = round(length / grid) * grid
-    return step.replace(operation=Delay(length, unit))
-
-
-def _reached(circuit: QuantumCircuit, folds: dict[int, int], target: Target) -> float:
-    errors, sizes = [], []
-    for step in map(circuit.data.__getitem__, folds):
-        qubits = tuple(circuit.find_bit(qubit).index for qubit in step.qubits)
-        errors.append(getattr(target[step.name].get(qubits), "error", None) or 0.0)
-        sizes.append(len(qubits))
+def _noise_of_steps(
+    circuit: QuantumCircuit, folds: list[list[CircuitInstruction]], folder: Folder
+) -> tuple[list[float], list[float]]:
+    """The error of each step that is amplified, and the error that one fold of it adds."""
+    steps = list(zip(circuit.data, folds, strict=True))
+    noise = [folder.reported(step) if fold else 0.0 for step, fold in steps]
+    if any(noise):
+        # A gate that is not a fold's own carries a repeated error, which the target cannot know.
+        added = [
+            sum(map(folder.reported, fold)) if fold and fold[-1].name == step.name else 2 * error
+            for (step, fold), error in zip(steps, noise, strict=True)
+        ]
+        return noise, added
     # With no errors reported, a gate on two qubits is taken to be ten times as bad as one on one.
-    weights = errors if any(errors) else 10.0 ** np.array(sizes)
-    return round(float(np.average(1 + 2 * np.array([*folds.values()]), weights=weights)), 9)
+    noise = [
+        10.0 ** len(step.qubits) if fold or step.name == "delay" else 0.0 for step, fold in steps
+    ]
+    return noise, [2 * error for error in noise]
+
+
+def _folded(
+    circuit: QuantumCircuit, folds: list[list[CircuitInstruction]], counts: list[int]
+) -> QuantumCircuit:
+    folded = circuit.copy_empty_like()
+    for step, fold, count in zip(circuit.data, folds, counts, strict=True):
+        if step.name == "delay" and step.operation.unit != "expr":
+            longer = Delay(step.params[0] * (2 * count + 1), step.operation.unit)
+            step = step.replace(operation=longer)
+        # Aer applies the error of a measurement before it, and any other after its step.
+        steps = [*fold * count, step] if step.name == "measure" else [step, *fold * count]
+        for part in steps:
+            folded.append(part, copy=False)
+    return folded

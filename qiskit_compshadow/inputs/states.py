@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
-from qiskit.circuit import Delay
+from qiskit.circuit import Delay, Gate
 from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 
@@ -15,8 +16,10 @@ from ..arrays import Floats
 from ..caching import memoized
 from ..circuits import delay_seconds, final_measurements, first_foreign, walk
 from ..exceptions import warn
+from ..noise.identity import model_state
 from .amplifying import amplify
 from .angles import wrap_rzz
+from .keeping import hide_noisy_gates, reveal_gates, with_stand_ins
 from .transpiling import to_native, twirlable
 
 
@@ -45,27 +48,36 @@ class _CircuitContents:
     placed: bool
     outline: tuple[object, ...]
     circuit: QuantumCircuit = field(hash=False)
+    hidden_gates: tuple[Gate, ...] = field(hash=False)
+
+
+class AmplifiedState(NamedTuple):
+    """A state with its noise amplified, and its weight in the mixture that reaches a factor."""
+
+    state: NativeStateCircuit
+    share: float
 
 
 class StateTranspiler:
-    """Turns circuits into states for one target, and remembers the latest ones.
-
-    Attributes:
-        amplified: Takes a state, a noise factor and an amplifier, and gives the noisier state.
-    """
+    """Turns circuits into states for one target, and remembers the latest ones."""
 
     def __init__(self, backend: BackendV2, target: Target, gate_twirling: bool = False) -> None:
         """With `gate_twirling`, only gates that Runtime can twirl count as native."""
         self._backend, self._target = backend, twirlable(target) if gate_twirling else target
-        self._refuses_rzz = gate_twirling and "rzz" in target
+        self._gate_twirling, self._refuses_rzz = gate_twirling, gate_twirling and "rzz" in target
         self._transpiled = memoized(self._transpile, 32)
         self._observed = memoized(lambda key: set[int](), 32)
-        self.amplified = memoized(self._amplify, 64)
+        self._amplified = memoized(
+            self._amplify, 64, key=lambda model, *request: (model_state(model), *request)
+        )
 
     def prepare(
-        self, circuit: QuantumCircuit, observed: Collection[int], level: int
+        self, circuit: QuantumCircuit, observed: Collection[int], level: int, model: Any = None
     ) -> NativeStateCircuit:
-        """Keep a native circuit on its qubits, and transpile any other at this level."""
+        """Keep a native circuit on its qubits, and transpile any other at this level.
+
+        The gates that the user's Aer noise `model` names are kept as they are.
+        """
         if self._target.num_qubits and circuit.num_qubits > self._target.num_qubits:
             raise ValueError(
                 f"The circuit has {circuit.num_qubits} qubits and the backend has "
@@ -81,8 +93,10 @@ class StateTranspiler:
         _align_delays(plain, self._target)
         if first_foreign(plain, self._target) is None:
             return _state(plain, range(plain.num_qubits))
-        outline = plain.num_qubits, len(plain.data), tuple(plain.parameters)
-        key = _CircuitContents(level, circuit.layout is not None, outline, plain)
+        hidden = hide_noisy_gates(plain, model, self._target)
+        labels = [gate.label for gate in hidden.gates]  # Equal gates may have different labels.
+        outline = plain.num_qubits, len(plain.data), tuple(plain.parameters), *labels
+        key = _CircuitContents(level, circuit.layout is not None, outline, *hidden)
         # All that was ever observed counts, so that a loop over observables settles on one layout.
         (seen := self._observed(key)).update(observed)
         return self._transpiled(key, None if key.placed else frozenset(seen))
@@ -97,17 +111,30 @@ class StateTranspiler:
             return state, values
         return NativeStateCircuit(wrapped[0], state.layout, state.active), wrapped[1]
 
+    def amplified(
+        self, state: NativeStateCircuit, factor: float, amplifier: str, model: Any
+    ) -> tuple[list[AmplifiedState], set[str]]:
+        """The states that have `factor` times the noise, and the steps whose noise does not."""
+        return self._amplified(model, state, factor, amplifier)
+
     def _transpile(
         self, key: _CircuitContents, observed: frozenset[int] | None
     ) -> NativeStateCircuit:
-        return _state(*to_native(key.circuit, self._backend, self._target, key.level, observed))
+        target = with_stand_ins(self._target, key.hidden_gates)
+        native, layout = to_native(key.circuit, self._backend, target, key.level, observed)
+        return _state(reveal_gates(native, key.hidden_gates), layout)
 
     def _amplify(
-        self, state: NativeStateCircuit, factor: float, amplifier: str
-    ) -> NativeStateCircuit:
-        """The same state, with about `factor` times its noise."""
-        circuit, reached = amplify(state.circuit, factor, amplifier, self._target)
-        return NativeStateCircuit(circuit, state.layout, state.active, reached)
+        self, model: Any, state: NativeStateCircuit, factor: float, amplifier: str
+    ) -> tuple[list[AmplifiedState], set[str]]:
+        mixture, unamplified = amplify(
+            state.circuit, factor, amplifier, self._target, model, self._gate_twirling
+        )
+        states = [
+            AmplifiedState(replace(state, circuit=circuit, noise_factor=reached), share)
+            for circuit, reached, share in mixture
+        ]
+        return states, unamplified
 
 
 def _align_delays(circuit: QuantumCircuit, target: Target) -> None:

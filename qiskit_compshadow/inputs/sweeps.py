@@ -6,11 +6,14 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from ..exceptions import warn
+from ..option_groups import ZneOptions
 from ..options import CompShadowOptions
 from .observables import PauliString
 from .pubs import ParsedPub
@@ -30,6 +33,7 @@ class ObservableSweep:
         weights: Shape (observables, terms).
         cells: Shape (bindings, observables): flat indices into the pub's results.
         precision: The pub's.
+        share: Its weight in those cells. The circuits that reach one noise factor share theirs.
     """
 
     pub: int
@@ -40,6 +44,7 @@ class ObservableSweep:
     weights: csr_array
     cells: NDArray[np.intp]
     precision: float | None
+    share: float = 1.0
 
     def names(self, terms: NDArray[np.intp]) -> tuple[str, ...]:
         """These terms as the user wrote them, such as "X0 Z2"."""
@@ -51,9 +56,15 @@ class ObservableSweep:
 
 
 def make_sweeps(
-    pubs: Sequence[ParsedPub], transpiler: StateTranspiler, options: CompShadowOptions
+    pubs: Sequence[ParsedPub],
+    transpiler: StateTranspiler,
+    options: CompShadowOptions,
+    model: Any = None,
 ) -> list[ObservableSweep]:
-    """List what must be measured. Multiples of the identity need nothing."""
+    """List what must be measured, under the user's Aer noise `model` if there is one.
+
+    Multiples of the identity need nothing.
+    """
     observed: defaultdict[int, set[int]] = defaultdict(set)
     wanted = {}
     for index, pub in enumerate(pubs):
@@ -63,7 +74,7 @@ def make_sweeps(
             wanted[index] = pub
     circuits = {id(pub.circuit): pub.circuit for pub in wanted.values()}
     states = {
-        key: transpiler.prepare(circuit, observed[key], options.optimization_level)
+        key: transpiler.prepare(circuit, observed[key], options.optimization_level, model)
         for key, circuit in circuits.items()
     }
     sweeps: list[ObservableSweep] = []
@@ -72,21 +83,38 @@ def make_sweeps(
         column = {parameter.name: i for i, parameter in enumerate(pub.circuit.parameters)}
         values = pub.values[:, [column[parameter.name] for parameter in state.circuit.parameters]]
         for sweep in _split(index, pub, *transpiler.within_bounds(state, values)):
-            sweeps.extend(_amplified(sweep, transpiler, options))
+            zne = options.resilience.zne
+            sweeps += _amplified(sweep, transpiler, zne, model) if options.extrapolates else [sweep]
     return sweeps
 
 
 def _amplified(
-    sweep: ObservableSweep, transpiler: StateTranspiler, options: CompShadowOptions
-) -> Iterator[ObservableSweep]:
+    sweep: ObservableSweep, transpiler: StateTranspiler, zne: ZneOptions, model: Any
+) -> list[ObservableSweep]:
     """The sweep at each noise factor. Each of the pub's values then has a cell for each factor."""
-    if not options.extrapolates:
-        yield sweep
-        return
-    zne = options.resilience.zne
+    sweeps, unamplified = [], set[str]()
     for index, factor in enumerate(zne.factors):
-        state = transpiler.amplified(sweep.state, factor, zne.amplifier)
-        yield replace(sweep, state=state, cells=sweep.cells * len(zne.factors) + index)
+        mixture, names = transpiler.amplified(sweep.state, factor, zne.amplifier, model)
+        cells = sweep.cells * len(zne.factors) + index
+        sweeps += [replace(sweep, state=state, cells=cells, share=s) for state, s in mixture]
+        unamplified |= names
+    if len({own.state.noise_factor for own in sweeps}) < zne.least_factors:
+        raise ValueError(
+            f"Pub {sweep.pub} has too few layers of gates to reach {zne.least_factors} different "
+            f"noise factors near {list(zne.factors)}. Give odd ones, such as 1, 3 and 5."
+        )
+    if unamplified:
+        warn(
+            f"The noise of {sorted(unamplified)} in pub {sweep.pub} cannot be amplified as that of "
+            "the other gates is. It stays in the extrapolated values, and is not in their stds."
+        )
+    if zne.amplifier != "gate_folding" and any(factor % 2 != 1 for factor in zne.factors):
+        warn(
+            f"With {zne.amplifier!r}, a noise factor that is not odd gives some gates more noise "
+            "than others, so values may be off by more than their stds. Use odd factors, or the "
+            "amplifier 'gate_folding'."
+        )
+    return sweeps
 
 
 def _split(

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from qiskit import QuantumCircuit
+from qiskit.circuit import CircuitInstruction, QuantumCircuit
 
+from ..caching import memoized
 from ..circuits import walk
 
 # Aer has no public way to read a noise model short of serialising all of it, which is the cost to
@@ -43,6 +44,15 @@ def quantum_error_of(model: Any, label: str, qubits: tuple[int, ...]) -> Any:
     """The error that Aer gives an instruction, or None."""
     local = getattr(model, _LOCAL[0], {}).get(label, {}).get(qubits)
     return getattr(model, _DEFAULT[0], {}).get(label) if local is None else local
+
+
+def error_label(step: CircuitInstruction) -> str:
+    """The name under which Aer looks up the error of a step."""
+    return step.name if step.name in ("measure", "reset") else step.label or step.name
+
+
+superoperator = memoized(lambda error: error.to_quantumchannel(), 2**12, lambda error: error.id)
+"""The channel of one of Aer's quantum errors, which is slow to work out."""
 
 
 def readout_error_of(model: Any, qubit: int) -> Any:

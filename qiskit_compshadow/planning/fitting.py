@@ -25,6 +25,7 @@ from .run_plan import Calibrated, PlannedSweep, PreparationErrorPlan, RunPlan
 from .sharing.allocation import UnroundedAllocation, term_variances
 from .sharing.observables import ObservablePlanner
 from .sharing.rounding import (
+    FULL_SET,
     DemandTable,
     TwirledShotDemand,
     TwirlShape,
@@ -41,6 +42,10 @@ _LEAST_PREPARATION = 256
 
 _LEAST_CALIBRATION = 64
 """Times 1/c^2. This puts a factor eight stds from zero, so that dividing by it is safe."""
+
+_SHOWS_ASYMMETRY = 16 * FULL_SET
+"""A calibration of so many shots measures how the readout differs between a twirl's flips, to
+within a third of the variance of one full set."""
 
 _REUSE_LOSS = 0.06
 """A stored calibration serves if it is small enough to add at most this share to the variance."""
@@ -65,10 +70,18 @@ class SweepRequest:
         return len(self.sweep.values)
 
     @property
+    def users(self) -> float:
+        """What its calibrations' squared shots are multiplied by, to add them to other sweeps'.
+
+        The circuits of a mixture add up to one value, so their calibrations add up plainly.
+        """
+        return self.bindings / self.sweep.share
+
+    @property
     def data(self) -> Floats:
         """The shots of each setting, for each binding."""
         shots = self.scale * self.allocation.data
-        return shots.round() if self.fixed else shots
+        return np.maximum(shots.round(), 1) if self.fixed else shots
 
 
 class RunFitter:
@@ -93,7 +106,7 @@ class RunFitter:
             for setting in coverage.settings:
                 self._users[setting.forest].append((setting, request.fixed))
             for forest, shots in zip(coverage.forests, request.allocation.calibration, strict=True):
-                squares[forest] += request.bindings * float(request.scale * shots) ** 2
+                squares[forest] += request.users * float(request.scale * shots) ** 2
         mitigated = squares if options.mitigates else {}
         self._fresh: dict[Calibrated, float] = {
             forest: round(math.sqrt(total), 6) for forest, total in mitigated.items()
@@ -107,21 +120,10 @@ class RunFitter:
     def fit(self, stored: Callable[[Calibrated], int]) -> RunPlan:
         """The plan, where `stored` gives the shots of a calibration that may be reused."""
         data, calibrations = self._spend()
-        fresh = sum(calibrations.values())
-        enough = fresh / (fresh + _REUSE_LOSS * (fresh + self._bindings @ data))
-        enough *= max(request.allocation.leniency for request in self._requests)
-        reused = {f: have for f, n in calibrations.items() if (have := stored(f)) >= enough * n}
-        if reused:
+        if reused := self._reusable(data, calibrations, stored):
             self._fresh = {f: shots for f, shots in self._fresh.items() if f not in reused}
             data, calibrations = self._spend()
-        demands = [TwirledShotDemand.of(w, self._options) for w in self._wanted(data, calibrations)]
-        ceiling = bool(self._options.total_shots) or all(r.fixed for r in self._requests)
-        for prepared in self._preparation.keys() & calibrations.keys():
-            demands.append(
-                TwirledShotDemand(round(calibrations[prepared]) + 0.5, 1, ceiling, "none", 1, 1)
-            )
-        count, units = self._round(demands, {**reused, **calibrations})
-        twirls = [TwirlShape.of(d, int(n)) for d, n in zip(demands, units, strict=True)]
+        count, twirls = self._twirls(data, calibrations, reused)
         sweeps, start = [], 0
         for request, size in zip(self._requests, self._sizes, strict=True):
             own, start = twirls[start : start + size], start + size
@@ -133,6 +135,7 @@ class RunFitter:
                     allocation=request.allocation,
                     twirls=own,
                     shots=shots,
+                    fixed=request.fixed,
                 )
             )
         taken = dict(zip(calibrations, twirls[start:], strict=True))
@@ -142,6 +145,35 @@ class RunFitter:
             preparation = PreparationErrorPlan(prepared, sets, variance)
         new, old = _of_forests(taken), _of_forests(reused)
         return RunPlan(count, sweeps, new, old, self._capped(), preparation)
+
+    def _reusable(
+        self, data: Floats, wanted: dict[Calibrated, float], stored: Callable[[Calibrated], int]
+    ) -> dict[Calibrated, int]:
+        """The shots of each stored calibration that is nearly as large as a new one would be."""
+        fresh = sum(wanted.values())
+        enough = fresh / (fresh + _REUSE_LOSS * (fresh + self._bindings @ data))
+        enough *= max(request.allocation.leniency for request in self._requests)
+        least = {subject: enough * shots for subject, shots in wanted.items()}
+        if any(0 < stored(subject) < shots for subject, shots in least.items()):
+            # Rounding may give a new one fewer shots than it wants.
+            count, twirls = self._twirls(data, wanted, {})
+            for subject, twirl in zip(wanted, twirls[len(data) :], strict=True):
+                least[subject] = min(least[subject], count * twirl.instances)
+        return {subject: stored(subject) for subject in wanted if stored(subject) >= least[subject]}
+
+    def _twirls(
+        self, data: Floats, calibrations: dict[Calibrated, float], reused: dict[Calibrated, int]
+    ) -> tuple[int, list[TwirlShape]]:
+        """The shots of a parameter set, and the sets of each setting and then each calibration."""
+        wanted = self._wanted(data, calibrations, reused)
+        demands = [TwirledShotDemand.of(demand, self._options) for demand in wanted]
+        ceiling = bool(self._options.total_shots) or all(r.fixed for r in self._requests)
+        for prepared in self._preparation.keys() & calibrations.keys():
+            demands.append(
+                TwirledShotDemand(round(calibrations[prepared]) + 0.5, 1, ceiling, "none", 1, 1)
+            )
+        count, units = self._round(demands, {**reused, **calibrations})
+        return count, [TwirlShape.of(d, int(n)) for d, n in zip(demands, units, strict=True)]
 
     def _spend(self) -> tuple[Floats, dict[Calibrated, float]]:
         """The shots of the data and of the new calibrations, scaled to any budget."""
@@ -172,7 +204,7 @@ class RunFitter:
         return _LEAST_CALIBRATION * min(math.exp(min(2 * worst, 50)), self._options.max_overhead)
 
     def _wanted(
-        self, data: Floats, calibrations: dict[Calibrated, float]
+        self, data: Floats, calibrations: dict[Calibrated, float], reused: dict[Calibrated, int]
     ) -> list[UntwirledShotDemand]:
         wanted, budget = [], bool(self._options.total_shots)
         by_sweep = np.split(data, np.cumsum(self._sizes[:-1]))
@@ -180,7 +212,9 @@ class RunFitter:
             head, total = (request.bindings, request.fixed or budget), float(own.sum())
             for setting, n in zip(request.allocation.coverage.settings, own.tolist(), strict=True):
                 qubits = len(setting.forest.qubits)
-                wanted.append(UntwirledShotDemand(n, *head, _design(setting), qubits, n / total))
+                calibration = reused.get(setting.forest) or calibrations.get(setting.forest, 0)
+                demand = UntwirledShotDemand(n, *head, _design(setting), qubits, n / total)
+                wanted.append(demand._replace(well_calibrated=calibration >= _SHOWS_ASYMMETRY))
         largest = max(float(own.sum()) for own in by_sweep) + sum(calibrations.values())
         for forest, n in _of_forests(calibrations).items():
             ceiling = budget or all(fixed for _, fixed in self._users[forest])

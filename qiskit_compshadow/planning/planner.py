@@ -14,6 +14,7 @@ from ..inputs.sweeps import ObservableSweep
 from ..option_groups import free_parameters
 from ..options import CompShadowOptions
 from ..progress import progress_bar
+from .comparing import beats, gain, gains_by_sweep, least_gains
 from .device import Device
 from .fitting import USUAL_SETS, RunFitter, SweepRequest
 from .forests.search import ForestConstraints
@@ -24,6 +25,7 @@ from .sharing.observables import ObservablePlanner, ObservablePlanners
 from .sharing.rounding import (
     FULL_SET,
     MOST_SHOTS_PER_SET,
+    BudgetError,
 )
 
 
@@ -34,11 +36,13 @@ class BackendConditions(NamedTuple):
         stored: Gives the shots of a calibration that may be reused, or 0.
         most_shots: The most that one parameter set may have, if the backend has a limit.
         may_start_wrong: Whether the backend has preparation errors that can be measured.
+        simulated: Whether circuits go to our simulator, whose time grows with each qubit.
     """
 
     stored: Callable[[Calibrated], int]
     most_shots: int | None = None
     may_start_wrong: bool = False
+    simulated: bool = False
 
 
 def target_precision(precision: float | None, options: CompShadowOptions) -> float:
@@ -74,7 +78,71 @@ class Planner:
         if not sweeps:
             return RunPlan(0, [], {}, {}, set())
         bar = progress_bar("Planning", options.progress and len(sweeps) > 1, sweeps)
-        requests = [self._request(sweep, options) for sweep in bar]
+        planners = [self.observables.find(s, self._constraints(s, options), options) for s in bar]
+        if all(planner.direct is planner for planner in planners):
+            return self._fit(sweeps, planners, options, given)
+        first_run = self._cheapest(sweeps, planners, _as_first_run(options), given)
+        chosen = [own.planner for own in first_run.sweeps]
+        if options.adaptive and any(planner.has_learned for planner in chosen):
+            return self._fit(sweeps, chosen, options, given)
+        return first_run
+
+    def gain(self, plan: RunPlan, options: CompShadowOptions, given: BackendConditions) -> float:
+        """The shots that direct readout would need for the same stds, over those of `plan`.
+
+        Both are taken as first runs, since direct readout would have learned as much.
+        """
+        if not any(
+            forest.gates for own in plan.sweeps for forest in own.allocation.coverage.forests
+        ):
+            return 1.0
+        sweeps, options = [own.sweep for own in plan.sweeps], _as_first_run(options)
+        planners = [own.planner for own in plan.sweeps]
+        if any(planner.has_learned for planner in planners):
+            plan = self._fit(sweeps, planners, options, given)
+        if self._constraints(sweeps[0], options).strategy == "single":
+            plain = ForestConstraints("direct")
+            planners = [self.observables.find(sweep, plain, options) for sweep in sweeps]
+        try:
+            return gain(plan, self._fit(sweeps, [own.direct for own in planners], options, given))
+        except BudgetError:
+            return math.inf
+
+    def _cheapest(
+        self,
+        sweeps: Sequence[ObservableSweep],
+        planners: list[ObservablePlanner],
+        options: CompShadowOptions,
+        given: BackendConditions,
+    ) -> RunPlan:
+        """The plan of direct readout, unless compressing some or all of the sweeps beats it."""
+
+        def fit(planners: list[ObservablePlanner]) -> RunPlan | None:
+            try:
+                return self._fit(sweeps, planners, options, given)
+            except BudgetError:
+                return None
+
+        plain = [planner.direct for planner in planners]
+        compressed, direct = fit(planners), fit(plain)
+        if compressed is None or direct is None:  # With neither, the last call raises.
+            return compressed or direct or self._fit(sweeps, plain, options, given)
+        pays = gains_by_sweep(compressed, direct) > least_gains(compressed, given.simulated)
+        mixed = [own if paid else own.direct for own, paid in zip(planners, pays, strict=True)]
+        rivals = [compressed, fit(mixed) if mixed not in (planners, plain) else None]
+        budgeted = bool(options.total_shots)
+        winners = [own for own in rivals if own and beats(own, direct, budgeted, given.simulated)]
+        return max(winners, key=lambda own: gain(own, direct), default=direct)
+
+    def _fit(
+        self,
+        sweeps: Sequence[ObservableSweep],
+        planners: Sequence[ObservablePlanner],
+        options: CompShadowOptions,
+        given: BackendConditions,
+    ) -> RunPlan:
+        """The whole plan, with the settings of each sweep from its planner."""
+        requests = [_request(*pair, options) for pair in zip(sweeps, planners, strict=True)]
         total = sum(r.scale * r.allocation.total(r.bindings) for r in requests)
         factor = options.total_shots / total if options.total_shots else 1.0
         requests = [_thinned(request, factor, options) for request in requests]
@@ -103,23 +171,30 @@ class Planner:
             term for request in requests for term in request.sweep.terms
         )
         squares = (
-            r.bindings * (r.scale * self._outlook.shots(r.sweep.terms, r.allocation)) ** 2
+            r.users * (r.scale * self._outlook.shots(r.sweep.terms, r.allocation)) ** 2
             for r in requests
         )
         return {prepared: math.sqrt(sum(squares))}
 
-    def _request(self, sweep: ObservableSweep, options: CompShadowOptions) -> SweepRequest:
+    def _constraints(self, sweep: ObservableSweep, options: CompShadowOptions) -> ForestConstraints:
         busy = {*sweep.state.active, *(q for term in sweep.terms for q in term.qubits)}
-        constraints = ForestConstraints.from_options(
-            options, sweep.state.layout, busy, self.device.num_qubits
-        )
-        planner = self.observables.find(sweep, constraints, options)
-        if sweep.precision is None and options.default_shots and not options.total_shots:
-            even = planner.evenly(options)
-            return SweepRequest(sweep, planner, even, options.default_shots / even.data[0], True)
-        return _at_precision(
-            sweep, planner, planner.allocation(options, len(sweep.values)), options
-        )
+        layout = sweep.state.layout
+        return ForestConstraints.from_options(options, layout, busy, self.device.num_qubits)
+
+
+def _as_first_run(options: CompShadowOptions) -> CompShadowOptions:
+    """Plans are compared with nothing learned, as only the one that runs can learn."""
+    return options.model_copy(update={"adaptive": False})
+
+
+def _request(
+    sweep: ObservableSweep, planner: ObservablePlanner, options: CompShadowOptions
+) -> SweepRequest:
+    if sweep.precision is None and options.default_shots and not options.total_shots:
+        even = planner.evenly(options)
+        scale = sweep.share * options.default_shots / even.data[0]
+        return SweepRequest(sweep, planner, even, scale, True)
+    return _at_precision(sweep, planner, planner.allocation(options, len(sweep.values)), options)
 
 
 def _at_precision(
@@ -129,7 +204,7 @@ def _at_precision(
     options: CompShadowOptions,
 ) -> SweepRequest:
     precision = max(target_precision(sweep.precision, options), 1e-30)
-    precision /= float(np.linalg.norm(extrapolation_weights(options)))
+    precision /= float(np.linalg.norm(extrapolation_weights(options))) * math.sqrt(sweep.share)
     # Under a budget, precisions only weigh sweeps against each other.
     scale = precision**-2 if options.total_shots else allocation.scale_for(precision)
     return SweepRequest(sweep, planner, allocation, scale, False)

@@ -2,24 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
+from qiskit import QuantumCircuit
 
+from ..inputs.observables import BASES
 from ..inputs.pubs import ParsedPub
 from ..options import CompShadowOptions
 from ..tables import format_table
 from .device import Device
-from .planner import Planner, extrapolation_weights
-from .run_plan import RunPlan
+from .planner import extrapolation_weights
+from .run_plan import PlannedMeasurement, RunPlan
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SHOWN = 20
+_WIDEST_BASES = 24
+_COLUMNS = (
+    "pub", "terms", "bases", "measured", "CNOTs", "depth", "bindings", "shots", "attenuation",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -37,6 +44,7 @@ class PlannedCircuit:
         shots: For each binding.
         attenuation: The predicted share of the signal that its weakest term keeps.
         noise_factor: How much the noise of your circuit is amplified, for extrapolation.
+        bases: The basis of each qubit that its terms use, with your lowest qubit at the right.
     """
 
     pub: int
@@ -49,6 +57,7 @@ class PlannedCircuit:
     shots: int
     attenuation: float
     noise_factor: float = 1.0
+    bases: str = ""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -64,10 +73,13 @@ class Plan:
         qpu_seconds: The QPU time by IBM's formula. A simulator is priced as if it were IBM's
             device. It is None for any other provider's backend.
         stds: For each pub, the predicted std of each value. In a first run it is that of the least
-            favourable true value, and later that of a state like the last.
+            favourable true values, if an observable's terms are uncorrelated. Later it is that of
+            a state like the last.
         gain: The shots that direct readout would need for the same stds, over those of this plan.
+            Both are counted as they would be sent, calibrations included, with nothing learned.
         dead_qubits: Physical qubits that the plan must use, though the device reports them dead.
         preparation_shots: The part of `calibration_shots` that measures preparation errors.
+        notes: What `stds` assumes, and whatever `run` would refuse or warn of.
     """
 
     circuits: tuple[PlannedCircuit, ...]
@@ -80,17 +92,15 @@ class Plan:
     gain: float
     dead_qubits: tuple[int, ...]
     preparation_shots: int
+    notes: tuple[str, ...]
     _device: Device = field()
+    _builders: tuple[Callable[[], QuantumCircuit], ...] = field()
 
     def __repr__(self) -> str:
-        header = "pub", "terms", "measured", "CNOTs", "depth", "bindings", "shots", "attenuation"
-        shown = len(header) + any(circuit.noise_factor != 1 for circuit in self.circuits)
-        rows = [
-            (c.pub, _describe(c.terms), len(c.measured), len(c.cnots), c.depth, c.bindings,
-             f"{c.shots:,}", f"{c.attenuation:.3f}", f"{c.noise_factor:.3g}")[:shown]
-            for c in self.circuits[:_SHOWN]
-        ]  # fmt: skip
-        lines = [format_table((*header, "noise factor")[:shown], rows)]
+        amplified = any(circuit.noise_factor != 1 for circuit in self.circuits)
+        header = [*_COLUMNS, "noise factor"] if amplified else _COLUMNS
+        rows = [_row(circuit)[: len(header)] for circuit in self.circuits[:_SHOWN]]
+        lines = [format_table(header, rows)]
         if more := len(self.circuits) - len(rows):
             lines.append(f"... and {more} more circuits")
         lines.append(
@@ -108,78 +118,94 @@ class Plan:
         ]
         if self.dead_qubits:
             lines.append(f"Qubits that are reported dead: {list(self.dead_qubits)}")
+        lines += [
+            textwrap.fill(f"Note: {note}", 100, subsequent_indent="  ") for note in self.notes
+        ]
         return "\n".join(lines)
 
     def draw(self, circuit: int = 0, ax: Axes | None = None) -> Axes:
         """Draw the forest of `self.circuits[circuit]` on the device's coupling map."""
         from .drawing import draw_forest
 
+        chosen = self.circuits[self._checked(circuit)]
+        return draw_forest(self._device, chosen.support, chosen.measured, chosen.cnots, ax)
+
+    def quantum_circuit(self, circuit: int = 0) -> QuantumCircuit:
+        """`self.circuits[circuit]` as the device would run it, in its bases and with no twirl.
+
+        Your own parameters are left unbound. Bit i of its last register is `measured[i]`.
+        """
+        return self._builders[self._checked(circuit)]()
+
+    def _checked(self, circuit: int) -> int:
         if not -len(self.circuits) <= circuit < len(self.circuits):
             raise ValueError(
                 f"The plan has {len(self.circuits)} circuits, and no number {circuit}."
             )
-        chosen = self.circuits[circuit]
-        return draw_forest(self._device, chosen.support, chosen.measured, chosen.cnots, ax)
+        return circuit
 
 
-def _describe(terms: Sequence[str]) -> str:
+def _row(circuit: PlannedCircuit) -> tuple[object, ...]:
+    return (
+        circuit.pub,
+        _describe_terms(circuit.terms),
+        _describe_bases(circuit.bases),
+        len(circuit.measured),
+        len(circuit.cnots),
+        circuit.depth,
+        circuit.bindings,
+        f"{circuit.shots:,}",
+        f"{circuit.attenuation:.3f}",
+        f"{circuit.noise_factor:.3g}",
+    )
+
+
+def _describe_terms(terms: Sequence[str]) -> str:
     if len(terms) > 1:
         return f"{len(terms)} terms"
     return terms[0] if len(terms[0]) <= 18 else f"weight {len(terms[0].split())}"
 
 
-def report(
-    pubs: Sequence[ParsedPub],
-    plan: RunPlan,
-    planner: Planner,
-    options: CompShadowOptions,
-    *,
-    jobs: int,
-    parameter_sets: int,
-    qpu_seconds: float | None,
-) -> Plan:
-    """Describe `plan`, and what it will cost, for the user."""
-    weights = extrapolation_weights(options)
-    circuits = [
-        PlannedCircuit(
-            measurement.sweep.pub,
-            measurement.sweep.names(measurement.setting.terms),
-            (forest := measurement.setting.forest).support,
-            forest.roots,
-            forest.gates,
-            forest.depth,
-            len(measurement.sweep.values),
-            plan.shots * measurement.twirl.instances,
-            float(np.exp(-measurement.setting.penalties.max())),
-            measurement.sweep.state.noise_factor,
-        )
-        for measurement in plan.measurements
-    ]
-    stds = [np.zeros(pub.constants.size * len(weights)) for pub in pubs]
-    ours = direct = 0.0
-    for own in plan.sweeps:
-        stds[own.sweep.pub][own.sweep.cells] = plan.predicted_stds(own)
-        # Each sweep counts for the shots that it really gets.
-        spent = len(own.sweep.values) * own.shots.sum()
-        ours += spent
-        direct += spent * planner.observables.gain(own.sweep, own.planner.pool)
-    return Plan(
-        tuple(circuits),
-        plan.total_shots,
-        plan.calibration_shots,
-        jobs,
-        parameter_sets,
-        qpu_seconds,
-        tuple(
-            np.asarray(
-                np.hypot.reduce(
-                    flat.reshape(*pub.constants.shape, len(weights)) * weights, axis=-1, initial=0
-                )
-            )
-            for flat, pub in zip(stds, pubs, strict=True)
-        ),
-        float(direct / ours) if ours else 1.0,
-        plan.dead_qubits,
-        plan.shots * plan.preparation.sets if plan.preparation else 0,
-        planner.device,
+def _describe_bases(bases: str) -> str:
+    if len(bases) <= _WIDEST_BASES:
+        return bases
+    if len(set(bases)) == 1:
+        return f"all {bases[0]}"
+    return f"...{bases[3 - _WIDEST_BASES :]}"
+
+
+def describe_circuit(measurement: PlannedMeasurement, shots_per_set: int) -> PlannedCircuit:
+    """One row of the plan."""
+    sweep, setting, forest = measurement.sweep, measurement.setting, measurement.setting.forest
+    basis_of = dict(zip(forest.qubits, setting.bases, strict=True))
+    used = set[int]().union(*(sweep.terms[term].qubits for term in setting.terms.tolist()))
+    in_users_order = [qubit for qubit in reversed(sweep.state.layout) if qubit in used]
+    return PlannedCircuit(
+        pub=sweep.pub,
+        terms=sweep.names(setting.terms),
+        support=forest.support,
+        measured=forest.roots,
+        cnots=forest.gates,
+        depth=forest.depth,
+        bindings=len(sweep.values),
+        shots=shots_per_set * measurement.twirl.instances,
+        attenuation=float(np.exp(-setting.penalties.max())),
+        noise_factor=sweep.state.noise_factor,
+        bases="".join(BASES[basis_of[qubit]] for qubit in in_users_order),
     )
+
+
+def predicted_stds(
+    pubs: Sequence[ParsedPub], plan: RunPlan, options: CompShadowOptions
+) -> tuple[NDArray[np.float64], ...]:
+    """Those of each pub's values, in its shape."""
+    weights = extrapolation_weights(options)
+    by_cell = [np.zeros(pub.constants.size * len(weights)) for pub in pubs]
+    for own in plan.sweeps:
+        stds, cells = by_cell[own.sweep.pub], own.sweep.cells
+        stds[cells] = np.hypot(stds[cells], own.sweep.share * plan.predicted_stds(own))
+    weighted = (
+        stds.reshape(*pub.constants.shape, len(weights)) * weights
+        for stds, pub in zip(by_cell, pubs, strict=True)
+    )
+    return tuple(np.asarray(np.hypot.reduce(stds, axis=-1, initial=0)) for stds in weighted)

@@ -44,6 +44,7 @@ class PlannedSweep:
         allocation: Its settings, and what their shots were chosen by.
         twirls: The sets of each setting, for each binding.
         shots: The shots of each setting, for each binding.
+        fixed: Whether the user gave those, in place of a precision.
     """
 
     sweep: ObservableSweep
@@ -51,6 +52,7 @@ class PlannedSweep:
     allocation: UnroundedAllocation
     twirls: list[TwirlShape]
     shots: Floats
+    fixed: bool
 
     @cached_property
     def split(self) -> csr_array:

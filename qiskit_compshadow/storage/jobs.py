@@ -31,7 +31,7 @@ from . import files
 from .circuits import SavedCircuits, pack_templates
 from .schema import Saved, SavedArray, SavedCalibration, SavedStamp
 
-_KIND, _VERSION = "job", 2
+_KIND, _VERSION = "job", 3
 
 
 class _Tree(Saved):
@@ -140,6 +140,7 @@ class _Pub(Saved):
     precision: float
     circuit_metadata: str
     extrapolation: ExtrapolationRecipe | None
+    promised: bool
 
     @classmethod
     def of(cls, pub: PubRecipe) -> Self:
@@ -149,13 +150,15 @@ class _Pub(Saved):
             precision=pub.precision,
             circuit_metadata=_as_json(pub.circuit_metadata),
             extrapolation=pub.extrapolation,
+            promised=pub.promised,
         )
 
     def restore(self) -> PubRecipe:
         reads = [read.restore() for read in self.reads]
         metadata = json.loads(self.circuit_metadata)
+        constants = self.constants.restore()
         return PubRecipe(
-            self.constants.restore(), reads, self.precision, metadata, self.extrapolation
+            constants, reads, self.precision, metadata, self.extrapolation, self.promised
         )
 
 
@@ -220,6 +223,11 @@ def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _from_version_2(content: dict[str, Any]) -> dict[str, Any]:
+    # An extrapolation of version 2 has no mixtures, which is the default.
+    return {**content, "pubs": [{**pub, "promised": False} for pub in content["pubs"]]}
+
+
 def save_job(record: RunRecord, path: str | os.PathLike[str]) -> None:
     """Write a run. Its circuits go in as QPY, so that missing parts can be sent again."""
     circuits, places = pack_templates([block.template for block in record.circuits])
@@ -257,7 +265,7 @@ def save_job(record: RunRecord, path: str | os.PathLike[str]) -> None:
 
 def load_job(path: str | os.PathLike[str]) -> RunRecord:
     """Read a run. Its circuits are left packed until a part must be sent again."""
-    content = files.load(path, _KIND, _File, [_from_version_1])
+    content = files.load(path, _KIND, _File, [_from_version_1, _from_version_2])
     with files.restoring(path):
         return _restore(content, SavedCircuits(content.circuits, str(path)))
 

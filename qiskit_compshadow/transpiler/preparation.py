@@ -10,12 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from qiskit.circuit import ClassicalRegister, Parameter, QuantumCircuit, QuantumRegister
-from qiskit.circuit.equivalence_library import SessionEquivalenceLibrary
 from qiskit.transpiler import Target
-from qiskit.transpiler.passes import BasisTranslator
 
 from ..arrays import Bytes, Floats
-from ..circuits import REGISTER, first_foreign
+from ..circuits import REGISTER, translated
 from ..planning.preparation import PreparationErrorQubits
 from .templates import CircuitTemplate
 
@@ -59,7 +57,4 @@ def repeated_readout(prepared: PreparationErrorQubits, target: Target) -> Circui
         if reading:
             circuit.barrier(qubits)
         circuit.measure(qubits, bits[reading * len(qubits) : (reading + 1) * len(qubits)])
-    if first_foreign(circuit, target) is not None:
-        circuit = BasisTranslator(SessionEquivalenceLibrary, None, target)(circuit)
-        circuit.global_phase = 0
-    return CircuitTemplate(circuit, 0)
+    return CircuitTemplate(translated(circuit, target), 0)

@@ -15,6 +15,7 @@ from ..options import CompShadowOptions
 from ..planning.device import Device
 from ..planning.run_plan import RunPlan
 from ..planning.sharing.rounding import TwirlShape
+from ..planning.sharing.settings import MeasurementSetting
 from .preparation import PreparationErrorCircuit, repeated_readout
 from .templates import CircuitTemplate, TemplateBuilder, layer_angles, layer_rows
 
@@ -123,6 +124,18 @@ def build_circuits(
         template = repeated_readout(own.prepared, builder.device.target)
         circuits.append(PreparationErrorCircuit(template, own.prepared, own.sets))
     return circuits
+
+
+def untwirled_circuit(
+    device: Device, state: NativeStateCircuit, setting: MeasurementSetting, pad: bool
+) -> QuantumCircuit:
+    """One data circuit with its bases set, and the twirl that does nothing."""
+    builder, forest = TemplateBuilder(device), setting.forest
+    circuit, offset = builder.build([(state, forest)], pad)[state, forest]
+    rows = layer_rows(forest, setting.bases, builder.turned(forest, pad))
+    [angles] = layer_angles(rows, np.zeros((1, len(rows)), np.uint8))
+    layer = list(circuit.parameters)[offset : offset + len(angles)]
+    return circuit.assign_parameters(dict(zip(layer, angles, strict=True)))
 
 
 class _Twirler:

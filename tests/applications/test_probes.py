@@ -85,7 +85,8 @@ def test_erratum_the_ratio_of_copies_is_the_square_of_the_papers():
     direct, compressed = (send(estimator, 11, 10**5, p) for p in ("direct", "compressed"))
     ratio = direct.copies_needed(0.01) / compressed.copies_needed(0.01)
     assert ratio == pytest.approx(0.7**-10, rel=4.5 / direct.received**0.5)
-    assert send(estimator, 4, 1000, "direct").std == 0
+    even = send(estimator, 4, 1000, "direct")  # It has no variance, and so the least error bar.
+    assert (even.value, even.std) == (1, 2 / even.shots)
 
 
 def test_too_few_copies_get_a_clear_answer():

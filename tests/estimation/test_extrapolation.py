@@ -2,25 +2,19 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from qiskit import QuantumCircuit, transpile
+from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.circuit.library import efficient_su2
-from qiskit.circuit.random import random_circuit
 from qiskit.primitives import StatevectorEstimator
-from qiskit.providers.fake_provider import GenericBackendV2
-from qiskit.quantum_info import Operator, SparsePauliOp
+from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime.options_models import EstimatorOptions
 from scipy.optimize import curve_fit
 
 from qiskit_compshadow import CompShadowEstimator, CompShadowWarning, FakeZuchongzhi21
-from qiskit_compshadow.circuits import first_foreign
 from qiskit_compshadow.estimation.extrapolation import extrapolate
 from qiskit_compshadow.experiments.benchmarks.whole_error import ghz_parity
 from qiskit_compshadow.experiments.devices import native, simulator
-from qiskit_compshadow.inputs.amplifying import amplify
 from qiskit_compshadow.noise.clifford import CliffordSampler
 from tests.helpers import (
     Recorder,
@@ -34,44 +28,12 @@ from tests.helpers import (
 
 FACTORS = np.array([1.0, 3, 5])
 DEFAULT = ("exponential", "linear")
-BASES = [["rz", "sx", "x", "ecr"], ["rz", "rx", "rzz", "x"], ["rx", "ry", "rz", "rxx"], ["u", "cx"]]
-TARGETS = [GenericBackendV2(3, basis, seed=1).target for basis in BASES]
 
 
 def fitted(values, std=0.005, models=DEFAULT, factors=FACTORS):
     covariance = std**2 * (np.eye(len(factors)) + 0.5 * np.outer(values, values))[None]
     found = extrapolate(factors, np.array([values]), covariance, np.ones(1), models, [0])
     return found, found.best.values.item(), found.best.stds(covariance).item(), covariance[0]
-
-
-@given(st.sampled_from(TARGETS), st.floats(1, 6), st.integers(0, 20))
-def test_a_folded_circuit_is_native_and_does_the_same(target, factor, seed):
-    circuit = transpile(random_circuit(3, 3, 2, seed=seed), target=target, optimization_level=0)
-    folded, reached = amplify(circuit, factor, "gate_folding", target)
-    assert first_foreign(folded, target) is None
-    assert Operator(folded).equiv(Operator(circuit))
-    assert abs(reached - factor) <= 1
-
-
-def test_pulses_and_delays_are_amplified_too():
-    circuit, target = QuantumCircuit(2), fake("ManilaV2").target
-    circuit.sx(0)
-    circuit.delay(160, 1)
-    circuit.cx(0, 1)
-    circuit.x(1)
-    folded, reached = amplify(circuit, 3, "gate_folding", target)
-    assert [folded.count_ops()[name] for name in ("sx", "cx", "x")] == [3, 3, 3]
-    assert ([step.params for step in folded.get_instructions("delay")], reached) == ([[480]], 3)
-
-
-@pytest.mark.parametrize(("amplifier", "counts"), [("front", (3, 1)), ("back", (1, 3))])
-def test_a_factor_that_is_not_odd_is_the_one_that_the_gates_reach(amplifier, counts):
-    circuit, target = QuantumCircuit(3), fake("ManilaV2").target
-    circuit.cx([0, 1], [1, 2])
-    folded, reached = amplify(circuit, 2, f"gate_folding_{amplifier}", target)
-    assert sum(step.qubits[0] == circuit.qubits[0] for step in folded.data) == counts[0]
-    errors = [target["cx"][pair].error for pair in ((0, 1), (1, 2))]
-    assert reached == pytest.approx(np.average(counts, weights=errors))
 
 
 @pytest.mark.parametrize(

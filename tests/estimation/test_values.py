@@ -1,7 +1,11 @@
+from itertools import product
+
 import numpy as np
 import pytest
+from qiskit.circuit import Parameter, QuantumCircuit
 from qiskit.circuit.library import efficient_su2
 from qiskit.quantum_info import SparsePauliOp
+from qiskit_aer import AerSimulator
 from qiskit_aer.noise import pauli_error
 from scipy.sparse import csr_array
 
@@ -12,11 +16,15 @@ from qiskit_compshadow.estimation.samples import CircuitOutcomes
 from qiskit_compshadow.noise.clifford import CliffordSampler
 from tests.helpers import (
     STRATEGIES,
+    StrictDevice,
     assert_agrees,
     assert_standard_normal,
+    circuit_of,
     flipped,
     ghz,
+    line,
     line_device,
+    make_target,
     readout_only_zuchongzhi,
 )
 
@@ -121,3 +129,33 @@ def test_spread_between_repeats_counts_and_spread_within_a_design_does_not():
     assert CircuitOutcomes(bits, False).measure(masks, None)[1] == pytest.approx(
         np.var([0, 0.5] * 4, ddof=1) / 8
     )
+
+
+@pytest.mark.parametrize("level", [0, 1])
+@pytest.mark.parametrize("entangled", [False, True])
+def test_an_outcome_that_has_not_varied_still_has_an_error_bar(level, entangled):
+    circuit = circuit_of(2, ("h", 1), ("cx", 1, 0)) if entangled else QuantumCircuit(2)
+    circuit.ry(Parameter("angle"), 0)
+    observable, exact = "IZ", np.cos(0.37)
+    if entangled:  # Each term varies, and their difference seldom does.
+        observable, exact = {"ZI": 1, "IZ": -1}, 0
+    pub = circuit, observable, np.full((2000, 1), 0.37)
+    options = {"seed": 1, "default_shots": 32, "resilience_level": level}
+    data = CompShadowEstimator(AerSimulator(), options).run([pub]).result()[0].data
+    assert data.stds.min() > 0.05
+    assert 0.6 < np.sqrt(np.mean(((data.evs - exact) / data.stds) ** 2)) < 1.1
+
+
+@pytest.mark.parametrize(("shots", "bindings"), [(32, 6), (32, 30), (60, 30)])
+def test_error_bars_count_what_one_twirl_instance_leaves(shots, bindings):
+    """Each of 27 settings has few shots, and reads Z on qubit 0, whose value is 0."""
+    backend = StrictDevice(make_target(4, line(4)), flips=[(0.0, 0.25)] + [(0.0, 0.0)] * 3)
+    circuit = circuit_of(4, ("sx", 0), ("rz", Parameter("angle"), 3))
+    bases = ["".join(letters) for letters in product("XYZ", repeat=3)]
+    labels = [f"{own}Z" for own in bases]  # They keep the settings apart.
+    pub = circuit, [[label] for label in [*labels, "IIIZ"]], np.zeros((bindings, 1))
+    values, stds, jobs = repeated(
+        backend, pub, 300 // bindings, strategy="direct", default_shots=shots
+    )
+    assert_standard_normal(values[:, -1] / stds[:, -1])
+    np.testing.assert_allclose(jobs[0].covariance().diagonal(), stds[0].ravel() ** 2)

@@ -3,16 +3,19 @@ from itertools import combinations
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from qiskit import QuantumCircuit
+from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Parameter
-from qiskit.quantum_info import SparsePauliOp
+from qiskit.circuit.library import qaoa_ansatz
+from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit_aer import AerSimulator
 
 from qiskit_compshadow import CompShadowEstimator, CompShadowWarning, FakeZuchongzhi21
+from qiskit_compshadow.experiments.benchmarks.molecules import hartree_fock_circuit, molecule
 from tests.helpers import (
     STRATEGIES,
     Recorder,
     assert_agrees,
+    circuit_of,
     estimate,
     fake,
     flipped,
@@ -142,7 +145,77 @@ def test_auto_never_plans_more_shots_than_the_others(seed):
         ).total_shots
         for strategy in STRATEGIES
     }
-    assert shots["auto"] <= 1.1 * min(shots.values())
+    assert shots["auto"] <= min(shots["direct"], 1.1 * shots["single"])
+
+
+def cost(planned):
+    return planned.total_shots * float(planned.stds[0]) ** 2
+
+
+@pytest.mark.parametrize(
+    ("name", "device", "options"),
+    [
+        ("N2", "Kingston", {}),
+        ("LiH", "Torino", {}),
+        ("LiH", "Torino", {"total_shots": 20_000}),
+        ("LiH", "Torino", {"default_shots": 100}),
+        ("H2", "Sherbrooke", {"default_precision": 0.002, "preparation_errors": "measure"}),
+    ],
+)
+def test_auto_never_costs_more_than_direct_and_the_gain_is_their_ratio(name, device, options):
+    pub = hartree_fock_circuit(name), molecule(name)
+    auto, direct = (plan(fake(device), *pub, strategy=s, **options) for s in ("auto", "direct"))
+    assert auto.gain == pytest.approx(cost(direct) / cost(auto)) and auto.gain >= 1
+    if "total_shots" in options:
+        assert auto.stds[0] <= direct.stds[0]
+    elif "default_shots" not in options:
+        assert auto.total_shots <= direct.total_shots
+
+
+def test_each_pub_is_compressed_only_if_that_pays():
+    estimator = CompShadowEstimator(fake("Kingston"))
+    pubs = [(hartree_fock_circuit("N2"), molecule("N2")), (ghz(30), "X" * 30)]
+    compressed = {circuit.pub for circuit in estimator.plan(pubs).circuits if circuit.cnots}
+    assert compressed == {1}
+
+
+def test_the_gain_of_a_strategy_that_loses_is_true():
+    pub = flipped(6), operator(6, [("ZZ", pair) for pair in combinations(range(6), 2)])
+    single, direct = (plan(line_device(6), *pub, strategy=s) for s in ("single", "direct"))
+    assert single.gain == pytest.approx(cost(direct) / cost(single))
+    assert single.gain < 0.5
+
+
+def test_a_small_gain_adds_no_qubits_to_a_simulation():
+    edges = [(qubit, (qubit + 1) % 10) for qubit in range(10)] + [(0, 5), (2, 7)]
+    energy, backend = operator(10, [("ZZ", edge) for edge in edges]), fake("Kingston")
+    circuit = transpile(qaoa_ansatz(energy), backend, seed_transpiler=1)
+    pubs = [(circuit, energy.apply_layout(circuit.layout), [0.3, 0.4])]
+    [simulated] = CompShadowEstimator(backend).plan(pubs).circuits
+    assert {qubit for pair in simulated.cnots for qubit in pair} <= set(simulated.support)
+
+
+def test_a_plan_says_what_the_run_would_refuse():
+    pub = flipped(2), "ZZ", None
+    assert "run() will refuse this. This run needs 2e+10" in str(plan(AerSimulator(), *pub, 1e-5))
+    [note] = plan(AerSimulator(), *pub, 0.001, max_qpu_seconds=10).notes
+    assert note.startswith("run() will refuse this") and "max_qpu_seconds is 10" in note
+    assert plan(AerSimulator(), *pub, 0.001).notes == ()
+
+
+def test_each_row_shows_its_bases_and_gives_its_circuit():
+    chain = operator(3, [(2 * letter, (q, q + 1)) for letter in "XYZ" for q in range(2)])
+    planned = plan(line_device(3), ghz(3), chain)
+    assert all(f"| {3 * letter} " in str(planned) for letter in "XYZ")
+    circuit = circuit_of(3, ("ry", Parameter("zenith"), 0), ("h", 1), ("s", 1), ("x", 2))
+    planned = plan(line_device(3), circuit, "ZYX", [0.4], strategy="single")
+    assert planned.circuits[0].bases == "ZYX"
+    built = planned.quantum_circuit(0).assign_parameters([0.4])
+    state = Statevector(built.remove_final_measurements(inplace=False))
+    parity = state.probabilities(planned.circuits[0].measured) @ [1, -1]
+    assert parity == pytest.approx(-np.sin(0.4))
+    with pytest.raises(ValueError, match="no number 1"):
+        planned.quantum_circuit(1)
 
 
 def test_the_plan_prints_and_draws():

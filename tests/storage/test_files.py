@@ -223,10 +223,10 @@ def test_circuits_are_saved_whole_in_an_old_version_of_qpy(tmp_path):
     assert first == second
 
 
-def test_version_1_is_migrated_and_saved_as_version_2(tmp_path):
+def test_version_1_is_migrated_and_saved_as_version_3(tmp_path):
     job = estimator().load_job(SAMPLES / "job-v1.json")
     job.save(tmp_path / "job.json")
-    assert json.loads((tmp_path / "job.json").read_text())["version"] == 2
+    assert json.loads((tmp_path / "job.json").read_text())["version"] == 3
     assert read_job(tmp_path / "job.json") == read_job(SAMPLES / "job-v1.json")
     assert (job.usage(), job.metrics()) == (0, {})
 

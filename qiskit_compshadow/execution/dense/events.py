@@ -16,6 +16,7 @@ from qiskit_aer.noise import NoiseModel, QuantumError, RelaxationNoisePass
 
 from ...circuits import final_measurements
 from ...noise.aer import (
+    error_label,
     is_readable,
     noise_model_of,
     noise_passes_of,
@@ -113,8 +114,7 @@ class NoiseReader:
             if step.name == "barrier":
                 continue
             qubits = tuple(map(index.__getitem__, step.qubits))
-            label = step.name if step.name in ("measure", "reset") else step.label or step.name
-            error = quantum_error_of(self._model, label, qubits)
+            error = quantum_error_of(self._model, error_label(step), qubits)
             if error is not None and error.num_qubits != len(qubits):
                 raise UnsupportedError
             errors = [] if error is None else [PlacedError(error, qubits)]

@@ -147,9 +147,21 @@ def share_heads(pieces: Iterable[PubPiece], simulator: Any, advance: Advance) ->
             alike.append(template)
             template.head = alike[0].head
     for templates in by_head.values():
-        with suppress(UnsupportedError):
+        try:
             groups.append(SharedHead(templates))
+        except UnsupportedError:
+            groups += _unshared(templates)
     return groups
+
+
+def _unshared(templates: Iterable[_Template]) -> Iterator[SharedHead]:
+    """Each circuit in one piece, so that a wide state with little entanglement is never whole."""
+    for template in templates:
+        template.head, template.tail = [], light_cone([*template.head, *template.tail], ())
+        try:
+            yield SharedHead([template])
+        except UnsupportedError:  # The others have the same state, and planning one takes time.
+            return
 
 
 def _identity(item: LinearMap) -> Hashable:

@@ -12,6 +12,7 @@ from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
+from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp
 
 from ...arrays import Floats
@@ -24,6 +25,13 @@ MOLECULES = {
 }
 """The atoms of each, in angstroms and near equilibrium, and its basis set."""
 
+LARGER_MOLECULES = {
+    "N2": ("N 0 0 0; N 0 0 1.0977", "sto-3g"),
+    "H2O 6-31G": (MOLECULES["H2O"][0], "6-31g"),
+    "N2 6-31G": ("N 0 0 0; N 0 0 1.0977", "6-31g"),
+}
+"""The same for those that are too large for an exact ground state."""
+
 _DECIMALS = 8
 """Coefficients are rounded to this, well above what differs between runs of the solver."""
 
@@ -35,18 +43,27 @@ def molecule(name: str) -> SparsePauliOp:
 
 def hartree_fock(name: str) -> Any:
     """PySCF's solved mean field, whose orbitals the Hamiltonian is written in."""
-    if name not in MOLECULES:
-        raise ValueError(f"There is no molecule {name!r}. Choose from: {', '.join(MOLECULES)}.")
+    known = MOLECULES | LARGER_MOLECULES
+    if name not in known:
+        raise ValueError(f"There is no molecule {name!r}. Choose from: {', '.join(known)}.")
     try:
         from pyscf import gto, scf
     except ImportError as error:
         raise ImportError(
             'Molecules need PySCF: pip install "qiskit-compshadow[benchmark]"'
         ) from error
-    atoms, basis = MOLECULES[name]
+    atoms, basis = known[name]
     # Symmetry fixes the mixing of degenerate orbitals, which would otherwise be arbitrary.
     field = scf.RHF(gto.M(atom=atoms, basis=basis, symmetry=True, verbose=0))
     return field.run(conv_tol=1e-13, conv_tol_grad=1e-10, chkfile=None)
+
+
+def hartree_fock_circuit(name: str) -> QuantumCircuit:
+    """The circuit that fills the lowest orbitals with electrons of both spins."""
+    occupied = hartree_fock(name).mo_occ > 0
+    circuit = QuantumCircuit(2 * len(occupied))
+    circuit.x(np.flatnonzero(np.tile(occupied, 2)).tolist())
+    return circuit
 
 
 @cache

@@ -59,7 +59,7 @@ class SettingPool:
         essential: The first so many of them read every term.
         shares: The best division of shots among them, for an unknown state.
         cost: The shots that it takes for a precision of 1.
-        direct_cost: The same with direct readout, if that was tried.
+        direct: The pool of plain direct readout, if that was tried and this is another.
     """
 
     goal: PrecisionGoal
@@ -67,7 +67,7 @@ class SettingPool:
     essential: int
     shares: ShotShares
     cost: float
-    direct_cost: float | None = None
+    direct: SettingPool | None = None
 
 
 class _Packing(NamedTuple):
@@ -113,7 +113,7 @@ class SettingChooser:
                 # Overlap helps direct readout most, so only a clear rival is worth that search.
                 other = search.pool(rival, overlap=rival.cost < 0.97 * packings[0].cost)
                 best = min(direct, other, key=lambda pool: pool.cost)
-        return replace(best, direct_cost=direct.cost)
+        return best if best is direct else replace(best, direct=direct)
 
     def _alone(
         self, term: PauliString, index: int, constraints: ForestConstraints

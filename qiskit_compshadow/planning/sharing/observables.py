@@ -24,13 +24,20 @@ class ObservablePlanner:
 
     Attributes:
         pool: The settings that it chooses among.
+        direct: The planner of `pool.direct`, which has a history of its own, or else this one.
     """
 
     def __init__(self, pool: SettingPool) -> None:
         self.pool = pool
+        self.direct: ObservablePlanner = ObservablePlanner(pool.direct) if pool.direct else self
         self._history: ObservableHistory | None = None
         self._first = memoized(self._allocate_first, 8)
         self._later = memoized(self._allocate_later, 4)
+
+    @property
+    def has_learned(self) -> bool:
+        """Whether any run has been added to its history."""
+        return self._history is not None
 
     def learn(self, run: Sequence[SweepFeedback]) -> None:
         """Take in what one run showed of these observables."""
@@ -113,14 +120,6 @@ class ObservablePlanners:
     def __init__(self, device: Device) -> None:
         self._chooser = SettingChooser(device)
         self.find = memoized(self._make, 256, key=_contents)
-        self._direct = memoized(self._direct_cost, 256, key=lambda sweep, pool: pool)
-
-    def gain(self, sweep: ObservableSweep, pool: SettingPool) -> float:
-        """The shots that direct readout would need in a first run, over those of `pool`."""
-        return (pool.direct_cost or self._direct(sweep, pool)) / pool.cost
-
-    def _direct_cost(self, sweep: ObservableSweep, pool: SettingPool) -> float:
-        return self._chooser.choose(sweep.terms, pool.goal, ForestConstraints("direct")).cost
 
     def _make(
         self, sweep: ObservableSweep, constraints: ForestConstraints, options: CompShadowOptions

@@ -29,7 +29,11 @@ _HALVED_SETS = 0.02
 """The share of a run's shots that it is worth to halve its sets."""
 
 TwirlKind = Literal["balanced", "sparse", "random", "none"]
-"""Under "sparse", a circuit has so few shots that their noise hides an unbalanced twirl."""
+"""Under "sparse", a circuit has too few shots to balance its twirl. `stds` counts what is left."""
+
+
+class BudgetError(ValueError):
+    """`total_shots` is too small to give each circuit a parameter set."""
 
 
 class UntwirledShotDemand(NamedTuple):
@@ -42,6 +46,7 @@ class UntwirledShotDemand(NamedTuple):
         design: The size of the circuit's full balanced design.
         qubits: How many are twirled.
         share: Its part of the shots of all the circuits that serve the same observables.
+        well_calibrated: Whether a calibration will show what a sparse twirl leaves in it.
     """
 
     shots: float
@@ -50,6 +55,7 @@ class UntwirledShotDemand(NamedTuple):
     design: int
     qubits: int
     share: float
+    well_calibrated: bool = False
 
 
 class TwirledShotDemand(NamedTuple):
@@ -91,7 +97,7 @@ class TwirledShotDemand(NamedTuple):
         # One circuit among many adds little to any value, and its remainder averages with theirs.
         minor = wanted.share < 1 / 16
         size = shots / (256 if minor else FULL_SET)
-        if shots < (2 * FULL_SET if minor else 4):
+        if shots < (2 * FULL_SET if minor and wanted.well_calibrated else 4):
             return cls(*head, "sparse", 1, asked or 1)
         size = min(wanted.design, 2 ** int(math.log2(max(size, 2))))
         # A lone circuit has no others to average with, so its repeats grow with its shots.
@@ -184,7 +190,7 @@ def fit_budget(
     table = DemandTable(demands)
     fewest = int(table.sets(table.least))
     if 2 * fewest > budget:
-        raise ValueError(
+        raise BudgetError(
             f"total_shots is {budget}, and these circuits need at least {2 * fewest}. "
             "Raise it, or ask for fewer terms or bindings."
         )

@@ -1,0 +1,75 @@
+"""Variance that a circuit's own shots cannot show.
+
+An outcome that has not varied may still be one that varies. And a twirl of one instance leaves an
+error that is the same in every shot.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..arrays import Bytes, Floats, make_masks, unpack_bits
+from .samples import CircuitOutcomes, parities
+
+_ENOUGH_SURPRISES = 5
+"""An outcome that has gone its rarer way so often shows its own variance well enough."""
+
+
+def surprise(means: Floats, shots: int) -> Floats:
+    """How far one more shot of the rarer outcome would move each mean, where few have been seen.
+
+    Counting one such shot is Laplace's rule of succession. It fades out as real ones come in.
+    """
+    return 2 / shots * _fading(shots * (1 - np.abs(means)) / 2)
+
+
+def surprise_of_sums(means: Floats, variances: Floats, weights: csr_array, shots: int) -> Floats:
+    """The same for weighted sums, whose means have these variances. Both have a row per binding.
+
+    One shot may flip every term that has seldom varied. Or the terms may vary and so far have
+    cancelled, and one shot may flip the largest on its own.
+    """
+    largest = np.maximum.reduceat(np.abs(weights.data), weights.indptr[:-1])
+    step = 2 * largest / shots
+    alone = step * _fading(variances / np.maximum(step**2, 1e-300))
+    if not (by_term := surprise(means, shots)).any():
+        return alone
+    return np.maximum(alone, (abs(weights) @ by_term.T).T)
+
+
+def _fading(seen: Floats) -> Floats:
+    return np.sqrt(np.clip(1 - seen / _ENOUGH_SURPRISES, 0, 1))
+
+
+def readout_asymmetries(calibration: CircuitOutcomes, roots: int) -> Floats:
+    """For each root, how far a twirl's flip moves its mean. That is P(0|1) - P(1|0), in size."""
+    shots = calibration.bits.shape[3]
+    masks = make_masks([[root] for root in range(roots)], roots)
+    means = np.hstack([1 - 2 * odd.mean(axis=2) for _, odd in parities(calibration.bits, masks)])
+    shot_noise = (1 - means**2).mean(axis=1) / (shots - 1) * (1 - 1 / means.shape[1])
+    return np.sqrt(np.maximum(means.var(axis=1) - shot_noise, 0))
+
+
+def twirl_remainders(
+    data: CircuitOutcomes, masks: Bytes, weights: csr_array, asymmetries: Floats
+) -> Floats:
+    """What an unbalanced twirl leaves in weighted sums of parities.
+
+    A root that is read with the asymmetry d adds d or -d, by its flip, times the parity of the
+    term's other roots. Each root and each instance has a sign of its own.
+
+    Returns:
+        Shape (bindings, sums, independent errors): the size of each.
+    """
+    bindings, instances, _, shots, _ = data.bits.shape
+    by_root = unpack_bits(masks, len(asymmetries)) * asymmetries
+    root_signs = 1.0 - 2 * unpack_bits(data.bits, len(asymmetries))
+    root_signs = root_signs.reshape(bindings * instances, shots, -1)
+    remainders = []
+    for start, odd in parities(data.bits, masks):
+        # Multiplying a parity by one of its roots takes that root out.
+        without_root = (1.0 - 2 * odd).swapaxes(0, 1) @ root_signs[start : start + odd.shape[1]]
+        remainders += [weights @ (means * by_root) for means in without_root / shots]
+    by_instance = np.reshape(remainders, (bindings, instances, weights.shape[0], -1)) / instances
+    return by_instance.swapaxes(1, 2).reshape(bindings, weights.shape[0], -1)

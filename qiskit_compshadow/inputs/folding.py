@@ -1,0 +1,146 @@
+"""The steps that add twice its own noise to one step of a circuit.
+
+A gate G is followed by its inverse and by G again. That is all that hardware can do. Under an Aer
+model it may add other noise than G's: the inverse can have another error, or none, and an error
+that does not commute with G acts differently between the two. There the error itself is repeated.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from qiskit.circuit import CircuitInstruction, Gate, ParameterExpression, QuantumCircuit
+from qiskit.circuit.library import IGate, RZGate, UnitaryGate, XGate
+from qiskit.exceptions import QiskitError
+from qiskit.quantum_info import SuperOp
+from qiskit.transpiler import Target
+
+from ..caching import memoized
+from ..circuits import translated
+from ..noise.aer import error_label, quantum_error_of, superoperator
+
+_CHANNELS = ("quantum_channel", "kraus", "superop")
+"""Aer's names for an error that is placed in a circuit."""
+
+_ANY_ANGLE = 0.7
+"""Stands in for a parameter. It is no special angle, at which more errors would commute."""
+
+
+class Folder:
+    """Folds the steps of one circuit.
+
+    Attributes:
+        unamplified: The names of the steps whose noise it has had to leave, or to change.
+    """
+
+    def __init__(
+        self, circuit: QuantumCircuit, target: Target, model: Any, gate_twirling: bool
+    ) -> None:
+        """`model` is the user's Aer noise model, or None."""
+        self._circuit, self._target, self._model = circuit, target, model
+        self._gate_twirling = gate_twirling
+        self._standard_fold = memoized(self._fold, 2**12, key=_contents)
+        self.unamplified: set[str] = set()
+
+    def fold(self, step: CircuitInstruction) -> list[CircuitInstruction]:
+        """The steps to put beside `step`. Between them they do nothing but add noise."""
+        return self._standard_fold(step) if step.is_standard_gate() else self._fold(step)
+
+    def places(self, step: CircuitInstruction) -> tuple[int, ...]:
+        """The indices of the step's qubits."""
+        return tuple(self._circuit.find_bit(qubit).index for qubit in step.qubits)
+
+    def reported(self, step: CircuitInstruction, field: str = "error") -> float:
+        """What the target says of a step, or 0."""
+        entries = self._target.get(step.name) or {}
+        return getattr(entries.get(self.places(step)), field, None) or 0.0
+
+    def _fold(self, step: CircuitInstruction) -> list[CircuitInstruction]:
+        if step.name in _CHANNELS:
+            return [step, step]
+        is_pulse = isinstance(step.operation, Gate) and step.qubits and step.name != "rz"
+        fold = [*self._inverse(step), step] if is_pulse else []
+        if self._model is None:
+            collapses = step.name.startswith(("measure", "reset"))
+            if collapses and (self.reported(step) or self.reported(step, "duration")):
+                self.unamplified.add(step.name)
+            return fold
+        if self._doubles_noise(step, fold):
+            return fold
+        if self._gate_twirling:  # Runtime would merge the labelled identities away, or refuse them.
+            self.unamplified.add(error_label(step))
+            return fold
+        return [] if self._error(step) is None else [_carrying_error_of(step)] * 2
+
+    def _inverse(self, step: CircuitInstruction) -> list[CircuitInstruction]:
+        """The native inverse of a gate, made of the gate itself where hardware has no other way."""
+        around = {"sx": RZGate(math.pi), "rzz": XGate()}.get(step.name)
+        try:
+            if around is not None:
+                reverse = CircuitInstruction(around, step.qubits[:1])
+                steps = [reverse, step, reverse]
+            elif (inverse := step.operation.inverse()) == step.operation:
+                steps = [step]
+            else:
+                steps = [step.replace(operation=inverse)]
+            return [native for part in steps for native in self._native(part, step)]
+        except QiskitError as error:
+            raise ValueError(
+                f"{step.name} cannot be folded, as the backend cannot run its inverse ({error}). "
+                "Write the circuit in other gates, or use resilience_level=1."
+            ) from error
+
+    def _native(
+        self, part: CircuitInstruction, given: CircuitInstruction
+    ) -> Sequence[CircuitInstruction]:
+        supported = self._target.instruction_supported(part.name, self.places(part))
+        if supported or part.name == given.name:
+            return [part]
+        alone = QuantumCircuit(*self._circuit.qregs)
+        alone.append(part)
+        return list(translated(alone, self._target).data)
+
+    def _error(self, step: CircuitInstruction) -> Any:
+        return quantum_error_of(self._model, error_label(step), self.places(step))
+
+    def _doubles_noise(self, step: CircuitInstruction, fold: list[CircuitInstruction]) -> bool:
+        """Whether the model makes `fold` the same channel as two of the step's errors."""
+        error, errors = self._error(step), [self._error(part) for part in fold]
+        if error is None or not fold:
+            return error is None and all(own is None for own in errors)
+        if len(step.qubits) > 2:  # Its channels are slow to compare, and repeating is never wrong.
+            return False
+        noisy = SuperOp(np.eye(4 ** len(step.qubits)))
+        for part, own in zip(fold, errors, strict=True):
+            wires = [step.qubits.index(qubit) for qubit in part.qubits]
+            noisy = noisy.compose(_bound(part), wires)
+            if own is not None:
+                noisy = noisy.compose(superoperator(own), wires)
+        return noisy == superoperator(error).power(2)
+
+
+def _contents(step: CircuitInstruction) -> tuple[object, ...]:
+    return step.name, step.label, step.qubits, *step.params
+
+
+def _bound(step: CircuitInstruction) -> SuperOp:
+    gate = step.operation
+    if step.is_parameterized():
+        gate = gate.copy()
+        gate.params = [
+            float(angle.bind(dict.fromkeys(angle.parameters, _ANY_ANGLE)))
+            if isinstance(angle, ParameterExpression)
+            else angle
+            for angle in gate.params
+        ]
+    return SuperOp(gate)
+
+
+def _carrying_error_of(step: CircuitInstruction) -> CircuitInstruction:
+    """An identity that Aer gives the same error as `step`."""
+    label, size = error_label(step), len(step.qubits)
+    identity = IGate(label=label) if size == 1 else UnitaryGate(np.eye(2**size), label=label)
+    return CircuitInstruction(identity, step.qubits)

@@ -1,0 +1,92 @@
+"""Compares plans of the same sweeps by what they would really send.
+
+A forest is chosen by its cost in a large run. A small run is ruled by rounding instead: each
+setting needs a whole parameter set, and each forest a calibration of some size. So a compressed
+plan is held against direct readout only once both are complete.
+
+Cost is shots times variance, and so the shots for a fixed std.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+
+import numpy as np
+
+from ..arrays import Floats
+from .run_plan import PlannedSweep, RunPlan
+
+_ALWAYS_QUICK, _WIDEST_DENSE = 9, 12
+"""A noisy state takes four times as long to simulate for each qubit. Up to the first of these
+widths that is under a second. Past the second it is simulated shot by shot, with relays or not."""
+
+_WORTH_A_SLOW_SIMULATION = 1.5
+"""Between those widths, a few relays turn seconds into minutes. That is not worth a smaller gain
+in shots that cost nothing, while a larger one is a bad qubit that the user would want avoided."""
+
+
+def gain(plan: RunPlan, direct: RunPlan) -> float:
+    """The shots that `direct` would need for the stds of `plan`, over those of `plan`."""
+    needed = _shots_by_sweep(direct) @ _variance_ratios(direct, plan)
+    return float(needed / plan.total_shots)
+
+
+def gains_by_sweep(plan: RunPlan, direct: RunPlan) -> Floats:
+    """The same for each sweep."""
+    return _shots_by_sweep(direct) * _variance_ratios(direct, plan) / _shots_by_sweep(plan)
+
+
+def least_gains(plan: RunPlan, simulated: bool) -> Floats:
+    """For each sweep, the gain from which its compression is worth having."""
+    slowed = [simulated and _slows_simulation(own) for own in plan.sweeps]
+    return np.where(slowed, _WORTH_A_SLOW_SIMULATION, 1.0)
+
+
+def beats(plan: RunPlan, direct: RunPlan, budgeted: bool, simulated: bool) -> bool:
+    """Whether `plan` is the cheaper, and also the better in the one figure that is left free.
+
+    Under a budget that is the std. Otherwise it is the shots, unless `direct` saves them only by
+    missing its precision, or the user has fixed those of each setting.
+    """
+    least = least_gains(plan, simulated)
+    if ((least > 1) & (gains_by_sweep(plan, direct) <= least)).any():
+        return False
+    ratio = gain(plan, direct)
+    if budgeted:
+        return ratio > max(1, direct.total_shots / plan.total_shots)
+    excused = bool(direct.capped) or any(own.fixed for own in plan.sweeps)
+    return ratio > 1 and (excused or plan.total_shots <= direct.total_shots)
+
+
+def _slows_simulation(own: PlannedSweep) -> bool:
+    """Whether relays widen an entangled state that would otherwise be quick to simulate."""
+    forests = own.allocation.coverage.forests
+    observed = set[int]().union(*(forest.support for forest in forests))
+    with_relays = observed.union(*(forest.qubits for forest in forests))
+    if len(observed) > _WIDEST_DENSE or len(with_relays) <= max(len(observed), _ALWAYS_QUICK):
+        return False
+    return own.sweep.state.circuit.num_nonlocal_gates() > 0
+
+
+def _variance_ratios(plan: RunPlan, other: RunPlan) -> Floats:
+    """For each sweep, the variance of its worst observable in `plan`, over that in `other`."""
+
+    def worst(run: RunPlan) -> Floats:
+        stds = [(run.predicted_stds(own) / own.allocation.goal.unit).max() for own in run.sweeps]
+        return np.maximum(stds, 1e-100)
+
+    return (worst(plan) / worst(other)) ** 2
+
+
+def _shots_by_sweep(plan: RunPlan) -> Floats:
+    """The plan's shots, with each calibration divided among the sweeps that use it."""
+    users = Counter(forest for own in plan.sweeps for forest in own.allocation.coverage.forests)
+    each = {f: plan.shots * twirl.instances / users[f] for f, twirl in plan.calibrations.items()}
+    shots = np.array(
+        [
+            len(own.sweep.values) * own.shots.sum()
+            + sum(each.get(forest, 0) for forest in own.allocation.coverage.forests)
+            for own in plan.sweeps
+        ]
+    )
+    return shots * plan.total_shots / shots.sum()  # The rest measure preparation errors, for all.

@@ -1,0 +1,107 @@
+"""Hand-written Aer noise models give the noisy state's value, or a warning."""
+
+import pytest
+from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter
+from qiskit.circuit.library import CXGate, UnitaryGate, XGate
+from qiskit_aer import AerSimulator
+from qiskit_aer.noise import depolarizing_error, phase_damping_error, thermal_relaxation_error
+from qiskit_aer.primitives import SamplerV2
+
+from qiskit_compshadow import CompShadowEstimator, CompShadowWarning
+from tests.helpers import (
+    assert_agrees,
+    circuit_of,
+    estimate,
+    flip,
+    line,
+    make_estimator,
+    noise_model,
+    noisy_aer,
+)
+
+ONE, TWO = (depolarizing_error(0.2, size) for size in (1, 2))
+IDLING = circuit_of(1, ("h", 0), ("id", 0))
+
+
+def conditional():
+    circuit = circuit_of(2, ("h", 0), ("x", 1), ("measure", 1, 0))
+    with circuit.if_test((0, 1)):
+        circuit.id(0)
+    return circuit
+
+
+def test_an_error_on_a_reset_that_never_runs_changes_nothing():
+    backend = noisy_aer(reset=flip(0.03), measure=flip(0.1))
+    assert_agrees(estimate(backend, QuantumCircuit(3), "ZZZ", precision=0.01).data, 1, most=0.03)
+
+
+def test_a_readout_that_flips_the_qubit_puts_measured_preparation_errors_in_doubt():
+    with pytest.warns(CompShadowWarning, match="readout turns a 0 into a 1"):
+        estimate(
+            noisy_aer(measure=flip(0.1)), QuantumCircuit(3), "ZZZ",
+            precision=0.01, preparation_errors="measure",
+        )  # fmt: skip
+
+
+@pytest.mark.parametrize("way", ["plain", "coupled", "sampler"])
+@pytest.mark.parametrize(
+    ("errors", "circuit", "label", "noisy"),
+    [
+        ({"id": ONE}, IDLING, "X", 0.8),
+        ({"id": ONE}, circuit_of(1, ("append", IDLING.to_gate(), [0])), "X", 0.8),
+        ({"id": ONE}, conditional(), "IX", 0.8),
+        ({"x": ONE}, circuit_of(1, ("x", 0), ("x", 0), ("h", 0)), "X", 0.64),
+        ({"x": ONE}, circuit_of(1, ("append", XGate(label="good"), [0]), ("h", 0)), "X", -1),
+        (
+            {"mine": TWO},
+            circuit_of(3, ("h", 0), ("append", UnitaryGate(CXGate(), "mine"), [0, 2])),
+            "XIX",
+            0.8,
+        ),
+    ],
+    ids=["id", "inside", "conditional", "cancelling", "shielded", "labelled"],
+)
+def test_transpiling_keeps_the_gates_that_a_model_names(errors, circuit, label, noisy, way):
+    model = noise_model(**errors)
+    backend = AerSimulator(noise_model=model)
+    sampler = SamplerV2.from_backend(backend) if way == "sampler" else None
+    if way == "coupled":
+        backend = AerSimulator(noise_model=model, coupling_map=line(4))
+    estimator = CompShadowEstimator(backend, {"seed": 1}, sampler=sampler)
+    assert_agrees(estimator.run([(circuit, label)]).result()[0].data, noisy, most=0.02)
+
+
+def test_a_kept_gate_keeps_its_parameter():
+    circuit = circuit_of(1, ("ry", Parameter("angle"), 0), ("z", 0))
+    assert_agrees(estimate(noisy_aer(ry=ONE), circuit, "Z", [[0], [3.14159]]).data, [0.8, -0.8])
+
+
+def test_circuits_that_differ_only_in_a_label_are_not_confused():
+    estimator = make_estimator(noisy_aer(x=ONE, loud=depolarizing_error(0.6, 1)))
+    for label, noisy in ((None, -0.8), ("loud", -0.4)):
+        circuit = circuit_of(1, ("append", XGate(label=label), [0]), ("h", 0))
+        assert_agrees(estimator.run([(circuit, "X")]).result()[0].data, noisy, most=0.02)
+
+
+def test_a_named_gate_that_aer_cannot_run_gets_a_warning():
+    circuit = circuit_of(1, ("append", circuit_of(1, ("h", 0)).to_gate(label="mine"), [0]))
+    with pytest.warns(CompShadowWarning, match=r"errors for \['mine'\].*do not apply"):
+        estimate(noisy_aer(mine=ONE), circuit, "X")
+
+
+@pytest.mark.parametrize("errors", [{"sx": flip(0.05)}, {"rz": phase_damping_error(0.1)}])
+def test_errors_that_differ_between_bases_get_a_warning_that_bounds_them(errors):
+    backend = AerSimulator(noise_model=noise_model(["h", "rz", "sx", "cx"], **errors))
+    plus = circuit_of(1, ("h", 0))
+    with pytest.warns(CompShadowWarning, match="differ between the axes") as caught:
+        data = estimate(backend, plus, "X", precision=0.003).data
+    bound = float(str(caught[0].message).partition("up to ")[2].partition(",")[0])
+    assert abs(data.evs - 1) == pytest.approx(bound, abs=0.005 + 4.5 * data.stds)
+    assert_agrees(estimate(backend, QuantumCircuit(1), "Z", precision=0.003).data, 1, most=0.004)
+
+
+def test_relaxation_on_the_pulses_is_calibrated_in_every_basis():
+    model = noise_model(["h", "rz", "sx", "cx"], sx=thermal_relaxation_error(50, 30, 1))
+    backend = AerSimulator(noise_model=model)
+    assert_agrees(estimate(backend, circuit_of(1, ("h", 0)), "X", precision=0.003).data, 1, 0.004)
