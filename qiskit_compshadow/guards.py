@@ -27,10 +27,16 @@ _NEGLIGIBLE_BIAS = 0.1
 """In predicted stds. Those are for the least favourable state, and a true one may be far less."""
 
 
-def check_plan(
+def check_plan(plan: RunPlan, memory: EstimatorMemory) -> None:
+    """Raise ValueError for a run that is too large, or that the device cannot make."""
+    if (refusal := _size_refusal(plan) or _reading_refusal(plan, memory)) is not None:
+        raise ValueError(f"{refusal} {_UNSENT}")
+
+
+def warn_of_plan(
     plan: RunPlan, tools: DeviceTools, options: CompShadowOptions, memory: EstimatorMemory
 ) -> None:
-    """Raise ValueError for a run that is too large, and warn of one that falls short."""
+    """Warn of each way in which a run that is about to be sent falls short."""
     if memory.just_loaded and plan.calibrations and not plan.reused:
         warn(
             "No loaded calibration fits this run, so it takes new ones. They are of other "
@@ -38,8 +44,6 @@ def check_plan(
             "calibration_max_age."
         )
     memory.just_loaded = False
-    if (refusal := _size_refusal(plan)) is not None:
-        raise ValueError(f"{refusal} {_UNSENT}")
     for doubt in _doubts(plan, tools, options, memory):
         warn(doubt)
 
@@ -54,7 +58,8 @@ def plan_notes(
 ) -> Iterator[str]:
     """What a user who reads the plan should know: all that `run` would say, and more."""
     name = memory.destination.backend.name
-    for refusal in filter(None, (_size_refusal(plan), _cost_refusal(seconds, options, name))):
+    cost = _cost_refusal(seconds, options, name)
+    for refusal in filter(None, (_size_refusal(plan), _reading_refusal(plan, memory), cost)):
         yield f"run() will refuse this. {refusal}"
     yield from _doubts(plan, tools, options, memory)
     guessed = [own for own in plan.sweeps if not (options.adaptive and own.planner.has_learned)]
@@ -76,6 +81,19 @@ def _size_refusal(plan: RunPlan) -> str | None:
     )
 
 
+def _reading_refusal(plan: RunPlan, memory: EstimatorMemory) -> str | None:
+    """Why IBM's device cannot measure the preparation errors that the plan asks for."""
+    destination = memory.destination
+    if plan.preparation is None or not destination.is_at_ibm or destination.starts().measurable:
+        return None
+    return f"{_cannot_read_twice(memory)}, as preparation_errors='measure' needs. Leave that out."
+
+
+def _cannot_read_twice(memory: EstimatorMemory) -> str:
+    name = memory.destination.backend.name
+    return f"{name} has no reset, and so cannot be trusted to read a qubit several times"
+
+
 def _doubts(
     plan: RunPlan, tools: DeviceTools, options: CompShadowOptions, memory: EstimatorMemory
 ) -> Iterator[str]:
@@ -92,6 +110,14 @@ def _doubts(
             "usual shots. It gets that many, and stds will show the true error. Raise "
             "max_overhead to spend more."
         )
+    if plan.unmeasured_starts:
+        yield (
+            f"{_cannot_read_twice(memory)}. Qubits that start in |1> are therefore not measured, "
+            "and may make values too large by more than their stds. To accept that without this "
+            "warning, set preparation_errors='ignore'."
+        )
+    if plan.preparation is not None and not memory.destination.starts().measurable:
+        yield f"{_cannot_read_twice(memory)}, so the preparation errors that it shows may be wrong."
     if not options.total_shots:
         for own in plan.sweeps:
             if (precision := _vacuous_precision(own.sweep, options)) is not None:

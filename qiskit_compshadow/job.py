@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
@@ -16,6 +17,7 @@ from qiskit.providers import JobError
 from .arrays import Bytes, Floats
 from .calibration_times import calibration_gap
 from .estimation.results import ResultBuilder
+from .exceptions import warn
 from .execution.interface import NoReplyError, Runner
 from .execution.splitting import SamplerJobRecord
 from .execution.submission import FINAL, MissingDataError, Status, Submission
@@ -138,14 +140,28 @@ class CompShadowJob(BasePrimitiveJob):
         """
         return deepcopy(self._submission.metrics())
 
-    def usage(self) -> float:
+    def usage(self, partial: bool = False, resource_units: bool = False) -> float:
         """The QPU seconds that IBM has charged so far, or for a dry run would charge.
 
         A sampler job counts once it has ended, even if it failed. It is 0 for a run not at IBM.
+
+        Args:
+            partial: Count the jobs that are still running too, by what they have used until now.
+            resource_units: Give IBM's resource units in place of seconds.
+
+        Returns:
+            The sum over the run's sampler jobs. If IBM gives no figure for one that has ended, it
+            is NaN, and a warning says so.
         """
-        usages = [metrics.get("usage") or {} for metrics in self.metrics().values()]
-        final = [usage for usage in usages if usage.get("status", "pending") != "pending"]
-        return float(sum(usage.get("qpu_charge_time_seconds") or 0 for usage in final))
+        field = "value" if resource_units else "qpu_charge_time_seconds"
+        charges = {job: _charge(record, field, partial) for job, record in self.metrics().items()}
+        if unknown := [job for job, charge in charges.items() if math.isnan(charge)]:
+            warn(
+                f"IBM gives no final {'resource units' if resource_units else 'QPU seconds'} for "
+                f"the jobs {unknown}, so the usage is unknown. Try again later, or try "
+                f"usage(resource_units={not resource_units}); job.metrics() has what it does give."
+            )
+        return float(sum(charges.values()))
 
     def covariance(self, pub: int = 0) -> Floats:
         """The covariance matrix of a pub's flattened `evs`. Its diagonal is `stds` squared.
@@ -226,6 +242,15 @@ class CompShadowJob(BasePrimitiveJob):
             "keeps the rest for later.",
             self,
         )
+
+
+def _charge(metrics: Mapping[str, Any], field: str, partial: bool) -> float:
+    """One sampler job's usage by IBM's record of it, or NaN if that does not say."""
+    usage, times = metrics.get("usage") or {}, metrics.get("timestamps") or {}
+    pending, charge = usage.get("status", "pending") == "pending", usage.get(field)
+    if metrics and pending and not times.get("finished"):
+        return float(charge or 0) if partial else 0.0
+    return math.nan if charge is None or (pending and not partial) else float(charge)
 
 
 def _blank_result(record: RunRecord) -> PrimitiveResult:

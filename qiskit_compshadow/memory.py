@@ -79,8 +79,8 @@ class EstimatorMemory:
         # Other providers limit the shots of a circuit, and have no common way to say by how much.
         known = runner.remote or is_simulator(self.destination.backend)
         most_shots = None if known else 1024
-        faulty, simulated = self.destination.may_start_wrong(), isinstance(runner, AerRunner)
-        return BackendConditions(stored.shots, most_shots, faulty, simulated)
+        simulated = isinstance(runner, AerRunner)
+        return BackendConditions(stored.shots, most_shots, self.destination.starts(), simulated)
 
     def simulates(self, runner: Runner) -> bool:
         """Whether the runner's device is known to be a simulation on this machine."""

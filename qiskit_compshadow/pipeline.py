@@ -21,7 +21,7 @@ from .estimation.recipe import write_recipe
 from .estimation.results import ResultBuilder
 from .estimation.samples import CircuitOutcomes
 from .execution.interface import Runner
-from .guards import affordable_jobs, check_plan, plan_notes
+from .guards import affordable_jobs, check_plan, plan_notes, warn_of_plan
 from .inputs.pubs import ParsedPub
 from .inputs.sweeps import make_sweeps
 from .job import CompShadowJob, send_unsent
@@ -46,10 +46,11 @@ def run_pubs(
         tools, runner, stored = memory.for_run(pubs, options)
         sweeps = make_sweeps(pubs, tools.transpiler, options, memory.destination.noise_model())
         plan = tools.planner.plan(sweeps, options, memory.conditions(runner, stored))
-        check_plan(plan, tools, options, memory)
+        check_plan(plan, memory)
         sampler_jobs = affordable_jobs(plan, tools, runner, options, memory, dry_run)
         circuits = build_circuits(plan, tools.templates, options, rng)
         runner.check(circuits)
+        warn_of_plan(plan, tools, options, memory)
         record = RunRecord(
             run_id=str(uuid.uuid4()),
             backend=memory.destination.backend.name,

@@ -1,7 +1,8 @@
 """An in-process stand-in for IBM's service, behind Runtime's real client and serialisation.
 
-It keeps the rules that IBM documents, with numbers of its own: the limits on a job as it arrives,
-the formula for usage, cancellation at the time limit, and one read of a private result.
+It keeps the rules that IBM documents, with numbers of its own: the limits on a job as it arrives
+and on how often one may, the formula for usage, cancellation at the time limit, one read of a
+private result, no dry run in a Session, and no mid-circuit measurement on a device without reset.
 """
 
 import json
@@ -16,7 +17,7 @@ from unittest.mock import MagicMock
 import numpy as np
 from ibm_quantum_schemas.common import CompressedTensorModel
 from ibm_quantum_schemas.executor.version_2_0.models import QuantumProgramResultModel
-from qiskit.circuit import ParameterExpression
+from qiskit.circuit import ClassicalRegister, ParameterExpression
 from qiskit.providers import QiskitBackendNotFoundError
 from qiskit.utils import apply_prefix
 from qiskit_ibm_runtime import IBMBackend, QiskitRuntimeService, RuntimeEncoder, RuntimeJobV2
@@ -35,6 +36,25 @@ LOST_REPLY = "lost reply"
 """The fate of a job that is accepted and run, though the client never learns its id."""
 
 
+def broadcasts(circuit):
+    """The share of a job's room that the circuit takes: 1/2400 for one bit, and 1/300 for 60."""
+    share, current = 0, []
+    for step in circuit.data:
+        if step.name == "measure":
+            current = [bits for bits in current if step.clbits[0] not in bits]
+        elif step.name == "if_else":
+            tested = step.operation.condition[0]
+            bits = list(tested) if isinstance(tested, ClassicalRegister) else [tested]
+            share += (bits not in current) * np.interp(len(bits), [1, 60], [1 / 2400, 1 / 300])
+            current.append(bits)
+    return share - 1e-12
+
+
+def reads_twice(circuit):
+    read = [step.qubits for step in circuit.data if step.name == "measure"]
+    return len(set(read)) < len(read)
+
+
 class Cloud:
     """Plays the REST API.
 
@@ -45,12 +65,15 @@ class Cloud:
         deleted: The jobs that it denies having.
         queue_seconds: How long after its arrival a job is said to have started.
         slowdown: The real time of a shot over that of the formula.
+        rate_limit: The most jobs that it takes within so many seconds.
+        units_per_second: If it is set, usage is given in resource units alone.
     """
 
     _instance = "crn"
 
-    def __init__(self, name="ManilaV2"):
-        self.fake, self.simulator = fake(name), snapshot_simulator(fake(name))
+    def __init__(self, name="ManilaV2", **noise):
+        self.fake, self.simulator = fake(name), snapshot_simulator(fake(name), **noise)
+        self.rate_limit, self.arrivals, self.units_per_second = (np.inf, 60), [], None
         self.jobs, self.fates, self.sessions, self.closed = {}, [], [], set()
         self.faults, self.unreachable, self.deleted = defaultdict(list), set(), set()
         self.most_executions, self.most_instructions = 10_000_000, 26_800_000
@@ -82,6 +105,11 @@ class Cloud:
         )
         return backend
 
+    def report_init_errors(self, chance):
+        """As a live device does, and no snapshot."""
+        for entries in self.properties["qubits"]:
+            entries.append({**entries[0], "name": "init_error", "unit": "", "value": chance})
+
     def _snapshot(self, name):
         return json.loads((Path(self.fake.dirname) / name).read_text(encoding="utf-8"))
 
@@ -102,6 +130,12 @@ class Cloud:
     def program_run(self, params, backend_name, program_id, **request):
         if request["session_id"] in self.closed:
             raise RequestsApiError("Session has been closed", 400)
+        if "mock" in backend_name and request["session_id"] in self._dedicated():
+            raise RequestsApiError("Sessions are not allowed on mock devices", 400)
+        most, seconds = self.rate_limit
+        if sum(time.monotonic() - arrival < seconds for arrival in self.arrivals) >= most:
+            raise RequestsApiError("Too many requests", 429)
+        self.arrivals.append(time.monotonic())
         fate = self.fates.pop(0) if self.fates else "Completed"
         if isinstance(fate, BaseException):
             raise fate
@@ -124,6 +158,9 @@ class Cloud:
             raise RequestsApiError("connection reset")
         return {"id": job_id, "backend": backend_name}
 
+    def _dedicated(self):
+        return [f"session{n}" for n, mode in enumerate(self.sessions, 1) if mode == "dedicated"]
+
     def _judge(self, job, rep_delay):
         program, target = job["program"], self.fake.target
         rep_delay = self.fake.default_rep_delay if rep_delay is None else rep_delay
@@ -142,6 +179,9 @@ class Cloud:
         refusals = {
             "Too many executions": self._executions(program) > self.most_executions,
             "Too many instructions": job["instructions"] > self.most_instructions,
+            "Too many broadcasts": sum(i.size() * broadcasts(i.circuit) for i in program.items) > 1,
+            "No mid-circuit measurement": "reset" not in target
+            and any(reads_twice(item.circuit) for item in program.items),
             "rep_delay is out of range": not least <= rep_delay <= most,
         }
         if reason := next((reason for reason, broken in refusals.items() if broken), None):
@@ -189,12 +229,15 @@ class Cloud:
         if job["status"] in ("Queued", "Running"):
             return {"timestamps": {}, "usage": {"status": "pending", "qpu_charge_time_seconds": 1}}
         moments = {"running": job["start"], "finished": job["start"] + job["usage"]}
+        usage = {"qpu_charge_time_seconds": job["usage"]}
+        if self.units_per_second:
+            usage = {"value": job["usage"] * self.units_per_second}
         return {
             "timestamps": {
                 name: datetime.fromtimestamp(moment, UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
                 for name, moment in moments.items()
             },
-            "usage": {"status": "complete", "qpu_charge_time_seconds": job["usage"]},
+            "usage": {"status": "complete", **usage},
         }
 
     def job_cancel(self, job_id):

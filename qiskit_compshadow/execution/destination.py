@@ -10,7 +10,7 @@ from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 
 from ..noise.identity import users_noise_model
-from ..noise.preparation import has_preparation_errors
+from ..noise.preparation import QubitStarts, has_preparation_errors
 from .aer import AerRunner
 from .aer_faults import runs_on_aer
 from .backend import BackendRunner
@@ -67,6 +67,11 @@ class Destination:
         return BackendRunner(self.backend, options, progress)
 
     @property
+    def is_at_ibm(self) -> bool:
+        """Whether circuits go to IBM's hardware, by any way."""
+        return _is_at_ibm(self.backend if self._given is None else backend_of(self._given))
+
+    @property
     def sends_to_ibm(self) -> bool:
         """Whether circuits go to IBM's hardware through a sampler that the estimator sets up."""
         return self._given is None and _is_at_ibm(self.backend)
@@ -75,15 +80,21 @@ class Destination:
         """The user's own Aer noise model, if the circuits will meet one."""
         return users_noise_model(self._given or self.backend)
 
-    def may_start_wrong(self) -> bool:
-        """Whether qubits may start in |1>, and can be read repeatedly to show how often."""
+    def starts(self) -> QubitStarts:
+        """What is known of the device's preparation errors."""
         device = self.backend if self._given is None else backend_of(self._given)
-        if _is_at_ibm(device) or has_preparation_errors(self._given or self.backend):
-            return True
-        if device is None or is_simulator(device) or "reset" not in device.target:
-            return False
-        # Another provider's device reports errors, and with a reset it can read in mid-circuit.
-        return any(getattr(own, "error", None) for own in device.target["measure"].values())
+        # A device that can reset a qubit can also read it in mid-circuit, and IBM warns of the
+        # mid-circuit measurements of those that cannot.
+        measurable = "reset" in (device or self.backend).target
+        if _is_at_ibm(device):
+            return QubitStarts(True, measurable, _reported_init_errors(device))
+        if has_preparation_errors(self._given or self.backend):
+            return QubitStarts(True, measurable, {})
+        if device is None or is_simulator(device):
+            return QubitStarts(False, measurable, {})
+        # Another provider's backend is taken for a device if it reports errors.
+        errs = any(getattr(own, "error", None) for own in device.target["measure"].values())
+        return QubitStarts(errs, measurable, {})
 
     def wide_enough(self, width: int) -> BackendV2:
         """The backend to plan for, given circuits of up to `width` qubits.
@@ -136,6 +147,16 @@ class Destination:
 
 def _is_at_ibm(backend: object) -> bool:
     return is_instance(backend, RUNTIME, "IBMBackend")
+
+
+def _reported_init_errors(device: Any) -> dict[int, float]:
+    qubits = getattr(device.properties(), "qubits", ())
+    return {
+        qubit: float(entry.value)
+        for qubit, entries in enumerate(qubits)
+        for entry in entries
+        if entry.name == "init_error" and entry.value is not None and 0 <= entry.value < 0.5
+    }
 
 
 def _not_a_mode(mode: object) -> str:

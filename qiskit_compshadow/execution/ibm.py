@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from contextvars import Context
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -50,6 +52,7 @@ class IBMRunner(Runner):
         self._device: Any = backend_of(sampler)
         mode = getattr(sampler, "mode", None)
         self.queues = is_instance(mode, RUNTIME, "Batch") or mode is None
+        self._has_left = False
 
     def limits(self) -> JobLimits:
         """IBM's limits, and the sampler's `max_execution_time`."""
@@ -110,6 +113,8 @@ class IBMRunner(Runner):
         """Send one job with its tag."""
         if not is_runtime_sampler(self._sampler):
             return self._run(self._sampler, pubs, request.dry_run)
+        if request.dry_run and not self.queues:  # IBM takes none in a Session.
+            self._leave_mode()
         try:
             return self._run(with_tag(self._sampler, request.tag), pubs, request.dry_run)
         except Exception as error:
@@ -119,14 +124,23 @@ class IBMRunner(Runner):
             f"The {type(self._sampler.mode).__name__} has closed, so the missing parts are sent "
             "without it. They may wait in the queue."
         )
-        self._sampler = type(self._sampler)(self._device, self._sampler.options)
+        self._leave_mode()
         return self._run(with_tag(self._sampler, request.tag), pubs, request.dry_run)
+
+    def _leave_mode(self) -> None:
+        """Send all further jobs without the session or batch.
+
+        Runtime joins any that is open in the caller's context, so an empty context is used.
+        """
+        self._sampler = Context().run(type(self._sampler), self._device, self._sampler.options)
+        self.queues = self._has_left = True
 
     def _run(self, sampler: Any, pubs: Sequence[SamplerPubTuple], dry_run: bool) -> JobHandle:
         pubs = [(in_dt(circuit, self._device.target), values, n) for circuit, values, n in pubs]
+        run = partial(sampler.run, pubs, dry_run=True) if dry_run else partial(sampler.run, pubs)
         try:
             with sorted_errors():
-                job = sampler.run(pubs, dry_run=True) if dry_run else sampler.run(pubs)
+                job = Context().run(run) if dry_run or self._has_left else run()
         except QiskitBackendNotFoundError as error:
             if not dry_run:
                 raise

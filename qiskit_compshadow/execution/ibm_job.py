@@ -8,10 +8,10 @@ from typing import Any
 
 from ..arrays import Bytes
 from ..circuits import REGISTER
-from .interface import JobGoneError, JobOverranError, NoReplyError
+from .interface import JobGoneError, JobOverranError, NoReplyError, TooManyRequestsError
 from .optional import RUNTIME, is_instance
 
-_TRY_LATER = (408, 429)
+_TIMEOUT, _TOO_MANY_REQUESTS = 408, 429
 """The HTTP codes below 500 that say nothing against the request itself."""
 
 
@@ -26,7 +26,9 @@ def sorted_errors(job_id: str | None = None) -> Iterator[None]:
             raise JobGoneError(
                 f"IBM has no job {job_id}. It was deleted, or it belongs to another account"
             ) from error
-        if isinstance(error, OSError) or (code and (code in _TRY_LATER or not 400 <= code < 500)):
+        if code == _TOO_MANY_REQUESTS:
+            raise TooManyRequestsError(f"IBM's service did not answer for now ({error})") from error
+        if isinstance(error, OSError) or (code and (code == _TIMEOUT or not 400 <= code < 500)):
             raise NoReplyError(f"IBM's service did not answer ({error})") from error
         raise
 

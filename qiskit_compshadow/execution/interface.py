@@ -93,6 +93,10 @@ class NoReplyError(ConnectionError):
     """A service did not answer. It may still have done what it was asked."""
 
 
+class TooManyRequestsError(NoReplyError):
+    """A service has refused a request, only because too many came before it."""
+
+
 class JobGoneError(Exception):
     """A service no longer has a job, or its result."""
 

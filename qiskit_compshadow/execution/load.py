@@ -18,6 +18,7 @@ from qiskit.circuit import Delay, ForLoopOp, Parameter, ParameterExpression, Qua
 
 from ..arrays import Floats
 from ..circuits import delay_seconds
+from .broadcasts import count_broadcasts
 from .interface import DeviceTiming
 
 # The control instructions that IBM counts for each operation.
@@ -37,17 +38,20 @@ class CircuitLoad:
         instructions: On the busiest qubit.
         seconds: The length of one shot.
         gates: The number of each kind, before any rewriting.
+        broadcasts: Of measured bits to the control logic, counted in those of one bit.
     """
 
     instructions: int = 0
     seconds: float = 0.0
     gates: Counter[str] = field(default_factory=Counter)
+    broadcasts: float = 0.0
 
     def __add__(self, other: CircuitLoad) -> CircuitLoad:
         return CircuitLoad(
             self.instructions + other.instructions,
             self.seconds + other.seconds,
             self.gates + other.gates,
+            self.broadcasts + other.broadcasts,
         )
 
 
@@ -76,7 +80,8 @@ def circuit_load(
             counts[qubit] += _INSTRUCTIONS.get(kind, _PULSE)
     follow = _twirled if timing.twirled else _scheduled
     instructions, seconds = follow(steps, counts, timing)
-    return CircuitLoad(instructions, seconds, Counter(step.kind for step in steps))
+    gates = Counter(step.kind for step in steps)
+    return CircuitLoad(instructions, seconds, gates, count_broadcasts(circuit))
 
 
 def evaluate(expression: ParameterExpression, circuit: QuantumCircuit, bindings: Floats) -> Floats:

@@ -1,9 +1,9 @@
 """Packs circuits into as few jobs as the limits allow, and says what those jobs will cost.
 
-A job is full when it reaches a limit on executions, on control instructions or on QPU time. Jobs
-are filled in turn, and each takes the same share of a calibration and of its data, so that slow
-drift reaches both alike. The share is some of their parameter sets, or where the sets are few and
-long, some of the shots of every set.
+A job is full when it reaches a limit on executions, control instructions, QPU time or broadcasts.
+Jobs are filled in turn, and each takes the same share of a calibration and of its data, so that
+slow drift reaches both alike. The share is some of their parameter sets, or where the sets are few
+and long, some of the shots of every set.
 """
 
 from __future__ import annotations
@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Bytes, Floats
+from .broadcasts import BROADCASTS
 from .interface import JobLimits
 from .load import CircuitLoad
 
@@ -84,16 +85,15 @@ def split_into_jobs(
         return []
     for demand in demands:
         _check_gates(demand.load)
-    capacity = np.array(
-        [limits.executions, INSTRUCTIONS_PER_QUBIT, _MARGIN * limits.seconds - JOB_SECONDS]
-    )
+    seconds = _MARGIN * limits.seconds - JOB_SECONDS
+    capacity = np.array([limits.executions, INSTRUCTIONS_PER_QUBIT, seconds, BROADCASTS])
     single = np.array([_set_cost(demand.load, 1, limits) for demand in demands])
     count = -(-len(shots) // _shots_per_job(demands, single, capacity, len(shots), limits))
     edges = [len(shots) * part // count for part in range(count + 1)]
     return [
         SamplerJobRecord(ranges, shots[start:stop])
         for start, stop in pairwise(edges)
-        for ranges in _pack(demands, single * [stop - start, 1, stop - start], capacity, limits)
+        for ranges in _pack(demands, single * [stop - start, 1, stop - start, 1], capacity, limits)
     ]
 
 
@@ -124,13 +124,19 @@ def _check_gates(load: CircuitLoad) -> None:
             raise ValueError(
                 f"A circuit has {load.gates[kind]} {kind} gates, and IBM takes {most}. Shorten it."
             )
+    if load.broadcasts > BROADCASTS:
+        raise ValueError(
+            f"A circuit's conditions need as much as {load.broadcasts:,.0f} broadcasts of one "
+            f"measured bit, and IBM takes about {BROADCASTS:,} in a job. Test fewer bits."
+        )
 
 
-def _set_cost(load: CircuitLoad, shots: int, limits: JobLimits) -> tuple[float, float, float]:
-    """The executions, the instructions on the busiest qubit, and the seconds of one set."""
+def _set_cost(load: CircuitLoad, shots: int, limits: JobLimits) -> tuple[float, ...]:
+    """One set's executions, instructions on the busiest qubit, seconds and broadcasts."""
     if limits.timing is None:
-        return shots, 0.0, 0.0
-    return shots, _INIT + load.instructions, shots * (load.seconds + limits.timing.between_shots)
+        return shots, 0.0, 0.0, 0.0
+    seconds = shots * (load.seconds + limits.timing.between_shots)
+    return shots, _INIT + load.instructions, seconds, load.broadcasts
 
 
 def _shots_per_job(

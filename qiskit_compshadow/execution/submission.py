@@ -8,10 +8,11 @@ failed: only its word that a job failed, or is gone, makes that job missing.
 from __future__ import annotations
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
 from enum import StrEnum
+from functools import partial
 from threading import Lock
 from typing import Any
 
@@ -29,6 +30,7 @@ from .interface import (
     Runner,
     SubmissionOptions,
     SweptCircuit,
+    TooManyRequestsError,
 )
 from .pubs import bits_of_circuits, bits_of_ranges, sampler_pubs
 from .splitting import SamplerJobRecord
@@ -166,7 +168,8 @@ class Submission:
             request = SubmissionOptions(self._tag(job), dry_run, retry)
             try:
                 if not (retry and self.adopt(job)):  # Another process may have split it alike.
-                    self._attach(job, runner.send(sampler_pubs(job, self._circuits), rng, request))
+                    pubs = sampler_pubs(job, self._circuits)
+                    self._attach(job, _when_allowed(partial(runner.send, pubs, rng, request)))
             except NoReplyError as error:
                 with suppress(NoReplyError):
                     if self.adopt(job):
@@ -298,8 +301,7 @@ class Submission:
                 silent = time.monotonic() - answered
                 if forever and (downloads >= _DOWNLOADS or silent > PATIENCE_SECONDS):
                     return error
-            pause = min(POLL_SECONDS * 2 ** min(faults, 16), _LONGEST_PAUSE)
-            if job.bits is None and not deadline.sleep(pause if self.remote else 0.01):
+            if job.bits is None and not deadline.sleep(_pause(faults) if self.remote else 0.01):
                 raise self._timeout(job, deadline, error)
         return None
 
@@ -347,3 +349,19 @@ class Submission:
             with suppress(Exception):  # The data must not be held back for want of its times.
                 self._metrics[handle.job_id()] = self._runner.metrics(handle.job_id())
         return True
+
+
+def _pause(faults: int) -> float:
+    return min(POLL_SECONDS * 2 ** min(faults, 16), _LONGEST_PAUSE)
+
+
+def _when_allowed(send: Callable[[], JobHandle]) -> JobHandle:
+    """Send a job, and wait out a limit on how many may be sent in a minute."""
+    deadline, refusals = Deadline(PATIENCE_SECONDS), 0
+    while True:
+        try:
+            return send()
+        except TooManyRequestsError:
+            refusals += 1
+            if not deadline.sleep(_pause(refusals)):
+                raise

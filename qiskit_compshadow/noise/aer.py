@@ -55,6 +55,11 @@ superoperator = memoized(lambda error: error.to_quantumchannel(), 2**12, lambda 
 """The channel of one of Aer's quantum errors, which is slow to work out."""
 
 
+def transition_matrix(error: Any) -> NDArray[np.float64]:
+    """What an error on one qubit does to a 0 and to a 1, indexed [after, before]."""
+    return superoperator(error).data[::3, ::3].real
+
+
 def readout_error_of(model: Any, qubit: int) -> Any:
     """The error that Aer gives a measurement's bit, or None."""
     return getattr(model, _LOCAL[1]).get((qubit,), getattr(model, _DEFAULT[1]))

@@ -23,6 +23,7 @@ from qiskit_aer.noise import QuantumError
 
 from ..arrays import pack_bits
 from ..circuits import final_measurements
+from .aer import transition_matrix
 from .model import IDEAL, DeviceNoise, Event, Flip, PlacedInstruction
 from .readout import misread
 
@@ -38,9 +39,6 @@ _GATES["ecr"] = "S {0}\nSQRT_X {1}\nCX {0} {1}\nX {0}"
 _TURNS = ("I", "S", "Z", "S_DAG")
 _CHANNELS: dict[str, str] = {}
 """Stim's form of each error that has been seen, by the error's id."""
-
-_TRANSITIONS: dict[str, NDArray[np.float64]] = {}
-"""The same for what an error does to a 0 and to a 1."""
 
 
 class FinishedJob(Future[PrimitiveResult]):
@@ -58,7 +56,7 @@ class FinishedJob(Future[PrimitiveResult]):
 class CliffordSampler(BaseSamplerV2):
     """Samples native Clifford circuits that end in their measurements.
 
-    A qubit may be read several times, with delays and x gates in between.
+    A qubit may be read several times, with delays, x gates and at most one sx in between.
 
     Attributes:
         noise: The device's errors.
@@ -96,7 +94,8 @@ class CliffordSampler(BaseSamplerV2):
         """The classical bits, of shape (rows of `values`, shots, bits)."""
         turns = _quarter_turns(values)
         disturbed = self.noise.disturbed_qubits(circuit)
-        quantum, classical = _split_at_readout(self.noise.timeline(circuit, disturbed))
+        timeline = self.noise.after_own_shots(circuit, values).timeline(circuit, disturbed)
+        quantum, classical = _split_at_readout(timeline)
         readings = {
             circuit.find_bit(event.instruction.clbits[0]).index: event.qubits[0]
             for event in classical
@@ -129,6 +128,7 @@ class CliffordSampler(BaseSamplerV2):
     ) -> NDArray[np.uint8]:
         """Follow the qubits from their first readout on, where each is just a 0 or a 1."""
         bits = np.zeros((circuit.num_clbits, states.shape[1]), dtype=np.uint8)
+        undecided = set()
         for event in events:
             if not isinstance(event, PlacedInstruction):
                 qubit = event.qubit
@@ -136,14 +136,16 @@ class CliffordSampler(BaseSamplerV2):
                 step, qubit = event.instruction, event.qubits[0]
                 if step.name == "measure":
                     bits[circuit.find_bit(step.clbits[0]).index] = states[rows[qubit]]
+                    undecided.discard(qubit)
                     continue
-                if step.name not in ("x", "id", "rz"):
+                if step.name == "sx" and qubit not in undecided:
+                    undecided.add(qubit)
+                    states[rows[qubit]] = self._rng.integers(2, size=states.shape[1])
+                elif step.name not in ("x", "id", "rz"):
                     raise ValueError(f"{step.name} follows a measurement; simulate this on Aer.")
                 states[rows[qubit]] ^= step.name == "x"
             if (error := self._error_of(event)) is not None:
-                if error.id not in _TRANSITIONS:
-                    _TRANSITIONS[error.id] = error.to_quantumchannel().data[::3, ::3].real
-                misread(states, rows, [((qubit,), _TRANSITIONS[error.id])], self._rng)
+                misread(states, rows, [((qubit,), transition_matrix(error))], self._rng)
         return bits
 
     def _error_of(self, event: Event) -> QuantumError | None:

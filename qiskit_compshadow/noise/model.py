@@ -11,6 +11,7 @@ import math
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Collection, Iterator
+from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,10 +21,12 @@ from qiskit.circuit import CircuitInstruction
 from qiskit.transpiler import Target
 from qiskit_aer.noise import QuantumError, pauli_error, reset_error
 
+from ..arrays import Floats
 from ..circuits import delay_seconds, final_measurements
 from ..hashing import digest
 from .preparation import Probabilities, check_probability, split_errors
 from .readout import Matrix, Readout, flip_matrix
+from .resets import final_ones
 
 IDEAL = "ideal"
 """A gate with this label has no error and takes no time."""
@@ -63,7 +66,8 @@ class DeviceNoise(ABC):
         schedules: Whether a qubit idles whenever it waits for others, or only during a delay.
         preparation: Each qubit's chance of starting in |1>.
         readout_excitation: The chance that a readout leaves a 0 as a 1.
-        preparation_label: A digest of those two, or None if they are all zero.
+        reset_memory: What a shot that ends in |1> adds to the next one's chance of starting so.
+        preparation_label: A digest of those three, or None if they are all zero.
         label: A digest of any other settings that differ from the device's usual ones.
     """
 
@@ -78,6 +82,7 @@ class DeviceNoise(ABC):
         preparation_share: float = 0.0,
         preparation_probabilities: Probabilities | None = None,
         readout_excitation: float = 0.0,
+        reset_memory: float = 0.0,
     ) -> None:
         """`readout` is as the device reports it. `snapshot_simulator` explains the keywords."""
         self.target, self.schedules = target, schedules
@@ -86,7 +91,9 @@ class DeviceNoise(ABC):
         )
         self.readout_excitation = check_probability("readout_excitation", readout_excitation, 0.5)
         settings = [self.preparation, float(preparation_share), self.readout_excitation]
-        active = any(self.preparation) or self.readout_excitation
+        self.reset_memory = check_probability("reset_memory", reset_memory, 0.5)
+        settings += [self.reset_memory] if self.reset_memory else []  # Saved files have no such 0.
+        active = any(self.preparation) or self.readout_excitation or self.reset_memory
         self.preparation_label = digest(settings) if active else None
         self._errors: dict[tuple[object, ...], QuantumError | None] = {}
 
@@ -119,6 +126,17 @@ class DeviceNoise(ABC):
                 else reset_error(event.down, event.up)
             )
         return self._errors[rates]
+
+    def after_own_shots(self, circuit: QuantumCircuit, values: Floats) -> DeviceNoise:
+        """This noise as a circuit meets it, when its shots with these values follow each other."""
+        if not self.reset_memory:
+            return self
+        noise, ones = copy(self), final_ones(circuit, values)
+        noise.preparation = tuple(
+            chance + self.reset_memory * ones.get(qubit, 0.0)
+            for qubit, chance in enumerate(self.preparation)
+        )
+        return noise
 
     def readout_seconds(self, qubit: int) -> float:
         """How long a qubit can decay while it is read."""

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,13 +21,28 @@ Probabilities = float | Sequence[float] | Mapping[int, float]
 """One for all qubits, one for each in order, or some by qubit."""
 
 
+class QubitStarts(NamedTuple):
+    """What is known of a device's preparation errors, before any are measured.
+
+    Attributes:
+        may_be_wrong: Whether a qubit may start in |1>.
+        measurable: Whether a qubit can be read several times, to show how often.
+        reported: The chance of it, for each qubit that the device gives one for.
+    """
+
+    may_be_wrong: bool
+    measurable: bool
+    reported: Mapping[int, float]
+
+
 def has_preparation_errors(source: Any) -> bool:
     """Whether the model of a simulated backend, or of a sampler, can start a qubit in |1>.
 
     Only our own models can. Aer starts every qubit in |0>, and applies an error on `reset` just
     where a circuit has one. For a real device, or another provider's simulator, it is False.
     """
-    return any(getattr(getattr(simulator_of(source), "noise", None), "preparation", ()))
+    noise = getattr(simulator_of(source), "noise", None)
+    return any(getattr(noise, "preparation", ())) or bool(getattr(noise, "reset_memory", 0))
 
 
 def check_probability(name: str, value: Any, most: float) -> float:

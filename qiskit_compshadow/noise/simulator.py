@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.backends.backendconfiguration import AerBackendConfiguration
 from qiskit_aer.noise import NoiseModel, QuantumError, ReadoutError
 
+from ..arrays import Floats
 from ..caching import memoized
 from ..circuits import final_measurements, walk
 from .aer import count_keys, unpack_counts
@@ -58,17 +59,21 @@ class _Noise(NoiseModel):
 
 
 def add_noise(
-    circuits: Sequence[QuantumCircuit], noise: DeviceNoise
+    circuits: Sequence[QuantumCircuit], noise: DeviceNoise, values: Sequence[Floats] = ()
 ) -> tuple[list[QuantumCircuit], NoiseModel]:
-    """Mark each wait and flip with a labelled identity, and build a model for these circuits."""
+    """Mark each wait and flip with a labelled identity, and build a model for these circuits.
+
+    Resets remember the last shot only if `values` gives each circuit's parameter sets.
+    """
     model = _Noise(noise.target.operation_names)
     marked = []
     # A qubit has one readout error in the model, so all the circuits must treat it alike.
     disturbed = frozenset().union(*map(noise.disturbed_qubits, circuits))
     readout = noise.readout_beside(disturbed)
-    for circuit in circuits:
+    for index, circuit in enumerate(circuits):
         marked.append(circuit.copy_empty_like())
-        for event in noise.timeline(circuit, disturbed):
+        starting = noise.after_own_shots(circuit, values[index]) if values else noise
+        for event in starting.timeline(circuit, disturbed):
             if isinstance(event, PlacedInstruction):
                 marked[-1]._append(event.instruction)
             elif (error := noise.error_of(event)) is not None:
@@ -125,12 +130,13 @@ class NoisySimulator(AerSimulator):
                 "AerSimulator(noise_model=...)."
             )
         circuits = [circuits] if isinstance(circuits, QuantumCircuit) else list(circuits)
-        marked, model = add_noise(circuits, self.noise)
+        binds = parameter_binds or [{}] * len(circuits)
+        values = list(map(_parameter_sets, circuits, binds)) if self.noise.reset_memory else []
+        marked, model = add_noise(circuits, self.noise, values)
         options["noise_model"] = None if model.is_ideal() else model
         if options.get("method", self.options.method) == "automatic":
             options["method"] = quickest_method(marked, model)
         job = super().run(marked, parameter_binds, **options)
-        binds = parameter_binds or [{}] * len(circuits)
         sizes = [len(next(iter(bind.values()), [0])) for bind in binds]
         return _MisreadJob(self, job, [self._crosstalk(circuit) for circuit in circuits], sizes)
 
@@ -140,6 +146,11 @@ class NoisySimulator(AerSimulator):
             return {}, []
         clbits = dict(final_measurements(circuit).values())
         return clbits, readout.shared(clbits)
+
+
+def _parameter_sets(circuit: QuantumCircuit, binds: Mapping[Any, Any]) -> Floats:
+    columns = [binds[parameter] for parameter in circuit.parameters]
+    return np.column_stack(columns) if columns else np.empty((1, 0))
 
 
 def quickest_method(circuits: Sequence[QuantumCircuit], model: NoiseModel) -> str:

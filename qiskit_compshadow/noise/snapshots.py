@@ -81,6 +81,7 @@ def snapshot_simulator(
     preparation_share: float = 0.0,
     preparation_probabilities: Probabilities | None = None,
     readout_excitation: float = 0.0,
+    reset_memory: float = 0.0,
 ) -> NoisySimulator:
     """A quick simulator with the noise of a fake backend.
 
@@ -91,12 +92,14 @@ def snapshot_simulator(
         preparation_probabilities: The chances of a start in |1>, in place of a share: one number,
             one for each qubit, or a dict by qubit. They come on top of the reported errors.
         readout_excitation: The chance that a readout leaves a 0 as a 1, for later ones to see.
+        reset_memory: What a shot that ends in |1> adds to the next one's chance of starting so.
     """
     noise = SnapshotNoise(
         backend,
         preparation_share=preparation_share,
         preparation_probabilities=preparation_probabilities,
         readout_excitation=readout_excitation,
+        reset_memory=reset_memory,
     )
     simulator = NoisySimulator(backend.name, noise)
     simulator.default_rep_delay = getattr(backend, "default_rep_delay", None)  # For its price.

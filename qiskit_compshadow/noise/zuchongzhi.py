@@ -138,6 +138,7 @@ class FakeZuchongzhi21(NoisySimulator):
         preparation_share: float = 0.0,
         preparation_probabilities: Probabilities | None = None,
         readout_excitation: float = 0.0,
+        reset_memory: float = 0.0,
         **options: Any,
     ) -> None:
         """Build the model.
@@ -157,6 +158,7 @@ class FakeZuchongzhi21(NoisySimulator):
             preparation_probabilities: The chances of a start in |1>, in place of a share: one
                 number, one for each qubit, or a dict by qubit. They come on top of the readout.
             readout_excitation: The chance that a readout leaves a 0 as a 1, for later ones to see.
+            reset_memory: What a shot that ends in |1> adds to the next one's chance of starting so.
             **options: Those of `AerSimulator`.
         """
         errors = _readout_errors()
@@ -178,6 +180,7 @@ class FakeZuchongzhi21(NoisySimulator):
             preparation_share=preparation_share,
             preparation_probabilities=preparation_probabilities,
             readout_excitation=readout_excitation,
+            reset_memory=reset_memory,
         )
         super().__init__("fake_zuchongzhi21", noise, **options)
         matrices = [[key, matrix.tolist()] for key, matrix in joint.items()]

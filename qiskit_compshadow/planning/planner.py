@@ -11,6 +11,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..inputs.sweeps import ObservableSweep
+from ..noise.preparation import QubitStarts
 from ..option_groups import free_parameters
 from ..options import CompShadowOptions
 from ..progress import progress_bar
@@ -35,13 +36,13 @@ class BackendConditions(NamedTuple):
     Attributes:
         stored: Gives the shots of a calibration that may be reused, or 0.
         most_shots: The most that one parameter set may have, if the backend has a limit.
-        may_start_wrong: Whether the backend has preparation errors that can be measured.
+        starts: What is known of the backend's preparation errors.
         simulated: Whether circuits go to our simulator, whose time grows with each qubit.
     """
 
     stored: Callable[[Calibrated], int]
     most_shots: int | None = None
-    may_start_wrong: bool = False
+    starts: QubitStarts = QubitStarts(False, True, {})
     simulated: bool = False
 
 
@@ -66,7 +67,6 @@ class Planner:
     def __init__(self, device: Device) -> None:
         self.device = device
         self.observables = ObservablePlanners(device)
-        self._outlook = PreparationOutlook(device)
 
     def plan(
         self,
@@ -146,40 +146,47 @@ class Planner:
         total = sum(r.scale * r.allocation.total(r.bindings) for r in requests)
         factor = options.total_shots / total if options.total_shots else 1.0
         requests = [_thinned(request, factor, options) for request in requests]
-        preparation = self._preparation(requests, factor, options, given.may_start_wrong)
+        outlook = PreparationOutlook(self.device, given.starts.reported)
+        auto = options.preparation_errors == "auto" and options.mitigates
+        matter = auto and given.starts.may_be_wrong and _starts_matter(requests, factor, outlook)
+        measured = options.preparation_errors == "measure" or (matter and given.starts.measurable)
+        preparation = _preparation(requests, outlook) if measured else {}
         most_shots = given.most_shots or MOST_SHOTS_PER_SET
         plan = RunFitter(requests, preparation, options, most_shots).fit(given.stored)
         forests = {f for request in requests for f in request.allocation.coverage.forests}
         dead = set[int]().union(*map(self.device.dead_qubits, forests))
-        return replace(plan, dead_qubits=tuple(sorted(dead)))
-
-    def _preparation(
-        self, requests: list[SweepRequest], factor: float, options: CompShadowOptions, faulty: bool
-    ) -> dict[PreparationErrorQubits, float]:
-        """The qubits whose preparation errors are to be measured, if any, with the best shots."""
-
-        def matters(request: SweepRequest) -> bool:
-            own, scale = request.allocation, factor * request.scale
-            calibration = scale * own.calibration * math.sqrt(request.bindings)
-            variances = own.variances(scale * own.data, calibration)
-            return self._outlook.could_matter(request.sweep.terms, own, variances)
-
-        auto = options.preparation_errors == "auto" and options.mitigates and faulty
-        if options.preparation_errors != "measure" and not (auto and any(map(matters, requests))):
-            return {}
-        prepared = PreparationErrorQubits.of(
-            term for request in requests for term in request.sweep.terms
+        return replace(
+            plan, dead_qubits=tuple(sorted(dead)), unmeasured_starts=matter and not measured
         )
-        squares = (
-            r.users * (r.scale * self._outlook.shots(r.sweep.terms, r.allocation)) ** 2
-            for r in requests
-        )
-        return {prepared: math.sqrt(sum(squares))}
 
     def _constraints(self, sweep: ObservableSweep, options: CompShadowOptions) -> ForestConstraints:
         busy = {*sweep.state.active, *(q for term in sweep.terms for q in term.qubits)}
         layout = sweep.state.layout
         return ForestConstraints.from_options(options, layout, busy, self.device.num_qubits)
+
+
+def _starts_matter(
+    requests: list[SweepRequest], factor: float, outlook: PreparationOutlook
+) -> bool:
+    """Whether preparation errors could bias some value by its std, at `factor` times the shots."""
+    for request in requests:
+        allocation, scale = request.allocation, factor * request.scale
+        calibration = scale * allocation.calibration * math.sqrt(request.bindings)
+        variances = allocation.variances(scale * allocation.data, calibration)
+        if outlook.could_matter(request.sweep.terms, allocation, variances):
+            return True
+    return False
+
+
+def _preparation(
+    requests: list[SweepRequest], outlook: PreparationOutlook
+) -> dict[PreparationErrorQubits, float]:
+    """The qubits whose preparation errors are to be measured, with the best shots."""
+    prepared = PreparationErrorQubits.of(term for r in requests for term in r.sweep.terms)
+    squares = (
+        r.users * (r.scale * outlook.shots(r.sweep.terms, r.allocation)) ** 2 for r in requests
+    )
+    return {prepared: math.sqrt(sum(squares))}
 
 
 def _as_first_run(options: CompShadowOptions) -> CompShadowOptions:

@@ -1,13 +1,14 @@
 """Decides whether a run measures preparation errors, and with how many shots.
 
 A qubit that starts in |1> with the chance p lowers a calibration by 1 - 2p, and so inflates every
-term on it. Targets do not report p. It is part of the reported readout error, which bounds it.
+term on it. IBM's devices report p as `init_error`. Where none is reported, the readout error
+bounds it, since p is part of that.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,9 @@ from .sharing.allocation import LEAST_NOISE, UnroundedAllocation
 
 _LARGEST_ERROR = 0.01
 """No qubit is expected to start wrong more often than this."""
+
+_MARGIN = 3
+"""A reported p may be too low by this factor: it drifts, and depends on how the last shot ended."""
 
 _WORST_READOUT = 0.2
 """No more shots are spent for a qubit that reads worse than this."""
@@ -38,12 +42,17 @@ class PreparationErrorQubits(NamedTuple):
 class PreparationOutlook:
     """What is expected of a device's preparation errors, before they are measured."""
 
-    def __init__(self, device: Device) -> None:
+    def __init__(self, device: Device, reported: Mapping[int, float]) -> None:
+        """`reported` has the p of the qubits that the device gives one for."""
         readout = np.minimum(-np.expm1(-np.array(device.readout)) / 2, _WORST_READOUT)
         bound = np.where(readout > 0, np.minimum(readout, _LARGEST_ERROR), _LARGEST_ERROR)
+        expected = bound / 2
+        for qubit, chance in reported.items():
+            if qubit < len(bound):
+                bound[qubit], expected[qubit] = _MARGIN * chance, chance
         self._bias = (2 * bound).tolist()
         # That of ln(1 - 2p) from one shot: from wrong starts, and from misreads that coincide.
-        self._variance = (4 * (bound / 2 + 2.5 * readout**2 / (1 - 2 * readout) ** 4)).tolist()
+        self._variance = (4 * (expected + 2.5 * readout**2 / (1 - 2 * readout) ** 4)).tolist()
 
     def could_matter(
         self, terms: Sequence[PauliString], allocation: UnroundedAllocation, variances: Floats

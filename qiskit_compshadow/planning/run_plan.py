@@ -86,6 +86,7 @@ class RunPlan:
         capped: The qubits of terms that get fewer shots than their precision needs.
         preparation: The measurement of preparation errors, if the run needs one.
         dead_qubits: Those that it must use, though the device reports them dead.
+        unmeasured_starts: Whether preparation errors could matter, and cannot be measured.
     """
 
     shots: int
@@ -95,6 +96,7 @@ class RunPlan:
     capped: set[int]
     preparation: PreparationErrorPlan | None = None
     dead_qubits: tuple[int, ...] = ()
+    unmeasured_starts: bool = False
 
     @cached_property
     def measurements(self) -> list[PlannedMeasurement]:

@@ -2,6 +2,9 @@
 
 It reads the untouched qubits three times, flips them, and reads them twice more. No pulse comes
 before the first reading, as its error would count as one of preparation.
+
+Last, it leaves each qubit in |0> or |1> at random. A reset does less well on a |1>, so the chance
+of a wrong start depends on how the shot before ended, and twirled circuits end half and half.
 """
 
 from __future__ import annotations
@@ -18,7 +21,7 @@ from ..planning.preparation import PreparationErrorQubits
 from .templates import CircuitTemplate
 
 READINGS, READINGS_BEFORE_FLIP = 5, 3
-"""Reading k of qubit number j, of n qubits, is bit k n + j."""
+"""Reading k of qubit number j, of n qubits, is bit k n + j. One more reading is not used."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,13 +50,15 @@ class PreparationErrorCircuit:
 def repeated_readout(prepared: PreparationErrorQubits, target: Target) -> CircuitTemplate:
     """Build the circuit for these qubits."""
     qubits = list(prepared.qubits)
-    bits = ClassicalRegister(READINGS * len(qubits), REGISTER)
+    bits = ClassicalRegister((READINGS + 1) * len(qubits), REGISTER)
     circuit = QuantumCircuit(QuantumRegister(qubits[-1] + 1, "q"), bits)
-    for reading in range(READINGS):
+    for reading in range(READINGS + 1):
         if reading == READINGS_BEFORE_FLIP:
             circuit.x(qubits)
             # Every pub of a job has the same shots, so more shots need sets, and so a parameter.
             circuit.rz(Parameter("set"), qubits[0])
+        if reading == READINGS:
+            circuit.sx(qubits)  # A compiler might drop it, if no reading followed.
         if reading:
             circuit.barrier(qubits)
         circuit.measure(qubits, bits[reading * len(qubits) : (reading + 1) * len(qubits)])

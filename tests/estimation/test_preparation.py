@@ -76,12 +76,12 @@ def test_repeated_readings_are_simulated_as_aer_does():
     backend, shots = faulty(), 20_000
     circuit = repeated_readout(PreparationErrorQubits((0, 1)), backend.target).circuit
     counts = backend.run(circuit.assign_parameters([0]), shots=shots, seed_simulator=1).result()
-    theirs = np.zeros(2**10)
+    theirs = np.zeros(2**12)
     for key, count in counts.get_counts().items():
         theirs[int(key, 2)] = count
     [piece] = whole_pubs([(circuit, np.zeros((1, 1)), shots)])
     bits = sample_classical(piece, backend, np.random.default_rng(1))[0].astype(int)
-    ours = np.bincount(256 * bits[:, 0] + bits[:, 1], minlength=2**10)
+    ours = np.bincount(256 * bits[:, 0] + bits[:, 1], minlength=2**12)
     common = ours + theirs > 20
     assert chi2_contingency([ours[common], theirs[common]]).pvalue > 1e-3
 
@@ -128,6 +128,27 @@ def test_error_bars_count_the_measurement(weight, chance):
     pubs = [(basis_state(backend.num_qubits, qubits[:1]), parity)]
     data = [estimator.run(pubs).result()[0].data for _ in range(50 if weight > 4 else 100)]
     assert_standard_normal([(own.evs + (1 - 2 * chance) ** weight) / own.stds for own in data])
+
+
+@pytest.mark.parametrize("strategy", STRATEGIES)
+def test_resets_that_remember_the_last_shot_add_no_bias(strategy):
+    backend = snapshot_simulator(
+        fake("Kingston"), preparation_probabilities=0.0005, reset_memory=0.005
+    )
+    qubits = list(line("Kingston", 20))
+    parity = SparsePauliOp.from_sparse_list([("Z" * 20, qubits, 1)], backend.num_qubits)
+    pubs = [(basis_state(backend.num_qubits, []), parity, None, 0.005)]
+    # A twirled shot ends in |1> half of the time, so p is 0.3% in the data.
+    assert_agrees(on_stim(backend, strategy=strategy).run(pubs).result()[0].data, 0.994**20, 0.008)
+
+
+@pytest.mark.parametrize("way", ["aer", "stim"])
+def test_a_model_starts_wrong_more_often_after_a_one(way):
+    backend = FakeZuchongzhi21(gate_scale=0, idle_scale=0, readout_scale=0, reset_memory=0.2)
+    estimator = on_stim(backend) if way == "stim" else make_estimator(backend)
+    estimator.options.resilience_level = 0
+    [result] = estimator.run([(flipped(2, 0), ["IZ", "ZI"])]).result()
+    assert_agrees(result.data, [-0.6, 1], most=0.02)
 
 
 def test_values_that_share_the_measurement_are_correlated():

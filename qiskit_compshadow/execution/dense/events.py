@@ -64,7 +64,8 @@ def is_transparent(simulator: Any) -> bool:
     if "run" in vars(simulator) or simulator.options.method not in _EXACT_METHODS:
         return False
     if isinstance(simulator, NoisySimulator):
-        return type(simulator).run is NoisySimulator.run and model is None
+        plain = type(simulator).run is NoisySimulator.run and model is None
+        return plain and not simulator.noise.reset_memory
     if model is None:
         return type(simulator) is AerSimulator
     return (
