@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterable, Mapping
 from copy import copy
 from dataclasses import replace
-from typing import Any
+from typing import Any, Never
 
 import numpy as np
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
@@ -97,6 +97,7 @@ class CompShadowEstimator(BaseEstimatorV2):
         *,
         precision: float | None = None,
         dry_run: bool = False,
+        **unknown: Never,
     ) -> CompShadowJob:
         """Check the pubs, and submit all their circuits before returning.
 
@@ -108,16 +109,21 @@ class CompShadowEstimator(BaseEstimatorV2):
             precision: For pubs that give none. See `CompShadowOptions.default_precision`.
             dry_run: Have IBM's service validate and price the run, with no QPU time spent. The
                 job's `usage()` is then the price, and its values are all NaN.
+            **unknown: Any other keyword gets a TypeError that says what to use.
 
         Raises:
             ValueError: For bad input, or a run above `max_qpu_seconds`, before any shot is spent.
             IncompleteJobError: If submission fails once a job has, or may have, been sent.
         """
+        _refuse_keywords(unknown)
         parsed = parse_pubs(pubs, precision)
         return run_pubs(parsed, self._in_effect(), self._memory, spawn_generator(self), dry_run)
 
-    def plan(self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None) -> Plan:
+    def plan(
+        self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None, **unknown: Never
+    ) -> Plan:
         """Show what `run` would send and what it would achieve, without spending anything."""
+        _refuse_keywords(unknown)
         return plan_pubs(parse_pubs(pubs, precision), self._in_effect(), self._memory)
 
     def with_options(self, **changes: Any) -> CompShadowEstimator:
@@ -204,6 +210,20 @@ class CompShadowEstimator(BaseEstimatorV2):
                 self._seed = self.options.seed
                 self._streams = np.random.SeedSequence(self._seed)
             return self._streams.spawn(1)[0]
+
+
+def _refuse_keywords(unknown: Mapping[str, Any]) -> None:
+    if "shots" in unknown:
+        raise TypeError(
+            "An estimator takes a precision, and not shots. To fix the shots, set an option: "
+            f"estimator.with_options(total_shots={unknown['shots']!r}) for a whole run, or "
+            "default_shots for each circuit."
+        )
+    if unknown:
+        raise TypeError(
+            f"There are no keywords {sorted(unknown)} here. Options go to the estimator: "
+            "estimator.with_options(...).run(pubs)."
+        )
 
 
 def spawn_generator(estimator: CompShadowEstimator) -> np.random.Generator:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from difflib import get_close_matches
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 Count = Annotated[int, Field(ge=1)]
 
@@ -33,6 +35,37 @@ def free_parameters(extrapolator: str) -> int:
     return named.get(extrapolator) or int(extrapolator[-1]) + 1
 
 
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """Raise a ValueError of a sentence or two, in place of pydantic's report."""
+    try:
+        yield
+    except ValidationError as error:
+        raise ValueError(_explain(error.errors())) from None
+
+
+def _explain(faults: Sequence[Any]) -> str:
+    """The first bad option. One that may have several types has a fault for each."""
+    first = faults[0]
+    if first["type"] == "value_error":
+        return str(first["ctx"]["error"])
+    name = _option_name(first["loc"])
+    if not name:
+        return f"The options are {first['input']!r:.60}; give a dict or a CompShadowOptions."
+    reasons = (fault["msg"] for fault in faults if _option_name(fault["loc"]) == name)
+    wanted = dict.fromkeys(
+        re.sub("^(?=greater|less)", "a number ", reason.removeprefix("Input should be "))
+        for reason in reasons
+    )
+    return f"The option {name} cannot be {first['input']!r:.60}. Give {', or '.join(wanted)}."
+
+
+def _option_name(location: Sequence[int | str]) -> str:
+    """A fault's place, less the types and the indices that pydantic adds to it."""
+    fields = {name for group in OptionGroup.__subclasses__() for name in group.model_fields}
+    return ".".join(str(part) for part in location if part in fields)
+
+
 class OptionGroup(BaseModel):
     """Options that are checked as they are set."""
 
@@ -45,18 +78,29 @@ class OptionGroup(BaseModel):
     def _redirect(cls, name: str) -> str:
         return f"The option {name!r} is not supported: {cls._elsewhere[name]}."
 
+    @classmethod
+    def _check_name(cls, name: Any) -> None:
+        if name in cls._elsewhere:
+            raise ValueError(cls._redirect(name))
+        if name not in cls.model_fields:
+            near = get_close_matches(str(name), cls.model_fields) or cls.model_fields
+            raise ValueError(f"There is no option {name!r}. Try {', '.join(map(repr, near))}.")
+
     @model_validator(mode="before")
     @classmethod
-    def _explain(cls, values: Any) -> Any:
-        if isinstance(values, Mapping):
-            for name in cls._elsewhere.keys() & values.keys():
-                raise ValueError(cls._redirect(name))
-            for name in values.keys() - cls.model_fields.keys():
-                near = get_close_matches(str(name), cls.model_fields) or cls.model_fields
-                raise ValueError(f"There is no option {name!r}. Try {', '.join(map(repr, near))}.")
+    def _check_names(cls, values: Any) -> Any:
+        for name in values if isinstance(values, Mapping) else ():
+            cls._check_name(name)
         return values
 
     if not TYPE_CHECKING:
+
+        def __init__(self, /, **values: Any) -> None:
+            with plain_errors():
+                super().__init__(**values)
+
+        # Pydantic then builds nested groups itself, and so knows the whole name of a bad option.
+        __init__.__pydantic_base_init__ = True
 
         def __getattr__(self, name: str) -> Any:
             if name in type(self)._elsewhere:
@@ -64,9 +108,10 @@ class OptionGroup(BaseModel):
             return super().__getattr__(name)
 
         def __setattr__(self, name: str, value: Any) -> None:
-            if name in type(self)._elsewhere:
-                raise ValueError(self._redirect(name))
-            super().__setattr__(name, value)
+            if not name.startswith("_"):
+                self._check_name(name)
+            with plain_errors():
+                super().__setattr__(name, value)
 
     def update(self, **changes: Any) -> None:
         """Set several options. A dict changes only the named fields of a nested group."""

@@ -15,6 +15,7 @@ from .option_groups import (
     OptionGroup,
     ResilienceOptions,
     TwirlingOptions,
+    plain_errors,
 )
 
 Strategy = Literal["auto", "single", "direct"]
@@ -97,6 +98,7 @@ class CompShadowOptions(OptionGroup):
     _tops_up: bool = True
 
     _elsewhere: ClassVar[dict[str, str]] = {
+        "shots": "use default_shots for each circuit, or total_shots for a whole run",
         "seed_estimator": "use seed",
         "seed_simulator": "use seed",
         "simulator": "use seed, and set a noise model on the AerSimulator itself",
@@ -120,7 +122,8 @@ class CompShadowOptions(OptionGroup):
             return options.model_copy(deep=True)
         if isinstance(options, BaseModel):
             options = options.model_dump(exclude_defaults=True)
-        return cls.model_validate({} if options is None else options).model_copy(deep=True)
+        with plain_errors():
+            return cls.model_validate({} if options is None else options).model_copy(deep=True)
 
     @property
     def mitigates(self) -> bool:

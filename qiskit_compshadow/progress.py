@@ -23,6 +23,7 @@ def progress_bar(
         total=total,
         delay=PATIENCE,
         leave=False,
+        miniters=0,  # An update of nothing still moves the clock.
         disable=not shown or not (in_notebook or (sys.stderr is not None and sys.stderr.isatty())),
         bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed} spent, {remaining} left",
     )

@@ -166,7 +166,9 @@ def test_a_sampler_takes_every_circuit_and_can_name_the_backend():
     ("arguments", "error", "message"),
     [
         ({}, ValueError, "No backend"),
-        ({"mode": "ibm_torino"}, TypeError, "BackendV2, Session or Batch"),
+        ({"mode": "ibm_torino"}, TypeError, r"Batch.*Service\(\).backend\('ibm_torino'\)"),
+        ({"mode": FakeZuchongzhi21}, TypeError, r"Add brackets: FakeZuchongzhi21\(\)"),
+        ({"mode": AerSimulator(), "options": "single"}, ValueError, "give a dict"),
         ({"mode": AerSimulator(), "backend": AerSimulator()}, ValueError, "only one"),
         ({"mode": AerSimulator(), "sampler": StatevectorEstimator()}, TypeError, "BaseSamplerV2"),
     ],
@@ -174,6 +176,27 @@ def test_a_sampler_takes_every_circuit_and_can_name_the_backend():
 def test_bad_constructor_arguments(arguments, error, message):
     with pytest.raises(error, match=message):
         CompShadowEstimator(**arguments)
+
+
+def test_shots_where_a_precision_belongs():
+    estimator, pubs = CompShadowEstimator(AerSimulator()), [(ghz(2), "XX")]
+    for call in (estimator.run, estimator.plan):
+        with pytest.raises(TypeError, match=r"with_options\(total_shots=100\)"):
+            call(pubs, shots=100)
+    with pytest.warns(qiskit_compshadow.CompShadowWarning, match="is 1000.*total_shots"):
+        estimator.run(pubs, precision=1000)
+    # In the observable's own units, so large a precision can be meant.
+    estimator.options.precision_scope = "observable"
+    assert estimator.plan([(ghz(2), {"XX": 1e5})], precision=1000).notes == ()
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [([1, 2], r"4 parameters.*shape \(2,\)"), (0.01, "comes fourth"), ([[1] * 4, [1]], "ragged")],
+)
+def test_the_wrong_number_of_parameter_values(values, message):
+    with pytest.raises(ValueError, match=f"Pub 0: .*{message}"):
+        estimate(AerSimulator(), efficient_su2(2, reps=0), "ZZ", values)
 
 
 def test_level_0_is_unmitigated():

@@ -80,3 +80,27 @@ def test_options_that_cannot_apply_are_not_ignored(options, message):
     with pytest.raises(ValueError, match=message):
         CompShadowEstimator(AerSimulator(), options, sampler=recorder).run([(ghz(1), "X")])
     assert not recorder.jobs
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (
+            {"default_shots": -5},
+            "The option default_shots cannot be -5. Give a number greater than or",
+        ),
+        ({"twirling": {"design": 1}}, "twirling.design cannot be 1. Give 'balanced' or 'random'."),
+        ({"readout_qubit": "x"}, "Give a valid integer"),
+        ({"twirling": {"desgin": 1}}, "There is no option 'desgin'. Try 'design'."),
+    ],
+)
+def test_an_error_is_one_plain_line(options, message):
+    [(name, value)] = options.items()
+    for attempt in (
+        lambda: CompShadowEstimator(AerSimulator(), options),
+        lambda: CompShadowOptions(**options),
+        lambda: setattr(CompShadowOptions(), name, value),
+    ):
+        with pytest.raises(ValueError) as caught:
+            attempt()
+        assert message in str(caught.value) and "\n" not in str(caught.value)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from copy import copy, deepcopy
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,20 @@ from ..arrays import Bytes
 from ..circuits import REGISTER
 from ..noise.aer import simulator_of
 from ..noise.identity import noise_fingerprint
+from ..progress import progress_bar
 from .aer_faults import INDEPENDENT_SHOTS, check_delays, runs_on_aer, safe_for_aer
 from .backend import BackendRunner
 from .interface import JobHandle, JobLimits, Runner, SamplerPubTuple, SweptCircuit
 from .optional import RUNTIME, is_instance
 from .pieces import PubPiece, cap_shots, fill_calls, join_bits, whole_pubs
 from .runtime_options import check_runtime_sampler, circuit_settings
+from .waiting import while_ticking
+
+_STEPS = 10
+"""A long job on Aer is cut into about so many calls, for its progress bar to move."""
+
+_LEAST_CALL_WORK = 10**6
+"""Gates times shots. With noise that takes Aer about a second, so a short job stays whole."""
 
 
 class PrimitiveJobHandle:
@@ -65,8 +73,9 @@ class _JoinedJobs:
         self,
         pubs: Sequence[SamplerPubTuple],
         calls: list[tuple[list[PubPiece], PrimitiveJobHandle]],
+        progress: bool,
     ) -> None:
-        self._pubs, self._calls = pubs, calls
+        self._pubs, self._calls, self._progress = pubs, calls, progress
 
     def job_id(self) -> str:
         return self._calls[0][1].job_id()
@@ -80,8 +89,13 @@ class _JoinedJobs:
         return sum(handle.cancel() for _, handle in self._calls) > 0
 
     def bits(self) -> list[Bytes]:
-        found = (zip(pieces, handle.bits(), strict=True) for pieces, handle in self._calls)
-        return join_bits(self._pubs, chain.from_iterable(found))
+        shots = [sum(len(p.sets) * p.shots for p in pieces) for pieces, _ in self._calls]
+        found: list[tuple[PubPiece, Bytes]] = []
+        with progress_bar("Sampling", self._progress, total=sum(shots)) as bar:
+            for (pieces, handle), done in zip(self._calls, shots, strict=True):
+                found += zip(pieces, while_ticking(handle.bits, bar), strict=True)
+                bar.update(done)
+        return join_bits(self._pubs, found)
 
 
 class SamplerRunner(Runner):
@@ -92,6 +106,7 @@ class SamplerRunner(Runner):
     ) -> None:
         """`backend` supplies the target, and need not be the sampler's."""
         self._sampler, self._backend, self._users_own = sampler, backend, users_own
+        self._progress = progress
         self._from_runtime = is_instance(sampler, RUNTIME, "Sampler")
         self._from_aer = is_instance(sampler, "qiskit_aer.primitives", "SamplerV2")
         device = backend_of(sampler) or backend
@@ -126,8 +141,17 @@ class SamplerRunner(Runner):
         """Send one job."""
         if self._direct is not None:
             return self._direct.submit(pubs, rng)
+        calls = list(self._calls(pubs))
+        # A sampler may do all its work before it returns a job.
+        with progress_bar("Sampling", self._progress, calls) as bar:
+            sent = [(call, self._call(call, rng)) for call in bar]
+        return _JoinedJobs(pubs, sent, self._progress)
+
+    def _calls(self, pubs: Sequence[SamplerPubTuple]) -> Iterator[list[PubPiece]]:
+        """A job goes whole to any sampler but Aer's, of which more is known."""
         if not self._on_aer or isinstance(self._sampler, StatevectorSampler):
-            return self._call(pubs, rng)
+            yield whole_pubs(pubs)
+            return
         pieces = [
             part
             for piece in safe_for_aer(whole_pubs(pubs))
@@ -135,17 +159,17 @@ class SamplerRunner(Runner):
         ]
         # Seeded, Runtime gives each pub the same stream, and Qiskit each call to the backend.
         apart = self._from_runtime and self._needs_seed()
-        share = 1 / (self._max_circuits() or 2**62)
-        calls = [
-            (call, self._call([(p.circuit, p.values, p.shots) for p in call], rng))
-            for group in ([[piece] for piece in pieces] if apart else [pieces])
-            for call in fill_calls((piece, share) for piece in group)
-        ]
-        return _JoinedJobs(pubs, calls)
+        least = 1 / (self._max_circuits() or 2**62)
+        work = sum(len(piece.sets) * _gate_shots(piece) for piece in pieces)
+        # Another sampler may be slow to start a call. Runtime builds its noise model anew for each.
+        cut = self._from_aer or isinstance(self._sampler, BackendSamplerV2)
+        call_work = max(work / _STEPS, _LEAST_CALL_WORK) if cut else math.inf
+        for group in [[piece] for piece in pieces] if apart else [pieces]:
+            yield from fill_calls((p, max(least, _gate_shots(p) / call_work)) for p in group)
 
-    def _call(
-        self, pubs: Sequence[SamplerPubTuple], rng: np.random.Generator
-    ) -> PrimitiveJobHandle:
+    def _call(self, pieces: Sequence[PubPiece], rng: np.random.Generator) -> PrimitiveJobHandle:
+        # Each call has a thread of its own, and threads cannot share a circuit.
+        pubs = [(piece.circuit.copy(), piece.values, piece.shots) for piece in pieces]
         return PrimitiveJobHandle(self._reseeded(int(rng.integers(2**31))).run(pubs))
 
     def _max_circuits(self) -> int | None:
@@ -177,6 +201,11 @@ class SamplerRunner(Runner):
         else:
             return sampler
         return fresh
+
+
+def _gate_shots(piece: PubPiece) -> int:
+    """The work of one row, if each shot is simulated anew."""
+    return len(piece.circuit.data) * piece.shots
 
 
 def _is_seeded(source: Any) -> bool:

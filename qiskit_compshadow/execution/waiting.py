@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from threading import Thread
-from typing import TypeVar
+from typing import Any, TypeVar
 
 _Result = TypeVar("_Result")
 
@@ -33,6 +33,16 @@ def in_thread(call: Callable[[], _Result]) -> Future[_Result]:
 
     Thread(target=work, daemon=True).start()
     return future
+
+
+def while_ticking(call: Callable[[], _Result], bar: Any) -> _Result:
+    """Make a call that reports no progress, and keep the clock of a progress bar going."""
+    if bar.disable:
+        return call()
+    future = in_thread(call)
+    while not wait([future], _TICK).done:
+        bar.update(0)
+    return future.result()
 
 
 class Deadline:

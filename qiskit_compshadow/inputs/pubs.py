@@ -124,8 +124,25 @@ def _snapshot(metadata: dict[Any, Any]) -> dict[Any, Any]:
         return dict(metadata)
 
 
+def _check_shape(parameters: int, values: Any) -> None:
+    try:
+        shape = np.shape(values)
+    except ValueError:
+        raise ValueError(
+            f"The parameter values are ragged. Give every row {parameters}, one for each parameter."
+        ) from None
+    # With one parameter, Qiskit takes a flat list for a sweep.
+    if parameters != 1 and shape[-1:] != (parameters,):
+        raise ValueError(
+            f"The circuit has {parameters} parameters, and the values have the shape {shape}. Give "
+            f"{parameters} values along the last axis, in the order of circuit.parameters. A "
+            "precision comes fourth: (circuit, observables, values, precision)."
+        )
+
+
 def _parse_values(circuit: QuantumCircuit, values: Any) -> NDArray[np.float64]:
     if values is not None and not isinstance(values, BindingsArray | Mapping):
+        _check_shape(circuit.num_parameters, values)
         values = {tuple(circuit.parameters): values}
     if isinstance(values, Mapping) and any(map(np.iscomplexobj, values.values())):
         raise ValueError("A parameter value is complex; give real numbers.")

@@ -1,10 +1,12 @@
 """Long and wide local runs: they show progress, stop when told, and fit in memory or say why."""
 
 import io
+import re
 import signal
 import subprocess
 import sys
 import threading
+from functools import partial
 
 import numpy as np
 import pytest
@@ -13,11 +15,12 @@ from qiskit.circuit import Parameter
 from qiskit.circuit.library import efficient_su2
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, amplitude_damping_error
+from qiskit_aer.primitives import SamplerV2
 
-from qiskit_compshadow import IncompleteJobError, progress
+from qiskit_compshadow import CompShadowEstimator, IncompleteJobError, progress
 from qiskit_compshadow.execution import aer, aer_calls
 from tests.execution.test_simulator_inputs import CountsOnly
-from tests.helpers import assert_agrees, estimate, fake, ghz, make_estimator
+from tests.helpers import Recorder, assert_agrees, estimate, fake, ghz, make_estimator
 
 HOURS = """
 from qiskit.circuit.library import efficient_su2
@@ -144,6 +147,25 @@ def test_the_progress_bar(backend, shown, monkeypatch):
         assert sum(
             bar.n for bar in bars if getattr(bar, "desc", "") == "Sampling"
         ) == pytest.approx(shots)
+
+
+@pytest.mark.parametrize("kind", ["aer", "unknown"])
+def test_a_sampler_shows_progress(kind, monkeypatch):
+    class Terminal(io.StringIO):
+        def isatty(self):
+            return True
+
+    monkeypatch.setattr(sys, "stderr", terminal := Terminal())
+    monkeypatch.setattr(progress, "PATIENCE", 0)
+    monkeypatch.setattr(progress, "tqdm", partial(progress.tqdm, mininterval=0))
+    backend, sampler = (
+        (AerSimulator(), SamplerV2()) if kind == "aer" else (fake("ManilaV2"), Recorder())
+    )
+    job = CompShadowEstimator(backend, sampler=sampler).run([(ghz(2), "XX")], precision=0.002)
+    terminal.truncate(0)
+    assert_agrees(job.result()[0].data, 1)
+    shown = set(re.findall(r"Sampling: +(\d+)%", terminal.getvalue()))
+    assert {"0", "100"} <= shown and (len(shown) > 5) == (kind == "aer")
 
 
 def chain(size):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +15,18 @@ from qiskit.quantum_info import SparsePauliOp
 _LABEL = re.compile(r"(?<![\w.])[IXYZ]+(?![\w.])", re.IGNORECASE)
 _AROUND = " \t,;:*|\"'"
 _HEADER = re.compile(r"[^\d]*[a-z][\s,;:|\"']+[a-z][^\d]*", re.IGNORECASE)
+_PART_OF_A_TERM = re.compile(r"[\W\d_IXYZej]+", re.IGNORECASE)
+"""A line with no other letters than those of labels and numbers."""
+
+_UNNAMED_FIRST = re.compile(r'(""|Unnamed: 0|index)?[,;]')
+_ROW_NUMBER = re.compile(r'^"?\d+"?[,;]')
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
+_ONE_NUMBER = re.compile(
+    r"[-+]?(\d+[, ]\d+(e[-+]?\d+)?|[1-9]\d{0,2}([, ]\d{3}\.|\.\d{3},)\d+)", re.IGNORECASE
+)
+_IMAGINARY_COLUMN = re.compile(r"[,;\t]\W*im|[IXYZ]\"?([,;\t][^,;\t]+){2}", re.IGNORECASE)
+_EMPTY_CELL = re.compile(r'"?[,;\t] *[,;\t]')
+_TERM_LISTS = ("paulis", "terms")
 _FORMS = "Write a Pauli label and its coefficient on each line, such as 'XXI -0.5'"
 
 
@@ -55,7 +67,11 @@ def _decode(raw: bytes) -> str:
     text = raw.decode(json.detect_encoding(raw), errors="replace").rstrip("\x1a\0")
     if "\0" in text:
         raise ValueError("it is not text. Save it as JSON, or as text with a term on each line")
-    plain = unicodedata.normalize("NFKC", text).replace("\ufeff", "")
+    # Wide digits and odd spaces become plain ones. A power or a fraction would become other digits.
+    plain = "".join(
+        sign if unicodedata.category(sign) == "No" else unicodedata.normalize("NFKC", sign)
+        for sign in text.replace("\ufeff", "")
+    )
     return re.sub("[\u2212\u2013]", "-", plain)
 
 
@@ -64,32 +80,55 @@ class _Object(list[tuple[str, Any]]):
 
 
 def _from_json(text: str) -> Iterator[_Term]:
+    width = None
     try:
         entries = json.loads(text, object_pairs_hook=_Object)
     except json.JSONDecodeError as error:
         raise ValueError(f"it starts as JSON, and is not valid JSON ({error})") from error
     if isinstance(entries, _Object):
-        entries = dict(entries).get("paulis", entries)
-    if not isinstance(entries, list):
-        raise ValueError('"paulis" is not a list of terms')
+        fields = dict(entries)
+        if (key := next((key for key in _TERM_LISTS if key in fields), None)) is not None:
+            entries = fields[key]
+            if not isinstance(entries, list):
+                raise ValueError(f'"{key}" is not a list of terms')
+            width = fields.get("num_qubits")
     for number, entry in enumerate(entries, 1):
-        if isinstance(entry, _Object) and {"label", "coeff"} <= (fields := dict(entry)).keys():
-            yield _Term(f"term {number}", fields["label"], fields["coeff"])
-        elif isinstance(entry, list | tuple) and not isinstance(entry, _Object) and len(entry) == 2:
-            yield _Term(f"term {number}", *entry)
-        else:
+        term = _json_term(f"term {number}", entry)
+        if width is not None and str(len(str(term.label).strip())) != str(width):
             raise ValueError(
-                f'term {number} is neither [label, coefficient] nor an object with "label" and '
-                '"coeff"'
+                f'the label in {term.where} is {term.label!r}, and "num_qubits" is {width!r}. '
+                "Give a letter for every qubit"
             )
+        yield term
+
+
+def _json_term(where: str, entry: Any) -> _Term:
+    if isinstance(entry, _Object) and {"label", "coeff"} <= (fields := dict(entry)).keys():
+        for name in fields.keys() - {"label", "coeff"}:
+            if re.search("^im|imag|phase|sign", name.lower()) and fields[name]:
+                raise ValueError(f'{where} has the field "{name}". Put that into its "coeff"')
+        return _Term(where, fields["label"], fields["coeff"])
+    if isinstance(entry, list | tuple) and not isinstance(entry, _Object) and len(entry) == 2:
+        return _Term(where, *entry)
+    raise ValueError(
+        f'{where} is neither [label, coefficient] nor an object with "label" and "coeff"'
+    )
 
 
 def _from_text(text: str) -> Iterator[_Term]:
     """A term takes one line, or two with its label on the first."""
-    waiting, first = None, True
-    for number, whole in enumerate(text.splitlines(), 1):
-        if not (line := whole.partition("#")[0].strip(_AROUND)):
-            continue
+    lines = [
+        (number, line)
+        for number, whole in enumerate(text.splitlines(), 1)
+        if (line := whole.partition("#")[0].strip()).strip(_AROUND)
+    ]
+    header = _header_place([line for _, line in lines])
+    # Pandas and R write each row's number first, under a column that has no name.
+    numbered = header is not None and _UNNAMED_FIRST.match(lines[header][1])
+    has_imaginary = any(_IMAGINARY_COLUMN.search(line) for _, line in lines)
+    waiting = None
+    for number, whole in lines[0 if header is None else header + 1 :]:
+        line = (_ROW_NUMBER.sub("", whole) if numbered else whole).strip(_AROUND)
         where, found = f"line {number}", _LABEL.search(line)
         rest = [part.strip(_AROUND) for part in _LABEL.split(line)]
         if waiting is not None:
@@ -99,13 +138,41 @@ def _from_text(text: str) -> Iterator[_Term]:
             waiting = None
         elif found and rest == ["", ""]:
             waiting = number, line
+        elif found and has_imaginary and _EMPTY_CELL.match(line, found.end()):
+            raise ValueError(f"{where} has an empty cell where the real part belongs. Fill it in")
         elif found and len(rest) == 2 and not all(rest):
-            yield _Term(where, found.group(), "".join(rest))
-        elif not (first and _HEADER.fullmatch(line)):
+            yield _Term(where, found.group(), _by_columns("".join(rest)))
+        else:
             raise ValueError(f"{where} is {line[:60]!r}. {_FORMS}; start a comment with #")
-        first = False
     if waiting is not None:
         raise ValueError(f"the label on line {waiting[0]} has no coefficient after it")
+
+
+def _header_place(lines: Sequence[str]) -> int | None:
+    """Which line has the names of the columns. Any lines above it are a title."""
+    place = None
+    for index, whole in enumerate(lines):
+        line = whole.strip(_AROUND)
+        if _PART_OF_A_TERM.fullmatch(line):
+            break
+        fields = re.split(f"[{re.escape(_AROUND)}]+", line)
+        # "XX nan" is a bad term. "XY model of spins" may be a title, or the names of columns.
+        if _HEADER.fullmatch(line) and (len(fields) > 2 or not any(map(_LABEL.fullmatch, fields))):
+            place = index
+    return place
+
+
+def _by_columns(coefficient: str) -> str | _Object:
+    """Split a real column from an imaginary one, unless they could be one number.
+
+    "0,5" may be a half, "1 000" a thousand, "1,000.5" more, and "1.000,5" the same.
+    """
+    columns = re.split(r"[\s\"']*[,;|\s][\s\"']*", coefficient)
+    if len(columns) != 2 or not all(map(_NUMBER.fullmatch, columns)):
+        return coefficient
+    if _ONE_NUMBER.fullmatch(coefficient) and not coefficient.endswith(",0"):  # Both are the same.
+        return coefficient
+    return _Object(zip(("real", "imag"), columns, strict=True))
 
 
 def _label(term: _Term, first: _Term) -> str:
@@ -121,7 +188,12 @@ def _label(term: _Term, first: _Term) -> str:
 
 def _coefficient(term: _Term) -> complex:
     given = term.coefficient
-    if isinstance(given, _Object) and "real" in (given := dict(given)):
+    if isinstance(given, _Object):
+        if not {"real"} <= (given := dict(given)).keys() <= {"real", "imag"}:
+            raise ValueError(
+                f'the coefficient in {term.where} has the fields {sorted(given)}. Give "real", and '
+                'no other but "imag"'
+            )
         parts = [given["real"], given.get("imag", 0)]
     else:
         parts = [given, 0]
