@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from .applications.entropy import mutual_information, renyi_entropy
     from .applications.fidelity import fidelity
     from .applications.loss import transmission
+    from .checking.check import check_backend
     from .compression.shadows import compression_circuit
     from .estimator import CompShadowEstimator
     from .exceptions import CompShadowWarning
@@ -32,6 +33,7 @@ _HOMES = {
     "FakeZuchongzhi21": "noise.zuchongzhi",
     "IncompleteJobError": "job",
     "Plan": "planning.report",
+    "check_backend": "checking.check",
     "compression_circuit": "compression.shadows",
     "Estimate": "applications.common",
     "fidelity": "applications.fidelity",
@@ -53,6 +55,7 @@ __all__ = [
     "FakeZuchongzhi21",
     "IncompleteJobError",
     "Plan",
+    "check_backend",
     "compression_circuit",
     "fidelity",
     "local_density",

@@ -12,6 +12,9 @@ from typing import Any
 
 from .experiments import catalog, workers
 
+_FAULT_FOUND = 3
+"""The exit status of a check that ran and failed. 1 is any error, and 2 is bad usage."""
+
 
 def _at_least(least: int) -> Callable[[str], int]:
     def number(text: str) -> int:
@@ -36,13 +39,14 @@ def _path(text: str) -> Path:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser("compshadow", description="Try CompShadow on simulators.")
+    parser = argparse.ArgumentParser("compshadow", description="Try CompShadow, or check a device.")
     parser.add_argument("--version", action="version", version=version("qiskit-compshadow"))
     commands = parser.add_subparsers(dest="command", required=True)
     demo = commands.add_parser("demo", help="print exact, unmitigated and mitigated values")
     demo.add_argument(
         "--backend", help="an IBM fake backend, such as FakeTorino (default: FakeZuchongzhi21)"
     )
+    _add_check(commands)
     for command, kind, metavar, purpose in (
         ("benchmark", "benchmarks", "BENCHMARK", "measure CompShadow beside its peers"),
         ("reproduce", "figures", "FIGURE", "make the figures of the paper"),
@@ -79,6 +83,67 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _add_check(commands: Any) -> None:
+    purpose = "test whether the method works on a device"
+    check = commands.add_parser("check", help=purpose, description=purpose.capitalize() + ".")
+    check.add_argument(
+        "--backend",
+        required=True,
+        help="a device of your saved IBM account, such as ibm_torino, or a fake backend, such as "
+        "FakeTorino",
+    )
+    check.add_argument(
+        "--max-qpu-seconds", type=float, default=30, metavar="SECONDS", help="default: 30"
+    )
+    check.add_argument(
+        "--max-weight", type=_at_least(1), default=20, metavar="QUBITS", help="default: 20"
+    )
+    check.add_argument(
+        "--out", type=_path, default=Path("compshadow-check"), help="default: compshadow-check"
+    )
+    check.add_argument("-y", "--yes", action="store_true", help="go ahead without asking")
+
+
+def _check(arguments: argparse.Namespace) -> int:
+    from qiskit.exceptions import QiskitError
+
+    from .checking.check import check_backend
+
+    try:
+        report = check_backend(
+            _named_backend(arguments.backend),
+            out=arguments.out,
+            max_qpu_seconds=arguments.max_qpu_seconds,
+            max_weight=arguments.max_weight,
+            ask=not arguments.yes,
+            seed=arguments.seed,
+        )
+    except QiskitError as error:
+        cause = error.message.partition(" estimator.retry")[0]
+        raise ValueError(f"{cause} The same command sends only what is missing.") from error
+    return 1 if report is None else 0 if report.passed else _FAULT_FOUND
+
+
+def _named_backend(name: str) -> Any:
+    """A device at IBM if the name is of one, and otherwise a fake backend."""
+    from qiskit.exceptions import QiskitError
+
+    from .experiments.devices import fake_backend
+
+    if not name.startswith("ibm_"):
+        return fake_backend(name)
+    from qiskit_ibm_runtime import QiskitRuntimeService
+
+    try:
+        return QiskitRuntimeService().backend(name)
+    except QiskitError as error:
+        raise ValueError(
+            f"{name} cannot be reached ({error.message}). Save your account with "
+            "QiskitRuntimeService.save_account(), or try a simulation of it: --backend "
+            f"fake_{name.removeprefix('ibm_')}."
+        ) from error
+
+
 def _hamiltonians(arguments: argparse.Namespace) -> dict[str, Any]:
     """The user's own, by the names of their files."""
     if not (paths := getattr(arguments, "hamiltonian", None)):
@@ -112,6 +177,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     arguments = _parser().parse_args(argv)
     try:
+        if arguments.command == "check":
+            return _check(arguments)
         if arguments.command == "demo":
             from .experiments.demo import demo
 

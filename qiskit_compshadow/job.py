@@ -17,6 +17,7 @@ from qiskit.providers import JobError
 from .arrays import Bytes, Floats
 from .calibration_times import calibration_gap
 from .estimation.results import ResultBuilder
+from .estimation.values import RunEstimates
 from .exceptions import warn
 from .execution.interface import NoReplyError, Runner
 from .execution.splitting import SamplerJobRecord
@@ -268,6 +269,11 @@ def _blank_result(record: RunRecord) -> PrimitiveResult:
 def record_of(job: CompShadowJob) -> RunRecord:
     """The run that `job` tracks."""
     return job._record
+
+
+def estimates_of(job: CompShadowJob) -> RunEstimates:
+    """What the result of `job` is made of. This waits for it."""
+    return job._finish(None).estimates
 
 
 def missing_parts(job: CompShadowJob, runner: Runner) -> dict[SamplerJobRecord, bool]:

@@ -162,8 +162,10 @@ def _fit(name: str, design: _Design, data: Floats, whiten: Floats, at: Floats) -
         values, gradient = _exponentials(parameters, at)
         inverse = _solver(whiten @ jacobian)
         # Where an amplitude is lost in its noise, the rate means nothing and the fit can run wild.
-        spread = np.sqrt((inverse[:, ::2] ** 2).sum(axis=2))
-        determined &= (np.abs(parameters[:, ::2]) > _SIGMAS * spread).all(axis=1)
+        margins = _SIGMAS * np.sqrt((inverse**2).sum(axis=2))
+        determined &= (np.abs(parameters[:, ::2]) > margins[:, ::2]).all(axis=1)
+        # A value that grows with the noise is a difference of decays, and bends the other way.
+        determined &= (parameters[:, 1::2] > -margins[:, 1::2]).all(axis=1)
     else:
         jacobian, gradient = (np.vander(x / factors.max(), size) for x in (design.nodes, at))
         jacobian = design.shares @ jacobian

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import Bytes, Floats, Indices
 from .samples import CircuitOutcomes
+from .unseen import surprise
 
 _SIGMAS = 3
 
@@ -19,6 +20,7 @@ class CalibrationFactors:
         samples: Its shots.
         masks: Each parity that is wanted of it, once.
         mean: The calibration factor c of each.
+        std: Of that.
         gain: 1/c, less the bias that the noise in c gives to its inverse (Beale's estimator).
         slope: 1/c for error bars, kept finite where c is lost in its own noise.
         lost: Whether c is within three stds of zero.
@@ -33,6 +35,7 @@ class CalibrationFactors:
         [mean], [variance] = samples.measure(self.masks, None)
         floor = np.sqrt(np.maximum(variance, 1 / samples.shots**2))
         self.mean: Floats = mean
+        self.std: Floats = np.hypot(np.sqrt(variance), surprise(mean, samples.shots))
         self.gain: Floats = mean / np.maximum(mean**2 + variance, 1e-300)
         self.slope: Floats = np.where(mean < 0, -1, 1) / np.maximum(np.abs(mean), floor)
         self.lost = np.abs(mean) <= _SIGMAS * np.sqrt(variance)

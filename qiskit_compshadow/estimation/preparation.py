@@ -18,6 +18,7 @@ from ..arrays import Floats, unpack_bits
 from ..exceptions import warn
 from ..transpiler.preparation import READINGS, READINGS_BEFORE_FLIP
 from .samples import CircuitOutcomes
+from .unseen import surprise_by_variance
 
 _LEAST_CONTRAST = 0.3
 """A qubit whose readout has less says too little of its own start."""
@@ -49,8 +50,9 @@ class PreparationErrors(NamedTuple):
 
     @property
     def stds(self) -> dict[int, float]:
-        """Of those."""
-        stds = np.exp(self.log_factors) * np.sqrt(self.variances) / 2
+        """Of those. A qubit that has never started wrong still may."""
+        unseen = surprise_by_variance(self.variances, 2 / self.shots)
+        stds = np.exp(self.log_factors) * np.sqrt(self.variances + unseen**2) / 2
         return dict(zip(self.qubits, stds.tolist(), strict=True))
 
 

@@ -24,6 +24,11 @@ def surprise(means: Floats, shots: int) -> Floats:
     return 2 / shots * _fading(shots * (1 - np.abs(means)) / 2)
 
 
+def surprise_by_variance(variances: Floats, step: Floats | float) -> Floats:
+    """The same for means of these variances, which one rare shot would move by `step`."""
+    return step * _fading(variances / np.maximum(np.square(step), 1e-300))
+
+
 def surprise_of_sums(means: Floats, variances: Floats, weights: csr_array, shots: int) -> Floats:
     """The same for weighted sums, whose means have these variances. Both have a row per binding.
 
@@ -31,8 +36,7 @@ def surprise_of_sums(means: Floats, variances: Floats, weights: csr_array, shots
     cancelled, and one shot may flip the largest on its own.
     """
     largest = np.maximum.reduceat(np.abs(weights.data), weights.indptr[:-1])
-    step = 2 * largest / shots
-    alone = step * _fading(variances / np.maximum(step**2, 1e-300))
+    alone = surprise_by_variance(variances, 2 * largest / shots)
     if not (by_term := surprise(means, shots)).any():
         return alone
     return np.maximum(alone, (abs(weights) @ by_term.T).T)

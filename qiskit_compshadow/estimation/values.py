@@ -29,7 +29,13 @@ from .factors import CalibrationFactors
 from .preparation import PreparationErrors, estimate_preparation
 from .recipe import CircuitContribution, EstimationRecipe, PubRecipe
 from .samples import CircuitOutcomes
-from .unseen import readout_asymmetries, surprise, surprise_of_sums, twirl_remainders
+from .unseen import (
+    readout_asymmetries,
+    surprise,
+    surprise_by_variance,
+    surprise_of_sums,
+    twirl_remainders,
+)
 
 
 class CalibrationVariance(NamedTuple):
@@ -148,13 +154,25 @@ class RunEstimates:
         """The factors of each term, in the circuit of most shots that reads it."""
         labels = dict.fromkeys((label for part in pub.contributions for label in part.labels), 1.0)
         calibration, preparation = dict(labels), dict(labels)
-        for part in sorted(pub.contributions, key=lambda part: self._samples[part.circuit].shots):
+        for part in self._by_shots(pub):
             own = self._correction(part)
             calibration.update(zip(part.labels, own.calibration.tolist(), strict=True))
             preparation.update(zip(part.labels, own.preparation.tolist(), strict=True))
         if self.preparation is None:
             return {"calibration_factors": calibration}
         return {"calibration_factors": calibration, "preparation_factors": preparation}
+
+    def factor_stds(self, index: int) -> dict[str, float]:
+        """The std of each calibration factor that `factors` gives for pub `index`."""
+        stds: dict[str, float] = {}
+        for part in self._by_shots(self._recipe.pubs[index]):
+            if part.calibration is not None:
+                own = self._factors[part.calibration].std[self._correction(part).columns]
+                stds.update(zip(part.labels, own.tolist(), strict=True))
+        return stds
+
+    def _by_shots(self, pub: PubRecipe) -> list[CircuitContribution]:
+        return sorted(pub.contributions, key=lambda part: self._samples[part.circuit].shots)
 
     def covariance(self, index: int) -> Floats:
         """The covariance of the values of pub `index`."""
@@ -206,13 +224,17 @@ class RunEstimates:
                 columns = np.tile(own.columns[terms], len(cells))
                 slopes[part.calibration].append((entries.ravel(), cells.ravel(), columns))
         calibrations = {i: _noise(self._factors[i], entries) for i, entries in slopes.items()}
+        rare_outcomes = largest_surprise**2 + self._calibration_surprise(calibrations, size) ** 2
+        if self.preparation is not None:
+            step = 2 / self.preparation.shots * np.abs(preparation).max(axis=1)
+            rare_outcomes += surprise_by_variance(preparation**2 @ stds**2, step) ** 2
         return PubEstimates(
             values=values,
             raw=raw,
             scale=scale,
             data_variance=variance,
             shot_noise=shot_noise,
-            rare_outcomes=largest_surprise**2 + self._calibration_surprise(calibrations, size) ** 2,
+            rare_outcomes=rare_outcomes,
             calibrations=calibrations,
             preparation_slopes=preparation,
             preparation=preparation * stds,

@@ -12,7 +12,6 @@ from concurrent.futures import Executor
 from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
-from tempfile import TemporaryFile
 from typing import Any
 
 EXPERIMENTS = {
@@ -38,10 +37,10 @@ def run(
     hamiltonians: Mapping[str, Any] | None = None,
 ) -> Iterator[str]:
     """Write NAME.json and NAME.png for each experiment, and yield what to print of it."""
-    from ..storage.files import write_atomically
+    from ..storage.files import check_writable, write_atomically
     from .study import Study
 
-    _check_writable(folder)
+    check_writable(folder)
     modules = {n: import_module(f"{__package__}.{kind}.{n.replace('-', '_')}") for n in names}
     studies = {name: Study(name, full, seed, executor, folder, hamiltonians) for name in names}
     header = {
@@ -59,18 +58,6 @@ def run(
     # Journals last until everything is written, so that a resumed command redoes nothing.
     for study in studies.values():
         study.journal.unlink(missing_ok=True)
-
-
-def _check_writable(folder: Path) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        TemporaryFile(dir=folder).close()
-    except OSError as error:
-        reason = "it is a file" if folder.is_file() else (error.strerror or str(error)).lower()
-        raise ValueError(
-            f"Results cannot be written to {folder}: {reason}. Give --out a folder that you can "
-            "write to."
-        ) from error
 
 
 def _dumps(document: dict[str, object]) -> str:

@@ -18,10 +18,10 @@ from ..inputs.observables import PauliString
 from .device import Device
 from .sharing.allocation import LEAST_NOISE, UnroundedAllocation
 
-_LARGEST_ERROR = 0.01
+LARGEST_START = 0.01
 """No qubit is expected to start wrong more often than this."""
 
-_MARGIN = 3
+START_MARGIN = 3
 """A reported p may be too low by this factor: it drifts, and depends on how the last shot ended."""
 
 _WORST_READOUT = 0.2
@@ -39,17 +39,26 @@ class PreparationErrorQubits(NamedTuple):
         return cls(tuple(sorted(set[int]().union(*(term.qubits for term in terms)))))
 
 
+def largest_starts(device: Device, reported: Mapping[int, float]) -> Floats:
+    """For each qubit, the most that it is expected to start in |1>."""
+    readout = _readout_errors(device)
+    bounds = np.where(readout > 0, np.minimum(readout, LARGEST_START), LARGEST_START)
+    return np.array(
+        [START_MARGIN * reported[q] if q in reported else bound for q, bound in enumerate(bounds)]
+    )
+
+
+def _readout_errors(device: Device) -> Floats:
+    return np.minimum(-np.expm1(-np.array(device.readout)) / 2, _WORST_READOUT)
+
+
 class PreparationOutlook:
     """What is expected of a device's preparation errors, before they are measured."""
 
     def __init__(self, device: Device, reported: Mapping[int, float]) -> None:
         """`reported` has the p of the qubits that the device gives one for."""
-        readout = np.minimum(-np.expm1(-np.array(device.readout)) / 2, _WORST_READOUT)
-        bound = np.where(readout > 0, np.minimum(readout, _LARGEST_ERROR), _LARGEST_ERROR)
-        expected = bound / 2
-        for qubit, chance in reported.items():
-            if qubit < len(bound):
-                bound[qubit], expected[qubit] = _MARGIN * chance, chance
+        readout, bound = _readout_errors(device), largest_starts(device, reported)
+        expected = np.array([reported.get(qubit, most / 2) for qubit, most in enumerate(bound)])
         self._bias = (2 * bound).tolist()
         # That of ln(1 - 2p) from one shot: from wrong starts, and from misreads that coincide.
         self._variance = (4 * (expected + 2.5 * readout**2 / (1 - 2 * readout) ** 4)).tolist()

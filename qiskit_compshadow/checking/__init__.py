@@ -1,0 +1,1 @@
+"""`compshadow check`: whether the method's assumptions hold on a device."""

@@ -1,0 +1,159 @@
+"""What a check has measured, beside what the device had reported."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..compression.forest import Forest
+from ..estimation.preparation import PreparationErrors
+from ..job import CompShadowJob, estimates_of
+from ..planning.attenuation import forest_penalty
+from ..planning.device import Device
+from ..planning.preparation import largest_starts
+from ..planning.report import Plan
+from .design import RUNS, CheckRun, known_value, terms
+
+
+class Measured(NamedTuple):
+    """A number with its std."""
+
+    value: float
+    std: float
+
+
+@dataclass(frozen=True)
+class ParityFinding:
+    """One term in one run.
+
+    Attributes:
+        qubits: Physical.
+        compressed: Whether it was folded onto its first qubit, or else read directly.
+        known: Its value in the state that should have been prepared.
+        pulse_loss: The share of that which the state's own pulses are reported to lose.
+        measured: Its mitigated value.
+        predicted: Its attenuation, by the device's reported errors.
+        attenuation: Its calibration factor.
+    """
+
+    qubits: tuple[int, ...]
+    compressed: bool
+    known: float
+    pulse_loss: float
+    measured: Measured
+    predicted: float
+    attenuation: Measured
+
+
+@dataclass(frozen=True)
+class QubitFinding:
+    """One qubit's repeated readings.
+
+    Attributes:
+        qubit: Physical.
+        reported_start: Its chance of starting in |1>, if the device reports one.
+        wrong_start: That chance as measured.
+        excitation: The chance that a readout turns its 0 into a 1.
+    """
+
+    qubit: int
+    reported_start: float | None
+    wrong_start: Measured
+    excitation: Measured
+
+
+@dataclass(frozen=True)
+class Findings:
+    """All of them.
+
+    Attributes:
+        first: Each term, direct and compressed.
+        second: The same terms, in the later runs.
+        qubits: Empty if the device cannot read a qubit twice.
+        unmeasured_starts: In that case, the most that each qubit is expected to start wrong.
+    """
+
+    first: list[ParityFinding]
+    second: list[ParityFinding]
+    qubits: list[QubitFinding]
+    unmeasured_starts: dict[int, float]
+
+
+def expectations(
+    device: Device,
+    qubits: Sequence[int],
+    run: CheckRun,
+    plan: Plan,
+    reported_starts: Mapping[int, float],
+) -> dict[str, Any]:
+    """What the device reports as a run is sent. It goes with the job, which may be read later."""
+    if run.compressed:
+        attenuations = {row.support: row.attenuation for row in plan.circuits}
+        predicted = [attenuations[tuple(sorted(term))] for term in terms(qubits, run)]
+    else:
+        penalties = (forest_penalty(Forest.direct(term), device) for term in terms(qubits, run))
+        predicted = [math.exp(-penalty.at()) for penalty in penalties]
+    return {
+        "qubits": list(qubits),
+        "predicted": predicted,
+        "pulses": [device.pulse[qubit] for qubit in qubits],
+        "reported_starts": [reported_starts.get(qubit) for qubit in qubits],
+        "largest_starts": largest_starts(device, reported_starts)[list(qubits)].tolist(),
+    }
+
+
+def read_findings(jobs: Sequence[CompShadowJob]) -> Findings:
+    """Wait for the job of each of `RUNS`, and read them."""
+    by_run = dict(zip(RUNS, map(_parities, RUNS, jobs), strict=True))
+    first, second = (
+        by_run[CheckRun(False, turned)] + by_run[CheckRun(True, turned)] for turned in (False, True)
+    )
+    expected = jobs[0].result()[0].metadata["circuit_metadata"]
+    if (errors := estimates_of(jobs[0]).preparation) is not None:
+        return Findings(first, second, _qubits(errors, expected), {})
+    largest = dict(zip(expected["qubits"], expected["largest_starts"], strict=True))
+    return Findings(first, second, [], largest)
+
+
+def _parities(run: CheckRun, job: CompShadowJob) -> list[ParityFinding]:
+    [result] = job.result()
+    expected, factor_stds = result.metadata["circuit_metadata"], estimates_of(job).factor_stds(0)
+    pulses = dict(zip(expected["qubits"], expected["pulses"], strict=True))
+    labels = {frozenset(int(word[1:]) for word in label.split()): label for label in factor_stds}
+    findings = []
+    for index, term in enumerate(terms(expected["qubits"], run)):
+        label = labels[frozenset(term)]
+        # Where wrong starts were measured, the estimate is of the state that has them.
+        started = result.metadata.get("preparation_factors", {}).get(label, 1.0)
+        findings.append(
+            ParityFinding(
+                qubits=term,
+                compressed=run.compressed,
+                known=known_value(term, run) * started,
+                pulse_loss=-math.expm1(-sum(pulses[qubit] for qubit in term)),
+                measured=Measured(float(result.data.evs[index]), float(result.data.stds[index])),
+                predicted=expected["predicted"][index],
+                attenuation=Measured(
+                    result.metadata["calibration_factors"][label], factor_stds[label]
+                ),
+            )
+        )
+    return findings
+
+
+def _qubits(errors: PreparationErrors, expected: Mapping[str, Any]) -> list[QubitFinding]:
+    reported = dict(zip(expected["qubits"], expected["reported_starts"], strict=True))
+    excitations = np.column_stack([errors.excitations, np.sqrt(errors.excitation_variances)])
+    return [
+        QubitFinding(
+            qubit,
+            reported[qubit],
+            Measured(errors.probabilities[qubit], errors.stds[qubit]),
+            Measured(*excitation),
+        )
+        for qubit, excitation in zip(errors.qubits, excitations.tolist(), strict=True)
+    ]

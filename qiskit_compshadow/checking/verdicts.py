@@ -1,0 +1,230 @@
+"""Judges a check's findings, one assumption at a time.
+
+An assumption fails only if the finding is past its limit by several stds. So few shots make a
+lenient check, and each verdict gives its figure with a std.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from ..planning.preparation import LARGEST_START, START_MARGIN
+from .findings import Findings, Measured, ParityFinding
+
+_SIGMAS = 4.5
+"""A check makes about 100 comparisons, so a sound device fails one in a thousand checks or less."""
+
+_WORSE = 2.0
+"""Reported errors are hours old, and leave out crosstalk. Up to this factor more is usual."""
+
+_SLIGHT = 0.01
+"""A change of this share in a value or an attenuation is below the default precision."""
+
+_LARGEST_EXCITATION = 0.0025
+"""As a mean over the qubits. It can bias a value of weight 20 by 5%."""
+
+_ONE_BAD_QUBIT = 5
+"""One qubit may pass a limit on the mean by this factor."""
+
+
+class Verdict(NamedTuple):
+    """What a check concludes of one assumption.
+
+    Attributes:
+        name: The assumption.
+        outcome: "pass", "FAIL", or "skipped" if the device cannot be tested for it.
+        detail: What was found, and after a failure what to do.
+    """
+
+    name: str
+    outcome: Literal["pass", "FAIL", "skipped"]
+    detail: str
+
+
+def judge(findings: Findings) -> tuple[Verdict, ...]:
+    """A verdict on each assumption."""
+    tests = _values, _readout, _gates, _stability, _starts, _excitation
+    return tuple(test(findings) for test in tests)
+
+
+def _verdict(name: str, failed: bool, found: str, remedy: str) -> Verdict:
+    return Verdict(name, "FAIL", f"{found} {remedy}") if failed else Verdict(name, "pass", found)
+
+
+def _above(measured: Measured, limit: float) -> bool:
+    return measured.value - _SIGMAS * measured.std > limit
+
+
+def _describe(parity: ParityFinding) -> str:
+    if len(parity.qubits) == 1:
+        return f"qubit {parity.qubits[0]}"
+    return f"weight {len(parity.qubits)}, {'compressed' if parity.compressed else 'direct'}"
+
+
+def _values(findings: Findings) -> Verdict:
+    def stds_off(parity: ParityFinding) -> float:
+        error = abs(parity.measured.value - parity.known)
+        return (error - _WORSE * parity.pulse_loss - _SLIGHT / 2) / parity.measured.std
+
+    worst = max([*findings.first, *findings.second], key=stds_off)
+    value, std = worst.measured
+    return _verdict(
+        "known values",
+        stds_off(worst) > _SIGMAS,
+        f"The furthest is {value:+.3f} +/- {std:.3f} for {worst.known:+.3f} ({_describe(worst)}).",
+        "Mitigated values cannot be trusted here. The other verdicts may show why.",
+    )
+
+
+def _loss(first: ParityFinding, second: ParityFinding) -> Measured:
+    """The penalty, -ln c, of a term over both of its runs."""
+    mean = (first.attenuation.value + second.attenuation.value) / 2
+    std = math.hypot(first.attenuation.std, second.attenuation.std) / 2
+    if mean > 2 * _SIGMAS * std:
+        return Measured(-math.log(mean), std / mean)
+    return Measured(-math.log(max(mean, 0) + _SIGMAS * std), 0.0)  # It is at least this.
+
+
+def _pairs(findings: Findings, compressed: bool) -> list[tuple[ParityFinding, ParityFinding]]:
+    pairs = zip(findings.first, findings.second, strict=True)
+    return [pair for pair in pairs if pair[0].compressed == compressed]
+
+
+def _predicted_loss(parity: ParityFinding) -> float:
+    return -math.log(max(parity.predicted, 1e-300))
+
+
+def _readout(findings: Findings) -> Verdict:
+    pairs = _pairs(findings, compressed=False)
+    worse = [
+        first
+        for first, second in pairs
+        if _above(_loss(first, second), _WORSE * _predicted_loss(first) + _SLIGHT)
+    ]
+    widest = max(pairs, key=lambda pair: len(pair[0].qubits))
+    loss = _loss(*widest)
+    kept = math.exp(-loss.value)
+    return _verdict(
+        "readout errors",
+        bool(worse),
+        f"Direct readout of weight {len(widest[0].qubits)} keeps {kept:.3f} +/- "
+        f"{kept * loss.std:.3f} of the signal, for a predicted {widest[0].predicted:.3f}.",
+        f"The readout is far worse than reported ({'; '.join(map(_describe, worse))}). Plans will "
+        "promise smaller stds than runs reach.",
+    )
+
+
+def _gates(findings: Findings) -> Verdict:
+    (root, later_root), *pairs = _pairs(findings, compressed=True)
+    if not pairs:
+        return Verdict("gate errors", "skipped", "The device has no two coupled qubits that work.")
+    reading, failed = _loss(root, later_root), False
+    for first, second in pairs:
+        # Without the root's readout and the other qubits' wrong starts, the gates' loss is left.
+        whole, starts = _loss(first, second), _loss_at_start(findings, first.qubits[1:])
+        gates = Measured(
+            whole.value - reading.value - starts.value,
+            math.hypot(whole.std, reading.std, starts.std),
+        )
+        predicted = _predicted_loss(first) - _predicted_loss(root)
+        failed |= _above(gates, _WORSE * predicted + _SLIGHT)
+    kept = math.exp(-gates.value)
+    return _verdict(
+        "gate errors",
+        failed,
+        f"The CNOTs that fold weight {len(first.qubits)} keep {kept:.3f} +/- "
+        f"{kept * gates.std:.3f} of the signal, for a predicted {math.exp(-predicted):.3f}.",
+        "The gates are far worse than reported, so compression may cost shots. Use "
+        "strategy='direct'.",
+    )
+
+
+def _loss_at_start(findings: Findings, qubits: Sequence[int]) -> Measured:
+    """That of a parity to wrong starts. Where they were not measured, the most that is expected."""
+    if not findings.qubits:
+        return Measured(2 * sum(findings.unmeasured_starts[qubit] for qubit in qubits), 0.0)
+    starts = [found.wrong_start for found in findings.qubits if found.qubit in qubits]
+    loss = sum(-math.log1p(-2 * start.value) for start in starts)
+    return Measured(loss, 2 * math.hypot(*(start.std for start in starts)))
+
+
+def _stability(findings: Findings) -> Verdict:
+    def stds_apart(pair: tuple[ParityFinding, ParityFinding]) -> float:
+        first, second = (parity.attenuation for parity in pair)
+        change = abs(first.value - second.value) - _SLIGHT / 2 * abs(first.value)
+        return change / math.hypot(first.std, second.std)
+
+    first, second = worst = max(zip(findings.first, findings.second, strict=True), key=stds_apart)
+    std = math.hypot(first.attenuation.std, second.attenuation.std)
+    return _verdict(
+        "two calibrations",
+        stds_apart(worst) > _SIGMAS,
+        f"The furthest apart are {first.attenuation.value:.3f} and {second.attenuation.value:.3f}, "
+        f"+/- {std:.3f} ({_describe(first)}).",
+        "The device drifts between jobs. Set calibration_max_age=0, and keep each run to one job.",
+    )
+
+
+def _mean(numbers: Sequence[Measured]) -> Measured:
+    values, stds = np.transpose(numbers)
+    return Measured(float(values.mean()), float(np.linalg.norm(stds)) / len(numbers))
+
+
+def _percent(number: Measured) -> str:
+    return f"{number.value:.2%} +/- {number.std:.2%}"
+
+
+def _over_limit(by_qubit: dict[int, Measured], limit: float) -> str:
+    """Which qubits pass a limit on their mean, or "" if none do."""
+    if _above(_mean(list(by_qubit.values())), limit):
+        return "on average"
+    bad = [qubit for qubit, found in by_qubit.items() if _above(found, _ONE_BAD_QUBIT * limit)]
+    return f"on qubits {bad}" if bad else ""
+
+
+_CANNOT_READ_TWICE = "The device cannot read a qubit twice."
+
+
+def _starts(findings: Findings) -> Verdict:
+    name = "preparation errors"
+    if not findings.qubits:
+        return Verdict(name, "skipped", _CANNOT_READ_TWICE)
+    starts = {found.qubit: found.wrong_start for found in findings.qubits}
+    reported = [own.reported_start for own in findings.qubits if own.reported_start is not None]
+    mean, limit = _mean(list(starts.values())), LARGEST_START
+    found = f"A qubit starts in |1> {_percent(mean)} of the time"
+    if reported:
+        limit = START_MARGIN * float(np.mean(reported))
+        found += f", for a reported {np.mean(reported):.2%}"
+    if _above(Measured(-mean.value, mean.std), 0):
+        remedy = (
+            "That cannot be, so its repeated readings mislead. Set preparation_errors='ignore'."
+        )
+        return _verdict(name, True, f"{found}.", remedy)
+    where = _over_limit(starts, limit)
+    return _verdict(
+        name,
+        bool(where),
+        f"{found}.",
+        f"That is more than 'auto' allows for, {where}. Set preparation_errors='measure', or a "
+        "longer execution.rep_delay.",
+    )
+
+
+def _excitation(findings: Findings) -> Verdict:
+    name = "readout excitation"
+    if not findings.qubits:
+        return Verdict(name, "skipped", _CANNOT_READ_TWICE)
+    excitations = {found.qubit: found.excitation for found in findings.qubits}
+    where = _over_limit(excitations, _LARGEST_EXCITATION)
+    return _verdict(
+        name,
+        bool(where),
+        f"A readout turns a 0 into a 1 {_percent(_mean(list(excitations.values())))} of the time.",
+        f"The readout excites, {where}. Where preparation errors are measured, a value may be off "
+        "by that share for each of its qubits.",
+    )
