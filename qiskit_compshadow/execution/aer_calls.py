@@ -19,8 +19,9 @@ import numpy as np
 
 from ..arrays import Bytes
 from ..noise.aer import count_keys, run_settings, unpack_counts
+from .aer_faults import leading_pub, mixes_methods
 from .background import POLL_SECONDS
-from .pieces import PubPiece
+from .pieces import PubPiece, whole_pubs
 
 _IMPORTABLE = ("qiskit", "qiskit_aer", "qiskit_ibm_runtime", "qiskit_compshadow")
 
@@ -29,6 +30,13 @@ def call_aer(
     simulator: Any, pieces: Sequence[PubPiece], method: str | None, seed: int
 ) -> list[Bytes]:
     """The bits of pieces that have the same shots."""
+    if method is None and mixes_methods(simulator, pieces):
+        led = [*whole_pubs([leading_pub(pieces[0].shots)]), *pieces]
+        return _call(simulator, led, method, seed)[1:]
+    return _call(simulator, pieces, method, seed)
+
+
+def _call(simulator: Any, pieces: Sequence[PubPiece], method: str | None, seed: int) -> list[Bytes]:
     circuits = [piece.circuit for piece in pieces]
     binds = [dict(zip(p.circuit.parameters, p.values.T, strict=True)) for p in pieces]
     settings = run_settings(simulator, circuits) | {

@@ -2,7 +2,8 @@
 
 Aer binds parameters itself, which is quick, but it takes those of a controlled rotation to be zero
 and cannot work out the noise of a swept delay. So only its plain rotations are left for it to
-bind. It also crashes on some multiplexers, which are therefore written out.
+bind. It also crashes on some multiplexers, which are therefore written out. And it spoils Kraus
+errors when a call changes its method from one circuit to the next.
 """
 
 from __future__ import annotations
@@ -12,12 +13,15 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from qiskit import QuantumCircuit, transpile
+from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, transpile
 from qiskit.circuit import ParameterExpression
 from qiskit.circuit.classical.expr import Expr
 
-from ..circuits import walk
-from .interface import SweptCircuit
+from ..circuits import REGISTER, walk
+from ..noise.aer import quantum_errors, simulator_of
+from ..noise.identity import users_noise_model
+from .interface import SamplerPubTuple, SweptCircuit
+from .optional import is_instance, is_snapshot
 from .pieces import PubPiece
 
 INDEPENDENT_SHOTS = 2048
@@ -65,6 +69,31 @@ def safe_for_aer(pieces: Iterable[PubPiece]) -> Iterator[PubPiece]:
             )
             own = piece.rows(rows)
             yield replace(own, circuit=bound, values=np.delete(own.values, columns, axis=1))
+
+
+def mixes_methods(source: Any, pieces: Sequence[PubPiece]) -> bool:
+    """Whether a call of these pieces, to a simulator or its sampler, must start with `leading_pub`.
+
+    Left to choose, Aer takes a state vector for some circuits and a density matrix for others. If
+    a state vector comes first, the density matrices get wrong errors, with no word of it.
+    """
+    simulator = simulator_of(source)
+    if len(pieces) < 2:
+        return False
+    if is_instance(simulator, "qiskit.providers.fake_provider", "GenericBackendV2"):
+        return True  # It is Aer underneath, with relaxation.
+    if getattr(simulator.options, "method", None) != "automatic":
+        return False
+    if hasattr(simulator, "may_leave_method_open"):
+        return simulator.may_leave_method_open([piece.circuit for piece in pieces])
+    return is_snapshot(simulator) or bool(quantum_errors(users_noise_model(source)))
+
+
+def leading_pub(shots: int) -> SamplerPubTuple:
+    """A circuit that Aer gives a density matrix if it gives any one. Its bits mean nothing."""
+    circuit = QuantumCircuit(QuantumRegister(1, "q"), ClassicalRegister(1, REGISTER))
+    circuit.measure(0, 0)
+    return circuit, np.empty((1, 0)), shots
 
 
 def _columns_to_bind(circuit: QuantumCircuit) -> list[int]:

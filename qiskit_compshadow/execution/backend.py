@@ -12,7 +12,7 @@ from qiskit.providers import BackendV2
 
 from ..arrays import Bytes
 from ..noise.aer import unpack_counts
-from .aer_faults import INDEPENDENT_SHOTS, check_delays
+from .aer_faults import INDEPENDENT_SHOTS, check_delays, leading_pub, mixes_methods
 from .background import Advance, BackgroundRunner
 from .interface import SamplerPubTuple, SweptCircuit
 from .pieces import PubPiece, cap_shots, fill_calls, join_bits, whole_pubs
@@ -64,18 +64,19 @@ class BackendRunner(BackgroundRunner):
         self, pieces: list[PubPiece], rng: np.random.Generator, advance: Advance
     ) -> Iterator[tuple[PubPiece, Bytes]]:
         circuits = [p.circuit.assign_parameters(values) for p in pieces for values in p.values]
+        leading = [leading_pub(1)[0]] if mixes_methods(self._backend, pieces) else []
         options = {**self._run_options, "shots": pieces[0].shots}
         if self._simulates:
             options["seed_simulator"] = int(rng.integers(2**31))
         advance(0)
-        self._sent = self._backend.run(circuits, **options)
+        self._sent = self._backend.run([*leading, *circuits], **options)
         try:
             advance(0)
         except CancelledError:  # It came while the call was being sent.
             self._interrupt()
             raise
         result = self._sent.result()
-        counts = map(result.get_counts, range(len(circuits)))
+        counts = map(result.get_counts, range(len(leading), len(leading) + len(circuits)))
         for piece in pieces:
             yield piece, np.array([_bits(piece, next(counts), rng) for _ in piece.sets])
         advance(len(circuits) * pieces[0].shots)

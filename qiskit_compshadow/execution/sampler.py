@@ -16,7 +16,14 @@ from ..circuits import REGISTER
 from ..noise.aer import simulator_of
 from ..noise.identity import noise_fingerprint
 from ..progress import progress_bar
-from .aer_faults import INDEPENDENT_SHOTS, check_delays, runs_on_aer, safe_for_aer
+from .aer_faults import (
+    INDEPENDENT_SHOTS,
+    check_delays,
+    leading_pub,
+    mixes_methods,
+    runs_on_aer,
+    safe_for_aer,
+)
 from .backend import BackendRunner
 from .interface import JobHandle, JobLimits, Runner, SamplerPubTuple, SweptCircuit
 from .optional import RUNTIME, is_instance
@@ -34,8 +41,9 @@ _LEAST_CALL_WORK = 10**6
 class PrimitiveJobHandle:
     """The job of a sampler primitive."""
 
-    def __init__(self, job: Any) -> None:
-        self._job = job
+    def __init__(self, job: Any, leading: int = 0) -> None:
+        """The first `leading` pubs are not the run's, and their bits are dropped."""
+        self._job, self._leading = job, leading
 
     def job_id(self) -> str:
         """Its name."""
@@ -57,7 +65,7 @@ class PrimitiveJobHandle:
 
     def bits(self) -> list[Bytes]:
         """Wait for the bits of each pub."""
-        return [result.data[REGISTER].array for result in self._job.result()]
+        return [result.data[REGISTER].array for result in self._job.result()][self._leading :]
 
 
 def backend_of(sampler: BaseSamplerV2) -> BackendV2 | None:
@@ -112,6 +120,8 @@ class SamplerRunner(Runner):
         device = backend_of(sampler) or backend
         # A sampler that names no backend may well wrap Aer's, if the target is a simulator's.
         self._on_aer = self._from_aer or runs_on_aer(device)
+        # These pass each call on to Aer as it is.
+        self._wraps_aer = self._from_aer or (self._on_aer and isinstance(sampler, BackendSamplerV2))
         self._direct: Runner | None = None
         if type(sampler) is BackendSamplerV2 and not self._on_aer:
             # It would read zeros from a backend that returns only counts.
@@ -162,15 +172,17 @@ class SamplerRunner(Runner):
         least = 1 / (self._max_circuits() or 2**62)
         work = sum(len(piece.sets) * _gate_shots(piece) for piece in pieces)
         # Another sampler may be slow to start a call. Runtime builds its noise model anew for each.
-        cut = self._from_aer or isinstance(self._sampler, BackendSamplerV2)
-        call_work = max(work / _STEPS, _LEAST_CALL_WORK) if cut else math.inf
+        call_work = max(work / _STEPS, _LEAST_CALL_WORK) if self._wraps_aer else math.inf
         for group in [[piece] for piece in pieces] if apart else [pieces]:
             yield from fill_calls((p, max(least, _gate_shots(p) / call_work)) for p in group)
 
     def _call(self, pieces: Sequence[PubPiece], rng: np.random.Generator) -> PrimitiveJobHandle:
         # Each call has a thread of its own, and threads cannot share a circuit.
         pubs = [(piece.circuit.copy(), piece.values, piece.shots) for piece in pieces]
-        return PrimitiveJobHandle(self._reseeded(int(rng.integers(2**31))).run(pubs))
+        mixes = self._wraps_aer and mixes_methods(self._sampler, pieces)
+        leading = [leading_pub(pieces[0].shots)] if mixes else []
+        job = self._reseeded(int(rng.integers(2**31))).run([*leading, *pubs])
+        return PrimitiveJobHandle(job, len(leading))
 
     def _max_circuits(self) -> int | None:
         return (backend_of(self._sampler) or self._backend).max_circuits or None

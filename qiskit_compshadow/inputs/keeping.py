@@ -1,8 +1,8 @@
 """Keeps the transpiler's hands off the gates that a hand-written noise model makes noisy.
 
 The transpiler knows nothing of an Aer model. It would drop an `id`, merge two pulses or lose a
-label, and the noise would go with them. So each such gate is swapped for a stand-in that the
-transpiler can place but cannot see into, and is swapped back afterwards.
+label, and the noise would go with them. So each gate that needs no translation is swapped for a
+stand-in that the transpiler can place but cannot see into, and is swapped back afterwards.
 """
 
 from __future__ import annotations
@@ -30,11 +30,14 @@ class HiddenGates(NamedTuple):
 
 
 def hide_noisy_gates(circuit: QuantumCircuit, model: Any, target: Target) -> HiddenGates:
-    """Hide the gates that `model` names, and warn of any that cannot be kept."""
-    # A gate whose error the target reports is a device's, and is transpiled as on that device.
-    # An `id` is written only for its noise.
+    """Hide the gates whose noise transpiling could change, and warn of any that cannot be kept."""
     named = {label for label, _ in quantum_errors(model)}
-    named = {name for name in named if name == "id" or not _reports_errors(target, name)}
+    kept = set[str]()
+    if any(_reports_errors(target, name) for name in target.operation_names):
+        # Its gates are transpiled as on that device. An `id` is written only for its noise.
+        named = {name for name in named if name == "id" or not _reports_errors(target, name)}
+    elif named:
+        kept = set(target.operation_names)  # Or they might be rewritten as gates that are named.
     if not named:
         return HiddenGates(circuit, ())
     gates: list[Gate] = []
@@ -44,7 +47,8 @@ def hide_noisy_gates(circuit: QuantumCircuit, model: Any, target: Target) -> Hid
     def hide(step: CircuitInstruction) -> Instruction | QuantumCircuit | None:
         gate = step.operation
         noisy = isinstance(gate, Gate) and not named.isdisjoint((step.name, step.label))
-        if noisy and step.name in _aers_gates() and (gate.num_qubits <= 2 or not routed):
+        wanted = noisy or (isinstance(gate, Gate) and step.name in kept)
+        if wanted and step.name in _aers_gates() and (gate.num_qubits <= 2 or not routed):
             gates.append(gate)
             return _stand_in(gate.num_qubits, str(len(gates) - 1))
         if noisy:

@@ -140,6 +140,10 @@ class NoisySimulator(AerSimulator):
         sizes = [len(next(iter(bind.values()), [0])) for bind in binds]
         return _MisreadJob(self, job, [self._crosstalk(circuit) for circuit in circuits], sizes)
 
+    def may_leave_method_open(self, circuits: Sequence[QuantumCircuit]) -> bool:
+        """Whether `run` may let Aer choose a method for each of these circuits, with noise."""
+        return max(circuit.num_qubits for circuit in circuits) > _DENSE_QUBITS
+
     def _crosstalk(self, circuit: QuantumCircuit) -> tuple[dict[int, int], list[Channel]]:
         readout = self.noise.readout
         if not readout.crosstalk and not readout.joint:

@@ -66,6 +66,7 @@ def test_fits_match_scipys(model, curve, start, rng):
         ([0.8, 0.512, 0.328], "exponential", False),
         ([0.004, -0.003, 0.001], "linear", False),
         ([0.2, 0.0, -0.2], "linear", False),
+        ([0.155, 0.209, 0.266], "linear", False),
         ([0.3, 0.002, -0.001], "linear", True),
         ([0.5, 0.1, 0.5], None, True),
         ([0.95, 0.05, 0.003], "fallback", True),

@@ -86,6 +86,11 @@ def test_repeated_readings_are_simulated_as_aer_does():
     assert chi2_contingency([ours[common], theirs[common]]).pvalue > 1e-3
 
 
+def test_a_qubit_that_has_never_started_wrong_still_has_an_error_bar(rng):
+    errors = estimate_preparation(readings(rng, 0, 0, 0, (0, 0), shots=1000), [7])
+    assert (errors.probabilities[7], errors.stds[7]) == (0, pytest.approx(1 / 1000))
+
+
 def test_a_qubit_that_cannot_be_read_gets_a_warning(rng):
     with pytest.warns(CompShadowWarning, match=r"\[7\] read too poorly"):
         estimate_preparation(readings(rng, 0.01, 0, 0, (0.45, 0.5), shots=10_000), [7])
