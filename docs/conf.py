@@ -9,10 +9,14 @@ import re
 
 from docutils import nodes
 from docutils.utils.math.latex2mathml import tex2mathml
+from sphinx.util.inspect import TypeAliasForwardRef
 
 from qiskit_compshadow import __version__
 
 logging.getLogger("qiskit").setLevel(logging.WARNING)  # The theme's imports make it chatty.
+
+# Inside another type, Sphinx prints an alias by the repr of the class that it wraps it in.
+TypeAliasForwardRef.__repr__ = lambda alias: alias.name
 
 project = "qiskit-compshadow"
 release = __version__
@@ -44,7 +48,7 @@ autodoc_member_order = "bysource"
 autodoc_preserve_defaults = True
 autodoc_type_aliases = {name: name for name in ("ArrayLike", "EstimatorPubLike")}
 autodoc_typehints = "description"
-autodoc_typehints_description_target = "documented"
+autodoc_typehints_description_target = "documented_params"  # And every return type.
 napoleon_use_ivar = True
 toc_object_entries_show_parents = "hide"
 

@@ -1,25 +1,33 @@
 """Rewrites the generated parts of the manual: python docs/refresh.py
 
-A page marks such a part with `<!-- generated: NAME -->` and `<!-- end -->`. NAME is an experiment,
-whose table comes from docs/results/NAME.json, or "plan", for the example of how-it-works.md. That
-example's two pictures are drawn again too.
+A table stands between `<!-- generated: NAME -->` and `<!-- end -->`, and comes from
+docs/results/NAME.json. A text block that follows a Python block is what that prints. The
+pictures of how-it-works.md and check.md are drawn again too.
 """
 
+import contextlib
+import io
 import json
 import re
+import shutil
+import tempfile
 from importlib import import_module
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import Gate
+from qiskit_ibm_runtime.fake_provider import FakeTorino
 
-from qiskit_compshadow import Plan
+from qiskit_compshadow import Plan, check_backend
 from qiskit_compshadow.experiments.catalog import EXPERIMENTS
 from qiskit_compshadow.planning.report import PlannedCircuit
 
 DOCS = Path(__file__).parent
 MARKED = re.compile(r"(<!-- generated: (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
+EXAMPLE = re.compile(
+    r"(^```python\n(.*?)^```\n)(?:\n```text\n(.*?)^```\n)?", re.DOTALL | re.MULTILINE
+)
 
 
 def example_plan() -> Plan:
@@ -32,8 +40,6 @@ def example_plan() -> Plan:
 
 def generate(name: str) -> str:
     """The text that belongs between the markers of this name."""
-    if name == "plan":
-        return f"```text\n{example_plan()}\n```"
     kinds = {experiment: kind for kind, names in EXPERIMENTS.items() for experiment in names}
     module = import_module(f"qiskit_compshadow.experiments.{kinds[name]}.{name.replace('-', '_')}")
     stored = json.loads((DOCS / "results" / f"{name}.json").read_text(encoding="utf-8"))
@@ -51,6 +57,27 @@ def refreshed(page: str) -> str:
             return found[0]
 
     return MARKED.sub(renew, page)
+
+
+def outputs(page: str) -> list[str]:
+    """Run the page's examples in turn, in an empty folder, and give what each prints."""
+    names: dict[str, object] = {}
+    printed = []
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        for example in EXAMPLE.finditer(page):
+            with contextlib.redirect_stdout(io.StringIO()) as stream:
+                exec(example[2], names)
+            printed.append(stream.getvalue())
+    return printed
+
+
+def with_outputs(page: str) -> str:
+    """The text of a page, with each example followed by what it prints."""
+    printed = iter(outputs(page))
+    return EXAMPLE.sub(
+        lambda example: example[1] + (f"\n```text\n{text}```\n" if (text := next(printed)) else ""),
+        page,
+    )
 
 
 def sketch(planned: PlannedCircuit) -> QuantumCircuit:
@@ -85,14 +112,22 @@ def draw_example() -> None:
     figure.savefig(folder / "forest.png", dpi=100)
 
 
+def draw_check() -> None:
+    """Draw the report that check.md shows."""
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
+        check_backend(FakeTorino(), out=folder, ask=False, seed=1)
+        shutil.copy(Path(folder) / "report.png", DOCS / "images" / "check.png")
+
+
 def main() -> None:
     """Refresh every page, and name those that changed."""
-    for path in sorted(DOCS.glob("*.md")):
+    for path in [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]:
         old = path.read_text(encoding="utf-8")
-        if (new := refreshed(old)) != old:
+        if (new := with_outputs(refreshed(old))) != old:
             path.write_text(new, encoding="utf-8")
             print(f"Rewrote {path}")
     draw_example()
+    draw_check()
 
 
 if __name__ == "__main__":

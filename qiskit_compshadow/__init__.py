@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from .planning.report import Plan
     from .transpiler.compress import CompressParity
 
-__version__ = "0.2.0"
+__version__ = "0.3.0.dev0"
 
 # Qiskit imports this package in every transpilation, to find the plugin, so names load on demand.
 _HOMES = {

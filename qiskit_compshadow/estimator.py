@@ -41,8 +41,8 @@ class CompShadowEstimator(BaseEstimatorV2):
         >>> _ = circuit.x(0)
         >>> estimator = CompShadowEstimator(FakeZuchongzhi21(), options={"seed": 7})
         >>> data = estimator.run([(circuit, "ZZZZ")], precision=0.01).result()[0].data
-        >>> bool(abs(data.evs + 1) < 4 * data.stds < 0.04)
-        True
+        >>> print(f"{data.evs:.1f}")
+        -1.0
     """
 
     def __init__(

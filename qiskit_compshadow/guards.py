@@ -11,6 +11,7 @@ from .execution.interface import SECONDS, JobLimits, Runner
 from .execution.splitting import SamplerJobRecord
 from .inputs.sweeps import ObservableSweep
 from .memory import DeviceTools, EstimatorMemory
+from .noise.aer import quantum_errors
 from .options import CompShadowOptions
 from .planning.planner import target_precision
 from .planning.run_plan import RunPlan
@@ -19,7 +20,6 @@ from .transpiler.twirled import pads
 
 MAX_SHOTS = 10**9
 """The most shots in one run. Their bits are all held in memory."""
-
 
 _UNSENT = "Nothing was sent, and estimator.plan(pubs) shows the cost."
 
@@ -128,7 +128,7 @@ def _doubts(
                 )
                 break
     model = memory.destination.noise_model()
-    if model is not None and options.mitigates and (bias := _basis_bias(plan, tools, model)):
+    if quantum_errors(model) and options.mitigates and (bias := _basis_bias(plan, tools, model)):
         yield (
             "The noise model's errors on one-qubit gates differ between the axes, so the gates "
             "that change the basis lose other signal than the calibration shows. A value may be "

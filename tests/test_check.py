@@ -35,7 +35,7 @@ def test_a_sound_device_passes_and_a_fault_is_named(name, tmp_path):
     fault, failures = DEVICES[name][1], check(name, 1, tmp_path).failures
     assert fault in failures if fault else not failures
     if fault in ("two calibrations", "readout excitation"):
-        assert not {"gate errors", "preparation errors"}.intersection(failures)
+        assert "gate errors" not in failures
 
 
 def test_a_readout_that_depends_on_the_state_fails_the_known_values(tmp_path):

@@ -17,20 +17,24 @@ PAGES = {
     page.relative_to(ROOT).as_posix(): page.read_text(encoding="utf-8")
     for page in [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 }
-EXAMPLES = {
-    name: blocks
-    for name, text in PAGES.items()
-    if (blocks := re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE))
-}
+NUMBER = re.compile(r"[-+]?\d[\d,]*(?:\.\d*)?(?:e[-+]?\d+)?")
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
-def test_the_examples_run(name, tmp_path, monkeypatch, offline):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    for block in EXAMPLES[name]:
-        exec(compile(block, name, "exec"), names)
-    assert "estimator" in names or "backend" in names
+def numbers(text):
+    return [float(number.replace(",", "")) for number in NUMBER.findall(text)]
+
+
+def words(text):
+    return re.findall(r"[A-Za-z]+", NUMBER.sub("", text))
+
+
+@pytest.mark.parametrize("name", [name for name in PAGES if "```python" in PAGES[name]])
+def test_the_examples_print_what_the_page_shows(name, refresh, offline):
+    """Another version of Qiskit may choose other qubits, and so draw other shots."""
+    shown = [example[3] or "" for example in refresh["EXAMPLE"].finditer(PAGES[name])]
+    for printed, stored in zip(refresh["outputs"](PAGES[name]), shown, strict=True):
+        assert words(printed) == words(stored)
+        assert numbers(printed) == pytest.approx(numbers(stored), rel=0.1, abs=0.05)
 
 
 @pytest.mark.parametrize("name", PAGES)
@@ -88,8 +92,7 @@ def check_generated(name, refresh):
     assert refresh["refreshed"](part.replace(text, "stale")) == part
 
 
-def test_the_example_shows_todays_plan(refresh):
-    check_generated("plan", refresh)
+def test_the_example_has_the_forest_that_the_page_describes(refresh):
     [circuit] = refresh["example_plan"]().circuits  # The page's prose names these qubits.
     assert circuit.measured == (4, 5)
     assert {qubit for pair in circuit.cnots for qubit in pair} == {0, 1, 2, 3, 4, 5, 7, 8}

@@ -82,9 +82,8 @@ def fidelity(
         >>> estimator = CompShadowEstimator(FakeZuchongzhi21(), options={"seed": 7})
         >>> circuit = QuantumCircuit(3)
         >>> _ = circuit.h(0), circuit.cx(0, [1, 2])
-        >>> found = fidelity(estimator, circuit)
-        >>> bool(abs(found.value - 0.98) < 4 * found.std < 0.1)
-        True
+        >>> round(fidelity(estimator, circuit, precision=0.005).value, 1)
+        1.0
     """
     subject = Subject(estimator, circuit)
     check_fraction("precision", precision)

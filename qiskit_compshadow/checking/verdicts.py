@@ -113,8 +113,8 @@ def _readout(findings: Findings) -> Verdict:
         bool(worse),
         f"Direct readout of weight {len(widest[0].qubits)} keeps {kept:.3f} +/- "
         f"{kept * loss.std:.3f} of the signal, for a predicted {widest[0].predicted:.3f}.",
-        f"The readout is far worse than reported ({'; '.join(map(_describe, worse))}). Plans will "
-        "promise smaller stds than runs reach.",
+        "The readout, or the pulses before it, are far worse than reported "
+        f"({'; '.join(map(_describe, worse))}). Plans will promise smaller stds than runs reach.",
     )
 
 

@@ -22,8 +22,8 @@ def warn_of_missed_precision(pub: int, stds: Floats, precision: float) -> None:
     if (largest := stds.max(initial=0)) > PRECISION_SLACK * precision:
         warn(
             f"In pub {pub}, a std is {largest:.2g}, and the precision asked was {precision:g}. Its "
-            "terms move together, or the device is noisier than planned for. stds is right. Run "
-            "the pub again with the same estimator, which then sizes its shots by this run."
+            "terms move together, or the device is noisier than planned for. stds is right. Ask "
+            "for a finer precision, or run the pub again, as an adaptive estimator learns its size."
         )
 
 

@@ -16,8 +16,8 @@ from typing import Any
 
 EXPERIMENTS = {
     "benchmarks": (
-        "shots", "hamiltonians", "accuracy", "error-bars", "population", "preparation",
-        "whole-error", "fidelity", "vqe", "speed",
+        "shots", "hamiltonians", "strategies", "accuracy", "error-bars", "population",
+        "preparation", "whole-error", "fidelity", "vqe", "speed",
     ),
     "figures": (
         "comparison", "entropy", "loss", "scaling", "matrices", "sweeps", "depth", "crosstalk",

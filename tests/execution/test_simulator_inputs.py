@@ -29,6 +29,7 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_compshadow import CompShadowEstimator, FakeZuchongzhi21
 from tests.helpers import (
+    SIGMAS,
     Recorder,
     assert_agrees,
     estimate,
@@ -265,8 +266,11 @@ def test_threads_share_an_estimator(way, circuits, request):
         circuit = QuantumCircuit(2)
         circuit.ry(angle, 0)
         circuit.x(1)
-        return estimator.run([(circuit, "ZZ")], precision=0.1).result()[0].data.evs
+        return estimator.run([(circuit, "ZZ")], precision=0.01).result()[0].data
 
     with ThreadPoolExecutor(8) as pool:
-        values = list(pool.map(measure, angles))
-    np.testing.assert_allclose(values, -np.cos(angles), atol=0.5)
+        found = list(pool.map(measure, angles))
+    evs, stds = (np.array([data[field] for data in found]) for field in ("evs", "stds"))
+    # The snapshot's own pulses cost up to 0.002.
+    np.testing.assert_array_less(np.abs(evs + np.cos(angles)), SIGMAS * stds + 0.002)
+    assert stds.max() < 0.012

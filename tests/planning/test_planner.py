@@ -48,12 +48,16 @@ def test_the_plan_is_what_the_run_sends(strategy):
 @pytest.mark.parametrize("name", ["Torino", "Sherbrooke"])
 def test_predictions_match_the_simulated_device(name):
     estimator = CompShadowEstimator(fake(name), {"seed": 3, "strategy": "single"})
-    pubs = [(ghz(5), "XXXXX")]
+    pubs = [(ghz(5), "XXXXX", None, 0.002)]
     planned, [result] = estimator.plan(pubs), estimator.run(pubs).result()
     [factor] = result.metadata["calibration_factors"].values()
     noise = np.sqrt((1 - factor**2) / planned.calibration_shots)
-    assert planned.circuits[0].attenuation == pytest.approx(factor, abs=4.5 * noise)
-    assert result.data.stds < planned.stds[0] <= 1 / 64
+    # Every reported error is taken as depolarising, which relaxation is not. That costs the
+    # prediction up to a third of the loss.
+    assert planned.circuits[0].attenuation == pytest.approx(
+        factor, abs=(1 - factor) / 3 + 4.5 * noise
+    )
+    assert result.data.stds < planned.stds[0] <= 0.002
 
 
 @pytest.mark.parametrize("strategy", STRATEGIES)

@@ -98,6 +98,13 @@ def test_an_unfinished_job_of_version_2_is_sent_again():
     assert list(result.metadata["preparation_errors"]) == [0, 1]
 
 
+def test_a_job_of_version_3_with_mixed_circuits_and_a_top_up():
+    job = estimator().load_job(SAMPLES / "job-v3.json")
+    [result] = job.result()
+    assert (result.data.evs, result.data.stds) == pytest.approx((0.37400537, 0.15131272), abs=1e-7)
+    assert len(job.job_ids) == 2 and record_of(job).recipe.pubs[0].promised
+
+
 def test_calibrations_of_version_1():
     assert read_calibrations(SAMPLES / "calibrations-v1.json") == {
         "Z0 Z1": pytest.approx(0.92291667)

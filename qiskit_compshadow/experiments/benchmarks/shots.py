@@ -23,7 +23,7 @@ _STATES = 8
 def _cost(rng: np.random.Generator, device: str, qubits: int, repeats: int) -> Row:
     backend, support = simulator(device), list(line(device, qubits))
     observable = SparsePauliOp.from_sparse_list([("Z" * qubits, support, 1)], backend.num_qubits)
-    squares, variances = [], []
+    squares, variances, with_preparation = [], [], []
     for _ in range(min(_STATES, repeats // 4)):
         ones = [qubit for qubit in support if rng.integers(2)]
         problem = Problem(backend, basis_state(backend.num_qubits, ones), observable)
@@ -31,10 +31,14 @@ def _cost(rng: np.random.Generator, device: str, qubits: int, repeats: int) -> R
         for value, std, shots in islice(runs, max(4, repeats // _STATES)):
             squares.append(shots * (value - (-1) ** len(ones)) ** 2)
             variances.append(shots * (std or 0) ** 2)
+        measuring = compshadow({"preparation_errors": "measure"})
+        _, std, shots = next(measuring(problem, CliffordSampler(backend.noise, rng), _SHOTS, rng))
+        with_preparation.append(shots * (std or 0) ** 2)
     signal = np.prod([1 - 2 * backend.target["measure"][qubit,].error for qubit in support])
     return {
         "perfect_trex": 4 * (1 - signal**2) / signal**2,
         "by_stds": np.mean(variances),
+        "with_preparation": np.mean(with_preparation),
         "by_scatter": np.mean(squares),
         "by_scatter_sem": np.std(squares, ddof=1) / len(squares) ** 0.5,
     }
@@ -49,14 +53,18 @@ def compute(study: Study) -> Any:
 
 def tabulate(rows: Any) -> str:
     """The widest cases."""
-    header = "Device", "Qubits", "Perfect TREX's cost", "Ours", "Gain", "Gain by scatter"
+    header = (
+        "Device", "Qubits", "Perfect TREX's cost", "Ours", "Gain", "Gain by scatter",
+        "With preparation errors",
+    )  # fmt: skip
     cells = []
     for row in (row for row in rows if row["qubits"] in (20, 50)):
         trex, ours = row["perfect_trex"], row["by_stds"]
         gain = trex / row["by_scatter"]
         spread = gain * row["by_scatter_sem"] / row["by_scatter"]
         figures = f"{trex:.4g}", f"{ours:.3g}", f"{trex / ours:.3g}", f"{gain:.3g} ± {spread:.2g}"
-        cells.append((row["device"], row["qubits"], *figures))
+        measuring = f"{row['with_preparation'] / ours:.2f}x"
+        cells.append((row["device"], row["qubits"], *figures, measuring))
     return format_table(header, cells)
 
 
