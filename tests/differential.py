@@ -163,7 +163,7 @@ def run_case(seed):
     size = int(rng.integers(1, 4))
     circuit = random_circuit(size, level, rng)
     errors = random_errors(circuit, level, rng)
-    backend = AerSimulator(noise_model=make_model(circuit, errors, rng))
+    backend = AerSimulator(noise_model=make_model(circuit, errors, rng), seed_simulator=seed)
     # The largest expectation values of the ideal state, since a bias is in proportion to them.
     ideal = exact_state(circuit, None)
     terms = SparsePauliOp.from_operator(Operator(ideal.data))[1:]

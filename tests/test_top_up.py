@@ -7,7 +7,7 @@ from qiskit_ibm_runtime import Session
 
 from qiskit_compshadow import CompShadowWarning, IncompleteJobError
 from tests.cloud import Cloud
-from tests.helpers import assert_agrees, flipping_aer, ghz, make_estimator
+from tests.helpers import assert_agrees, flipped, flipping_aer, ghz, make_estimator
 
 MISSED = "a std is 0.0\\d+, and the precision asked was 0.02"
 
@@ -48,6 +48,20 @@ def test_the_next_run_is_planned_at_the_size_that_was_needed():
 def test_noise_that_the_target_does_not_report_is_made_up_for():
     [result] = whole(flipping_aer({0: 0.3})).run([(ghz(1), "X", None, 0.02)]).result()
     assert_agrees(result.data, 1, most=0.024)
+
+
+def test_a_top_up_grows_the_calibration_too():
+    estimator, pubs = whole(flipping_aer({0: 0.3})), [(ghz(1), "X", None, 0.02)]
+    planned = estimator.plan(pubs).calibration_shots
+    assert estimator.run(pubs).result().metadata["calibration_shots"] > 2 * planned
+
+
+def test_the_data_makes_up_for_a_stored_calibration_that_cannot_grow():
+    estimator = whole(flipping_aer({0: 0.3}))
+    estimator.run([(ghz(1), "X", None, 0.02)]).result()
+    result = estimator.run([(flipped(1, 0), {"Z": 1.2}, None, 0.02)]).result()
+    assert result.metadata["reused_calibrations"] == 1
+    assert result[0].data.stds == pytest.approx(0.02, rel=0.05)
 
 
 @pytest.mark.parametrize("limit", [{"max_qpu_seconds": 10}, {"max_overhead": 2}])

@@ -45,8 +45,9 @@ def least_gains(plan: RunPlan, simulated: bool) -> Floats:
 def beats(plan: RunPlan, direct: RunPlan, budgeted: bool, simulated: bool) -> bool:
     """Whether `plan` is the cheaper, and also the better in the one figure that is left free.
 
-    Under a budget that is the std. Otherwise it is the shots, unless `direct` saves them only by
-    missing its precision, or the user has fixed those of each setting.
+    Under a budget that is the std. Otherwise it is the shots, unless the user has fixed those of
+    each setting. Where `direct` saves shots by missing its precision, `plan` may take more, up to
+    its gain.
     """
     least = least_gains(plan, simulated)
     if ((least > 1) & (gains_by_sweep(plan, direct) <= least)).any():
@@ -54,8 +55,8 @@ def beats(plan: RunPlan, direct: RunPlan, budgeted: bool, simulated: bool) -> bo
     ratio = gain(plan, direct)
     if budgeted:
         return ratio > max(1, direct.total_shots / plan.total_shots)
-    excused = bool(direct.capped) or any(own.fixed for own in plan.sweeps)
-    return ratio > 1 and (excused or plan.total_shots <= direct.total_shots)
+    most_shots = direct.total_shots * (ratio if direct.capped else 1)
+    return ratio > 1 and (plan.total_shots <= most_shots or any(own.fixed for own in plan.sweeps))
 
 
 def _slows_simulation(own: PlannedSweep) -> bool:

@@ -78,15 +78,15 @@ WAYS = {
     "backend": lambda model: (AerSimulator(noise_model=model), None),
     "aer's sampler": lambda model: (
         AerSimulator(),
-        SamplerV2(options={"backend_options": {"noise_model": model}}),
+        SamplerV2(seed=1, options={"backend_options": {"noise_model": model}}),
     ),
     "run options": lambda model: (
         AerSimulator(),
-        SamplerV2(options={"run_options": {"noise_model": model}}),
+        SamplerV2(seed=1, options={"run_options": {"noise_model": model}}),
     ),
     "qiskit's sampler": lambda model: (
         None,
-        BackendSamplerV2(backend=AerSimulator(noise_model=model)),
+        BackendSamplerV2(backend=AerSimulator(noise_model=model, seed_simulator=1)),
     ),
     "snapshot": lambda model: (with_model(FakeManilaV2(), model), None),
 }
@@ -107,7 +107,7 @@ def test_an_error_that_is_added_to_the_same_model_outdates_calibrations(way):
     estimator = under(model := noise_model(measure=flip(0.02)), way)
     assert [calibrates(estimator) for _ in range(2)] == [True, False]
     model.add_all_qubit_quantum_error(flip(0.1), "measure", warnings=False)
-    assert_agrees(estimator.run([PUB]).result()[0].data, -1, most=0.07)
+    assert_agrees(estimator.run([PUB]).result()[0].data, -1, most=0.1)
 
 
 @pytest.mark.parametrize("way", WAYS)

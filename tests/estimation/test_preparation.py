@@ -93,7 +93,8 @@ def test_a_qubit_that_has_never_started_wrong_still_has_an_error_bar(rng):
 
 def test_a_qubit_that_cannot_be_read_gets_a_warning(rng):
     with pytest.warns(CompShadowWarning, match=r"\[7\] read too poorly"):
-        estimate_preparation(readings(rng, 0.01, 0, 0, (0.45, 0.5), shots=10_000), [7])
+        errors = estimate_preparation(readings(rng, 0.01, 0, 0, (0.45, 0.5), shots=10_000), [7])
+    assert errors.probabilities[7] == 0  # There is no other qubit to stand in.
 
 
 @pytest.mark.parametrize("strategy", STRATEGIES)

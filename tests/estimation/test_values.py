@@ -153,9 +153,11 @@ def test_error_bars_count_what_one_twirl_instance_leaves(shots, bindings):
     circuit = circuit_of(4, ("sx", 0), ("rz", Parameter("angle"), 3))
     bases = ["".join(letters) for letters in product("XYZ", repeat=3)]
     labels = [f"{own}Z" for own in bases]  # They keep the settings apart.
-    pub = circuit, [[label] for label in [*labels, "IIIZ"]], np.zeros((bindings, 1))
+    pub = circuit, [[label] for label in [*labels, "IIIZ", "IIIZ"]], np.zeros((bindings, 1))
     values, stds, jobs = repeated(
         backend, pub, 300 // bindings, strategy="direct", default_shots=shots
     )
     assert_standard_normal(values[:, -1] / stds[:, -1])
-    np.testing.assert_allclose(jobs[0].covariance().diagonal(), stds[0].ravel() ** 2)
+    covariance = jobs[0].covariance()
+    np.testing.assert_allclose(covariance.diagonal(), stds[0].ravel() ** 2)
+    assert covariance[-1, -1 - bindings] == pytest.approx(covariance[-1, -1], rel=0.02)  # Its twin.

@@ -97,7 +97,7 @@ DESTINATIONS = {
     **{m: aer(m) for m in ("automatic", "statevector", "density_matrix", "matrix_product_state")},
     "fake": lambda: (flawless_fake(), None),
     "provider": lambda: (CountsOnly(), None),
-    "provider's sampler": lambda: (None, BackendSamplerV2(backend=CountsOnly())),
+    "provider's sampler": lambda: (None, BackendSamplerV2(backend=CountsOnly(seed_simulator=1))),
     "aer's sampler": lambda: (AerSimulator(), SamplerV2(seed=1)),
     "wrapped sampler": lambda: (AerSimulator(), Recorder()),
     "backend sampler": lambda: (None, BackendSamplerV2(backend=AerSimulator(seed_simulator=1))),

@@ -123,6 +123,7 @@ def test_relaxation_on_the_pulses_is_calibrated_in_every_basis():
 def test_aer_may_change_its_method_within_a_call(way):
     """A mid-circuit measurement gets a state vector, and the circuit after it a density matrix."""
     backend = noisy_aer(x=amplitude_damping_error(0.05))
+    backend.set_options(seed_simulator=1)
     backend.run = partial(backend.run)  # The estimator then leaves every circuit to Aer.
     sampler = {
         "backend": None,

@@ -14,7 +14,14 @@ from qiskit_compshadow.arrays import make_masks
 from qiskit_compshadow.estimation.samples import CircuitOutcomes
 from qiskit_compshadow.experiments.devices import flawless
 from qiskit_compshadow.noise.simulator import NoisySimulator
-from tests.helpers import SIGMAS, assert_standard_normal, line_device, make_estimator, random_state
+from tests.helpers import (
+    SIGMAS,
+    assert_standard_normal,
+    circuit_of,
+    line_device,
+    make_estimator,
+    random_state,
+)
 
 # Like a small molecule: heavy Z terms that are nearly certain, and light ones that are not.
 HAMILTONIAN = SparsePauliOp.from_list(
@@ -109,6 +116,17 @@ def test_a_later_run_has_the_std_that_was_asked(rng):
     for circuit, _ in (nearly_classical(), random_state(3, rng), nearly_classical()):
         stds = [float(measure(estimator, circuit, 0.01)[0].stds) for _ in range(3)]
         assert stds[1:] == pytest.approx([0.01, 0.01], rel=0.15)
+
+
+def test_and_so_has_one_whose_noise_factors_are_mixtures():
+    zne = {"noise_factors": (2, 6), "extrapolator": "linear"}
+    estimator = learner(precision_scope="observable", resilience_level=2, resilience={"zne": zne})
+    circuit = circuit_of(3, ("sx", 0), ("sx", 2), ("cx", 0, 1))
+    measure(estimator, circuit, 0.02)
+    plan = estimator.plan([(circuit, HAMILTONIAN)], precision=0.02)
+    result = estimator.run([(circuit, HAMILTONIAN)], precision=0.02).result()
+    assert result.metadata["total_shots"] == plan.total_shots  # It needed no top-up.
+    assert result[0].data.stds == pytest.approx(0.02, rel=0.1)
 
 
 def test_in_a_sweep_the_worst_binding_has_the_std_that_was_asked(rng):

@@ -1,4 +1,5 @@
 from itertools import combinations
+from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,6 +12,7 @@ from qiskit_aer import AerSimulator
 
 from qiskit_compshadow import CompShadowEstimator, CompShadowWarning, FakeZuchongzhi21
 from qiskit_compshadow.experiments.benchmarks.molecules import hartree_fock_circuit, molecule
+from qiskit_compshadow.planning import comparing
 from tests.helpers import (
     STRATEGIES,
     Recorder,
@@ -174,6 +176,33 @@ def test_auto_never_costs_more_than_direct_and_the_gain_is_their_ratio(name, dev
         assert auto.stds[0] <= direct.stds[0]
     elif "default_shots" not in options:
         assert auto.total_shots <= direct.total_shots
+
+
+@pytest.mark.parametrize(
+    ("shots", "capped", "wins"), [(100, (), 1), (110, (), 0), (110, {3}, 1), (230, {3}, 0)]
+)
+def test_a_gain_of_a_fifth_excuses_more_shots_only_to_meet_a_precision(
+    shots, capped, wins, monkeypatch
+):
+    monkeypatch.setattr(comparing, "gain", lambda *_: 1.2)
+    monkeypatch.setattr(comparing, "gains_by_sweep", lambda *_: np.zeros(0))
+    auto, direct = (SimpleNamespace(total_shots=n, capped=capped, sweeps=[]) for n in (shots, 100))
+    assert comparing.beats(auto, direct, budgeted=False, simulated=False) == wins
+
+
+def test_mixtures_of_folds_get_the_calibration_that_whole_folds_do():
+    pub = circuit_of(2, ("cx", 0, 1)), "ZZ", None, 0.003
+    whole, mixed = (
+        plan(
+            line_device(2, readout=0.1),
+            *pub,
+            strategy="direct",
+            resilience_level=2,
+            resilience={"zne": {"noise_factors": factors, "extrapolator": "linear"}},
+        )
+        for factors in ((1, 3), (2, 6))
+    )
+    assert mixed.calibration_shots == pytest.approx(whole.calibration_shots, rel=0.03)
 
 
 def test_each_pub_is_compressed_only_if_that_pays():

@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from qiskit import QuantumCircuit, transpile
+from qiskit.circuit import Parameter
 from qiskit.quantum_info import Pauli
 
 from qiskit_compshadow import CompShadowEstimator
@@ -11,7 +12,7 @@ from qiskit_compshadow.compression.twirl import outcome_flips
 from qiskit_compshadow.inputs.observables import BASES
 from qiskit_compshadow.planning.device import Device
 from qiskit_compshadow.transpiler.templates import TemplateBuilder, layer_angles, layer_rows
-from tests.helpers import Recorder, fake, ghz, make_target
+from tests.helpers import Recorder, fake, ghz, line_device, make_target
 from tests.strategies import forests
 
 
@@ -86,3 +87,18 @@ def test_the_tail_leaves_a_scheduler_nothing_to_move(name, method):
 
     scheduled = by_wire(timed)
     assert all(waits(scheduled[q]) == waits(steps) for q, steps in by_wire(tail).items())
+
+
+@pytest.mark.parametrize(
+    ("design", "shots"), [("balanced", 4096), ("random", 4096), ("balanced", 32)]
+)
+def test_each_qubit_is_twirled_by_all_four_paulis(design, shots):
+    """With X alone, coherent errors in the tail would not average out."""
+    twirling = {"design": design, "num_randomizations": 64 if design == "random" else "auto"}
+    options = {"seed": 1, "strategy": "single", "default_shots": shots, "twirling": twirling}
+    circuit = ghz(3)
+    circuit.rz(Parameter("angle"), 0)
+    job = CompShadowEstimator(line_device(3), options).run([(circuit, "ZZZ", np.zeros((60, 1)))])
+    job.result()
+    for twirled in job._record.circuits:
+        assert all(set(column) == {0, 1, 2, 3} for column in twirled.paulis.T)
