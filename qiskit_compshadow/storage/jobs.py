@@ -225,6 +225,13 @@ def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
 
 def _from_version_2(content: dict[str, Any]) -> dict[str, Any]:
     # An extrapolation of version 2 has no mixtures, which is the default.
+    for index, pub in enumerate(content["pubs"]):
+        factors, *_ = pub["extrapolation"] or [()]
+        if any(abs(factor % 2 - 1) > 0.01 for factor in factors):
+            warn(
+                f"Pub {index} was run by 0.2.0 at noise factors that are not odd, for which it "
+                "folded only some gates. Its values may be off by more than stds. Run it again."
+            )
     return {**content, "pubs": [{**pub, "promised": False} for pub in content["pubs"]]}
 
 

@@ -92,6 +92,11 @@ def test_stim_refuses_other_circuits():
 def test_a_fake_has_one_noise_whether_or_not_it_has_run():
     backend, circuit = FakeManilaV2(), QuantumCircuit(1, 1)
     circuit.measure(0, 0)
+    # Newer devices, which are slow to load, list `measure` as a gate. Aer then gives it an error.
+    backend._set_props_dict_from_json()
+    gates = backend._props_dict["gates"]
+    reset = next(gate for gate in gates if (gate["gate"], gate["qubits"]) == ("reset", [4]))
+    gates.append({**reset, "gate": "measure", "name": "measure4"})
     pub = flipped(5, 4), "ZIIII"
     before = estimate(backend, *pub, resilience_level=0).data
     backend.run(circuit, shots=1).result()

@@ -89,6 +89,15 @@ def test_a_finished_job_of_version_2():
     )
 
 
+def test_a_job_of_version_2_that_folded_only_some_gates_says_so(tmp_path):
+    document = json.loads((SAMPLES / "job-v2.json").read_text())
+    document["content"]["pubs"][0]["extrapolation"][0] = [1.0, 2.1, 5.0]
+    document["sha256"] = digest(document["content"])
+    (tmp_path / "job.json").write_text(json.dumps(document))
+    with pytest.warns(CompShadowWarning, match="folded only some gates"):
+        assert estimator().load_job(tmp_path / "job.json").done()
+
+
 # A Qiskit that is older than the sample's says so, and reads it all the same.
 @pytest.mark.filterwarnings("ignore:The qiskit version used to generate the provided QPY")
 def test_an_unfinished_job_of_version_2_is_sent_again():

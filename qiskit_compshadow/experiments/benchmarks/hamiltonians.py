@@ -145,7 +145,7 @@ def _summary(runs: list[Row]) -> Row:
 
 def compute(study: Study) -> Any:
     """Cost is total shots times the variance of the energy, in the exact ground state."""
-    shots, repeats = (10**6, 8) if study.full else (10**5, 2)
+    shots, repeats = (10**6, 32) if study.full else (10**5, 2)
     models = {name: _terms(name, hamiltonian) for name, hamiltonian in _models(study).items()}
     # Two files may hold the same terms, and the longest work should start first.
     unique = sorted({str(t): t for t in models.values()}.values(), key=len, reverse=True)
