@@ -143,8 +143,9 @@ class TemplateBuilder:
         wires, sx = dag.qubits, SXGate()
         # On every qubit, so that decoupling pulses the idle ones alike in data and calibration.
         dag.apply_operation_back(Barrier(width), wires)
-        rotations = iter(_rotations(name, 3 * len(forest.qubits)))
         turned = self.turned(forest, pad)
+        # Older Qiskits warn when they load a circuit that leaves part of a vector unused.
+        rotations = iter(_rotations(name, 3 * len(forest.qubits) - len(turned)))
         for qubit in forest.qubits:
             gates = [next(rotations), sx, next(rotations)]
             # A turned qubit waits after its twirl. A wait before it would not be calibrated.
