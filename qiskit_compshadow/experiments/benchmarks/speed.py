@@ -228,7 +228,7 @@ def tabulate(data: Any) -> str:
         ours, theirs = select(rows, estimator=_OURS), select(rows, estimator=_THEIRS)
         for row in ours:
             other, of = (theirs, _THEIRS) if row is ours[0] else (ours, "a tenth the size")
-            ratio = f"{row['seconds'] / other[0]['seconds']:.2f} x {of}" if other else ""
+            ratio = f"{row['seconds'] / other[0]['seconds']:.2g} x {of}" if other else ""
             memory = f"{row['megabytes']:.0f}" if row.get("megabytes") else ""
             cells.append((_label(name, row), f"{row['seconds']:.2f}", ratio, memory))
     return format_table(("Case", "Seconds", "Ratio", "Peak MB"), cells)
