@@ -15,10 +15,10 @@ if TYPE_CHECKING:
     from .compression.shadows import compression_circuit
     from .estimator import CompShadowEstimator
     from .exceptions import CompShadowWarning
-    from .job import CompShadowJob, IncompleteJobError
-    from .noise.zuchongzhi import FakeZuchongzhi21
     from .options import CompShadowOptions
     from .planning.report import Plan
+    from .runs.job import CompShadowJob, IncompleteJobError
+    from .simulation.noise.zuchongzhi import FakeZuchongzhi21
     from .transpiler.compress import CompressParity
 
 __version__ = "0.3.0.dev0"
@@ -26,12 +26,12 @@ __version__ = "0.3.0.dev0"
 # Qiskit imports this package in every transpilation, to find the plugin, so names load on demand.
 _HOMES = {
     "CompShadowEstimator": "estimator",
-    "CompShadowJob": "job",
+    "CompShadowJob": "runs.job",
     "CompShadowOptions": "options",
     "CompShadowWarning": "exceptions",
     "CompressParity": "transpiler.compress",
-    "FakeZuchongzhi21": "noise.zuchongzhi",
-    "IncompleteJobError": "job",
+    "FakeZuchongzhi21": "simulation.noise.zuchongzhi",
+    "IncompleteJobError": "runs.job",
     "Plan": "planning.report",
     "check_backend": "checking.check",
     "compression_circuit": "compression.shadows",

@@ -18,13 +18,13 @@ from .estimation.calibration import Calibration
 from .exceptions import warn
 from .execution.destination import Destination
 from .inputs.pubs import parse_pubs
-from .job import CompShadowJob, record_of
-from .memory import EstimatorMemory
 from .options import CompShadowOptions
 from .pipeline import plan_pubs, resume_run, run_pubs
 from .planning.report import Plan
-from .record import RunRecord
-from .retrying import retry_run
+from .runs.job import CompShadowJob, record_of
+from .runs.memory import EstimatorMemory
+from .runs.record import RunRecord
+from .runs.retrying import retry_run
 from .storage.calibrations import load_calibrations, save_calibrations
 
 
@@ -145,7 +145,7 @@ class CompShadowEstimator(BaseEstimatorV2):
         Parts that are still at IBM are found by their ids, through this estimator's backend. A
         job that was saved after its result was read opens with any estimator.
         """
-        from .storage.jobs import load_job
+        from .runs.job_file import load_job
 
         record = load_job(path)
         if any(sent.bits is None for sent in record.sampler_jobs):

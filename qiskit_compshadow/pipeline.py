@@ -13,24 +13,24 @@ from functools import partial
 
 import numpy as np
 
-from .arrays import Bytes
-from .calibration_times import circuit_spans
+from .common.arrays import Bytes
 from .estimation.calibration import Calibration, CalibrationStore, PendingCalibration
 from .estimation.feedback import report_back
 from .estimation.recipe import write_recipe
 from .estimation.results import ResultBuilder
 from .estimation.samples import CircuitOutcomes
 from .execution.interface import Runner
-from .guards import affordable_jobs, check_plan, plan_notes, warn_of_plan
 from .inputs.pubs import ParsedPub
 from .inputs.sweeps import make_sweeps
-from .job import CompShadowJob, send_unsent
-from .memory import EstimatorMemory
 from .options import CompShadowOptions
 from .planning.report import Plan, describe_circuit, predicted_stds
 from .planning.run_plan import RunPlan
-from .record import RunRecord
-from .topping_up import TopUp
+from .runs.guards import affordable_jobs, check_plan, plan_notes, warn_of_plan
+from .runs.job import CompShadowJob, send_unsent
+from .runs.memory import EstimatorMemory
+from .runs.record import RunRecord
+from .runs.times import circuit_spans
+from .runs.topping_up import TopUp
 from .transpiler.twirled import build_circuits, pads, untwirled_circuit
 
 

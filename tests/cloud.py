@@ -26,7 +26,7 @@ from qiskit_ibm_runtime.fake_provider.executor.run_quantum_program import run_qu
 from qiskit_ibm_runtime.options_models.simulator import SimulatorOptions
 from qiskit_ibm_runtime.quantum_program.params_converters import QUANTUM_PROGRAM_PARAMS_CONVERTERS
 
-from qiskit_compshadow.circuits import first_foreign
+from qiskit_compshadow.common.circuits import first_foreign
 from qiskit_compshadow.noise.snapshots import snapshot_simulator
 from tests.helpers import fake
 

@@ -16,11 +16,11 @@ from qiskit_aer.noise import NoiseModel, ReadoutError, pauli_error
 from qiskit_aer.primitives import SamplerV2
 
 from qiskit_compshadow import CompShadowEstimator, FakeZuchongzhi21
-from qiskit_compshadow.circuits import first_foreign
+from qiskit_compshadow.common.circuits import first_foreign
 from qiskit_compshadow.experiments import devices
-from qiskit_compshadow.noise.model import DeviceNoise
-from qiskit_compshadow.noise.readout import Readout, flip_matrix
-from qiskit_compshadow.noise.simulator import NoisySimulator
+from qiskit_compshadow.simulation.noise.model import DeviceNoise
+from qiskit_compshadow.simulation.noise.readout import Readout, flip_matrix
+from qiskit_compshadow.simulation.noise.simulator import NoisySimulator
 
 STRATEGIES = ["auto", "single", "direct"]
 SIGMAS = 4.5

@@ -9,7 +9,7 @@ from qiskit_compshadow.baselines import BASELINES, Problem, compshadow, correcti
 from qiskit_compshadow.baselines.untwirled import tally
 from qiskit_compshadow.experiments.devices import flawless, native
 from qiskit_compshadow.noise.clifford import CliffordSampler
-from qiskit_compshadow.noise.readout import flip_matrix
+from qiskit_compshadow.simulation.noise.readout import flip_matrix
 from tests.helpers import SIGMAS, ghz, readout_only_zuchongzhi
 
 SHOTS = 20_000

@@ -15,7 +15,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import Pauli
 
-from ..circuits import final_measurements
+from ..common.circuits import final_measurements
 from .cliffords import multiply_gates
 
 

@@ -13,7 +13,7 @@ from qiskit.quantum_info import SparsePauliOp
 from qiskit.result import Result
 from qiskit_aer import AerSimulator
 
-from ..circuits import walk
+from ..common.circuits import walk
 from .interface import Outcome, Problem
 
 _SHOTS_PER_MASK = 64

@@ -18,9 +18,9 @@ from ..exceptions import CompShadowWarning
 from ..execution.destination import Destination
 from ..execution.ibm_limits import is_simulator
 from ..execution.splitting import JOB_SECONDS
-from ..job import CompShadowJob, IncompleteJobError, record_of
 from ..planning.device import Device
 from ..planning.report import Plan
+from ..runs.job import CompShadowJob, IncompleteJobError, record_of
 from ..storage.files import check_writable
 from .design import RUNS, best_qubits, make_pub, weights
 from .findings import expectations, read_findings

@@ -15,7 +15,7 @@ from typing import NamedTuple
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparseObservable
 
-from ..circuits import translated
+from ..common.circuits import translated
 from ..planning.device import DEAD, Device
 
 

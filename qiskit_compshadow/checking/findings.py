@@ -11,11 +11,11 @@ import numpy as np
 
 from ..compression.forest import Forest
 from ..estimation.preparation import PreparationErrors
-from ..job import CompShadowJob, estimates_of
 from ..planning.attenuation import forest_penalty
 from ..planning.device import Device
 from ..planning.preparation import largest_starts
 from ..planning.report import Plan
+from ..runs.job import CompShadowJob, estimates_of
 from .design import RUNS, CheckRun, known_value, terms
 
 

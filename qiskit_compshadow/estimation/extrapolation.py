@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import chdtrc
 
-from ..arrays import Floats
+from ..common.arrays import Floats
 from ..option_groups import free_parameters
 
 _FALSE_ALARM = 1e-3

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..arrays import Bytes, Floats, Indices
+from ..common.arrays import Bytes, Floats, Indices
 from .samples import CircuitOutcomes
 from .unseen import surprise
 

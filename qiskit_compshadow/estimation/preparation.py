@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, unpack_bits
+from ..common.arrays import Floats, unpack_bits
 from ..exceptions import warn
 from ..transpiler.preparation import READINGS, READINGS_BEFORE_FLIP
 from .samples import CircuitOutcomes

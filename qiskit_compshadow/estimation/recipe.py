@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..arrays import Bytes, Floats, Indices
+from ..common.arrays import Bytes, Floats, Indices
 from ..compression.forest import Forest
 from ..inputs.pubs import ParsedPub
 from ..inputs.states import NativeStateCircuit

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from qiskit.primitives.containers import DataBin, PrimitiveResult, PubResult
 
-from ..arrays import Floats
+from ..common.arrays import Floats
 from ..exceptions import warn
 from .calibration import PendingCalibration
 from .doubts import warn_of_excitation, warn_of_missed_precision, warn_of_wrong_starts

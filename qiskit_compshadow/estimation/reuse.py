@@ -5,12 +5,12 @@ from __future__ import annotations
 import time
 from typing import Any, NamedTuple, Self
 
+from ..common.hashing import digest
 from ..compression.forest import Forest
-from ..hashing import digest
-from ..noise.identity import channel_fingerprint
 from ..options import CompShadowOptions
 from ..planning.preparation import PreparationErrorQubits
 from ..planning.run_plan import Calibrated
+from ..simulation.noise.identity import channel_fingerprint
 from ..transpiler.templates import TemplateBuilder
 from ..transpiler.twirled import pads
 from .calibration import Calibration, CalibrationKey, CalibrationStore

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import chdtri
 
-from ..arrays import Bytes, Floats
+from ..common.arrays import Bytes, Floats
 
 _CHUNK = 2**20
 """How many parities are held at once."""

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..arrays import Bytes, Floats, make_masks, unpack_bits
+from ..common.arrays import Bytes, Floats, make_masks, unpack_bits
 from .samples import CircuitOutcomes, parities
 
 _ENOUGH_SURPRISES = 5

@@ -21,9 +21,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..arrays import Floats, Indices, unpack_bits
+from ..common.arrays import Floats, Indices, unpack_bits
+from ..common.progress import progress_bar
 from ..exceptions import warn
-from ..progress import progress_bar
 from .calibration import PendingCalibration
 from .factors import CalibrationFactors
 from .preparation import PreparationErrors, estimate_preparation

@@ -10,15 +10,13 @@ from typing import Any
 import numpy as np
 from qiskit.providers import BackendV2
 
-from ..arrays import Bytes
-from ..noise.aer import unpack_counts
-from .aer_faults import INDEPENDENT_SHOTS, check_delays, leading_pub, mixes_methods
-from .background import Advance, BackgroundRunner
-from .interface import SamplerPubTuple, SweptCircuit
-from .pieces import PubPiece, cap_shots, fill_calls, join_bits, whole_pubs
-
-_CALL_INSTRUCTIONS = 2**19
-"""The most instructions in one call, whose circuits are all held in memory."""
+from ..common.arrays import Bytes
+from ..common.pieces import PubPiece, SamplerPubTuple, cap_shots, fill_calls, join_bits, whole_pubs
+from ..common.progress import Advance
+from ..simulation.aer_faults import INDEPENDENT_SHOTS, check_delays, leading_pub, mixes_methods
+from ..simulation.noise.aer import unpack_counts
+from .background import BackgroundRunner
+from .interface import SweptCircuit
 
 
 class BackendRunner(BackgroundRunner):
@@ -40,7 +38,7 @@ class BackendRunner(BackgroundRunner):
     def check(self, circuits: Sequence[SweptCircuit]) -> None:
         """A device takes any native circuit, and a simulator any whose delays have lengths."""
         if self._simulates:
-            check_delays(circuits)
+            check_delays(swept.circuit for swept in circuits)
 
     def _interrupt(self) -> None:
         with suppress(Exception):  # Providers refuse in many ways, or have no such method.
@@ -52,13 +50,10 @@ class BackendRunner(BackgroundRunner):
         pieces = whole_pubs(pubs)
         if self._simulates:  # Many providers' simulators are Aer underneath.
             pieces = [part for piece in pieces for part in cap_shots(piece, INDEPENDENT_SHOTS)]
-        least = 1 / (self._backend.max_circuits or np.inf)
-        calls = fill_calls(
-            # Eight outcomes weigh about one instruction.
-            (piece, max(least, (len(piece.circuit.data) + piece.shots / 8) / _CALL_INSTRUCTIONS))
-            for piece in pieces
-        )
-        return join_bits(pubs, (found for c in calls for found in self._call(c, rng, advance)))
+        least_share = 1 / (self._backend.max_circuits or np.inf)
+        calls = fill_calls((piece, max(least_share, piece.memory_share)) for piece in pieces)
+        sampled = (pair for call in calls for pair in self._call(call, rng, advance))
+        return join_bits(pubs, sampled)
 
     def _call(
         self, pieces: list[PubPiece], rng: np.random.Generator, advance: Advance

@@ -19,16 +19,11 @@ from typing import Any
 import numpy as np
 from qiskit.providers import BackendV2
 
-from ..arrays import Bytes
-from ..noise.identity import noise_fingerprint
-from ..progress import progress_bar
-from .interface import JobLimits, Runner, SamplerPubTuple
-
-Advance = Callable[[float], None]
-"""Reports how many more shots are done. It raises CancelledError if the work should stop."""
-
-POLL_SECONDS = 0.1
-"""How often a wait looks up, to see whether it should end."""
+from ..common.arrays import Bytes
+from ..common.pieces import SamplerPubTuple
+from ..common.progress import POLL_SECONDS, Advance, progress_bar
+from ..simulation.noise.identity import noise_fingerprint
+from .interface import JobLimits, Runner
 
 _busy: dict[JobQueue, Thread] = {}
 

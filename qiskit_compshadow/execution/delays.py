@@ -12,7 +12,7 @@ from qiskit.circuit import CircuitInstruction, Delay, Instruction, QuantumCircui
 from qiskit.circuit.library import RZGate
 from qiskit.transpiler import Target
 
-from ..circuits import delay_seconds, replace_steps, walk
+from ..common.circuits import delay_seconds, replace_steps, walk
 
 _LABEL = "compshadow delay in "
 

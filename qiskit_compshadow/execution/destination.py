@@ -9,15 +9,15 @@ from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 
-from ..noise.identity import users_noise_model
-from ..noise.preparation import QubitStarts, has_preparation_errors
+from ..common.optional import RUNTIME, is_instance, is_snapshot
+from ..simulation.aer_faults import runs_on_aer
+from ..simulation.noise.identity import users_noise_model
+from ..simulation.noise.preparation import QubitStarts, has_preparation_errors
 from .aer import AerRunner
-from .aer_faults import runs_on_aer
 from .backend import BackendRunner
 from .ibm import IBMRunner
 from .ibm_limits import is_simulator
 from .interface import Runner
-from .optional import RUNTIME, is_instance, is_snapshot
 from .runtime_options import CHANGE_CIRCUITS
 from .sampler import SamplerRunner, backend_of
 
@@ -138,7 +138,7 @@ class Destination:
             # The snapshot's first `run` would put its own model in the place of the user's.
             return AerSimulator(**backend.options)
         if self._twin is None:
-            from ..noise.snapshots import snapshot_simulator
+            from ..simulation.noise.snapshots import snapshot_simulator
 
             self._twin = snapshot_simulator(backend)
         self._twin.set_options(**{**backend.options, "noise_model": None})

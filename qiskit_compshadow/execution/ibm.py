@@ -13,21 +13,15 @@ import numpy as np
 from qiskit.circuit import ParameterExpression
 from qiskit.providers import BackendV2, QiskitBackendNotFoundError
 
-from ..circuits import walk
+from ..common.circuits import walk
+from ..common.optional import RUNTIME, is_instance
+from ..common.pieces import SamplerPubTuple
 from ..exceptions import warn
 from .delays import in_dt, loses_unit
 from .ibm_job import IBMJobHandle, sorted_errors
 from .ibm_limits import ibm_limits
-from .interface import (
-    JobHandle,
-    JobLimits,
-    Runner,
-    SamplerPubTuple,
-    SubmissionOptions,
-    SweptCircuit,
-)
+from .interface import JobHandle, JobLimits, Runner, SubmissionOptions, SweptCircuit
 from .load import evaluate
-from .optional import RUNTIME, is_instance
 from .runtime_options import (
     changed_options,
     check_runtime_sampler,

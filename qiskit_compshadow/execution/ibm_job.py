@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from ..arrays import Bytes
-from ..circuits import REGISTER
+from ..common.arrays import Bytes
+from ..common.circuits import REGISTER
+from ..common.optional import RUNTIME, is_instance
 from .interface import JobGoneError, JobOverranError, NoReplyError, TooManyRequestsError
-from .optional import RUNTIME, is_instance
 
 _TIMEOUT, _TOO_MANY_REQUESTS = 408, 429
 """The HTTP codes below 500 that say nothing against the request itself."""

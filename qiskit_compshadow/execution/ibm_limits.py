@@ -8,8 +8,8 @@ from typing import Any
 from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 
+from ..common.optional import RUNTIME, is_instance
 from .interface import EXECUTIONS, SECONDS, DeviceTiming, JobLimits
-from .optional import RUNTIME, is_instance
 
 USUAL_REP_DELAY = 250e-6
 """That of most of IBM's devices. It serves for a backend that names none."""

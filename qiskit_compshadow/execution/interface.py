@@ -10,16 +10,14 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.transpiler import Target
 
-from ..arrays import Bytes, Floats
+from ..common.arrays import Bytes, Floats
+from ..common.pieces import SamplerPubTuple
 
 EXECUTIONS = 10_000_000
 """IBM's limit on the shots in one job. Other runners keep to it too, to bound their memory."""
 
 SECONDS = 3 * 3600
 """IBM's limit on the QPU time of one job."""
-
-SamplerPubTuple = tuple[QuantumCircuit, Floats, int]
-"""A circuit, its parameter sets, and the shots for each."""
 
 
 class SweptCircuit(Protocol):

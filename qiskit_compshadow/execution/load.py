@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 from qiskit.circuit import Delay, ForLoopOp, Parameter, ParameterExpression, QuantumCircuit
 
-from ..arrays import Floats
-from ..circuits import delay_seconds
+from ..common.arrays import Floats
+from ..common.circuits import delay_seconds
 from .broadcasts import count_broadcasts
 from .interface import DeviceTiming
 

@@ -9,8 +9,9 @@ from itertools import groupby
 import numpy as np
 from qiskit.providers import JobError
 
-from ..arrays import Bytes
-from .interface import SamplerPubTuple, SweptCircuit
+from ..common.arrays import Bytes
+from ..common.pieces import SamplerPubTuple
+from .interface import SweptCircuit
 from .splitting import SamplerJobRecord
 
 

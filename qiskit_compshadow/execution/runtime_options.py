@@ -7,8 +7,8 @@ from copy import copy, deepcopy
 from dataclasses import asdict
 from typing import Any
 
+from ..common.optional import RUNTIME, is_instance
 from .interface import SweptCircuit
-from .optional import RUNTIME, is_instance
 
 CHANGE_CIRCUITS = ("dynamical_decoupling", "twirling")
 """The options with which Runtime rewrites the circuits that it is given."""

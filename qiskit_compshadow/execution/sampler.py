@@ -11,12 +11,12 @@ import numpy as np
 from qiskit.primitives import BackendSamplerV2, BaseSamplerV2, StatevectorSampler
 from qiskit.providers import BackendV2
 
-from ..arrays import Bytes
-from ..circuits import REGISTER
-from ..noise.aer import simulator_of
-from ..noise.identity import noise_fingerprint
-from ..progress import progress_bar
-from .aer_faults import (
+from ..common.arrays import Bytes
+from ..common.circuits import REGISTER
+from ..common.optional import RUNTIME, is_instance
+from ..common.pieces import PubPiece, SamplerPubTuple, cap_shots, fill_calls, join_bits, whole_pubs
+from ..common.progress import progress_bar
+from ..simulation.aer_faults import (
     INDEPENDENT_SHOTS,
     check_delays,
     leading_pub,
@@ -24,10 +24,10 @@ from .aer_faults import (
     runs_on_aer,
     safe_for_aer,
 )
+from ..simulation.noise.aer import simulator_of
+from ..simulation.noise.identity import noise_fingerprint
 from .backend import BackendRunner
-from .interface import JobHandle, JobLimits, Runner, SamplerPubTuple, SweptCircuit
-from .optional import RUNTIME, is_instance
-from .pieces import PubPiece, cap_shots, fill_calls, join_bits, whole_pubs
+from .interface import JobHandle, JobLimits, Runner, SweptCircuit
 from .runtime_options import check_runtime_sampler, circuit_settings
 from .waiting import while_ticking
 
@@ -97,7 +97,7 @@ class _JoinedJobs:
         return sum(handle.cancel() for _, handle in self._calls) > 0
 
     def bits(self) -> list[Bytes]:
-        shots = [sum(len(p.sets) * p.shots for p in pieces) for pieces, _ in self._calls]
+        shots = [sum(piece.executions for piece in pieces) for pieces, _ in self._calls]
         found: list[tuple[PubPiece, Bytes]] = []
         with progress_bar("Sampling", self._progress, total=sum(shots)) as bar:
             for (pieces, handle), done in zip(self._calls, shots, strict=True):
@@ -144,7 +144,7 @@ class SamplerRunner(Runner):
         if self._direct is not None:
             self._direct.check(circuits)
         if self._on_aer:
-            check_delays(circuits)
+            check_delays(swept.circuit for swept in circuits)
         check_runtime_sampler(self._sampler, circuits, self._users_own)
 
     def submit(self, pubs: Sequence[SamplerPubTuple], rng: np.random.Generator) -> JobHandle:

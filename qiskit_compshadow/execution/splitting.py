@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Bytes, Floats
+from ..common.arrays import Bytes, Floats
 from .broadcasts import BROADCASTS
 from .interface import JobLimits
 from .load import CircuitLoad

@@ -19,9 +19,9 @@ from typing import Any
 import numpy as np
 from qiskit.providers import JobError, JobStatus
 
-from ..arrays import Bytes
+from ..common.arrays import Bytes
+from ..common.hashing import digest
 from ..exceptions import warn
-from ..hashing import digest
 from .interface import (
     JobGoneError,
     JobHandle,

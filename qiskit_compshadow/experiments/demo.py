@@ -6,9 +6,9 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp, Statevector
 
+from ..common.tables import format_table
 from ..estimator import CompShadowEstimator
-from ..noise.zuchongzhi import FakeZuchongzhi21
-from ..tables import format_table
+from ..simulation.noise.zuchongzhi import FakeZuchongzhi21
 from .devices import fake_backend
 
 _QUBITS, _PRECISION = 6, 0.01

@@ -17,12 +17,12 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.noise import QuantumError
 
 from ..estimator import CompShadowEstimator
-from ..noise.model import IDEAL, DeviceNoise, Idle
-from ..noise.readout import Readout
-from ..noise.simulator import NoisySimulator
-from ..noise.snapshots import snapshot_simulator
-from ..noise.zuchongzhi import FakeZuchongzhi21
 from ..planning.device import DEAD, Device
+from ..simulation.noise.model import IDEAL, DeviceNoise, Idle
+from ..simulation.noise.readout import Readout
+from ..simulation.noise.simulator import NoisySimulator
+from ..simulation.noise.snapshots import snapshot_simulator
+from ..simulation.noise.zuchongzhi import FakeZuchongzhi21
 
 DEVICES = ("Zuchongzhi", "Torino", "Sherbrooke", "Kingston", "Boston")
 

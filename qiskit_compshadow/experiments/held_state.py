@@ -17,12 +17,12 @@ from qiskit.circuit import ParameterExpression
 from qiskit.quantum_info import Chi, Statevector
 from qiskit_aer.noise import QuantumError
 
-from ..arrays import Floats
-from ..caching import memoized
-from ..circuits import final_measurements
-from ..noise.clifford import CliffordSampler
-from ..noise.model import IDEAL, DeviceNoise, PlacedInstruction
-from ..noise.readout import misread
+from ..common.arrays import Floats
+from ..common.caching import memoized
+from ..common.circuits import final_measurements
+from ..simulation.noise.clifford import CliffordSampler
+from ..simulation.noise.model import IDEAL, DeviceNoise, PlacedInstruction
+from ..simulation.noise.readout import misread
 
 Masks = NDArray[np.int64]
 """Integers with a bit for each classical bit of a circuit."""

@@ -8,20 +8,20 @@ from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import Statevector
 
-from ..arrays import Bytes
-from ..circuits import measured_qubits
+from ..common.arrays import Bytes
+from ..common.circuits import measured_qubits
 from ..estimation.calibration import PendingCalibration
 from ..estimation.recipe import write_recipe
 from ..execution.destination import Destination
 from ..inputs.pubs import parse_pubs
 from ..inputs.sweeps import make_sweeps
-from ..memory import EstimatorMemory
-from ..noise.exact import exact_probabilities
-from ..noise.model import DeviceNoise
-from ..noise.readout import Readout
-from ..noise.simulator import NoisySimulator
 from ..options import CompShadowOptions
 from ..planning.planner import BackendConditions
+from ..runs.memory import EstimatorMemory
+from ..simulation.noise.exact import exact_probabilities
+from ..simulation.noise.model import DeviceNoise
+from ..simulation.noise.readout import Readout
+from ..simulation.noise.simulator import NoisySimulator
 from ..transpiler.twirled import TwirledCircuit, build_circuits
 
 

@@ -18,8 +18,8 @@ from qiskit.transpiler import PassManager
 from qiskit.transpiler.passes import ALAPScheduleAnalysis, PadDelay
 
 from ..execution.destination import Destination
-from ..noise.clifford import CliffordSampler, FinishedJob
-from ..noise.simulator import NoisySimulator
+from ..simulation.noise.clifford import CliffordSampler, FinishedJob
+from ..simulation.noise.simulator import NoisySimulator
 
 
 class SchedulingSampler(BaseSamplerV2):

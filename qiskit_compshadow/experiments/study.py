@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
+from ..common.hashing import digest
 from ..exceptions import CompShadowWarning
-from ..hashing import digest
 
 Row = dict[str, Any]
 Found = Iterator[tuple[float, Row]]

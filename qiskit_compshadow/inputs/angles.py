@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 from qiskit.circuit import ParameterExpression, ParameterVector, QuantumCircuit
 
-from ..arrays import Floats
+from ..common.arrays import Floats
 
 
 def wrap_rzz(circuit: QuantumCircuit, values: Floats) -> tuple[QuantumCircuit, Floats] | None:

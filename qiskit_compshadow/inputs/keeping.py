@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 from qiskit.circuit import CircuitInstruction, Gate, Instruction, QuantumCircuit
 from qiskit.transpiler import Target
 
-from ..circuits import replace_steps
+from ..common.circuits import replace_steps
 from ..exceptions import warn
-from ..noise.aer import quantum_errors
+from ..simulation.noise.aer import quantum_errors
 
 _STAND_IN = "compshadow_kept_"
 

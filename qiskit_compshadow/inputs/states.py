@@ -12,11 +12,11 @@ from qiskit.circuit import Delay, Gate
 from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 
-from ..arrays import Floats
-from ..caching import memoized
-from ..circuits import delay_seconds, final_measurements, first_foreign, walk
+from ..common.arrays import Floats
+from ..common.caching import memoized
+from ..common.circuits import delay_seconds, final_measurements, first_foreign, walk
 from ..exceptions import warn
-from ..noise.identity import model_state
+from ..simulation.noise.identity import model_state
 from .amplifying import amplify
 from .angles import wrap_rzz
 from .keeping import hide_noisy_gates, reveal_gates, with_stand_ins

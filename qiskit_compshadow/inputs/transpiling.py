@@ -15,7 +15,7 @@ from qiskit.transpiler import PassManager, PropertySet, Target
 from qiskit.transpiler.passes import ApplyLayout, VF2PostLayout
 from qiskit.transpiler.passes.layout.vf2_post_layout import VF2PostLayoutStopReason
 
-from ..circuits import walk
+from ..common.circuits import walk
 from ..exceptions import warn
 
 _TWIRLABLE = ("cx", "cz", "ecr")

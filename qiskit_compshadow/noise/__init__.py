@@ -1,1 +1,1 @@
-"""Device noise on Aer: the Zuchongzhi 2.1 model, IBM's snapshots and correlated readout."""
+"""The public names of the simulated devices. Their code is in `simulation.noise`."""

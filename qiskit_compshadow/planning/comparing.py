@@ -13,7 +13,7 @@ from collections import Counter
 
 import numpy as np
 
-from ..arrays import Floats
+from ..common.arrays import Floats
 from .run_plan import PlannedSweep, RunPlan
 
 _ALWAYS_QUICK, _WIDEST_DENSE = 9, 12

@@ -15,7 +15,7 @@ from typing import TypeVar
 import numpy as np
 from scipy.optimize import brentq
 
-from ..arrays import Floats
+from ..common.arrays import Floats
 from ..compression.forest import Forest
 from ..compression.twirl import design_size
 from ..inputs.sweeps import ObservableSweep

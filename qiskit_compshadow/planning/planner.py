@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats
+from ..common.arrays import Floats
+from ..common.progress import progress_bar
 from ..inputs.sweeps import ObservableSweep
-from ..noise.preparation import QubitStarts
 from ..option_groups import free_parameters
 from ..options import CompShadowOptions
-from ..progress import progress_bar
+from ..simulation.noise.preparation import QubitStarts
 from .comparing import beats, gain, gains_by_sweep, least_gains
 from .device import Device
 from .fitting import USUAL_SETS, RunFitter, SweepRequest

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats
+from ..common.arrays import Floats
 from ..inputs.observables import PauliString
 from .device import Device
 from .sharing.allocation import LEAST_NOISE, UnroundedAllocation

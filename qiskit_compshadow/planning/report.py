@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 
+from ..common.tables import format_table
 from ..inputs.observables import BASES
 from ..inputs.pubs import ParsedPub
 from ..options import CompShadowOptions
-from ..tables import format_table
 from .device import Device
 from .planner import extrapolation_weights
 from .run_plan import PlannedMeasurement, RunPlan

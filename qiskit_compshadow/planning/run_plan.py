@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..arrays import Floats
+from ..common.arrays import Floats
 from ..compression.forest import Forest
 from ..inputs.sweeps import ObservableSweep
 from .preparation import PreparationErrorQubits

@@ -1,1 +1,1 @@
-"""Every file format: versioned JSON, written atomically."""
+"""What saved files are made of, versioned JSON written atomically, and the calibrations file."""

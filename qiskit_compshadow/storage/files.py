@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from ..hashing import digest
+from ..common.hashing import digest
 
 _Model = TypeVar("_Model", bound=BaseModel)
 _PREFIX = "qiskit-compshadow/"

@@ -13,11 +13,11 @@ import numpy as np
 from qiskit.circuit import Gate, QuantumCircuit
 from qiskit.quantum_info import PTM
 
-from ..arrays import Floats
-from ..caching import memoized
+from ..common.arrays import Floats
+from ..common.caching import memoized
 from ..compression.forest import Forest
 from ..inputs.observables import BASES
-from ..noise.aer import quantum_error_of, superoperator
+from ..simulation.noise.aer import quantum_error_of, superoperator
 from .templates import TemplateBuilder, layer_angles
 
 _AXES = "IXYZ"

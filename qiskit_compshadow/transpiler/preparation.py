@@ -15,8 +15,8 @@ import numpy as np
 from qiskit.circuit import ClassicalRegister, Parameter, QuantumCircuit, QuantumRegister
 from qiskit.transpiler import Target
 
-from ..arrays import Bytes, Floats
-from ..circuits import REGISTER, translated
+from ..common.arrays import Bytes, Floats
+from ..common.circuits import REGISTER, translated
 from ..planning.preparation import PreparationErrorQubits
 from .templates import CircuitTemplate
 

@@ -22,8 +22,8 @@ from qiskit.converters import dag_to_circuit
 from qiskit.dagcircuit import DAGCircuit
 from qiskit.transpiler import Target
 
-from ..caching import memoized
-from ..circuits import REGISTER
+from ..common.caching import memoized
+from ..common.circuits import REGISTER
 from ..compression.forest import Forest
 from ..compression.twirl import Paulis
 from ..inputs.states import NativeStateCircuit

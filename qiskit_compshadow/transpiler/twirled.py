@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from qiskit import QuantumCircuit
 
-from ..arrays import Bytes, Floats, pack_bits
+from ..common.arrays import Bytes, Floats, pack_bits
 from ..compression.forest import Forest
 from ..compression.twirl import Paulis, balanced_design, outcome_flips, repeat_design
 from ..inputs.states import NativeStateCircuit

@@ -12,7 +12,7 @@ from qiskit_compshadow import (
     local_density,
     transmission,
 )
-from qiskit_compshadow.circuits import measured_qubits
+from qiskit_compshadow.common.circuits import measured_qubits
 from tests.helpers import (
     STRATEGIES,
     Recorder,

@@ -10,7 +10,7 @@ from qiskit_aer.noise import depolarizing_error
 from scipy.sparse import csr_array
 
 from qiskit_compshadow import FakeZuchongzhi21
-from qiskit_compshadow.arrays import make_masks, pack_bits
+from qiskit_compshadow.common.arrays import make_masks, pack_bits
 from qiskit_compshadow.estimation.factors import CalibrationFactors
 from qiskit_compshadow.estimation.results import ResultBuilder
 from qiskit_compshadow.estimation.samples import CircuitOutcomes

@@ -9,15 +9,15 @@ from qiskit_aer.noise import NoiseModel, pauli_error
 from scipy.stats import chi2_contingency
 
 from qiskit_compshadow import CompShadowEstimator, CompShadowWarning, FakeZuchongzhi21
-from qiskit_compshadow.arrays import pack_bits
+from qiskit_compshadow.common.arrays import pack_bits
+from qiskit_compshadow.common.pieces import whole_pubs
 from qiskit_compshadow.estimation.preparation import estimate_preparation
 from qiskit_compshadow.estimation.samples import CircuitOutcomes
-from qiskit_compshadow.execution.dense.classical import sample_classical
-from qiskit_compshadow.execution.pieces import whole_pubs
 from qiskit_compshadow.experiments.devices import basis_state, flawless, line, native
 from qiskit_compshadow.noise.clifford import CliffordSampler
 from qiskit_compshadow.noise.snapshots import snapshot_simulator
 from qiskit_compshadow.planning.preparation import PreparationErrorQubits
+from qiskit_compshadow.simulation.dense.classical import sample_classical
 from qiskit_compshadow.transpiler.preparation import repeated_readout
 from tests.helpers import (
     STRATEGIES,

@@ -10,7 +10,7 @@ from qiskit_aer.noise import pauli_error
 from scipy.sparse import csr_array
 
 from qiskit_compshadow import CompShadowEstimator
-from qiskit_compshadow.arrays import make_masks, pack_bits
+from qiskit_compshadow.common.arrays import make_masks, pack_bits
 from qiskit_compshadow.estimation import samples as samples_module
 from qiskit_compshadow.estimation.samples import CircuitOutcomes
 from qiskit_compshadow.noise.clifford import CliffordSampler

@@ -12,7 +12,7 @@ from qiskit_ibm_runtime import Batch, Sampler, Session
 from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 
 from qiskit_compshadow import CompShadowEstimator, CompShadowWarning, IncompleteJobError
-from qiskit_compshadow.circuits import walk
+from qiskit_compshadow.common.circuits import walk
 from tests.helpers import assert_agrees, fake, flipped, ghz
 
 pytestmark = pytest.mark.usefixtures("offline")

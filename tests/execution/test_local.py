@@ -7,7 +7,7 @@ from qiskit.circuit import Parameter
 from qiskit_aer import AerSimulator
 
 from qiskit_compshadow import CompShadowEstimator, IncompleteJobError
-from qiskit_compshadow.execution import aer
+from qiskit_compshadow.common import pieces as pieces_module
 from tests.helpers import assert_agrees, ghz, line_device
 
 PUBS = [(ghz(2), ["XX", "YY"], None, 0.05)]
@@ -57,7 +57,7 @@ def test_a_failed_part_survives_saving(tmp_path):
 
 @pytest.mark.parametrize("limit", [1, 1000])
 def test_a_large_run_reaches_the_simulator_in_bounded_independent_calls(limit, monkeypatch):
-    monkeypatch.setattr(aer, "_CALL_INSTRUCTIONS", limit)
+    monkeypatch.setattr(pieces_module, "_CALL_INSTRUCTIONS", limit)
     backend, calls = AerSimulator(), []
     run = backend.run
 

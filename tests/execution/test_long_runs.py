@@ -17,8 +17,10 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, amplitude_damping_error
 from qiskit_aer.primitives import SamplerV2
 
-from qiskit_compshadow import CompShadowEstimator, IncompleteJobError, progress
-from qiskit_compshadow.execution import aer, aer_calls
+from qiskit_compshadow import CompShadowEstimator, IncompleteJobError
+from qiskit_compshadow.common import progress
+from qiskit_compshadow.simulation import aer_calls
+from qiskit_compshadow.simulation import sampling as aer
 from tests.execution.test_simulator_inputs import CountsOnly
 from tests.helpers import Recorder, assert_agrees, estimate, fake, ghz, make_estimator
 

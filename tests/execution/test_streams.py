@@ -14,9 +14,9 @@ from qiskit_aer.primitives import SamplerV2
 from qiskit_ibm_runtime import Sampler
 
 from qiskit_compshadow import CompShadowEstimator, FakeZuchongzhi21
-from qiskit_compshadow.circuits import REGISTER
+from qiskit_compshadow.common.circuits import REGISTER
+from qiskit_compshadow.common.pieces import cap_shots, fill_calls, join_bits, whole_pubs
 from qiskit_compshadow.execution.destination import Destination
-from qiskit_compshadow.execution.pieces import cap_shots, fill_calls, join_bits, whole_pubs
 from qiskit_compshadow.noise.clifford import CliffordSampler
 from tests.helpers import ghz
 

@@ -13,16 +13,16 @@ from qiskit_compshadow.baselines import Problem, corrections
 from qiskit_compshadow.baselines.trex import grouped_trex
 from qiskit_compshadow.baselines.tuned_m3 import m3_values, tuned_m3
 from qiskit_compshadow.baselines.untwirled import tally
-from qiskit_compshadow.circuits import measured_qubits
 from qiskit_compshadow.cli import main
+from qiskit_compshadow.common.circuits import measured_qubits
 from qiskit_compshadow.experiments import workers
 from qiskit_compshadow.experiments.benchmarks.lattices import heisenberg, hubbard, ising
 from qiskit_compshadow.experiments.devices import line, simulator, start_of_line
 from qiskit_compshadow.experiments.held_state import HeldStateSampler, held_state_circuit
-from qiskit_compshadow.noise.exact import exact_probabilities
-from qiskit_compshadow.noise.model import IDEAL, DeviceNoise
-from qiskit_compshadow.noise.readout import Readout, flip_matrix
-from qiskit_compshadow.noise.simulator import NoisySimulator
+from qiskit_compshadow.simulation.noise.exact import exact_probabilities
+from qiskit_compshadow.simulation.noise.model import IDEAL, DeviceNoise
+from qiskit_compshadow.simulation.noise.readout import Readout, flip_matrix
+from qiskit_compshadow.simulation.noise.simulator import NoisySimulator
 from tests.helpers import SIGMAS, make_target
 
 

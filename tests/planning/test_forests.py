@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from qiskit.transpiler import InstructionProperties
 
 from qiskit_compshadow import CompShadowEstimator, FakeZuchongzhi21, compression_circuit
-from qiskit_compshadow.circuits import walk
+from qiskit_compshadow.common.circuits import walk
 from qiskit_compshadow.compression.forest import Forest
 from qiskit_compshadow.experiments import devices
 from qiskit_compshadow.planning.attenuation import forest_penalty

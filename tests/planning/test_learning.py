@@ -10,10 +10,10 @@ from qiskit.circuit.library import efficient_su2
 from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit_aer import AerSimulator
 
-from qiskit_compshadow.arrays import make_masks
+from qiskit_compshadow.common.arrays import make_masks
 from qiskit_compshadow.estimation.samples import CircuitOutcomes
 from qiskit_compshadow.experiments.devices import flawless
-from qiskit_compshadow.noise.simulator import NoisySimulator
+from qiskit_compshadow.simulation.noise.simulator import NoisySimulator
 from tests.helpers import (
     SIGMAS,
     assert_standard_normal,

@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 from scipy.sparse import csr_array
 
 from qiskit_compshadow import CompShadowEstimator
-from qiskit_compshadow.arrays import make_masks
+from qiskit_compshadow.common.arrays import make_masks
 from qiskit_compshadow.compression.forest import Forest
 from qiskit_compshadow.compression.twirl import balanced_design, outcome_flips
 from qiskit_compshadow.experiments.benchmarks.molecules import molecule

@@ -16,8 +16,8 @@ from qiskit import QuantumCircuit, qpy
 from qiskit.circuit import Parameter
 
 from qiskit_compshadow import CompShadowWarning, FakeZuchongzhi21
-from qiskit_compshadow.hashing import digest
-from qiskit_compshadow.job import record_of
+from qiskit_compshadow.common.hashing import digest
+from qiskit_compshadow.runs.job import record_of
 from qiskit_compshadow.storage import circuits
 from tests.cloud import Cloud
 from tests.helpers import assert_agrees, flipped, make_estimator

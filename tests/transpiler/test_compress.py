@@ -8,7 +8,7 @@ from qiskit.transpiler import CouplingMap, PassManager, generate_preset_pass_man
 from qiskit_aer import AerSimulator
 
 from qiskit_compshadow import CompressParity, FakeZuchongzhi21
-from qiskit_compshadow.circuits import first_foreign
+from qiskit_compshadow.common.circuits import first_foreign
 from tests.helpers import Recorder, fake, flipped, ghz, line, make_target
 
 SHOTS = 4000

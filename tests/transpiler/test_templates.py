@@ -7,7 +7,7 @@ from qiskit.circuit import Parameter
 from qiskit.quantum_info import Pauli
 
 from qiskit_compshadow import CompShadowEstimator
-from qiskit_compshadow.circuits import first_foreign, measured_qubits, walk
+from qiskit_compshadow.common.circuits import first_foreign, measured_qubits, walk
 from qiskit_compshadow.compression.twirl import outcome_flips
 from qiskit_compshadow.inputs.observables import BASES
 from qiskit_compshadow.planning.device import Device

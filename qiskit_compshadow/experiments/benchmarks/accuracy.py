@@ -11,9 +11,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ...baselines import BASELINES, Problem, compshadow
-from ...noise.clifford import CliffordSampler
-from ...noise.readout import Readout
-from ...tables import format_table
+from ...common.tables import format_table
+from ...simulation.noise.clifford import CliffordSampler
+from ...simulation.noise.readout import Readout
 from ..devices import DEVICES, flawless, native, region, simulator
 from ..plots import log_x, panels, shared_legend, style
 from ..study import Row, Study, distinct, grid, select

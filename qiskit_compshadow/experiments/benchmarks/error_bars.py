@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp, Statevector
 
+from ...common.tables import format_table
 from ...estimator import CompShadowEstimator
-from ...noise.zuchongzhi import FakeZuchongzhi21
-from ...tables import format_table
+from ...simulation.noise.zuchongzhi import FakeZuchongzhi21
 from ..devices import flawless, native
 from ..plots import panels, style
 from ..study import Row, Study, distinct, grid, select

@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 from qiskit import ClassicalRegister, QuantumCircuit
 
 from ...applications.fidelity import fidelity
+from ...common.tables import format_table
 from ...estimator import CompShadowEstimator
-from ...noise.clifford import CliffordSampler
-from ...noise.readout import Readout
-from ...noise.simulator import NoisySimulator
-from ...tables import format_table
+from ...simulation.noise.clifford import CliffordSampler
+from ...simulation.noise.readout import Readout
+from ...simulation.noise.simulator import NoisySimulator
 from ..devices import flawless, ghz, native, region, simulator
 from ..plots import panels
 from ..study import Row, Study, distinct, grid, select

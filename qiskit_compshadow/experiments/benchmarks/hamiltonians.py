@@ -15,12 +15,12 @@ from scipy.sparse.linalg import eigsh
 from ...baselines import Problem
 from ...baselines.trex import grouped_trex
 from ...baselines.tuned_m3 import tuned_m3
+from ...common.tables import format_table
 from ...estimator import CompShadowEstimator
 from ...execution.ibm_limits import ibm_limits
 from ...execution.interface import DeviceTiming
 from ...execution.load import circuit_load
 from ...execution.splitting import JOB_SECONDS
-from ...tables import format_table
 from ..devices import start_of_line
 from ..held_state import HeldStateSampler, held_state_circuit
 from ..plots import panels, style

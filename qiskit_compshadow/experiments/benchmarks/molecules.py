@@ -15,7 +15,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp
 
-from ...arrays import Floats
+from ...common.arrays import Floats
 
 MOLECULES = {
     "H2": ("H 0 0 0; H 0 0 0.7414", "6-31g"),

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from qiskit_aer import AerSimulator
 
 from ...applications.bitstring import paper_shots, population
+from ...common.tables import format_table
 from ...estimator import CompShadowEstimator
-from ...tables import format_table
 from ..devices import ghz
 from ..plots import panels
 from ..study import Row, Study, grid

@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ...baselines import Problem, compshadow
-from ...noise.clifford import CliffordSampler
-from ...noise.snapshots import snapshot_simulator
-from ...tables import format_table
+from ...common.tables import format_table
+from ...simulation.noise.clifford import CliffordSampler
+from ...simulation.noise.snapshots import snapshot_simulator
 from ..devices import fake_backend, flawless, native
 from ..plots import panels
 from ..study import Row, Study, distinct, grid, select

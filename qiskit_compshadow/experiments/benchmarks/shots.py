@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from qiskit.quantum_info import SparsePauliOp
 
 from ...baselines import Problem, compshadow
-from ...noise.clifford import CliffordSampler
-from ...tables import format_table
+from ...common.tables import format_table
+from ...simulation.noise.clifford import CliffordSampler
 from ..devices import DEVICES, basis_state, line, simulator
 from ..plots import panels
 from ..study import Row, Study, distinct, grid, select

@@ -19,9 +19,9 @@ from qiskit.quantum_info import SparsePauliOp
 from qiskit.result import Result
 from qiskit.transpiler import Target
 
-from ...arrays import pack_bits
+from ...common.arrays import pack_bits
+from ...common.tables import format_table
 from ...estimator import CompShadowEstimator
-from ...tables import format_table
 from ..devices import fake_backend, ghz, line, native
 from ..plots import panels
 from ..study import Row, Study, Task, grid, select

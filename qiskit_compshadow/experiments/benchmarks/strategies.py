@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from ...common.tables import format_table
 from ...estimator import CompShadowEstimator
-from ...tables import format_table
 from ..devices import simulator
 from ..plots import panels, shared_legend
 from ..study import Row, Study, distinct, grid, select

@@ -11,8 +11,8 @@ from qiskit.circuit.library import real_amplitudes
 from qiskit.primitives import BackendEstimatorV2
 from qiskit.quantum_info import SparsePauliOp
 
+from ...common.tables import format_table
 from ...estimator import CompShadowEstimator
-from ...tables import format_table
 from ..devices import simulator
 from ..plots import curves, panels
 from ..study import Row, Study, distinct, grid, mean_and_sem, select

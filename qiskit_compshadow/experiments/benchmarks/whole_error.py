@@ -17,10 +17,10 @@ from ...baselines.corrections import m3_in_batches, parities
 from ...baselines.interface import measured, sample_bits
 from ...baselines.runtime import runtime_estimator
 from ...baselines.untwirled import corrected
-from ...noise.readout import Readout
-from ...noise.simulator import NoisySimulator
-from ...noise.snapshots import snapshot_simulator
-from ...tables import format_table
+from ...common.tables import format_table
+from ...simulation.noise.readout import Readout
+from ...simulation.noise.simulator import NoisySimulator
+from ...simulation.noise.snapshots import snapshot_simulator
 from ..devices import fake_backend, flawless, ghz, line, native, simulator
 from ..plots import panels, shared_legend
 from ..scheduling import SchedulingSampler

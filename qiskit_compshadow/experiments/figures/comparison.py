@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from ...tables import format_table
+from ...common.tables import format_table
 from ..plots import curves, errors_from_zero, panels, shared_legend, style
 from ..study import Found, Study, distinct, grid, select
 from .methods import BALANCED, CORRECTIONS, PAPER, TWIRLED, Parity, model

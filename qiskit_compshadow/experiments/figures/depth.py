@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ...noise.zuchongzhi import FakeZuchongzhi21
+from ...simulation.noise.zuchongzhi import FakeZuchongzhi21
 from ..plots import curves, errors_from_zero, panels, shared_legend
 from ..study import Found, Study, grid
 from .methods import BALANCED, PAPER, TWIRLED, Parity, model

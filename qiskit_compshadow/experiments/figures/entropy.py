@@ -12,7 +12,7 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp, Statevector, partial_trace
 
 from ...applications.entropy import mutual_information, renyi_entropy
-from ...tables import format_table
+from ...common.tables import format_table
 from ..devices import noiseless_estimator
 from ..plots import panels
 from ..study import Found, Study, grid, select

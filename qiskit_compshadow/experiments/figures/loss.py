@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ...applications.loss import transmission
-from ...tables import format_table
+from ...common.tables import format_table
 from ..devices import ghz, noiseless_estimator
 from ..plots import panels, shared_legend
 from ..study import Found, Study, distinct, grid, select

@@ -13,8 +13,8 @@ from qiskit.quantum_info import Statevector
 from ...baselines import MODEL_FREE
 from ...baselines.corrections import Floats, all_outcomes, parities, tensor_product, unfold
 from ...estimator import CompShadowEstimator
-from ...noise.readout import Readout
-from ...noise.zuchongzhi import FakeZuchongzhi21
+from ...simulation.noise.readout import Readout
+from ...simulation.noise.zuchongzhi import FakeZuchongzhi21
 from ..devices import basis_state
 from ..limit import ExactRun
 from ..study import Found

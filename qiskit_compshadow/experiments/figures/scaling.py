@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import Pauli, random_statevector
 
-from ...tables import format_table
+from ...common.tables import format_table
 from ..devices import noiseless_estimator
 from ..plots import curves, panels
 from ..study import Found, Study, distinct, grid, select

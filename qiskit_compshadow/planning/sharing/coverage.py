@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...arrays import Floats, Indices
+from ...common.arrays import Floats, Indices
 from .settings import MeasurementSetting, overhead
 
 _WORTH_COUNTING = 4

@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from ...arrays import Floats
+from ...common.arrays import Floats
 from ...compression.forest import Forest
 from .allocation import ShotShares
 from .coverage import TermCoverage

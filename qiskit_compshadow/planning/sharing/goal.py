@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...arrays import Floats
+from ...common.arrays import Floats
 
 
 class PrecisionGoal:

@@ -15,11 +15,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Floats, make_masks
-from ...caching import memoized
+from ...common.arrays import Floats, make_masks
+from ...common.caching import memoized
+from ...common.progress import progress_bar
 from ...compression.forest import Forest, Tree
 from ...inputs.observables import PauliString
-from ...progress import progress_bar
 from ..attenuation import combine, tree_penalty
 from ..device import Device
 from ..forests.search import ForestConstraints, choose_forest, shared_readers

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from ...arrays import Floats
+from ...common.arrays import Floats
 from ...compression.forest import Forest
 from .allocation import ShotShares, UnroundedAllocation, calibration_shares, levelled, prior
 from .coverage import TermCoverage

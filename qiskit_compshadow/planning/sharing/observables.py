@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...caching import memoized
+from ...common.caching import memoized
 from ...inputs.sweeps import ObservableSweep
 from ...options import CompShadowOptions
 from ..device import Device

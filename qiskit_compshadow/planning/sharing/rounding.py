@@ -14,7 +14,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ...arrays import Floats
+from ...common.arrays import Floats
 from ...options import CompShadowOptions
 
 MOST_SHOTS_PER_SET = 2**14

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Bytes, Floats, Indices, pack_bits
+from ...common.arrays import Bytes, Floats, Indices, pack_bits
 from ...compression.forest import Forest, Tree
 from ...inputs.observables import PauliString
 from ..attenuation import ParityPenalty

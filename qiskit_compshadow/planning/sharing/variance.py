@@ -15,7 +15,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...arrays import Floats
+from ...common.arrays import Floats
 from .coverage import TermCoverage
 from .goal import PrecisionGoal
 

@@ -1,0 +1,35 @@
+"""How long work reports its progress, and the bar that shows it."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from tqdm import tqdm
+
+Advance = Callable[[float], None]
+"""Reports how many more shots are done. It raises CancelledError if the work should stop."""
+
+POLL_SECONDS = 0.1
+"""How often a wait looks up, to see whether it should end."""
+
+PATIENCE = 3.0
+"""The seconds before a bar appears."""
+
+
+def progress_bar(
+    name: str, shown: bool, items: Iterable[Any] | None = None, total: float | None = None
+) -> Any:
+    """A tqdm bar with the time left. It shows only in a terminal or a notebook, and only late."""
+    in_notebook = "ipykernel" in sys.modules
+    return tqdm(
+        items,
+        desc=name,
+        total=total,
+        delay=PATIENCE,
+        leave=False,
+        miniters=0,  # An update of nothing still moves the clock.
+        disable=not shown or not (in_notebook or (sys.stderr is not None and sys.stderr.isatty())),
+        bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed} spent, {remaining} left",
+    )

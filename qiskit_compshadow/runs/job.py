@@ -1,0 +1,321 @@
+"""The estimator's job."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable, Mapping, Sequence
+from copy import deepcopy
+from dataclasses import replace
+from threading import Lock
+from typing import Any
+
+import numpy as np
+from qiskit.primitives import BasePrimitiveJob, DataBin, PrimitiveResult, PubResult
+from qiskit.providers import JobError
+
+from ..common.arrays import Bytes, Floats
+from ..estimation.results import ResultBuilder
+from ..estimation.values import RunEstimates
+from ..exceptions import warn
+from ..execution.interface import NoReplyError, Runner
+from ..execution.splitting import SamplerJobRecord
+from ..execution.submission import FINAL, MissingDataError, Status, Submission
+from ..execution.waiting import Deadline
+from .record import RunRecord
+from .times import calibration_gap
+
+Estimation = Callable[[RunRecord, list[Bytes]], ResultBuilder]
+"""The stages that follow the device. They take the bits of each circuit."""
+
+_LOCK_TICK = 0.1
+"""The seconds between looks at the timeout, while another thread finishes the run."""
+
+
+class IncompleteJobError(JobError):
+    """Part of a run failed, was cancelled or was never sent. The rest is not lost.
+
+    Attributes:
+        job: Holds the finished data. Pass it to `CompShadowEstimator.retry`, or save it.
+        job_ids: The ids of the sampler jobs that were sent.
+    """
+
+    def __init__(self, message: str, job: CompShadowJob) -> None:
+        super().__init__(message)
+        self.job, self.job_ids = job, job.job_ids
+
+    def __str__(self) -> str:
+        return self.message
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.message, self.job)
+
+
+class CompShadowJob(BasePrimitiveJob):
+    """One `run()`, which may span several sampler jobs. The estimator makes these."""
+
+    def __init__(
+        self,
+        record: RunRecord,
+        runner: Runner | None,
+        estimation: Estimation,
+        simulated: bool = False,
+        remember: Callable[[RunRecord, ResultBuilder], None] | None = None,
+        top_up: Callable[[CompShadowJob, ResultBuilder], bool] | None = None,
+    ) -> None:
+        """Track `record`.
+
+        Args:
+            record: The run.
+            runner: Finds its sampler jobs by id, where that is possible.
+            estimation: Turns its bits into values.
+            simulated: Whether a part that has failed would only fail again.
+            remember: Hands the finished run to the estimator, for later runs.
+            top_up: May send more shots once the first are in, and says whether it did.
+        """
+        super().__init__(record.run_id)
+        self._record, self._estimation, self._simulated = record, estimation, simulated
+        self._submission = Submission(
+            record.run_id, record.circuits, record.sampler_jobs, record.metrics, runner
+        )
+        self._estimates: ResultBuilder | None = None
+        self._result: PrimitiveResult | None = None
+        self._remember, self._top_up = remember, top_up
+        self._lock = Lock()  # One thread finishes the run, and any others wait for it.
+
+    @property
+    def job_ids(self) -> list[str]:
+        """The ids of the sampler jobs that have been sent."""
+        return [sent.job_id for sent in self._record.sampler_jobs if sent.job_id is not None]
+
+    def status(self) -> Status:
+        """QUEUED or RUNNING while any part is, and then DONE, ERROR or CANCELLED."""
+        return self._submission.status()
+
+    def done(self) -> bool:
+        """Whether every part has succeeded."""
+        return self.status() == Status.DONE
+
+    def running(self) -> bool:
+        """Whether some part has started and some part has yet to end."""
+        return self.status() == Status.RUNNING
+
+    def cancelled(self) -> bool:
+        """Whether the run has ended with parts cancelled."""
+        return self.status() == Status.CANCELLED
+
+    def in_final_state(self) -> bool:
+        """Whether every part has ended."""
+        return self.status() in FINAL
+
+    def cancel(self) -> bool:
+        """Cancel the parts that have not ended, and say whether any could be. Data is kept."""
+        return self._submission.cancel()
+
+    def result(self, timeout: float | None = None) -> PrimitiveResult:
+        """Wait for every part, and compute the values. Those of a dry run are all NaN.
+
+        On a simulator or in a Session, a run under `precision_scope="observable"` that has fallen
+        short of its precision first takes more shots.
+
+        Network faults are waited out. Ctrl-C cancels a local run, and leaves one at IBM going.
+
+        Raises:
+            TimeoutError: After `timeout` seconds. The job goes on, and can be asked again.
+            IncompleteJobError: If a part has no data.
+        """
+        if self._result is None and self._record.dry_run:
+            self._bits(Deadline(timeout))
+            self._result = _blank_result(self._record)
+        elif self._result is None:
+            estimates = self._finish(timeout)
+            with self._lock:
+                if self._result is None:
+                    self._result = self._with_times(estimates.result())
+        return self._result
+
+    def metrics(self) -> dict[str, dict[str, Any]]:
+        """IBM's record of the times and usage of each sampler job, by id.
+
+        Jobs that failed and were sent again are included. It is empty for a run not at IBM.
+        """
+        return deepcopy(self._submission.metrics())
+
+    def usage(self, partial: bool = False, resource_units: bool = False) -> float:
+        """The QPU seconds that IBM has charged so far, or for a dry run would charge.
+
+        A sampler job counts once it has ended, even if it failed. It is 0 for a run not at IBM.
+
+        Args:
+            partial: Count the jobs that are still running too, by what they have used until now.
+            resource_units: Give IBM's resource units in place of seconds.
+
+        Returns:
+            The sum over the run's sampler jobs. If IBM gives no figure for one that has ended, it
+            is NaN, and a warning says so.
+        """
+        field = "value" if resource_units else "qpu_charge_time_seconds"
+        charges = {job: _charge(record, field, partial) for job, record in self.metrics().items()}
+        if unknown := [job for job, charge in charges.items() if math.isnan(charge)]:
+            warn(
+                f"IBM gives no final {'resource units' if resource_units else 'QPU seconds'} for "
+                f"the jobs {unknown}, so the usage is unknown. Try again later, or try "
+                f"usage(resource_units={not resource_units}); job.metrics() has what it does give."
+            )
+        return float(sum(charges.values()))
+
+    def covariance(self, pub: int = 0) -> Floats:
+        """The covariance matrix of a pub's flattened `evs`. Its diagonal is `stds` squared.
+
+        Values are correlated when they share shots or a calibration, which matters to anything
+        that is computed from several of them.
+        """
+        if self._record.dry_run:
+            raise ValueError("A dry run measures nothing. Run the pubs without dry_run.")
+        return self._finish(None).covariance(pub)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the job to a file, for `CompShadowEstimator.load_job`.
+
+        Parts at IBM are saved by id, with their data if it has been collected. Any other part
+        cannot be found again, so this waits for it.
+        """
+        from .job_file import save_job
+
+        save_job(self._portable(), path)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The copy leaves the estimator behind, and with it the means to send more.
+        return type(self), (self._portable(), None, self._estimation)
+
+    def _portable(self) -> RunRecord:
+        return replace(self._record, sampler_jobs=self._submission.portable())
+
+    def _finish(self, timeout: float | None) -> ResultBuilder:
+        deadline = Deadline(timeout)
+        while not self._lock.acquire(timeout=_LOCK_TICK):
+            if not deadline.sleep(0):
+                raise TimeoutError(f"The job is not done after {timeout} s. Call result() again.")
+        try:
+            while self._estimates is None:
+                estimates = self._estimation(self._record, self._bits(deadline))
+                top_up, self._top_up = self._top_up, None
+                if top_up is None or not top_up(self, estimates):
+                    if self._remember is not None:
+                        self._remember(self._record, estimates)
+                    self._estimates = estimates
+            return self._estimates
+        finally:
+            self._lock.release()
+
+    def _with_times(self, result: PrimitiveResult) -> PrimitiveResult:
+        if self._record.metrics:
+            result.metadata["calibration_gap_seconds"] = calibration_gap(self._record)
+        return result
+
+    def _bits(self, deadline: Deadline) -> list[Bytes]:
+        try:
+            return self._submission.bits(deadline)
+        except MissingDataError as error:
+            if error.failed and self._simulated:
+                raise self._hopeless(error.__cause__) from error.__cause__
+            raise self._incomplete(str(error)) from error.__cause__
+        except KeyboardInterrupt:
+            if not self._submission.remote:  # It would go on using this machine.
+                self.cancel()
+            raise
+
+    def _hopeless(self, cause: BaseException | None) -> IncompleteJobError:
+        reason = str(cause).removeprefix("The simulation failed: ").rstrip(". ")
+        return IncompleteJobError(
+            f"The simulation failed with {type(cause).__name__}: {reason}. Change the circuit or "
+            "the simulator's options, and run the pubs again.",
+            self,
+        )
+
+    def _incomplete(self, cause: str) -> IncompleteJobError:
+        jobs = self._record.sampler_jobs
+        back = sum(sent.bits is not None for sent in jobs)
+        return IncompleteJobError(
+            f"{cause.rstrip('.')}. Of {len(jobs)} sampler jobs, {len(self.job_ids)} were sent "
+            f"({', '.join(self.job_ids)}) and the data of {back} is in hand. "
+            "estimator.retry(error.job) runs only what is missing, and error.job.save(path) "
+            "keeps the rest for later.",
+            self,
+        )
+
+
+def _charge(metrics: Mapping[str, Any], field: str, partial: bool) -> float:
+    """One sampler job's usage by IBM's record of it, or NaN if that does not say."""
+    usage, times = metrics.get("usage") or {}, metrics.get("timestamps") or {}
+    pending, charge = usage.get("status", "pending") == "pending", usage.get(field)
+    if metrics and pending and not times.get("finished"):
+        return float(charge or 0) if partial else 0.0
+    return math.nan if charge is None or (pending and not partial) else float(charge)
+
+
+def _blank_result(record: RunRecord) -> PrimitiveResult:
+    """The shape of a result. The bits of a dry run are random, and are never looked at."""
+    results = []
+    for pub in record.recipe.pubs:
+        blank = np.full(pub.constants.shape, np.nan)
+        metadata = {"target_precision": pub.precision, "circuit_metadata": pub.circuit_metadata}
+        results.append(
+            PubResult(DataBin(evs=blank, stds=blank.copy(), shape=blank.shape), metadata)
+        )
+    return PrimitiveResult(results, {"version": 2, "dry_run": True})
+
+
+def record_of(job: CompShadowJob) -> RunRecord:
+    """The run that `job` tracks."""
+    return job._record
+
+
+def estimates_of(job: CompShadowJob) -> RunEstimates:
+    """What the result of `job` is made of. This waits for it."""
+    return job._finish(None).estimates
+
+
+def missing_parts(job: CompShadowJob, runner: Runner) -> dict[SamplerJobRecord, bool]:
+    """The parts that have no data and no prospect of any, and whether each ran out of time."""
+    try:
+        return job._submission.missing(runner)
+    except MissingDataError as error:
+        raise job._incomplete(str(error)) from error.__cause__
+
+
+def send_unsent(
+    job: CompShadowJob,
+    runner: Runner,
+    rng: np.random.Generator,
+    replacements: Mapping[SamplerJobRecord, Sequence[SamplerJobRecord]] | None = None,
+) -> None:
+    """Submit each part of `job` that has not been sent. A retry first replaces those missing."""
+    try:
+        for part, parts in (replacements or {}).items():
+            job._submission.replace(part, parts)
+        job._submission.send(runner, rng, job._record.dry_run, retry=replacements is not None)
+    except MissingDataError as error:
+        raise job._incomplete(str(error)) from error.__cause__
+    except (KeyboardInterrupt, SystemExit) as error:
+        if job.job_ids or runner.remote:  # An interrupt stays an interrupt.
+            error.add_note(str(job._incomplete("Sending was interrupted")))
+            error.job = job  # type: ignore[union-attr]
+        raise
+
+
+def send_more(
+    job: CompShadowJob, parts: Sequence[SamplerJobRecord], runner: Runner, rng: np.random.Generator
+) -> bool:
+    """Add parts to a run that is whole without them, and say whether they could be sent."""
+    sampler_jobs = job._record.sampler_jobs
+    sampler_jobs.extend(parts)
+    try:
+        send_unsent(job, runner, rng)
+    except IncompleteJobError as error:
+        # Once any part may have been paid for, the run is finished by a retry like any other.
+        if any(part.job_id for part in parts) or isinstance(error.__cause__, NoReplyError):
+            raise
+        del sampler_jobs[-len(parts) :]
+        return False
+    return True

@@ -1,0 +1,312 @@
+"""The job file."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+from typing import Any, Self
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..compression.forest import Forest, Tree
+from ..estimation.calibration import PendingCalibration
+from ..estimation.recipe import (
+    CircuitContribution,
+    EstimationRecipe,
+    ExtrapolationRecipe,
+    PreparationErrorSource,
+    PubRecipe,
+)
+from ..exceptions import warn
+from ..execution.splitting import ParameterSetRange, SamplerJobRecord
+from ..options import DEFAULT_MAX_AGE
+from ..planning.preparation import PreparationErrorQubits
+from ..planning.sharing.rounding import TwirlKind, TwirlShape
+from ..storage import files
+from ..storage.circuits import SavedCircuits, pack_templates
+from ..storage.schema import Saved, SavedArray, SavedCalibration, SavedStamp
+from ..transpiler.preparation import PreparationErrorCircuit
+from ..transpiler.twirled import RunCircuit, TwirledCircuit
+from .record import RunRecord
+
+_KIND, _VERSION = "job", 3
+
+
+class _Tree(Saved):
+    root: int
+    gates: tuple[tuple[int, int], ...]
+    support: tuple[int, ...]
+    qubits: tuple[int, ...]
+    depth: int
+
+
+class _Block(Saved):
+    circuit: int
+    offset: int
+    trees: list[_Tree]
+    bases: tuple[int, ...]
+    values: SavedArray
+    paulis: SavedArray
+    twirl: TwirlKind
+    repeats: int
+    size: int
+
+    @classmethod
+    def of(cls, block: TwirledCircuit, circuit: int) -> Self:
+        return cls(
+            circuit=circuit,
+            offset=block.template.offset,
+            trees=[_Tree(**tree._asdict()) for tree in block.forest.trees],
+            bases=block.bases,
+            values=SavedArray.of(block.values),
+            paulis=SavedArray.of(block.paulis),
+            twirl=block.twirl.kind,
+            repeats=block.twirl.repeats,
+            size=block.twirl.size,
+        )
+
+    def restore(self, circuits: SavedCircuits) -> TwirledCircuit:
+        return TwirledCircuit(
+            template=circuits.template(self.circuit, self.offset),
+            forest=Forest.of(Tree(**dict(tree)) for tree in self.trees),
+            bases=self.bases,
+            values=self.values.restore(),
+            paulis=self.paulis.restore(),
+            twirl=TwirlShape(self.twirl, self.repeats, self.size),
+        )
+
+
+class _PreparationBlock(Saved):
+    circuit: int
+    qubits: tuple[int, ...]
+    sets: int
+
+    def restore(self, circuits: SavedCircuits) -> PreparationErrorCircuit:
+        template = circuits.template(self.circuit, 0)
+        return PreparationErrorCircuit(template, PreparationErrorQubits(self.qubits), self.sets)
+
+
+def _saved_block(block: RunCircuit, circuit: int) -> _Block | _PreparationBlock:
+    if isinstance(block, TwirledCircuit):
+        return _Block.of(block, circuit)
+    return _PreparationBlock(circuit=circuit, qubits=block.family.qubits, sets=block.parameter_sets)
+
+
+class _Read(Saved):
+    block: int
+    calibration: int | None
+    cells: SavedArray
+    weights: tuple[SavedArray, SavedArray, SavedArray]
+    masks: SavedArray
+    labels: tuple[str, ...]
+    roots: tuple[int, ...]
+    supports: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, read: CircuitContribution) -> Self:
+        pack, weights = SavedArray.of, read.weights
+        return cls(
+            block=read.circuit,
+            calibration=read.calibration,
+            cells=pack(read.cells),
+            weights=(pack(weights.data), pack(weights.indices), pack(weights.indptr)),
+            masks=pack(read.masks),
+            labels=read.labels,
+            roots=read.roots,
+            supports=read.supports,
+        )
+
+    def restore(self) -> CircuitContribution:
+        cells, masks = self.cells.restore(), self.masks.restore()
+        arrays = tuple(array.restore() for array in self.weights)
+        weights = csr_array(arrays, shape=(cells.shape[1], len(masks)))
+        return CircuitContribution(
+            circuit=self.block,
+            calibration=self.calibration,
+            cells=cells,
+            weights=weights,
+            masks=masks,
+            labels=self.labels,
+            roots=self.roots,
+            supports=self.supports,
+        )
+
+
+class _Pub(Saved):
+    constants: SavedArray
+    reads: list[_Read]
+    precision: float
+    circuit_metadata: str
+    extrapolation: ExtrapolationRecipe | None
+    promised: bool
+
+    @classmethod
+    def of(cls, pub: PubRecipe) -> Self:
+        return cls(
+            constants=SavedArray.of(pub.constants),
+            reads=[_Read.of(read) for read in pub.contributions],
+            precision=pub.precision,
+            circuit_metadata=_as_json(pub.circuit_metadata),
+            extrapolation=pub.extrapolation,
+            promised=pub.promised,
+        )
+
+    def restore(self) -> PubRecipe:
+        reads = [read.restore() for read in self.reads]
+        metadata = json.loads(self.circuit_metadata)
+        constants = self.constants.restore()
+        return PubRecipe(
+            constants, reads, self.precision, metadata, self.extrapolation, self.promised
+        )
+
+
+def _as_json(metadata: dict[Any, Any]) -> str:
+    """Metadata must never stop a job from being saved, so the unknown is kept as its repr."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, np.generic | np.ndarray):
+            value = value.tolist()
+        if isinstance(value, dict):
+            return {str(key): plain(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [plain(item) for item in value]
+        if value is None or isinstance(value, str | int | float):
+            return value
+        warn(f"A {type(value).__name__} in circuit.metadata is saved as its repr. Use JSON types.")
+        return repr(value)
+
+    return json.dumps(plain(metadata))
+
+
+class _Pending(Saved):
+    block: int
+    stamp: SavedStamp
+
+
+class _Part(Saved):
+    job_id: str | None
+    pieces: list[tuple[int, int, int]]
+    shots: tuple[int, int]
+    bits: list[SavedArray] | None
+
+
+class _File(Saved):
+    run_id: str
+    backend: str
+    sampler_options: dict[str, Any]
+    shots: int
+    parts: list[_Part]
+    blocks: list[_Block | _PreparationBlock]
+    pubs: list[_Pub]
+    calibrations: list[_Pending | SavedCalibration]
+    preparation: PreparationErrorSource | None
+    circuits: str
+    calibration_max_age: float | None  # None is no limit, as JSON has no infinity.
+    dry_run: bool
+    metrics: dict[str, dict[str, Any]]
+
+
+def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
+    return {
+        **content,
+        "parts": [{**part, "shots": (0, content["shots"])} for part in content["parts"]],
+        "calibration_max_age": DEFAULT_MAX_AGE,
+        "dry_run": False,
+        "metrics": {},
+        "preparation": None,
+        "pubs": [
+            {**pub, "reads": [{**r, "supports": ()} for r in pub["reads"]], "extrapolation": None}
+            for pub in content["pubs"]
+        ],
+    }
+
+
+def _from_version_2(content: dict[str, Any]) -> dict[str, Any]:
+    # An extrapolation of version 2 has no mixtures, which is the default.
+    for index, pub in enumerate(content["pubs"]):
+        factors, *_ = pub["extrapolation"] or [()]
+        if any(abs(factor % 2 - 1) > 0.01 for factor in factors):
+            warn(
+                f"Pub {index} was run by 0.2.0 at noise factors that are not odd, for which it "
+                "folded only some gates. Its values may be off by more than stds. Run it again."
+            )
+    return {**content, "pubs": [{**pub, "promised": False} for pub in content["pubs"]]}
+
+
+def save_job(record: RunRecord, path: str | os.PathLike[str]) -> None:
+    """Write a run. Its circuits go in as QPY, so that missing parts can be sent again."""
+    circuits, places = pack_templates([block.template for block in record.circuits])
+    max_age = record.calibration_max_age
+    content = _File(
+        run_id=record.run_id,
+        backend=record.backend,
+        sampler_options=record.sampler_options,
+        shots=record.shots,
+        parts=[
+            _Part(
+                job_id=part.job_id,
+                pieces=list(part.ranges),
+                shots=(part.shots.start, part.shots.stop),
+                bits=None if part.bits is None else [SavedArray.of(bits) for bits in part.bits],
+            )
+            for part in record.sampler_jobs
+        ],
+        blocks=list(map(_saved_block, record.circuits, places)),
+        pubs=[_Pub.of(pub) for pub in record.recipe.pubs],
+        calibrations=[
+            _Pending(block=source.circuit, stamp=SavedStamp.of(source))
+            if isinstance(source, PendingCalibration)
+            else SavedCalibration.of(source)
+            for source in record.recipe.calibrations
+        ],
+        preparation=record.recipe.preparation,
+        circuits=circuits,
+        calibration_max_age=max_age if math.isfinite(max_age) else None,
+        dry_run=record.dry_run,
+        metrics=record.metrics,
+    )
+    files.save(path, _KIND, _VERSION, content)
+
+
+def load_job(path: str | os.PathLike[str]) -> RunRecord:
+    """Read a run. Its circuits are left packed until a part must be sent again."""
+    content = files.load(path, _KIND, _File, [_from_version_1, _from_version_2])
+    with files.restoring(path):
+        return _restore(content, SavedCircuits(content.circuits, str(path)))
+
+
+def _restore(content: _File, circuits: SavedCircuits) -> RunRecord:
+    max_age = content.calibration_max_age
+    recipe = EstimationRecipe(
+        [pub.restore() for pub in content.pubs],
+        [
+            PendingCalibration(*source.stamp.restore(), source.block)
+            if isinstance(source, _Pending)
+            else source.restore()
+            for source in content.calibrations
+        ],
+        content.preparation,
+    )
+    sampler_jobs = [
+        SamplerJobRecord(
+            ranges=[ParameterSetRange(*piece) for piece in part.pieces],
+            shots=range(*part.shots),
+            job_id=part.job_id,
+            bits=None if part.bits is None else [bits.restore() for bits in part.bits],
+        )
+        for part in content.parts
+    ]
+    return RunRecord(
+        run_id=content.run_id,
+        backend=content.backend,
+        sampler_options=content.sampler_options,
+        shots=content.shots,
+        circuits=[block.restore(circuits) for block in content.blocks],
+        sampler_jobs=sampler_jobs,
+        recipe=recipe,
+        calibration_max_age=math.inf if max_age is None else max_age,
+        dry_run=content.dry_run,
+        metrics=content.metrics,
+    )

@@ -1,0 +1,103 @@
+"""Takes more shots for a run whose stds have come out above the precision that it promised.
+
+A first run is planned as if an observable's terms were uncorrelated. If they move together, it
+falls short. The same parameter sets then get more shots, as further sampler jobs of the same run,
+so the values are weighed, saved and retried just as they would have been.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..estimation.calibration import PendingCalibration
+from ..estimation.doubts import PRECISION_SLACK
+from ..estimation.results import ResultBuilder
+from ..execution.interface import JobLimits, Runner
+from ..execution.splitting import ParameterSetRange, SamplerJobRecord
+from ..options import CompShadowOptions
+from .guards import MAX_SHOTS
+from .job import CompShadowJob, record_of, send_more
+from .pricing import price_again
+from .record import RunRecord
+
+
+@dataclass(frozen=True)
+class TopUp:
+    """The means to send more of one run.
+
+    Attributes:
+        runner: The one that sent it.
+        priced_limits: Those by which its QPU time is counted.
+        options: Their `max_overhead` and `max_qpu_seconds` bound what may be added.
+        rng: The run's.
+    """
+
+    runner: Runner
+    priced_limits: JobLimits
+    options: CompShadowOptions
+    rng: np.random.Generator
+
+    def __call__(self, job: CompShadowJob, results: ResultBuilder) -> bool:
+        """Send what the precision needs, if that is possible and allowed. Say whether it was."""
+        record = record_of(job)
+        growth, circuits = _shortfall(record, results, self.options.max_overhead)
+        if not circuits:
+            return False
+        ranges = [ParameterSetRange(i, 0, record.circuits[i].parameter_sets) for i in circuits]
+        more = SamplerJobRecord(ranges, range(record.shots, math.ceil(growth * record.shots)))
+        if not self._affordable(record, more):
+            return False
+        [priced] = price_again({more: False}, record.circuits, self.runner.limits()).values()
+        return send_more(job, priced.jobs, self.runner, self.rng)
+
+    def _affordable(self, record: RunRecord, more: SamplerJobRecord) -> bool:
+        jobs = [*record.sampler_jobs, more]
+        shots = sum(
+            len(job.shots) * (stop - start) for job in jobs for _, start, stop in job.ranges
+        )
+        if shots > MAX_SHOTS:
+            return False
+        if self.options.max_qpu_seconds is None:
+            return True
+        priced = price_again(dict.fromkeys(jobs, False), record.circuits, self.priced_limits)
+        return sum(own.qpu_seconds or 0 for own in priced.values()) <= self.options.max_qpu_seconds
+
+
+def _shortfall(record: RunRecord, results: ResultBuilder, most: float) -> tuple[float, list[int]]:
+    """The factor on the shots that meets each precision within `most`, and the circuits to grow."""
+    recipe, growth, circuits = record.recipe, 1.0, set[int]()
+    for index, pub in enumerate(recipe.pubs):
+        if not pub.promised:
+            continue
+        stds = results.stds(index)
+        short = stds > PRECISION_SLACK * pub.precision
+        if not short.any():
+            continue
+        allowed = (pub.precision / stds[short]) ** 2
+        fixed = _reused_share(record, results, index)[short]
+        if (allowed - fixed < (1 - fixed) / most).any():
+            continue
+        growth = max(growth, float(((1 - fixed) / (allowed - fixed)).max()))
+        parts = [p for p in pub.contributions if short[p.cells // pub.noise_factors].any()]
+        used = {part.calibration for part in parts if part.calibration is not None}
+        used.update([] if recipe.preparation is None else [recipe.preparation.calibration])
+        sources = (recipe.calibrations[number] for number in used)
+        circuits.update(part.circuit for part in parts)
+        circuits.update(own.circuit for own in sources if isinstance(own, PendingCalibration))
+    return growth, sorted(circuits)
+
+
+def _reused_share(record: RunRecord, results: ResultBuilder, index: int) -> np.ndarray:
+    """The share of each value's variance that is from stored calibrations, which cannot grow."""
+    recipe, parts = record.recipe, results.estimates.parts(index)
+    reused = [not isinstance(source, PendingCalibration) for source in recipe.calibrations]
+    variance = np.zeros(len(parts.values))
+    for number, noise in parts.calibrations.items():
+        variance[noise.cells] += noise.variance * reused[number]
+    if recipe.preparation is not None and reused[recipe.preparation.calibration]:
+        variance += (parts.preparation**2).sum(axis=1)
+    pub = recipe.pubs[index]
+    return (variance / np.maximum(parts.variance, 1e-300))[pub.least_noise :: pub.noise_factors]

@@ -1,0 +1,1 @@
+"""Simulates circuits on this machine, with the noise of a device."""

@@ -1,0 +1,141 @@
+"""Makes one call to Aer, in this process or in one of its own.
+
+Aer holds Python's interpreter lock while it simulates, and cannot be stopped. So a call here must
+be short, while a long one goes to a worker process that can be killed.
+"""
+
+from __future__ import annotations
+
+import os
+import pickle
+import subprocess
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from threading import Thread
+from typing import IO, Any
+
+import numpy as np
+
+from ..common.arrays import Bytes
+from ..common.pieces import PubPiece, whole_pubs
+from ..common.progress import POLL_SECONDS
+from .aer_faults import leading_pub, mixes_methods
+from .noise.aer import count_keys, run_settings, unpack_counts
+
+_IMPORTABLE = ("qiskit", "qiskit_aer", "qiskit_ibm_runtime", "qiskit_compshadow")
+
+
+def call_aer(
+    simulator: Any, pieces: Sequence[PubPiece], method: str | None, seed: int
+) -> list[Bytes]:
+    """The bits of pieces that have the same shots."""
+    if method is None and mixes_methods(simulator, pieces):
+        led = [*whole_pubs([leading_pub(pieces[0].shots)]), *pieces]
+        return _call(simulator, led, method, seed)[1:]
+    return _call(simulator, pieces, method, seed)
+
+
+def _call(simulator: Any, pieces: Sequence[PubPiece], method: str | None, seed: int) -> list[Bytes]:
+    circuits = [piece.circuit for piece in pieces]
+    binds = [dict(zip(p.circuit.parameters, p.values.T, strict=True)) for p in pieces]
+    settings = run_settings(simulator, circuits) | {
+        "shots": pieces[0].shots,
+        "seed_simulator": seed,
+    }
+    if method is not None:
+        settings["method"] = method
+    many = sum(len(piece.sets) for piece in pieces) >= (os.cpu_count() or 1)
+    if many and getattr(simulator.options, "max_parallel_experiments", 0) is None:
+        # By default threads share each set, and on a busy machine they mostly wait.
+        settings["max_parallel_experiments"] = 0
+    result = simulator.run(circuits, parameter_binds=binds, **settings).result()
+    if not result.success:
+        causes = [own.status for own in result.results if not own.success] or [result.status]
+        raise RuntimeError(f"The simulation failed: {causes[0]}")
+    experiments = iter(result.results)
+    return [_bits(piece, [next(experiments) for _ in piece.sets]) for piece in pieces]
+
+
+def _bits(piece: PubPiece, experiments: Sequence[Any]) -> Bytes:
+    # Counts are quicker than memory, and the order of a set's shots does not matter.
+    keys, repeats = count_keys(experiments)
+    width = len(piece.circuit.cregs[-1])
+    packed = unpack_counts([key >> piece.circuit.num_clbits - width for key in keys], width)
+    return np.repeat(packed, repeats, axis=0).reshape(len(experiments), piece.shots, -1)
+
+
+def can_move(simulator: Any) -> bool:
+    """Whether another process can be trusted to rebuild this simulator."""
+    parts = simulator, getattr(simulator, "noise", simulator)
+    known = all(type(part).__module__.partition(".")[0] in _IMPORTABLE for part in parts)
+    return known and "run" not in vars(simulator) and simulator.options.executor is None
+
+
+class WorkerProcess:
+    """A process that holds a copy of a simulator. It ends when its input does."""
+
+    def __init__(self, simulator: Any, pause: Callable[[], None]) -> None:
+        """`pause` is called again and again while a reply is awaited."""
+        self._pause = pause
+        # Multiprocessing would run the user's script again, unless that had a main guard.
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env={**os.environ, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+            start_new_session=True,  # Ctrl-C is for the user's process, which then stops this one.
+        )
+        self._unsent = [simulator]
+
+    def call(self, pieces: Sequence[PubPiece], method: str | None, seed: int) -> list[Bytes]:
+        """`call_aer`, in the process."""
+        requests: Any = self._process.stdin
+        replies: Any = self._process.stdout
+        try:
+            for message in (*self._unsent, (pieces, method, seed)):
+                _send(message, requests)
+            self._unsent = []
+            (listener := Thread(target=replies.peek, daemon=True)).start()
+            while listener.is_alive():
+                listener.join(POLL_SECONDS)
+                self._pause()
+            reply = pickle.load(replies)
+        except (EOFError, OSError, pickle.UnpicklingError) as error:
+            raise RuntimeError(
+                f"The simulator's process ended with code {self._process.wait()}, as it does when "
+                "memory runs out."
+            ) from error
+        if isinstance(reply, Exception):
+            raise reply
+        return reply
+
+    def kill(self) -> None:
+        """End the process at once."""
+        self._process.kill()
+
+    def close(self) -> None:
+        """End the process, and release its pipes."""
+        self.kill()
+        with suppress(OSError), self._process:
+            pass
+
+
+def serve() -> None:
+    """The worker's side: take a simulator, and then answer calls."""
+    replies = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
+    with suppress(EOFError, BrokenPipeError):
+        simulator = pickle.load(sys.stdin.buffer)
+        while True:
+            request = pickle.load(sys.stdin.buffer)
+            try:
+                reply: object = call_aer(simulator, *request)
+            except Exception as error:
+                reply = error
+            _send(reply, replies)
+
+
+def _send(message: Any, pipe: IO[bytes]) -> None:
+    pipe.write(pickle.dumps(message))
+    pipe.flush()

@@ -1,0 +1,127 @@
+"""Steers circuits round the faults of Aer, whether it is called directly or through a sampler.
+
+Aer binds parameters itself, which is quick, but it takes those of a controlled rotation to be zero
+and cannot work out the noise of a swept delay. So only its plain rotations are left for it to
+bind. It also crashes on some multiplexers, which are therefore written out. And it spoils Kraus
+errors when a call changes its method from one circuit to the next.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence, Set
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, transpile
+from qiskit.circuit import ParameterExpression
+from qiskit.circuit.classical.expr import Expr
+
+from ..common.circuits import REGISTER, walk
+from ..common.optional import is_instance, is_snapshot
+from ..common.pieces import PubPiece, SamplerPubTuple
+from .noise.aer import quantum_errors, simulator_of
+from .noise.identity import users_noise_model
+
+INDEPENDENT_SHOTS = 2048
+"""The most shots for a row that shares its call. Aer seeds row i and shot k with 2113 i + k."""
+
+_BOUND_BY_AER = {"rx", "ry", "rz", "r", "p", "u", "u1", "u2", "u3", "rxx", "ryy", "rzz", "rzx"}
+
+
+def runs_on_aer(backend: Any) -> bool:
+    """Whether this is an Aer simulator, or a fake backend that passes its options to one."""
+    options = getattr(backend, "options", None)
+    return all(hasattr(options, name) for name in ("noise_model", "method", "fusion_enable"))
+
+
+def check_delays(circuits: Iterable[QuantumCircuit]) -> None:
+    """Raise ValueError for a delay that only a device's scheduler can give a length."""
+    for circuit in {id(circuit): circuit for circuit in circuits}.values():
+        if "delay" not in circuit.count_ops() and not circuit.has_control_flow_op():
+            continue
+        if any(s.name == "delay" and isinstance(s.params[0], Expr) for s, _ in walk(circuit)):
+            raise ValueError(
+                "A delay's length is a stretch or an expression, which only a real device "
+                "resolves. For a simulator, give the delay a number or a Parameter."
+            )
+
+
+def safe_for_aer(pieces: Iterable[PubPiece]) -> Iterator[PubPiece]:
+    """Pieces that ask for the same shots, and that Aer runs correctly."""
+    known: dict[int, tuple[QuantumCircuit, QuantumCircuit, list[int]]] = {}
+    for piece in pieces:
+        if id(piece.circuit) not in known:
+            mended = write_out(piece.circuit, {"multiplexer"})
+            known[id(piece.circuit)] = piece.circuit, mended, _columns_to_bind(mended)
+        _, circuit, columns = known[id(piece.circuit)]
+        if not columns:
+            yield replace(piece, circuit=circuit)
+            continue
+        parameters = list(circuit.parameters)
+        distinct, groups = np.unique(piece.values[:, columns], axis=0, return_inverse=True)
+        groups = groups.ravel()  # NumPy 2.0.0 gives a column.
+        members = np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
+        for values, rows in zip(distinct, members, strict=True):
+            bound = circuit.assign_parameters(
+                {parameters[column]: value for column, value in zip(columns, values, strict=True)}
+            )
+            own = piece.rows(rows)
+            yield replace(own, circuit=bound, values=np.delete(own.values, columns, axis=1))
+
+
+def mixes_methods(source: Any, pieces: Sequence[PubPiece]) -> bool:
+    """Whether a call of these pieces, to a simulator or its sampler, must start with `leading_pub`.
+
+    Left to choose, Aer takes a state vector for some circuits and a density matrix for others. If
+    a state vector comes first, the density matrices get wrong errors, with no word of it.
+    """
+    simulator = simulator_of(source)
+    if len(pieces) < 2:
+        return False
+    if is_instance(simulator, "qiskit.providers.fake_provider", "GenericBackendV2"):
+        return True  # It is Aer underneath, with relaxation.
+    if getattr(simulator.options, "method", None) != "automatic":
+        return False
+    if hasattr(simulator, "may_leave_method_open"):
+        return simulator.may_leave_method_open([piece.circuit for piece in pieces])
+    return is_snapshot(simulator) or bool(quantum_errors(users_noise_model(source)))
+
+
+def leading_pub(shots: int) -> SamplerPubTuple:
+    """A circuit that Aer gives a density matrix if it gives any one. Its bits mean nothing."""
+    circuit = QuantumCircuit(QuantumRegister(1, "q"), ClassicalRegister(1, REGISTER))
+    circuit.measure(0, 0)
+    return circuit, np.empty((1, 0)), shots
+
+
+def _columns_to_bind(circuit: QuantumCircuit) -> list[int]:
+    unsafe = {
+        parameter
+        for step, _ in walk(circuit)
+        if step.name not in _BOUND_BY_AER
+        for value in step.params
+        if isinstance(value, ParameterExpression)
+        for parameter in value.parameters
+    }
+    return [i for i, parameter in enumerate(circuit.parameters) if parameter in unsafe]
+
+
+def write_out(circuit: QuantumCircuit, names: Set[str]) -> QuantumCircuit:
+    """The circuit with the gates of these names in `u` and `cx`, inside control flow too."""
+    if names.isdisjoint(circuit.count_ops()) and not circuit.has_control_flow_op():
+        return circuit
+    written = circuit.copy_empty_like()
+    for step in circuit.data:
+        if step.name in names:
+            gates = transpile(
+                step.operation.definition, basis_gates=["u", "cx"], optimization_level=0
+            )
+            gates.global_phase = 0
+            written.compose(gates, step.qubits, inplace=True)
+        elif step.is_control_flow() and step.operation.blocks:
+            blocks = [write_out(block, names) for block in step.operation.blocks]
+            written.append(step.replace(operation=step.operation.replace_blocks(blocks)))
+        else:
+            written.append(step, copy=False)
+    return written

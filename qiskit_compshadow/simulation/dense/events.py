@@ -1,0 +1,182 @@
+"""Reads a circuit and its simulator's noise as one list of gates, errors and measurements.
+
+The list is what Aer would apply. Whatever it cannot hold raises `UnsupportedError`, and is left to
+Aer itself.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from qiskit import QuantumCircuit
+from qiskit.circuit import CircuitInstruction, Delay, ParameterExpression
+from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel, QuantumError, RelaxationNoisePass
+
+from ...common.circuits import final_measurements
+from ...common.optional import is_snapshot
+from ..noise.aer import (
+    error_label,
+    is_readable,
+    noise_model_of,
+    noise_passes_of,
+    quantum_error_of,
+    readout_error_of,
+)
+from ..noise.model import DeviceNoise, PlacedInstruction
+from ..noise.readout import Channel
+from ..noise.simulator import NoisySimulator
+
+_EXACT_METHODS = ("automatic", "statevector", "density_matrix")
+_MARKERS = ("barrier", "delay")
+_WIDEST_GATE = 3
+
+
+class UnsupportedError(Exception):
+    """The dense simulator cannot be sure to give what Aer would, or has no room for it."""
+
+
+class PlacedError(NamedTuple):
+    """One of Aer's quantum errors, with the indices of its qubits."""
+
+    error: Any
+    qubits: tuple[int, ...]
+
+
+class NoisyCircuit(NamedTuple):
+    """A circuit with its noise.
+
+    Attributes:
+        head: Up to the last barrier that has a parameter after it. Circuits may share this.
+        tail: The rest.
+        readout: What then happens to its classical bits.
+    """
+
+    head: list[PlacedInstruction | PlacedError]
+    tail: list[PlacedInstruction | PlacedError]
+    readout: list[Channel]
+
+
+def is_transparent(simulator: Any) -> bool:
+    """Whether all that a simulator would do to a circuit can be read from its noise model."""
+    model = noise_model_of(simulator)
+    if "run" in vars(simulator) or simulator.options.method not in _EXACT_METHODS:
+        return False
+    if isinstance(simulator, NoisySimulator):
+        plain = type(simulator).run is NoisySimulator.run and model is None
+        return plain and not simulator.noise.reset_memory
+    if model is None:
+        return type(simulator) is AerSimulator
+    return (
+        (type(simulator) is AerSimulator or is_snapshot(simulator))
+        and is_readable(model)
+        and all(
+            type(added) is RelaxationNoisePass and getattr(added, "_ops", None) == (Delay,)
+            for added in noise_passes_of(model)
+        )
+    )
+
+
+class NoiseReader:
+    """Adds the noise of one transparent simulator to circuits."""
+
+    def __init__(self, simulator: Any) -> None:
+        self._device = simulator.noise if isinstance(simulator, NoisySimulator) else None
+        self._model = noise_model_of(simulator) or NoiseModel()
+        self._delays: dict[tuple[int, float, str], list[PlacedError]] = {}
+
+    def read(self, circuit: QuantumCircuit) -> NoisyCircuit:
+        """Raise `UnsupportedError` for control flow, swept delays and unusual instructions."""
+        head_steps, readings = _survey(circuit)
+        if self._device is None:
+            groups = self._from_model(circuit)
+            errors = {bit: readout_error_of(self._model, q) for bit, q in readings.items()}
+            if any(error and error.number_of_qubits > 1 for error in errors.values()):
+                raise UnsupportedError
+            readout: list[Channel] = [((b,), e.probabilities.T) for b, e in errors.items() if e]
+        else:
+            disturbed = self._device.disturbed_qubits(circuit)
+            groups = _from_device(self._device, circuit, disturbed)
+            final = final_measurements(circuit).values()
+            readout = self._device.readout_beside(disturbed).of_bits(readings, final)
+        noisy = NoisyCircuit([], [], readout)
+        for group in groups:
+            (noisy.head if head_steps > 0 else noisy.tail).extend(group)
+            head_steps -= any(isinstance(event, PlacedInstruction) for event in group)
+        return noisy
+
+    def _from_model(
+        self, circuit: QuantumCircuit
+    ) -> Iterator[list[PlacedInstruction | PlacedError]]:
+        """Each instruction with its errors."""
+        index = {qubit: place for place, qubit in enumerate(circuit.qubits)}
+        for step in circuit.data:
+            if step.name == "barrier":
+                continue
+            qubits = tuple(map(index.__getitem__, step.qubits))
+            error = quantum_error_of(self._model, error_label(step), qubits)
+            if error is not None and error.num_qubits != len(qubits):
+                raise UnsupportedError
+            errors = [] if error is None else [PlacedError(error, qubits)]
+            if step.name == "delay":
+                yield [*errors, *self._delay_errors(step.operation, qubits[0])]
+            elif step.name == "measure":
+                yield [*errors, PlacedInstruction(step, qubits)]
+            else:
+                yield [PlacedInstruction(step, qubits), *errors]
+
+    def _delay_errors(self, delay: Delay, qubit: int) -> list[PlacedError]:
+        if (key := (qubit, delay.duration, delay.unit)) not in self._delays:
+            wait = QuantumCircuit(qubit + 1)
+            wait.append(delay, [qubit])
+            for added in noise_passes_of(self._model):
+                wait = added(wait)
+            self._delays[key] = [
+                PlacedError(QuantumError(step.operation.definition.data[0].operation), (qubit,))
+                for step in wait.data
+                if step.name != "delay"
+            ]
+        return self._delays[key]
+
+
+def _from_device(
+    noise: DeviceNoise, circuit: QuantumCircuit, disturbed: frozenset[int]
+) -> Iterator[list[PlacedInstruction | PlacedError]]:
+    """Each instruction with its error, and each wait and flip."""
+    for event in noise.timeline(circuit, disturbed):
+        if not isinstance(event, PlacedInstruction):
+            if (error := noise.error_of(event)) is not None:
+                yield [PlacedError(error, (event.qubit,))]
+            continue
+        step, qubits = event
+        # Aer looks a gate's error up by its label, if it has one.
+        errs = step.name != "measure" and step.label in (None, step.name)
+        error = noise.gate_error(step.name, qubits) if errs else None
+        yield [event] if error is None else [event, PlacedError(error, qubits)]
+
+
+def _survey(circuit: QuantumCircuit) -> tuple[int, dict[int, int]]:
+    """The number of operations in the head, and the qubit that each bit is read from."""
+    count, at_barrier, head_steps, readings = 0, 0, 0, {}
+    for step in circuit.data:
+        if not _is_supported(step):
+            raise UnsupportedError
+        if step.name == "barrier":
+            at_barrier = count
+        elif step.name == "measure":
+            if (bit := circuit.find_bit(step.clbits[0]).index) in readings:
+                raise UnsupportedError
+            readings[bit] = circuit.find_bit(step.qubits[0]).index
+        elif step.is_parameterized():
+            head_steps = at_barrier
+        count += step.name not in _MARKERS
+    return head_steps, readings
+
+
+def _is_supported(step: CircuitInstruction) -> bool:
+    if step.is_standard_gate() or step.name == "unitary":
+        return 0 < len(step.qubits) <= _WIDEST_GATE
+    if step.name == "delay":
+        return not isinstance(step.params[0], ParameterExpression)
+    return step.name in ("barrier", "measure") or (step.name == "reset" and not step.label)

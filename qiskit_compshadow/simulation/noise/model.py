@@ -1,0 +1,242 @@
+"""One description of a device's noise, and where in a circuit it strikes.
+
+A readout that is not a qubit's last also changes the qubit: it may decay, or be excited. That
+happens at a random time, so half of it shows in the same reading, and counts towards the reported
+readout error. The other half shows only in later readings.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Collection, Iterator
+from copy import copy
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import CircuitInstruction
+from qiskit.transpiler import Target
+from qiskit_aer.noise import QuantumError, pauli_error, reset_error
+
+from ...common.arrays import Floats
+from ...common.circuits import delay_seconds, final_measurements
+from ...common.hashing import digest
+from .preparation import Probabilities, check_probability, split_errors
+from .readout import Matrix, Readout, flip_matrix
+from .resets import final_ones
+
+IDEAL = "ideal"
+"""A gate with this label has no error and takes no time."""
+
+
+class Idle(NamedTuple):
+    """A wait of one qubit."""
+
+    qubit: int
+    seconds: float
+
+
+class Flip(NamedTuple):
+    """A chance that a qubit's 0 becomes 1, and that its 1 becomes 0. It has no phase to lose."""
+
+    qubit: int
+    up: float
+    down: float
+
+
+class PlacedInstruction(NamedTuple):
+    """An instruction, with the indices of its qubits."""
+
+    instruction: CircuitInstruction
+    qubits: tuple[int, ...]
+
+
+Event = PlacedInstruction | Idle | Flip
+
+
+class DeviceNoise(ABC):
+    """The errors of a device, built as they are needed and then kept.
+
+    Attributes:
+        target: Its gates and their durations.
+        readout: Its measurement errors.
+        schedules: Whether a qubit idles whenever it waits for others, or only during a delay.
+        preparation: Each qubit's chance of starting in |1>.
+        readout_excitation: The chance that a readout leaves a 0 as a 1.
+        reset_memory: What a shot that ends in |1> adds to the next one's chance of starting so.
+        preparation_label: A digest of those three, or None if they are all zero.
+        label: A digest of any other settings that differ from the device's usual ones.
+    """
+
+    label: str | None = None
+
+    def __init__(
+        self,
+        target: Target,
+        readout: Readout,
+        schedules: bool,
+        *,
+        preparation_share: float = 0.0,
+        preparation_probabilities: Probabilities | None = None,
+        readout_excitation: float = 0.0,
+        reset_memory: float = 0.0,
+    ) -> None:
+        """`readout` is as the device reports it. `snapshot_simulator` explains the keywords."""
+        self.target, self.schedules = target, schedules
+        self.preparation, self.readout = split_errors(
+            readout, preparation_share, preparation_probabilities
+        )
+        self.readout_excitation = check_probability("readout_excitation", readout_excitation, 0.5)
+        settings = [self.preparation, float(preparation_share), self.readout_excitation]
+        self.reset_memory = check_probability("reset_memory", reset_memory, 0.5)
+        settings += [self.reset_memory] if self.reset_memory else []  # Saved files have no such 0.
+        active = any(self.preparation) or self.readout_excitation or self.reset_memory
+        self.preparation_label = digest(settings) if active else None
+        self._errors: dict[tuple[object, ...], QuantumError | None] = {}
+
+    @abstractmethod
+    def _gate_error(self, name: str, qubits: tuple[int, ...]) -> QuantumError | None: ...
+
+    @abstractmethod
+    def _idle_error(self, qubit: int, seconds: float) -> QuantumError | None: ...
+
+    def gate_error(self, name: str, qubits: tuple[int, ...]) -> QuantumError | None:
+        """The error that follows a gate."""
+        if (name, qubits) not in self._errors:
+            self._errors[name, qubits] = self._gate_error(name, qubits)
+        return self._errors[name, qubits]
+
+    def idle_error(self, idle: Idle) -> QuantumError | None:
+        """The error of a wait."""
+        if idle not in self._errors:
+            self._errors[idle] = self._idle_error(*idle)
+        return self._errors[idle]
+
+    def error_of(self, event: Idle | Flip) -> QuantumError | None:
+        """The error of a wait or of a flip."""
+        if isinstance(event, Idle):
+            return self.idle_error(event)
+        if (rates := (event.up, event.down)) not in self._errors:
+            self._errors[rates] = (
+                pauli_error([("X", event.up), ("I", 1 - event.up)])
+                if event.up == event.down
+                else reset_error(event.down, event.up)
+            )
+        return self._errors[rates]
+
+    def after_own_shots(self, circuit: QuantumCircuit, values: Floats) -> DeviceNoise:
+        """This noise as a circuit meets it, when its shots with these values follow each other."""
+        if not self.reset_memory:
+            return self
+        noise, ones = copy(self), final_ones(circuit, values)
+        noise.preparation = tuple(
+            chance + self.reset_memory * ones.get(qubit, 0.0)
+            for qubit, chance in enumerate(self.preparation)
+        )
+        return noise
+
+    def readout_seconds(self, qubit: int) -> float:
+        """How long a qubit can decay while it is read."""
+        return getattr(self.target["measure"].get((qubit,)), "duration", None) or 0.0
+
+    def disturbed_qubits(self, circuit: QuantumCircuit) -> frozenset[int]:
+        """The qubits on which it matters that a readout changes them.
+
+        With no preparation errors and no excitation, those are just the qubits that are read twice
+        running. The model is then Aer's own for any other circuit.
+        """
+        if circuit.count_ops().get("measure", 0) == len(final := final_measurements(circuit)):
+            return frozenset()
+        just_read, disturbed = set(), set()
+        for position, step in enumerate(circuit.data):
+            if step.name == "measure":
+                [qubit] = step.qubits
+                if qubit in just_read or (self.preparation_label and position not in final):
+                    disturbed.add(circuit.find_bit(qubit).index)
+                just_read.add(qubit)
+            elif step.name not in ("barrier", "delay"):
+                just_read.difference_update(step.qubits)
+        return frozenset(disturbed)
+
+    def readout_beside(self, disturbed: Collection[int]) -> Readout:
+        """The readout, less the part that `timeline` puts down to flips of these qubits."""
+        flips = list(self.readout.flips)
+        for qubit in disturbed:
+            flips[qubit] = _rest(flips[qubit], self._readout_flips(qubit)[0])
+        return replace(self.readout, flips=flips)
+
+    def _readout_flips(self, qubit: int) -> tuple[Flip, Flip]:
+        """What a readout does to a qubit in time for its own reading, and what it does after."""
+        properties = self.target.qubit_properties
+        t1 = getattr(properties[qubit] if properties else None, "t1", None) or math.inf
+        up, down = self.readout_excitation, min(0.5, -math.expm1(-self.readout_seconds(qubit) / t1))
+        own = self.readout.own(qubit)
+        seen = (
+            np.zeros(2) if own is None else np.minimum([up / 2, down / 2], [own[1, 0], own[0, 1]])
+        )
+        early = Flip(qubit, *seen.tolist())
+        late = _rest(flip_matrix(up, down), early)
+        return early, Flip(qubit, float(late[1, 0]), float(late[0, 1]))
+
+    def timeline(self, circuit: QuantumCircuit, disturbed: Collection[int] = ()) -> Iterator[Event]:
+        """The circuit's instructions, with flips, and with waits in place of delays and barriers.
+
+        Where the device schedules, gates run as early as they can, and final measurements wait
+        for the last of them. Readouts flip the `disturbed` qubits: see `readout_beside`.
+        """
+        index = {qubit: place for place, qubit in enumerate(circuit.qubits)}
+        steps = [
+            PlacedInstruction(step, tuple(map(index.__getitem__, step.qubits)))
+            for step in circuit.data
+        ]
+        final, preparation = final_measurements(circuit), dict(enumerate(self.preparation))
+        clock: defaultdict[int, float] = defaultdict(float)
+        since: dict[int, float] = {}  # A qubit that is not here is still in |0>, and cannot decay.
+
+        def lead_in(qubits: tuple[int, ...], until: float | None) -> Iterator[Idle | Flip]:
+            for qubit in qubits:
+                if qubit not in since and (chance := preparation.get(qubit)):
+                    yield Flip(qubit, chance, chance)
+                clock[qubit] = clock[qubit] if until is None else until
+                if (seconds := round(clock[qubit] - since.get(qubit, clock[qubit]), 13)) > 0:
+                    yield Idle(qubit, seconds)
+
+        def flips(step: PlacedInstruction, late: bool) -> Iterator[Flip]:
+            if step.instruction.name == "measure" and step.qubits[0] in disturbed:
+                flip = self._readout_flips(step.qubits[0])[late]
+                yield from [flip] if flip.up or flip.down else []
+
+        for position, (instruction, qubits) in enumerate(steps):
+            name = instruction.name
+            if position in final:
+                continue
+            start = max((clock[q] for q in qubits), default=0.0) if self.schedules else None
+            if name == "delay":
+                if (seconds := delay_seconds(instruction.operation, self.target.dt)) is None:
+                    raise ValueError("A delay has no fixed duration; bind it before simulating.")
+                clock[qubits[0]] += seconds
+            elif name == "barrier":
+                if start is not None:
+                    clock.update(dict.fromkeys(qubits, start))
+            else:
+                yield from lead_in(qubits, start)
+                yield from flips(steps[position], late=False)
+                yield steps[position]
+                yield from flips(steps[position], late=True)
+                entry = self.target[name].get(qubits) if name in self.target else None
+                duration = 0.0 if instruction.label == IDEAL else getattr(entry, "duration", 0.0)
+                for qubit in qubits:
+                    since[qubit] = clock[qubit] = clock[qubit] + (duration or 0.0)
+        end = max(clock.values(), default=0.0) if self.schedules else None
+        for position in sorted(final):
+            yield from lead_in(steps[position].qubits, end)
+            yield from flips(steps[position], late=False)
+        yield from (steps[position] for position in sorted(final))
+
+
+def _rest(whole: Matrix, first: Flip) -> Matrix:
+    """The matrix that must follow `first` to give `whole`."""
+    return np.clip(whole @ np.linalg.inv(flip_matrix(first.up, first.down)), 0, 1)

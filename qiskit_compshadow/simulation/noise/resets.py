@@ -1,0 +1,41 @@
+"""Resets that remember the last shot.
+
+A device runs a job's parameter sets in turn, shot after shot, and resets its qubits in between. A
+qubit that ended in |1> is reset less well. Here a shot follows one of the same circuit, taken at
+random from its parameter sets, and each qubit remembers on its own.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from qiskit import ClassicalRegister, QuantumCircuit
+from qiskit_aer import AerSimulator
+
+from ...common.arrays import Floats, unpack_bits
+from ...common.circuits import walk
+from .aer import count_keys, unpack_counts
+
+_SETS = 64
+"""So many parameter sets are looked at. That is a whole number of any balanced design."""
+
+_SHOTS = 1024
+"""Over all of them. This gives each qubit's chance of ending in |1> to within about 0.02."""
+
+
+def final_ones(circuit: QuantumCircuit, values: Floats) -> dict[int, float]:
+    """For each qubit that a circuit acts on, its chance of ending in |1> without noise."""
+    qubits = sorted({q for step, own in walk(circuit) if step.name != "delay" for q in own})
+    if not qubits:
+        return {}
+    probe = circuit.copy()
+    probe.add_register(ends := ClassicalRegister(len(qubits), "compshadow_ends"))
+    probe.measure(qubits, ends)
+    bound = [probe.assign_parameters(row) for row in values[:_SETS]]
+    for method in ("automatic", "matrix_product_state"):  # The second is for want of memory.
+        simulator = AerSimulator(method=method, seed_simulator=0)
+        if (result := simulator.run(bound, shots=_SHOTS // len(bound)).result()).success:
+            break
+    keys, repeats = count_keys(result.results)
+    packed = unpack_counts([key >> circuit.num_clbits for key in keys], len(qubits))
+    chances = np.average(unpack_bits(packed, len(qubits)), axis=0, weights=repeats)
+    return dict(zip(qubits, chances.tolist(), strict=True))

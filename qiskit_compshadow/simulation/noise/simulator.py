@@ -1,0 +1,227 @@
+"""An AerSimulator for a `DeviceNoise`, which builds only the noise that each call needs."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit.library import IGate
+from qiskit.providers import JobV1
+from qiskit.result import Result
+from qiskit_aer import AerSimulator
+from qiskit_aer.backends.backendconfiguration import AerBackendConfiguration
+from qiskit_aer.noise import NoiseModel, QuantumError, ReadoutError
+
+from ...common.arrays import Floats
+from ...common.caching import memoized
+from ...common.circuits import final_measurements, walk
+from .aer import count_keys, unpack_counts
+from .model import IDEAL, DeviceNoise, PlacedInstruction
+from .readout import Channel, misread
+
+_DENSE_QUBITS = 7
+"""Up to here a density matrix is quicker than a trajectory for each shot."""
+
+_WIDE_QUBITS = 13
+"""From here a matrix product state is quicker than a state vector, for shallow circuits."""
+
+
+class _CheckedError(QuantumError):
+    """An error that is known to do something. Aer's test of that takes longer than a short run."""
+
+    def ideal(self) -> bool:
+        return False
+
+
+_checked = memoized(
+    lambda error: None if error.ideal() else _CheckedError(error), 2**14, lambda error: error.id
+)
+
+
+class _Noise(NoiseModel):
+    """A noise model that takes each error once, by name and qubits."""
+
+    def __init__(self, basis_gates: Iterable[str]) -> None:
+        super().__init__([*basis_gates, "id"])
+        self.seen: set[tuple[str, tuple[int, ...]]] = set()
+
+    def is_new(self, name: str, qubits: tuple[int, ...]) -> bool:
+        new = (name, qubits) not in self.seen
+        self.seen.add((name, qubits))
+        return new
+
+    def add(self, error: QuantumError, name: str, qubits: tuple[int, ...]) -> None:
+        if (checked := _checked(error)) is not None:
+            self.add_quantum_error(checked, name, qubits, warnings=False)
+
+
+def add_noise(
+    circuits: Sequence[QuantumCircuit], noise: DeviceNoise, values: Sequence[Floats] = ()
+) -> tuple[list[QuantumCircuit], NoiseModel]:
+    """Mark each wait and flip with a labelled identity, and build a model for these circuits.
+
+    Resets remember the last shot only if `values` gives each circuit's parameter sets.
+    """
+    model = _Noise(noise.target.operation_names)
+    marked = []
+    # A qubit has one readout error in the model, so all the circuits must treat it alike.
+    disturbed = frozenset().union(*map(noise.disturbed_qubits, circuits))
+    readout = noise.readout_beside(disturbed)
+    for index, circuit in enumerate(circuits):
+        marked.append(circuit.copy_empty_like())
+        starting = noise.after_own_shots(circuit, values[index]) if values else noise
+        for event in starting.timeline(circuit, disturbed):
+            if isinstance(event, PlacedInstruction):
+                marked[-1]._append(event.instruction)
+            elif (error := noise.error_of(event)) is not None:
+                label = " ".join(map(str, (type(event).__name__, *event[1:])))
+                marked[-1].append(IGate(label=label), [event.qubit], copy=False)
+                if model.is_new(label, (event.qubit,)):
+                    model.add(error, label, (event.qubit,))
+        for instruction, qubits in walk(circuit):
+            name = instruction.name
+            if instruction.label == IDEAL or not model.is_new(name, qubits):
+                continue
+            if name == "measure":
+                matrix = readout.own(qubits[0])
+                if matrix is not None and not np.array_equal(matrix, np.eye(2)):
+                    model.add_readout_error(ReadoutError(matrix.T), qubits)
+            elif name != "delay" and (error := noise.gate_error(name, qubits)) is not None:
+                model.add(error, name, qubits)
+    return marked, model
+
+
+class NoisySimulator(AerSimulator):
+    """A backend with the target and the noise of a device.
+
+    Attributes:
+        noise: The device's errors.
+    """
+
+    def __init__(self, name: str, noise: DeviceNoise, **options: Any) -> None:
+        target = noise.target
+        configuration = AerBackendConfiguration(
+            backend_name=name,
+            backend_version="1",
+            n_qubits=target.num_qubits,
+            basis_gates=list(target.operation_names),
+            gates=[],
+            max_shots=10**7,
+            coupling_map=list(target.build_coupling_map() or ()) or None,
+            description=f"A noisy simulation of {name}",
+        )
+        super().__init__(configuration=configuration, target=target, **options)
+        self.name, self.noise = name, noise
+
+    def set_option(self, key: str, value: Any) -> None:
+        """Set one option. Aer would rename the backend after its method."""
+        name = self.name
+        super().set_option(key, value)
+        self.name = name
+
+    def run(self, circuits: Any, parameter_binds: Any = None, **options: Any) -> JobV1:
+        """Simulate native circuits. It takes the options of `AerSimulator.run`."""
+        if options.get("noise_model", self.options.noise_model) is not None:
+            raise ValueError(
+                f"{self.name} has noise of its own. For another model, use "
+                "AerSimulator(noise_model=...)."
+            )
+        circuits = [circuits] if isinstance(circuits, QuantumCircuit) else list(circuits)
+        binds = parameter_binds or [{}] * len(circuits)
+        values = list(map(_parameter_sets, circuits, binds)) if self.noise.reset_memory else []
+        marked, model = add_noise(circuits, self.noise, values)
+        options["noise_model"] = None if model.is_ideal() else model
+        if options.get("method", self.options.method) == "automatic":
+            options["method"] = quickest_method(marked, model)
+        job = super().run(marked, parameter_binds, **options)
+        sizes = [len(next(iter(bind.values()), [0])) for bind in binds]
+        return _MisreadJob(self, job, [self._crosstalk(circuit) for circuit in circuits], sizes)
+
+    def may_leave_method_open(self, circuits: Sequence[QuantumCircuit]) -> bool:
+        """Whether `run` may let Aer choose a method for each of these circuits, with noise."""
+        return max(circuit.num_qubits for circuit in circuits) > _DENSE_QUBITS
+
+    def _crosstalk(self, circuit: QuantumCircuit) -> tuple[dict[int, int], list[Channel]]:
+        readout = self.noise.readout
+        if not readout.crosstalk and not readout.joint:
+            return {}, []
+        clbits = dict(final_measurements(circuit).values())
+        return clbits, readout.shared(clbits)
+
+
+def _parameter_sets(circuit: QuantumCircuit, binds: Mapping[Any, Any]) -> Floats:
+    columns = [binds[parameter] for parameter in circuit.parameters]
+    return np.column_stack(columns) if columns else np.empty((1, 0))
+
+
+def quickest_method(circuits: Sequence[QuantumCircuit], model: NoiseModel) -> str:
+    """The method that a `NoisySimulator` asks Aer for, if it is left to choose."""
+    if any(name.startswith(("save_", "set_")) for c in circuits for name in c.count_ops()):
+        return "automatic"
+    width = max(len({q for _, qubits in walk(c) for q in qubits}) for c in circuits)
+    if width >= _WIDE_QUBITS:
+        return "matrix_product_state"
+    mixes = not {"measure"}.issuperset(model.noise_instructions)
+    return "density_matrix" if width <= _DENSE_QUBITS and mixes else "automatic"
+
+
+class _MisreadJob(JobV1):
+    """An Aer job whose outcomes then pass through the correlated part of the readout."""
+
+    def __init__(
+        self,
+        backend: NoisySimulator,
+        job: JobV1,
+        readouts: list[tuple[dict[int, int], list[Channel]]],
+        sizes: list[int],
+    ) -> None:
+        super().__init__(backend, job.job_id())
+        self._job, self._readouts, self._sizes = job, readouts, sizes
+        self._result: Result | None = None
+
+    def submit(self) -> None:
+        raise RuntimeError("The job has already been submitted.")
+
+    def status(self) -> Any:
+        return self._job.status()
+
+    def cancel(self) -> bool:
+        return self._job.cancel()
+
+    def result(self, timeout: float | None = None) -> Result:
+        if self._result is None:
+            result = self._job.result(timeout)
+            experiments = iter(result.results if result.success else ())
+            for (clbits, channels), size in zip(self._readouts, self._sizes, strict=True):
+                own = [experiment for _, experiment in zip(range(size), experiments, strict=False)]
+                if channels and own:
+                    _misread(own, clbits, channels)
+            self._result = result
+        return self._result
+
+
+def _misread(experiments: list[Any], clbits: dict[int, int], channels: list[Channel]) -> None:
+    first = experiments[0]
+    has_memory = bool(getattr(first.data, "memory", None))
+    width = first.header["memory_slots"]
+    if has_memory:
+        packed = unpack_counts([int(key, 16) for e in experiments for key in e.data.memory], width)
+    else:
+        keys, repeats = count_keys(experiments)
+        packed = np.repeat(unpack_counts(keys, width), repeats, axis=0)
+    bits = np.ascontiguousarray(np.unpackbits(packed[:, ::-1], axis=1, bitorder="little").T)
+    misread(bits, clbits, channels, np.random.default_rng(first.seed_simulator))
+    packed = np.ascontiguousarray(np.packbits(bits.T, axis=1, bitorder="little"))
+    distinct, inverse = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True)
+    names = np.array(
+        [hex(int.from_bytes(row.tobytes(), "little")) for row in distinct], dtype=object
+    )
+    for experiment, shots in zip(
+        experiments, np.split(names[inverse], len(experiments)), strict=True
+    ):
+        experiment.data.counts = dict(Counter(shots.tolist()))
+        if has_memory:
+            experiment.data.memory = shots.tolist()
