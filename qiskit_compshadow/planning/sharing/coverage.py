@@ -11,9 +11,6 @@ from scipy.sparse import csr_array
 from ...common.arrays import Floats, Indices
 from .settings import MeasurementSetting, overhead
 
-_WORTH_COUNTING = 4
-"""A reading counts if it needs at most this many times the shots of its term's best reading."""
-
 
 class TermCoverage:
     """Settings that read every term between them. A reading is one term in one setting.
@@ -39,18 +36,6 @@ class TermCoverage:
         place = {f: i for i, f in enumerate(dict.fromkeys(s.forest for s in settings))}
         self.forests = list(place)
         self.forest: Indices = np.array([place[setting.forest] for setting in settings])
-
-    @classmethod
-    def of_useful(cls, settings: Sequence[MeasurementSetting], num_terms: int) -> TermCoverage:
-        """Leave out readings that would add little but the risk of dividing by a small number."""
-        every = cls(settings, num_terms)
-        best = np.full(num_terms, np.inf)
-        np.minimum.at(best, every.term, every.overhead)
-        useful = every.overhead <= _WORTH_COUNTING * best[every.term]
-        if useful.all():
-            return every
-        kept = zip(settings, np.split(useful, every.starts[1:-1]), strict=True)
-        return cls([setting.only(keep) for setting, keep in kept if keep.any()], num_terms)
 
     def subset(self, keep: np.ndarray) -> TermCoverage:
         """The settings that are marked in `keep`."""

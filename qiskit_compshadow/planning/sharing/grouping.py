@@ -222,7 +222,7 @@ class _MixSearch:
         essential, count = len(coverage.settings), coverage.num_terms
         if overlap and packing.common is not None and essential > 1:
             extra = add_overlapping(self._table, packing.common, self._goal, coverage)
-            coverage = TermCoverage.of_useful(coverage.settings + extra, count)
+            coverage = TermCoverage(coverage.settings + extra, count)
         return _pool(self._goal, coverage, essential)
 
     def _penalty(self, reading: QubitClaims) -> float:
@@ -267,5 +267,5 @@ class _MixSearch:
             forest = common if common and own <= allowed else Forest.of(own)
             setting = self._table.setting(forest, bases)
             settings[forest, setting.bases] = setting
-        coverage = TermCoverage.of_useful(list(settings.values()), len(readings))
+        coverage = TermCoverage(list(settings.values()), len(readings))
         return _Packing(_allocated(self._goal, coverage, 20), common)

@@ -40,12 +40,6 @@ class MeasurementSetting:
     masks: Bytes
     penalties: Floats
 
-    def only(self, keep: np.ndarray) -> MeasurementSetting:
-        """The same setting, counted towards just these of its terms."""
-        return MeasurementSetting(
-            self.forest, self.bases, self.terms[keep], self.masks[keep], self.penalties[keep]
-        )
-
 
 def overhead(penalties: Floats) -> Floats:
     """The factor by which these penalties raise a variance, 1/c^2."""
