@@ -221,7 +221,6 @@ class RunFitter:
             design = max(_design(setting) for setting, _ in self._users[forest])
             # Whatever a calibration's twirl leaves is shared by all that it serves.
             share = max(n / largest, 1 / 16 if len(self._users[forest]) > 1 else 0)
-            share = 1 if max(self._sizes) == 1 else share
             wanted.append(UntwirledShotDemand(n, 1, ceiling, design, len(forest.qubits), share))
         return wanted
 
