@@ -169,9 +169,7 @@ class RunFitter:
         demands = [TwirledShotDemand.of(demand, self._options) for demand in wanted]
         ceiling = bool(self._options.total_shots) or all(r.fixed for r in self._requests)
         for prepared in self._preparation.keys() & calibrations.keys():
-            demands.append(
-                TwirledShotDemand(round(calibrations[prepared]) + 0.5, 1, ceiling, "none", 1, 1)
-            )
+            demands.append(TwirledShotDemand(calibrations[prepared], 1, ceiling, "none", 1, 1))
         count, units = self._round(demands, {**reused, **calibrations})
         return count, [TwirlShape.of(d, int(n)) for d, n in zip(demands, units, strict=True)]
 
