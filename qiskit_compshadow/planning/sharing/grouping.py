@@ -39,9 +39,6 @@ _SEARCHED = 200
 _LEAST_SAVING = 0.15
 """Among more terms, a mix is tried if it would save this share were no sharing lost."""
 
-_MANY_TERMS = 3000
-"""From here on, only one order of packing is tried."""
-
 _ALWAYS_SEARCHED = 0.5
 """A term of this penalty is tried in any case."""
 
@@ -183,13 +180,8 @@ class _MixSearch:
         base = [self._shared_reading(term, shared) for term in terms]
         importance = self._goal.squares.max(axis=0).toarray().ravel()
         urgency = importance * overhead(self._table.penalties(Forest.direct(qubits)))
-        by_urgency = np.argsort(-urgency, kind="stable").tolist()
-        by_weight = sorted(range(len(terms)), key=lambda i: -len(terms[i].qubits))
-        orders = [by_urgency] + [by_weight] * (by_weight != by_urgency and len(terms) < _MANY_TERMS)
-        order, best = min(
-            ((order, self._pack(base, first_fit(base, order), shared)) for order in orders),
-            key=lambda option: option[1].cost,
-        )
+        order = np.argsort(-urgency, kind="stable").tolist()
+        best = self._pack(base, first_fit(base, order), shared)
         yield best
         if self._constraints.strategy == "direct" or not any(device.readout[q] for q in qubits):
             return
