@@ -205,8 +205,6 @@ class _MixSearch:
                     for i, term in enumerate(terms)
                 ]
                 yield self._pack(mix, first_fit(mix, order), shared)
-        if len(own) == len(terms) > 1:
-            yield self._pack([own[i] for i in range(len(terms))], [[i] for i in own], {})
 
     def pool(self, packing: _Packing, overlap: bool = True) -> SettingPool:
         """The settings of a packing, with overlapping ones added."""
