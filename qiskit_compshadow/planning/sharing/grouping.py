@@ -107,9 +107,7 @@ class SettingChooser:
             direct = best = search.pool(packings[0])
             bar.update()
             if (rival := min(packings, key=lambda packing: packing.cost)) is not packings[0]:
-                # Overlap helps direct readout most, so only a clear rival is worth that search.
-                other = search.pool(rival, overlap=rival.cost < 0.97 * packings[0].cost)
-                best = min(direct, other, key=lambda pool: pool.cost)
+                best = min(direct, search.pool(rival), key=lambda pool: pool.cost)
         return best if best is direct else replace(best, direct=direct)
 
     def _alone(
@@ -206,11 +204,11 @@ class _MixSearch:
                 ]
                 yield self._pack(mix, first_fit(mix, order), shared)
 
-    def pool(self, packing: _Packing, overlap: bool = True) -> SettingPool:
+    def pool(self, packing: _Packing) -> SettingPool:
         """The settings of a packing, with overlapping ones added."""
         coverage = packing.allocation.coverage
         essential, count = len(coverage.settings), coverage.num_terms
-        if overlap and packing.common is not None and essential > 1:
+        if packing.common is not None and essential > 1:
             extra = add_overlapping(self._table, packing.common, self._goal, coverage)
             coverage = TermCoverage(coverage.settings + extra, count)
         return _pool(self._goal, coverage, essential)
