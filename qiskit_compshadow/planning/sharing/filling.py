@@ -51,7 +51,7 @@ def add_overlapping(
     for last in (turn == rounds for turn in range(rounds + 1)):
         model = UncorrelatedTerms(goal, coverage, coverage.overhead)
         shares = shares.improved(model, 25)
-        keep = shares.settings > 0.2 * np.median(shares.settings[:fixed]).clip(0.02 / fixed)
+        keep = shares.settings > 0.2 * np.median(shares.settings[:fixed])
         keep[:fixed] = True
         if last or len(coverage.term) > _MOST_READINGS:
             break
