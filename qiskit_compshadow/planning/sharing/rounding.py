@@ -195,7 +195,7 @@ def fit_budget(
             "Raise it, or ask for fewer terms or bindings."
         )
     most = min(most_shots, budget // fewest)
-    counts = np.unique([*np.geomspace(max(2, most / 2**9), most, 64).round(), min(most, FULL_SET)])
+    counts = np.unique(np.geomspace(max(2, most / 2**9), most, 64).round())
     grouped = _grouped(demands)
     units = _within(grouped, counts[:, None], budget)
     sets = grouped.sets(units)
