@@ -233,7 +233,7 @@ class RunFitter:
         table, scales = DemandTable(demands), np.ones(len(demands))
         starts = np.cumsum([0, *self._sizes])
         for request, start, stop in zip(self._requests, starts, starts[1:], strict=False):
-            if not request.fixed and stop - start > 3:
+            if not request.fixed and stop - start > 1:
                 own = DemandTable(demands[start:stop])
                 scales[start:stop] = _trimmed(request, own, count, calibrations)
         return count, table.units(count, scales)
