@@ -262,8 +262,7 @@ def _falls_short(allocation: UnroundedAllocation, calibration: Floats) -> bool:
 
 
 def _design(setting: MeasurementSetting) -> int:
-    roots = len(setting.forest.roots)
-    widest = roots if roots <= 8 else int(np.bitwise_count(setting.masks).sum(axis=1).max())
+    widest = int(np.bitwise_count(setting.masks).sum(axis=1).max())
     return design_size(len(setting.forest.qubits), widest)
 
 
