@@ -208,9 +208,7 @@ class _LearnedTerms:
             seen = history.moments.get(setting)
             if seen is not None and seen.covariance is not None:
                 size = len(seen.covariance)
-                # Correlations from few shots are shrunk towards none.
                 scale = stds[start : start + size] / np.sqrt(seen.covariance.diagonal() + 1e-9)
-                scale *= math.sqrt(seen.shots / (seen.shots + 4 * size))
                 block = seen.covariance * scale * scale[:, None]
                 np.fill_diagonal(block, 0)
                 entries.append(block.ravel())
