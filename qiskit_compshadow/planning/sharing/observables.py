@@ -86,7 +86,7 @@ class ObservablePlanner:
         pool, first = self.pool, self._first(cap, bindings, least)
         if not least:
             even = ShotShares.even(pool.goal, pool.coverage)
-            start = ShotShares(0.8 * pool.shares.settings + 0.2 * even.settings, even.priority)
+            start = ShotShares(pool.shares.settings, even.priority)
             return adapt(first, history, pool.coverage, start, bindings)
         full = self._later(history, cap, bindings, 0.0)
         if not isinstance(full, LearnedAllocation):
