@@ -121,7 +121,7 @@ def wants_covariance(goal: PrecisionGoal, coverage: TermCoverage, shots: Floats)
     wanted = np.zeros(len(sizes), dtype=bool)
     if len(goal.unit) <= _FEW_OBSERVABLES and len(coverage.term) > coverage.num_terms:
         wanted[order] = np.cumsum(sizes[order] ** 2) * len(goal.unit) <= _MOST_CORRELATIONS
-    return wanted & (sizes > 1) & (shots > 2 * sizes)
+    return wanted & (sizes > 1)
 
 
 def learn(
