@@ -137,6 +137,11 @@ class CompShadowOptions(OptionGroup):
         asked = self.resilience.zne_mitigation
         return self.resilience_level == 2 if asked is None else asked
 
+    @property
+    def pads(self) -> bool:
+        """Whether tails get delays. Runtime's gate twirling lays gates out in layers of its own."""
+        return not self.twirling.enable_gates
+
     def promises_precision(self, precision: float | None) -> bool:
         """Whether a pub that gives this precision, or none, is owed it as its values' std."""
         fixed_shots = self.total_shots or (self.default_shots and precision is None)

@@ -13,25 +13,33 @@ from functools import partial
 
 import numpy as np
 
+from .auxiliary import KINDS
 from .common.arrays import Bytes
-from .estimation.calibration import Calibration, CalibrationStore, PendingCalibration
-from .estimation.feedback import report_back
+from .estimation.calibration import Calibration, CalibrationStore
+from .estimation.feedback import run_feedback
 from .estimation.recipe import write_recipe
 from .estimation.results import ResultBuilder
 from .estimation.samples import CircuitOutcomes
-from .execution.interface import Runner
+from .execution.aer import AerRunner
 from .inputs.pubs import ParsedPub
 from .inputs.sweeps import make_sweeps
 from .options import CompShadowOptions
+from .planning.planner import Planner
 from .planning.report import Plan, describe_circuit, predicted_stds
 from .planning.run_plan import RunPlan
+from .planning.sharing.rounding import LARGEST_SET
+from .runs.context import RunContext
 from .runs.guards import affordable_jobs, check_plan, plan_notes, warn_of_plan
+from .runs.histories import HistoryStore
 from .runs.job import CompShadowJob, send_unsent
 from .runs.memory import EstimatorMemory
 from .runs.record import RunRecord
 from .runs.times import circuit_spans
 from .runs.topping_up import TopUp
-from .transpiler.twirled import build_circuits, pads, untwirled_circuit
+from .transpiler.twirled import build_circuits, untwirled_circuit
+
+_LARGEST_SET_ELSEWHERE = 1024
+"""Other providers limit the shots of a circuit, and have no common way to say by how much."""
 
 
 def run_pubs(
@@ -43,14 +51,14 @@ def run_pubs(
 ) -> CompShadowJob:
     """Take pubs through every stage up to the device, and hand the rest to their job."""
     with memory.lock:
-        tools, runner, stored = memory.for_run(pubs, options)
-        sweeps = make_sweeps(pubs, tools.transpiler, options, memory.destination.noise_model())
-        plan = tools.planner.plan(sweeps, options, memory.conditions(runner, stored))
-        check_plan(plan, memory)
-        sampler_jobs = affordable_jobs(plan, tools, runner, options, memory, dry_run)
-        circuits = build_circuits(plan, tools.templates, options, rng)
+        context, _, plan = plan_run(pubs, options, memory)
+        runner = context.runner
+        check_plan(plan)
+        sampler_jobs = affordable_jobs(plan, context, dry_run)
+        circuits = build_circuits(plan, context.tools.templates, options.pads, rng)
         runner.check(circuits)
-        warn_of_plan(plan, tools, options, memory)
+        warn_of_plan(plan, context, memory.just_loaded)
+        memory.just_loaded = False
         record = RunRecord(
             run_id=str(uuid.uuid4()),
             backend=memory.destination.backend.name,
@@ -58,18 +66,42 @@ def run_pubs(
             shots=plan.shots,
             circuits=circuits,
             sampler_jobs=sampler_jobs,
-            recipe=write_recipe(pubs, plan, stored, options),
+            recipe=write_recipe(pubs, plan, context.stored, options),
             calibration_max_age=options.calibration_max_age,
             dry_run=dry_run,
         )
     top_up = None
-    if memory.answers_promptly(runner):
-        limits = memory.hardware_limits(runner, options)
-        top_up = TopUp(runner, limits, options.model_copy(deep=True), rng)
-    learner = plan if options.adaptive else None
-    job = _track(record, runner, memory, learner, options.progress, top_up)
+    if context.answers_promptly:
+        top_up = TopUp(runner, context.hardware_limits(), options.model_copy(deep=True), rng)
+    keepers = [partial(_keep_calibrations, memory.calibrations)]
+    if options.adaptive:
+        keepers.append(partial(_keep_feedback, context.tools.histories, plan))
+    estimation = partial(estimate_values, progress=options.progress)
+    simulated = memory.destination.simulates(runner)
+    job = CompShadowJob(record, runner, estimation, simulated, keepers, top_up)
     send_unsent(job, runner, rng)
     return job
+
+
+def plan_run(
+    pubs: Sequence[ParsedPub], options: CompShadowOptions, memory: EstimatorMemory
+) -> tuple[RunContext, Planner, RunPlan]:
+    """The stages up to the plan."""
+    context = memory.for_run(pubs, options)
+    destination, runner, tools = context.destination, context.runner, context.tools
+    sweeps = make_sweeps(pubs, tools.transpiler, options, destination.noise_model())
+    limit_is_known = runner.remote or destination.simulates(runner)
+    planner = Planner(
+        options=options,
+        observables=tools.observables,
+        histories=tools.histories.snapshot() if options.adaptive else {},
+        kinds=KINDS,
+        stored=context.stored.shots,
+        destination=destination,
+        largest_set=LARGEST_SET if limit_is_known else _LARGEST_SET_ELSEWHERE,
+        simulated=isinstance(runner, AerRunner),
+    )
+    return context, planner, planner.plan(sweeps)
 
 
 def estimate_values(
@@ -77,70 +109,58 @@ def estimate_values(
 ) -> ResultBuilder:
     """Turn the bits of each circuit into values."""
     outcomes = [
-        CircuitOutcomes(circuit.untwirl(own), circuit.random)
-        for circuit, own in zip(record.circuits, bits, strict=True)
+        CircuitOutcomes(circuit.untwirl(twirled_bits), circuit.random)
+        for circuit, twirled_bits in zip(record.circuits, bits, strict=True)
     ]
-    return ResultBuilder(record.recipe, outcomes, progress)
-
-
-def remember_run(
-    record: RunRecord, results: ResultBuilder, store: CalibrationStore, plan: RunPlan | None
-) -> None:
-    """For later runs: its calibrations go to `store`, and its variances to `plan`'s planners."""
-    spans = circuit_spans(record)
-    for source in record.recipe.calibrations:
-        if isinstance(source, PendingCalibration):
-            taken = min(spans[source.circuit]).start if spans else source.time
-            store.add(Calibration(source.key, taken, results.samples[source.circuit]))
-    if plan is not None:
-        report_back(plan, results.samples, results.estimates)
+    return ResultBuilder(record.recipe, outcomes, KINDS, progress)
 
 
 def plan_pubs(
     pubs: Sequence[ParsedPub], options: CompShadowOptions, memory: EstimatorMemory
 ) -> Plan:
-    """Take pubs through the first stages of `run_pubs`, and describe what it would send."""
+    """Describe what `run_pubs` would send."""
     with memory.lock:
-        tools, runner, stored = memory.for_run(pubs, options)
-        conditions = memory.conditions(runner, stored)
-        sweeps = make_sweeps(pubs, tools.transpiler, options, memory.destination.noise_model())
-        plan = tools.planner.plan(sweeps, options, conditions)
-        priced = tools.pricer.price(plan, memory.hardware_limits(runner, options), pads(options))
+        context, planner, plan = plan_run(pubs, options, memory)
+        device, priced = context.tools.device, context.price(plan, context.hardware_limits())
+        rows = [
+            describe_circuit(measurement, plan.shots * plan.circuits[place].twirl.instances)
+            for place, measurement in plan.data.items()
+        ]
+        contents = (measurement.contents(device) for measurement in plan.data.values())
         return Plan(
-            circuits=tuple(describe_circuit(own, plan.shots) for own in plan.measurements),
+            circuits=tuple(rows),
             total_shots=plan.total_shots,
-            calibration_shots=plan.calibration_shots,
+            calibration_shots=sum(plan.taken.values()),
             jobs=len(priced.jobs),
             parameter_sets=priced.parameter_sets,
             qpu_seconds=priced.qpu_seconds,
             stds=predicted_stds(pubs, plan, options),
-            gain=tools.planner.gain(plan, options, conditions),
-            dead_qubits=plan.dead_qubits,
-            preparation_shots=plan.shots * plan.preparation.sets if plan.preparation else 0,
-            notes=tuple(plan_notes(plan, priced.qpu_seconds, tools, runner, options, memory)),
-            _device=tools.device,
-            _builders=tuple(
-                partial(
-                    untwirled_circuit, tools.device, own.sweep.state, own.setting, pads(options)
-                )
-                for own in plan.measurements
-            ),
+            gain=planner.gain(plan),
+            dead_qubits=tuple(sorted(plan.dead_qubits(device))),
+            preparation_shots=sum(n for m, n in plan.taken.items() if m.name == "preparation"),
+            notes=tuple(plan_notes(plan, priced.qpu_seconds, context)),
+            _device=device,
+            _builders=tuple(partial(untwirled_circuit, c, device, options.pads) for c in contents),
         )
 
 
 def resume_run(record: RunRecord, memory: EstimatorMemory) -> CompShadowJob:
     """The job of a run that was saved."""
-    return _track(record, memory.destination.runner({}), memory)
+    runner = memory.destination.runner({})
+    simulated = memory.destination.simulates(runner)
+    keepers = [partial(_keep_calibrations, memory.calibrations)]
+    return CompShadowJob(record, runner, estimate_values, simulated, keepers)
 
 
-def _track(
-    record: RunRecord,
-    runner: Runner,
-    memory: EstimatorMemory,
-    plan: RunPlan | None = None,
-    progress: bool = False,
-    top_up: TopUp | None = None,
-) -> CompShadowJob:
-    estimation = partial(estimate_values, progress=progress)
-    remember = partial(remember_run, store=memory.calibrations, plan=plan)
-    return CompShadowJob(record, runner, estimation, memory.simulates(runner), remember, top_up)
+def _keep_calibrations(store: CalibrationStore, record: RunRecord, results: ResultBuilder) -> None:
+    spans = circuit_spans(record)
+    for index, circuit in record.recipe.new_circuits().items():
+        source = record.recipe.calibrations[index]
+        taken = min(spans[circuit]).start if spans else source.time
+        store.add(Calibration(source.key, taken, results.samples[circuit]))
+
+
+def _keep_feedback(
+    store: HistoryStore, plan: RunPlan, record: RunRecord, results: ResultBuilder
+) -> None:
+    store.add(run_feedback(plan, record.recipe, results))

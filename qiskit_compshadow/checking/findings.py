@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..auxiliary.preparation import PreparationCorrection, largest_starts
+from ..auxiliary.readout import ReadoutCorrection
 from ..compression.forest import Forest
-from ..estimation.preparation import PreparationErrors
 from ..planning.attenuation import forest_penalty
 from ..planning.device import Device
-from ..planning.preparation import largest_starts
 from ..planning.report import Plan
-from ..runs.job import CompShadowJob, estimates_of
+from ..runs.job import CompShadowJob, estimates_of, record_of
 from .design import RUNS, CheckRun, known_value, terms
 
 
@@ -113,15 +113,16 @@ def read_findings(jobs: Sequence[CompShadowJob]) -> Findings:
         by_run[CheckRun(False, turned)] + by_run[CheckRun(True, turned)] for turned in (False, True)
     )
     expected = jobs[0].result()[0].metadata["circuit_metadata"]
-    if (errors := estimates_of(jobs[0]).preparation) is not None:
-        return Findings(first, second, _qubits(errors, expected), {})
+    corrections = estimates_of(jobs[0]).corrections.values()
+    if measured := [c for c in corrections if isinstance(c, PreparationCorrection)]:
+        return Findings(first, second, _qubits(measured[0], expected), {})
     largest = dict(zip(expected["qubits"], expected["largest_starts"], strict=True))
     return Findings(first, second, [], largest)
 
 
 def _parities(run: CheckRun, job: CompShadowJob) -> list[ParityFinding]:
     [result] = job.result()
-    expected, factor_stds = result.metadata["circuit_metadata"], estimates_of(job).factor_stds(0)
+    expected, factor_stds = result.metadata["circuit_metadata"], _factor_stds(job)
     pulses = dict(zip(expected["qubits"], expected["pulses"], strict=True))
     labels = {frozenset(int(word[1:]) for word in label.split()): label for label in factor_stds}
     findings = []
@@ -145,9 +146,19 @@ def _parities(run: CheckRun, job: CompShadowJob) -> list[ParityFinding]:
     return findings
 
 
-def _qubits(errors: PreparationErrors, expected: Mapping[str, Any]) -> list[QubitFinding]:
+def _factor_stds(job: CompShadowJob) -> dict[str, float]:
+    """That of each term's calibration factor. A check reads each term in one circuit."""
+    stds: dict[str, float] = {}
+    for part in record_of(job).recipe.pubs[0].contributions:
+        correction = estimates_of(job).corrections[part.calibration or 0]
+        if isinstance(correction, ReadoutCorrection):
+            stds.update(zip(part.labels, correction.factor_stds(part).tolist(), strict=True))
+    return stds
+
+
+def _qubits(errors: PreparationCorrection, expected: Mapping[str, Any]) -> list[QubitFinding]:
     reported = dict(zip(expected["qubits"], expected["reported_starts"], strict=True))
-    excitations = np.column_stack([errors.excitations, np.sqrt(errors.excitation_variances)])
+    excitations = np.column_stack([errors.excitations.values, errors.excitations.variances**0.5])
     return [
         QubitFinding(
             qubit,

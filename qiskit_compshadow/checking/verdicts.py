@@ -12,7 +12,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ..planning.preparation import LARGEST_START, START_MARGIN
+from ..auxiliary.preparation import LARGEST_START, START_MARGIN
 from .findings import Findings, Measured, ParityFinding
 
 _SIGMAS = 4.5

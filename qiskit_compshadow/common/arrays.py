@@ -1,9 +1,11 @@
-"""Array types, and bits that are packed as in a Qiskit `BitArray`."""
+"""Array types, helpers for sparse rows, and bits that are packed as in a Qiskit `BitArray`."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
@@ -25,3 +27,21 @@ def make_masks(positions: Sequence[Sequence[int]], num_bits: int) -> Bytes:
     size = -(-num_bits // 8)
     packed = b"".join(sum(1 << bit for bit in bits).to_bytes(size, "big") for bits in positions)
     return np.frombuffer(packed, dtype=np.uint8).reshape(-1, size)
+
+
+def by_entry(matrix: csr_array, by_row: NDArray[Any] | None = None) -> NDArray[Any]:
+    """For each stored entry of a sparse matrix, the number of its row, or that row's `by_row`."""
+    rows = np.arange(matrix.shape[0]) if by_row is None else by_row
+    return np.repeat(rows, np.diff(matrix.indptr), axis=-1)
+
+
+def row_maxima(matrix: csr_array, entries: Floats | None = None) -> Floats:
+    """The largest size in each row of a sparse matrix, or of `entries` in the place of its own."""
+    largest = np.zeros(matrix.shape[0])
+    np.maximum.at(largest, by_entry(matrix), np.abs(matrix.data) if entries is None else entries)
+    return largest
+
+
+def with_entries(matrix: csr_array, entries: Floats) -> csr_array:
+    """A sparse matrix that has `entries` in the places where `matrix` stores its own."""
+    return csr_array((entries, matrix.indices, matrix.indptr), shape=matrix.shape)

@@ -1,15 +1,18 @@
 """Questions about circuits that several stages ask."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
+import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import CircuitInstruction, Delay, Instruction
+from qiskit.circuit import CircuitInstruction, Delay, Instruction, Parameter, ParameterExpression
 from qiskit.transpiler import Target
 from qiskit.transpiler.preset_passmanagers import generate_translation_passmanager
 from qiskit.utils import apply_prefix
 
+from .arrays import Floats
+
 REGISTER = "compshadow"
-"""The classical register that the estimator reads. Its bit i is root i of the forest."""
+"""The classical register that the estimator reads. Its bit i is root i of the tail."""
 
 
 def walk(
@@ -95,3 +98,28 @@ def delay_seconds(delay: Delay, dt: float | None) -> float | None:
         if delay.unit == "dt"
         else apply_prefix(delay.duration, delay.unit)
     )
+
+
+def unused_name(name: str, parameters: Iterable[Parameter]) -> str:
+    """`name`, lengthened until that of no parameter starts with it."""
+    taken = [parameter.name for parameter in parameters]
+    while any(other.startswith(name) for other in taken):
+        name += "_"
+    return name
+
+
+def evaluate(angle: ParameterExpression | float, columns: Mapping[Parameter, Floats]) -> Floats:
+    """An expression at each row of its parameters' values. A constant comes back once."""
+    if isinstance(angle, Parameter):
+        return columns[angle]
+    if not isinstance(angle, ParameterExpression) or not angle.parameters:
+        return np.array([float(angle)])
+    parameters = list(angle.parameters)
+    rows = list(zip(*(columns[parameter].tolist() for parameter in parameters), strict=True))
+    values = {row: float(angle.bind(dict(zip(parameters, row, strict=True)))) for row in set(rows)}
+    return np.array([values[row] for row in rows])
+
+
+def by_parameter(circuit: QuantumCircuit, values: Floats) -> dict[Parameter, Floats]:
+    """The column of `values` for each of the circuit's parameters."""
+    return dict(zip(circuit.parameters, values.T, strict=True))

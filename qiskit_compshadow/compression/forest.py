@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
+
+from .tail import Tail, TailGate
 
 Cnot = tuple[int, int]
 """A CNOT, as (control, target)."""
@@ -30,32 +30,23 @@ class Tree(NamedTuple):
         return cls(qubit, (), (qubit,), (qubit,), 0)
 
 
-@dataclass(frozen=True)
-class Forest:
-    """Trees on disjoint qubits, in the order of their roots.
+class Forest(Tail):
+    """A tail that is made of trees on disjoint qubits, in the order of their roots.
 
     The paper's chain, a moved readout qubit, a depth-l circuit and direct readout (no gates) are
     all forests.
     """
 
-    trees: tuple[Tree, ...]
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    @cached_property
-    def _hash(self) -> int:
-        return hash(self.trees)
-
-    @classmethod
-    def of(cls, trees: Iterable[Tree]) -> Forest:
-        """The forest of these trees, each taken once."""
-        return cls(tuple(sorted(set(trees))))
+    def __init__(self, trees: Iterable[Tree]) -> None:
+        self.trees = tuple(sorted(set(trees)))
+        gates = (TailGate("cx", pair) for tree in self.trees for pair in tree.gates)
+        super().__init__(gates, (tree.root for tree in self.trees))
+        self.support = tuple(sorted(qubit for tree in self.trees for qubit in tree.support))
 
     @classmethod
     def direct(cls, qubits: Iterable[int]) -> Forest:
         """The forest that measures each qubit where it is."""
-        return cls.of(map(Tree.lone, qubits))
+        return cls(map(Tree.lone, qubits))
 
     @classmethod
     def from_parents(cls, parents: Mapping[int, int | None], support: Collection[int]) -> Forest:
@@ -71,35 +62,10 @@ class Forest:
             children[parent].append(qubit)
         wanted = set(support)
         trees = (_schedule(root, children, wanted) for root in children[None])
-        forest = cls.of(tree for tree in trees if tree.support)
+        forest = cls(tree for tree in trees if tree.support)
         if missed := wanted.difference(forest.support):
             raise ValueError(f"Qubits {sorted(missed)} have no path to a root; give each a parent.")
         return forest
-
-    @cached_property
-    def roots(self) -> tuple[int, ...]:
-        """The measured qubits."""
-        return tuple(tree.root for tree in self.trees)
-
-    @cached_property
-    def gates(self) -> tuple[Cnot, ...]:
-        """Every CNOT, in an order in which they can run."""
-        return tuple(gate for tree in self.trees for gate in tree.gates)
-
-    @cached_property
-    def support(self) -> tuple[int, ...]:
-        """The qubits whose parity the roots hold between them."""
-        return tuple(sorted(qubit for tree in self.trees for qubit in tree.support))
-
-    @cached_property
-    def qubits(self) -> tuple[int, ...]:
-        """The support and the relays."""
-        return tuple(sorted(qubit for tree in self.trees for qubit in tree.qubits))
-
-    @property
-    def depth(self) -> int:
-        """The number of CNOT layers."""
-        return max((tree.depth for tree in self.trees), default=0)
 
 
 def _schedule(root: int, children: Mapping[int | None, list[int]], support: set[int]) -> Tree:

@@ -33,6 +33,6 @@ def compression_circuit(num_qubits: int, j: int) -> QuantumCircuit:
         raise ValueError(f"j is {j!r}; give a whole number from 1 to 2**{num_qubits} - 1.")
     line = {qubit: qubit - 1 if qubit else None for qubit in range(num_qubits)}
     circuit = QuantumCircuit(int(num_qubits), name=f"U_{j}")
-    for control, target in Forest.from_parents(line, mask_qubits(int(j))).gates:
+    for control, target in Forest.from_parents(line, mask_qubits(int(j))).cnots:
         circuit.cx(control, target)
     return circuit

@@ -1,20 +1,21 @@
-"""Pauli twirls of a forest.
+"""Pauli twirls of a tail.
 
 Averaging over random Pauli layers turns any noise into a plain attenuation, but a few random layers
 leave a remainder. A balanced design chooses them so that every gate and every measurement sees each
 Pauli equally often, which cancels that remainder to first order with as few as 16 layers.
 
 A Pauli is coded as x + 2z, so 0 to 3 are I, X, Z, Y, and XOR multiplies them. The last axis of an
-array of Paulis runs over `Forest.qubits`.
+array of Paulis runs over `Tail.qubits`.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from random import Random
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .forest import Forest
+from .tail import Tail
 
 Paulis = NDArray[np.uint8]
 
@@ -27,17 +28,18 @@ def design_size(num_qubits: int, roots_per_term: int) -> int:
 
 
 def balanced_design(
-    forest: Forest, size: int, neighbours: Callable[[int], Iterable[int]], rng: np.random.Generator
+    tail: Tail, size: int, neighbours: Callable[[int], Iterable[int]], rng: np.random.Generator
 ) -> Paulis:
-    """Draw `size` Pauli layers that twirl each gate and each measurement of `forest` exactly.
+    """Draw `size` Pauli layers that twirl each gate and each measurement of `tail` exactly.
 
     Each wire has two vectors over GF(2), and instance s applies X or Z to it where the product of
     s with the vector is odd. The vectors are chosen at the measurements and carried backwards.
-    Going that way each gate meets at most one new wire, which gets vectors independent of its
-    partner's, so that the pair sees all 16 two-qubit Paulis equally often.
+    In a forest each gate then meets at most one new wire, which gets vectors independent of its
+    partner's, so that the pair sees all 16 two-qubit Paulis equally often. A gate between two
+    measured qubits may be balanced only in part.
 
     Args:
-        forest: The circuit to twirl.
+        tail: The circuit to twirl.
         size: From `design_size`. A smaller power of two still flips each root in half of the
             instances, which cancels asymmetric readout, and twirls the gates only in part.
         neighbours: Gives the qubits whose readout may disturb that of a qubit.
@@ -54,16 +56,16 @@ def balanced_design(
             pass
         return vector
 
-    x = _root_vectors(forest.roots, size, neighbours, draw)
+    x = _root_vectors(tail.roots, size, neighbours, draw)
     z = {root: outside({0, vector}) for root, vector in x.items()}
-    for control, target in reversed(forest.gates):
-        if control not in x:
-            span = {0, x[target], z[target], x[target] ^ z[target]}
-            x[control] = outside(span)
-            z[control] = outside(span | {x[control] ^ vector for vector in span})
-        x[target] ^= x[control]
-        z[control] ^= z[target]
-    vectors = np.array([(x[q], z[q]) for q in forest.qubits], dtype=np.uint8)
+    for name, qubits in reversed(tail.gates):
+        for wire, partner in zip(qubits, reversed(qubits), strict=True):
+            if wire not in x:
+                span = {0, x[partner], z[partner], x[partner] ^ z[partner]}
+                x[wire] = outside(span)
+                z[wire] = outside(span | {x[wire] ^ vector for vector in span})
+        _carry(x, z, name, qubits)
+    vectors = np.array([(x[q], z[q]) for q in tail.qubits], dtype=np.uint8)
     odd = np.bitwise_count(np.arange(size, dtype=np.uint8)[:, None, None] & vectors) & 1
     return odd[..., 0] | odd[..., 1] << 1
 
@@ -98,12 +100,24 @@ def repeat_design(design: Paulis, count: int, rng: np.random.Generator) -> Pauli
     return (design ^ offsets).reshape(-1, design.shape[1])
 
 
-def outcome_flips(forest: Forest, paulis: Paulis) -> NDArray[np.uint8]:
-    """Whether each layer flips each root: it does if it anticommutes with what the root reads.
+def outcome_flips(tail: Tail, paulis: Paulis) -> NDArray[np.uint8]:
+    """Shape (layers, roots): 1 where a layer of Paulis, put before the tail, flips a root."""
+    column = {qubit: index for index, qubit in enumerate(tail.qubits)}
+    x, z = paulis.T & 1, paulis.T >> 1
+    for name, qubits in tail.gates:
+        _carry(x, z, name, [column[qubit] for qubit in qubits])
+    return x[[column[root] for root in tail.roots]].T.astype(np.uint8)
 
-    Returns:
-        An array of zeros and ones, of shape (layers, roots).
-    """
-    columns = np.searchsorted(forest.qubits, [q for tree in forest.trees for q in tree.support])
-    starts = np.cumsum([0] + [len(tree.support) for tree in forest.trees[:-1]])
-    return np.bitwise_xor.reduceat(paulis[:, columns] & 1, starts, axis=1)
+
+def _carry(x: Any, z: Any, gate: str, wires: Sequence[int]) -> None:
+    """Move the X and Z parts of Paulis through a gate, in place. Both ways are alike."""
+    first, last = wires[0], wires[-1]
+    if gate == "cx":
+        x[last] ^= x[first]
+        z[first] ^= z[last]
+    elif gate == "s":
+        z[first] ^= x[first]
+    else:  # A Hadamard swaps the two.
+        differ = x[first] ^ z[first]
+        x[first] ^= differ
+        z[first] ^= differ

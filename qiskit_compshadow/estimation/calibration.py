@@ -1,4 +1,4 @@
-"""Calibrations, and the store that lets later runs reuse them."""
+"""Calibrations, and their store. The shots of any auxiliary measurement are kept as one."""
 
 from __future__ import annotations
 
@@ -18,18 +18,18 @@ class CalibrationKey(NamedTuple):
     """What a calibration is of. One can stand in for another only if their keys are equal.
 
     Attributes:
-        forest: A digest of the gates and the measured qubits.
+        identity: A digest of `AuxiliaryMeasurement.identity`.
         conditions: A digest of the errors that the device reports on those qubits, and of the
             options that change how the circuit runs.
     """
 
-    forest: str
+    identity: str
     conditions: str
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """The shots of a forest on |0...0>. They are kept whole, to serve any parity of its roots.
+    """The shots of an auxiliary measurement. They are kept whole, to serve any later term.
 
     Attributes:
         key: What it is of.
@@ -59,7 +59,7 @@ def _size(calibration: Calibration) -> int:
 
 
 class CalibrationStore:
-    """The latest calibration of each forest. The least used go when they fill too much memory."""
+    """The latest calibration of each key. The least used go when they fill too much memory."""
 
     def __init__(self, calibrations: Iterable[Calibration] = ()) -> None:
         self._kept: LRUCache[CalibrationKey, Calibration] = LRUCache(_MAX_BYTES, _size)

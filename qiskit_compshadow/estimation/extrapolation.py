@@ -17,12 +17,13 @@ from scipy.special import chdtrc
 
 from ..common.arrays import Floats
 from ..option_groups import free_parameters
+from .unseen import SIGMAS
 
 _FALSE_ALARM = 1e-3
 """How often a true model may be rejected for any value of a pub."""
 
-_SIGMAS = 3
 _STEPS = 60
+"""Of the fit of one exponential. It nearly always settles in a tenth of them."""
 
 
 Mixtures = tuple[tuple[tuple[float, float], ...], ...]
@@ -73,6 +74,10 @@ class FittedModel(NamedTuple):
     chance: Floats
     determined: np.ndarray
 
+    def at(self, points: slice) -> FittedModel:
+        """The same fit, at just these of its points."""
+        return FittedModel(self.values[:, points], self.slopes[:, points], *self[2:])
+
     def stds(self, covariance: Floats) -> Floats:
         """Those of `values`, to first order."""
         variances = np.einsum("vpf,vfg,vpg->vp", self.slopes, covariance, self.slopes)
@@ -83,13 +88,13 @@ class ExtrapolationOutcome(NamedTuple):
     """The outcome for each of some values.
 
     Attributes:
-        best: The chosen model of each value, at zero noise.
+        at_zero: The chosen model of each value, at zero noise.
         chosen: Its name.
         doubtful: Whether the data supports no model.
         curves: Each model at the points that were asked for.
     """
 
-    best: FittedModel
+    at_zero: FittedModel
     chosen: np.ndarray
     doubtful: np.ndarray
     curves: list[FittedModel]
@@ -123,20 +128,17 @@ def extrapolate(
         stds = np.array([curve.stds(covariance)[:, 0] for curve in curves])
     usable = np.array([curve.determined for curve in curves])
     # A value a little past its bound is the model's error, and is shown rather than hidden.
-    usable &= np.abs(zero) <= 1.1 * bounds + _SIGMAS * stds
+    usable &= np.abs(zero) <= 1.1 * bounds + SIGMAS * stds
     usable[-1] = False
     chance = np.where(usable, [curve.chance for curve in curves], -1)
     good = chance > _FALSE_ALARM / max(len(data), 1)
     closest = np.where(usable.any(axis=0), chance.argmax(axis=0), len(models))
     choice = np.where(good.any(axis=0), good.argmax(axis=0), closest)
     rows = np.arange(len(data))
-    best = FittedModel(*(np.array(field)[choice, rows] for field in zip(*curves, strict=True)))
-    return ExtrapolationOutcome(
-        best._replace(values=best.values[:, :1], slopes=best.slopes[:, :1]),
-        np.array(names)[choice],
-        np.asarray(~good.any(axis=0)),
-        [own._replace(values=own.values[:, 1:], slopes=own.slopes[:, 1:]) for own in curves[:-1]],
-    )
+    chosen = FittedModel(*(np.array(field)[choice, rows] for field in zip(*curves, strict=True)))
+    asked = [curve.at(slice(1, None)) for curve in curves[:-1]]
+    doubtful = np.asarray(~good.any(axis=0))
+    return ExtrapolationOutcome(chosen.at(slice(1)), np.array(names)[choice], doubtful, asked)
 
 
 def _whitening(covariance: Floats) -> Floats:
@@ -162,7 +164,7 @@ def _fit(name: str, design: _Design, data: Floats, whiten: Floats, at: Floats) -
         values, gradient = _exponentials(parameters, at)
         inverse = _solver(whiten @ jacobian)
         # Where an amplitude is lost in its noise, the rate means nothing and the fit can run wild.
-        margins = _SIGMAS * np.sqrt((inverse**2).sum(axis=2))
+        margins = SIGMAS * np.sqrt((inverse**2).sum(axis=2))
         determined &= (np.abs(parameters[:, ::2]) > margins[:, ::2]).all(axis=1)
         # A value that grows with the noise is a difference of decays, and bends the other way.
         determined &= (parameters[:, 1::2] > -margins[:, 1::2]).all(axis=1)
@@ -204,7 +206,7 @@ def _fit_exponentials(count: int, design: _Design, data: Floats, whiten: Floats)
     rate = -np.log(ratio) / max(factors[second] - factors[first], 0.1)
     amplitude = data[:, first] * np.exp(rate * factors[first]) / count
     rates = [rate] if count == 1 else [rate / 2, 2 * rate + 0.01]
-    parameters = np.column_stack([own for b in rates for own in (amplitude, b)])
+    parameters = np.column_stack([column for b in rates for column in (amplitude, b)])
     length = np.ones((len(data), 1))
     for _ in range(_STEPS * count**2):
         fitted, jacobian = design.exponentials(parameters)

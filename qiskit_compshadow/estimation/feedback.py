@@ -1,6 +1,4 @@
-"""Tells the planner what a finished run has shown, for later runs of the same observables."""
-
-from __future__ import annotations
+"""Sums up what a finished run has shown, for the planning of later runs."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -8,48 +6,68 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..compression.forest import Forest
 from ..planning.run_plan import PlannedSweep, RunPlan
-from ..planning.sharing.learning import SettingMoments, SweepFeedback, wants_covariance
-from .samples import CircuitOutcomes
-from .values import PubEstimates, RunEstimates
+from ..planning.sharing.history import SettingMoments, SweepFeedback
+from .recipe import CircuitContribution, EstimationRecipe
+from .results import ResultBuilder
+
+_FEW_OBSERVABLES = 4
+_MOST_CORRELATIONS = 3_000_000
+"""Past either of these, only variances are learned, or planning would take seconds."""
 
 
-def report_back(plan: RunPlan, outcomes: Sequence[CircuitOutcomes], found: RunEstimates) -> None:
-    """Add a run to the history of each of its sets of observables."""
-    calibrations = {forest: i for i, forest in enumerate([*plan.calibrations, *plan.reused])}
-    runs, start = defaultdict(list), len(plan.calibrations)
-    for own in plan.sweeps:
-        data, start = outcomes[start : start + len(own.shots)], start + len(own.shots)
-        runs[own.planner].append(_observe(own, data, found.parts(own.sweep.pub), calibrations))
-    for planner, run in runs.items():
-        planner.learn(run)
+def run_feedback(
+    plan: RunPlan, recipe: EstimationRecipe, results: ResultBuilder
+) -> dict[str, list[SweepFeedback]]:
+    """That of each sweep, by the `key` of its observables."""
+    parts = {part.circuit: part for pub in recipe.pubs for part in pub.contributions}
+    feedback = defaultdict(list)
+    for planned, circuits in plan.circuits_by_sweep().items():
+        of_sweep = [parts[circuit] for circuit in circuits]
+        feedback[planned.planner.key].append(_sweep_feedback(planned, of_sweep, results))
+    return feedback
 
 
-def _observe(
-    own: PlannedSweep,
-    outcomes: Sequence[CircuitOutcomes],
-    parts: PubEstimates,
-    calibrations: dict[Forest, int],
+def _sweep_feedback(
+    planned: PlannedSweep, parts: Sequence[CircuitContribution], results: ResultBuilder
 ) -> SweepFeedback:
-    goal, coverage, cells = own.allocation.goal, own.allocation.coverage, own.sweep.cells
+    goal, coverage, cells = (
+        planned.allocation.goal,
+        planned.allocation.coverage,
+        planned.sweep.cells,
+    )
+    estimates = results.estimates.parts(planned.sweep.pub)
+    outcomes = [results.samples[part.circuit] for part in parts]
     shots = np.array([circuit.shots for circuit in outcomes], dtype=float)  # With any top-up.
-    wanted = wants_covariance(goal, coverage, shots * len(cells))
-    to_goal = (parts.scale[cells] / goal.unit) ** 2
+    to_goal = (estimates.scale[cells] / goal.unit) ** 2
+    moments, sources = {}, {}
+    for setting, part, circuit, with_covariance in zip(
+        coverage.settings, parts, outcomes, _worth_a_covariance(planned, shots), strict=True
+    ):
+        moments[setting] = SettingMoments(*circuit.moments(setting.masks, with_covariance))
+        if part.calibration is not None:
+            sources[setting.tail.calibration] = estimates.calibrations[part.calibration]
     calibration_variance = {}
-    for forest in coverage.forests:
-        if (noise := parts.calibrations.get(calibrations.get(forest, -1))) is not None:
-            place = np.searchsorted(noise.cells, cells).clip(max=len(noise.cells) - 1)
-            variance = np.where(noise.cells[place] == cells, noise.variance[place], 0) * to_goal
-            calibration_variance[forest] = csr_array(noise.shots * variance.max(axis=0)[None])
+    for tail, noise in sources.items():
+        place = np.searchsorted(noise.cells, cells).clip(max=len(noise.cells) - 1)
+        variance = np.where(noise.cells[place] == cells, noise.variance[place], 0) * to_goal
+        calibration_variance[tail] = csr_array(noise.shots * variance.max(axis=0)[None])
     return SweepFeedback(
+        goal=goal,
         coverage=coverage,
         shots=shots,
-        split=own.split,
-        moments=[
-            SettingMoments(*circuit.moments(setting.masks, whole))
-            for circuit, setting, whole in zip(outcomes, coverage.settings, wanted, strict=True)
-        ],
-        data_variance=(parts.shot_noise[cells] * to_goal).max(axis=0) / own.sweep.share,
+        split=planned.split,
+        moments=moments,
+        data_variance=(estimates.shot_noise[cells] * to_goal).max(axis=0) / planned.sweep.share,
         calibration_variance=calibration_variance,
     )
+
+
+def _worth_a_covariance(planned: PlannedSweep, shots: np.ndarray) -> np.ndarray:
+    """Mark those settings, the ones of most shots first. It helps only to split a coefficient."""
+    coverage, observables = planned.allocation.coverage, len(planned.allocation.goal.unit)
+    sizes, order = np.diff(coverage.starts), np.argsort(-shots, kind="stable")
+    wanted = np.zeros(len(sizes), dtype=bool)
+    if observables <= _FEW_OBSERVABLES and len(coverage.term) > coverage.num_terms:
+        wanted[order] = np.cumsum(sizes[order] ** 2) * observables <= _MOST_CORRELATIONS
+    return wanted & (sizes > 1)

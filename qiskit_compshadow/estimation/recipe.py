@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import count, pairwise
+from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from ..common.arrays import Bytes, Floats, Indices
-from ..compression.forest import Forest
+from ..common.grouping import grouped
+from ..compression.tail import Tail
 from ..inputs.pubs import ParsedPub
 from ..inputs.states import NativeStateCircuit
 from ..inputs.sweeps import ObservableSweep
 from ..option_groups import ZneOptions
 from ..options import CompShadowOptions
-from ..planning.planner import target_precision
-from ..planning.preparation import PreparationErrorQubits
-from ..planning.run_plan import Calibrated, PlannedSweep, RunPlan
+from ..planning.auxiliary import AuxiliaryMeasurement
+from ..planning.requests import target_precision
+from ..planning.run_plan import PlannedSweep, RunPlan
 from .calibration import Calibration, PendingCalibration
 from .extrapolation import Mixtures
 from .reuse import CalibrationFinder
@@ -38,7 +41,7 @@ class CircuitContribution:
         masks: The measured bits whose parity is each term.
         labels: Each term, as the user wrote it.
         roots: The measured qubits.
-        supports: If preparation errors are taken out: the terms' qubits that each root reads.
+        supports: If the run has a shared measurement: the terms' qubits that each root reads.
     """
 
     circuit: int
@@ -68,8 +71,8 @@ class ExtrapolationRecipe(NamedTuple):
     mixtures: Mixtures = ()
 
 
-class PreparationErrorSource(NamedTuple):
-    """Which of a recipe's calibrations measures preparation errors, and of which qubits."""
+class SharedSource(NamedTuple):
+    """Which of a recipe's calibrations is a shared measurement, and the qubits of its tail."""
 
     calibration: int
     qubits: tuple[int, ...]
@@ -102,68 +105,87 @@ class PubRecipe:
 
 @dataclass(frozen=True, eq=False)
 class EstimationRecipe:
-    """The pubs of a run, and the calibrations that they are divided by."""
+    """How to read the bits of a run.
+
+    Attributes:
+        pubs: Each of them.
+        calibrations: Its auxiliary measurements of every kind, new or stored.
+        shared: Those of them that correct all the data, by the name of their kind.
+    """
 
     pubs: list[PubRecipe]
     calibrations: list[PendingCalibration | Calibration]
-    preparation: PreparationErrorSource | None = None
+    shared: Mapping[str, Sequence[SharedSource]]
+
+    @cached_property
+    def shared_calibrations(self) -> list[int]:
+        """The indices of those."""
+        return [source.calibration for kind in self.shared.values() for source in kind]
+
+    def sources(self, part: CircuitContribution) -> list[int]:
+        """The calibrations that correct a data circuit: that of its tail, and each shared one."""
+        shared = self.shared_calibrations
+        return shared if part.calibration is None else [part.calibration, *shared]
+
+    def new_circuits(self) -> dict[int, int]:
+        """The circuit of each calibration that the run takes itself."""
+        sources = enumerate(self.calibrations)
+        return {
+            i: source.circuit for i, source in sources if isinstance(source, PendingCalibration)
+        }
 
 
 def write_recipe(
     pubs: Sequence[ParsedPub], plan: RunPlan, stored: CalibrationFinder, options: CompShadowOptions
 ) -> EstimationRecipe:
-    """Say how to read the circuits of `plan`: first its calibrations, and then its measurements."""
-    now = time.time()
-    sources: dict[Calibrated, PendingCalibration | Calibration] = {
-        forest: PendingCalibration(stored.key(forest), now, circuit)
-        for circuit, forest in enumerate(plan.calibrations)
-    }
-    sources.update((f, found) for f in plan.reused if (found := stored.find(f)) is not None)
-    preparation = None
-    if plan.preparation is not None:
-        subject, last = plan.preparation.prepared, len(plan.calibrations) + len(plan.measurements)
-        found = None if plan.preparation.sets else stored.find(subject)
-        preparation = PreparationErrorSource(len(sources), subject.qubits)
-        sources[subject] = found or PendingCalibration(stored.key(subject), now, last)
-    place = {forest: index for index, forest in enumerate(sources)}
-    contributions: list[list[CircuitContribution]] = [[] for _ in pubs]
-    circuits = count(len(plan.calibrations))
-    for own in plan.sweeps:
-        settings = own.allocation.coverage.settings
-        # An ancilla starts the same in data and calibration, so its error cancels by itself.
-        prepared = set(PreparationErrorQubits.of(own.sweep.terms).qubits) if preparation else None
-        for setting, (observables, weights) in zip(settings, _by_setting(own), strict=True):
-            contributions[own.sweep.pub].append(
-                CircuitContribution(
-                    circuit=next(circuits),
-                    calibration=place.get(setting.forest),
-                    cells=own.sweep.cells[:, observables],
-                    weights=weights * own.sweep.share,
-                    masks=setting.masks,
-                    labels=own.sweep.names(setting.terms),
-                    roots=setting.forest.roots,
-                    supports=_supports(setting.forest, prepared) if prepared else (),
-                )
+    """Say how to read the circuits of `plan`."""
+    sources, now = dict[AuxiliaryMeasurement, PendingCalibration | Calibration](), time.time()
+    for circuit, (role, _) in enumerate(plan.circuits):
+        if isinstance(role, AuxiliaryMeasurement):
+            sources[role] = PendingCalibration(stored.key(role), now, circuit)
+    sources.update((subject, old) for subject in plan.reused if (old := stored.find(subject)))
+    subjects = sorted(sources, key=lambda subject: subject.shared)
+    calibration_of, shared = dict[Tail, int](), defaultdict(list)
+    for index, subject in enumerate(subjects):
+        if subject.shared:
+            shared[subject.name].append(SharedSource(index, subject.tail.qubits))
+        else:
+            calibration_of[subject.tail] = index
+    contributions = defaultdict(list)
+    for planned, circuits in plan.circuits_by_sweep().items():
+        sweep, observed = planned.sweep, set[int]().union(*(t.qubits for t in planned.sweep.terms))
+        for circuit, (observables, weights) in zip(circuits, _by_setting(planned), strict=True):
+            setting = plan.data[circuit].setting
+            contribution = CircuitContribution(
+                circuit=circuit,
+                calibration=calibration_of.get(setting.tail.calibration),
+                cells=sweep.cells[:, observables],
+                weights=weights * sweep.share,
+                masks=setting.masks,
+                labels=sweep.names(setting.terms),
+                roots=setting.tail.roots,
+                supports=_supports(setting.tail.calibration, observed) if shared else (),
             )
-    sweeps: list[list[ObservableSweep]] = [[] for _ in pubs]
-    for own in plan.sweeps:
-        sweeps[own.sweep.pub].append(own.sweep)
+            contributions[sweep.pub].append(contribution)
+    sweeps = grouped((planned.sweep for planned in plan.sweeps), lambda sweep: sweep.pub)
+    zne = options.resilience.zne if options.extrapolates else None
     recipes = [
         PubRecipe(
-            pub.constants,
-            parts,
-            target_precision(pub.precision, options),
-            pub.metadata,
-            _extrapolation(measured, options.resilience.zne) if options.extrapolates else None,
-            options.promises_precision(pub.precision) and not plan.capped,
+            constants=pub.constants,
+            contributions=contributions[index],
+            precision=target_precision(pub.precision, options),
+            circuit_metadata=pub.metadata,
+            extrapolation=None if zne is None else _extrapolation(sweeps.get(index, []), zne),
+            promised=options.promises_precision(pub.precision) and not plan.capped,
         )
-        for pub, parts, measured in zip(pubs, contributions, sweeps, strict=True)
+        for index, pub in enumerate(pubs)
     ]
-    return EstimationRecipe(recipes, list(sources.values()), preparation)
+    return EstimationRecipe(recipes, [sources[subject] for subject in subjects], dict(shared))
 
 
-def _supports(forest: Forest, prepared: set[int]) -> tuple[tuple[int, ...], ...]:
-    return tuple(tuple(q for q in tree.support if q in prepared) for tree in forest.trees)
+def _supports(tail: Tail, observed: set[int]) -> tuple[tuple[int, ...], ...]:
+    """An ancilla is left out: it starts the same in data and calibration, so its errors cancel."""
+    return tuple(tuple(q for q in parity if q in observed) for parity in tail.parities)
 
 
 def _extrapolation(sweeps: Sequence[ObservableSweep], zne: ZneOptions) -> ExtrapolationRecipe:
@@ -176,17 +198,17 @@ def _extrapolation(sweeps: Sequence[ObservableSweep], zne: ZneOptions) -> Extrap
         for shares, asked in zip(reached, zne.factors, strict=True)
     )
     factors = tuple(round(sum(f * share for f, share in mixture), 6) for mixture in mixtures)
-    points = zne.extrapolated_noise_factors
     mixed = any(len(mixture) > 1 for mixture in mixtures)
-    return ExtrapolationRecipe(
-        factors, zne.models, (0.0, *factors) if points == "auto" else points, mixtures * mixed
-    )
+    points = zne.extrapolated_noise_factors
+    if points == "auto":
+        points = (0.0, *factors)
+    return ExtrapolationRecipe(factors, zne.models, points, mixtures if mixed else ())
 
 
-def _by_setting(own: PlannedSweep) -> Iterator[tuple[Indices, csr_array]]:
+def _by_setting(planned: PlannedSweep) -> Iterator[tuple[Indices, csr_array]]:
     """For each setting: the observables that draw on it, and their weights on its terms."""
-    by_reading = own.split.tocsc()
-    for start, stop in pairwise(own.allocation.coverage.starts.tolist()):
+    by_reading = planned.split.tocsc()
+    for start, stop in pairwise(planned.allocation.coverage.starts.tolist()):
         edges = by_reading.indptr[start : stop + 1]
         entries = slice(edges[0], edges[-1])
         observables, rows = np.unique(by_reading.indices[entries], return_inverse=True)

@@ -11,8 +11,7 @@ from qiskit.primitives.containers import DataBin, PrimitiveResult, PubResult
 
 from ..common.arrays import Floats
 from ..exceptions import warn
-from .calibration import PendingCalibration
-from .doubts import warn_of_excitation, warn_of_missed_precision, warn_of_wrong_starts
+from .corrections import AuxiliaryKinds
 from .extrapolation import ExtrapolationOutcome, extrapolate
 from .recipe import EstimationRecipe, ExtrapolationRecipe
 from .samples import CircuitOutcomes
@@ -20,6 +19,9 @@ from .values import RunEstimates
 
 MAX_COVARIANCE_SIZE = 5000
 """The most values in a pub whose covariance matrix is formed."""
+
+PRECISION_SLACK = 1.2
+"""A std within this factor of the precision meets it. A std is itself only an estimate."""
 
 
 class ResultBuilder:
@@ -31,30 +33,38 @@ class ResultBuilder:
     """
 
     def __init__(
-        self, recipe: EstimationRecipe, samples: Sequence[CircuitOutcomes], progress: bool = False
+        self,
+        recipe: EstimationRecipe,
+        samples: Sequence[CircuitOutcomes],
+        kinds: AuxiliaryKinds,
+        progress: bool = False,
     ) -> None:
         self._recipe, self.samples = recipe, samples
-        self.estimates = RunEstimates(recipe, samples, progress)
+        self.estimates = RunEstimates(recipe, samples, kinds, progress)
         self._extrapolated = cache(self._extrapolate)
 
     def result(self) -> PrimitiveResult:
         """The result of the run."""
-        self.estimates.warn_of_lost_signal()
-        calibrations = self._recipe.calibrations
+        pubs, corrections = self._recipe.pubs, self.estimates.corrections.values()
+        if lost := set[int]().union(*(correction.lost_qubits() for correction in corrections)):
+            warn(
+                f"The calibration factor of the parity read on physical qubits {sorted(lost)} "
+                "cannot be told from zero, so the values that use it, and their stds, mean "
+                "little. Spend more shots, or move the circuit or readout_qubit to better qubits."
+            )
         spent = [samples.bits[..., 0].size for samples in self.samples]
-        pending = [own.circuit for own in calibrations if isinstance(own, PendingCalibration)]
+        taken = self._recipe.new_circuits().values()
         metadata: dict[str, Any] = {
             "version": 2,
             "total_shots": sum(spent),
-            "calibration_shots": sum(spent[circuit] for circuit in pending),
-            "reused_calibrations": len(calibrations) - len(pending),
+            "calibration_shots": sum(spent[circuit] for circuit in taken),
+            "reused_calibrations": len(self._recipe.calibrations) - len(taken),
         }
-        if (found := self.estimates.preparation) is not None:
-            metadata["preparation_errors"] = found.probabilities
-            metadata["preparation_error_stds"] = found.stds
-        for zne in (pub.extrapolation for pub in self._recipe.pubs[:1] if pub.extrapolation):
+        for correction in corrections:
+            metadata.update(correction.metadata())
+        if pubs and (zne := pubs[0].extrapolation):
             metadata["resilience"] = {"zne_mitigation": True, "zne": _settings(zne)}
-        return PrimitiveResult(list(map(self._pub_result, range(len(self._recipe.pubs)))), metadata)
+        return PrimitiveResult([self._pub_result(index) for index in range(len(pubs))], metadata)
 
     def covariance(self, index: int) -> Floats:
         """The covariance of the flattened values of pub `index`."""
@@ -67,7 +77,7 @@ class ResultBuilder:
         covariance = self.estimates.covariance(index)
         if pub.extrapolation is None:
             return covariance
-        slopes = self._extrapolated(index, pub.extrapolation).best.slopes[:, 0]
+        slopes = self._extrapolated(index, pub.extrapolation).at_zero.slopes[:, 0]
         return np.einsum("af,afbg,bg->ab", slopes, covariance.reshape(slopes.shape * 2), slopes)
 
     def stds(self, index: int) -> Floats:
@@ -75,21 +85,27 @@ class ResultBuilder:
         pub, parts = self._recipe.pubs[index], self.estimates.parts(index)
         if pub.extrapolation is None:
             return np.sqrt(parts.variance) * parts.scale
-        best = self._extrapolated(index, pub.extrapolation).best
+        at_zero = self._extrapolated(index, pub.extrapolation).at_zero
         covariance = self.estimates.across_noise_factors(index)
-        return best.stds(covariance)[:, 0] * parts.scale[:: pub.noise_factors]
+        return at_zero.stds(covariance)[:, 0] * parts.scale[:: pub.noise_factors]
 
     def _warn_of_doubts(self, index: int) -> None:
         pub, parts = self._recipe.pubs[index], self.estimates.parts(index)
         stds = self.stds(index)
-        if pub.promised:
-            warn_of_missed_precision(index, stds, pub.precision)
-        if (errors := self.estimates.preparation) is not None:
-            at_least_noise = slice(pub.least_noise, None, pub.noise_factors)
-            slopes = (parts.preparation_slopes * parts.scale[:, None])[at_least_noise]
-            warn_of_excitation(index, stds, slopes, errors)
-            if pub.extrapolation is not None:
-                warn_of_wrong_starts(index, stds, slopes, errors)
+        if pub.promised and stds.max(initial=0) > PRECISION_SLACK * pub.precision:
+            warn(
+                f"In pub {index}, a std is {stds.max():.2g}, and the precision asked was "
+                f"{pub.precision:g}. Its terms move together, or the device is noisier than "
+                "planned for. stds is right. Ask for a finer precision, or run the pub again, as "
+                "an adaptive estimator learns its size."
+            )
+        for source in parts.calibrations.keys() & self._recipe.shared_calibrations:
+            noise, correction = parts.calibrations[source], self.estimates.corrections[source]
+            slopes = np.zeros((len(parts.scale), noise.slopes.shape[1]))
+            slopes[noise.cells] = noise.slopes.toarray() * parts.scale[noise.cells, None]
+            at_least_noise = slopes[pub.least_noise :: pub.noise_factors]
+            for doubt in correction.doubts(index, stds, at_least_noise, bool(pub.extrapolation)):
+                warn(doubt)
 
     def _pub_result(self, index: int) -> PubResult:
         self._warn_of_doubts(index)
@@ -132,23 +148,23 @@ class ResultBuilder:
         )
 
     def _extrapolated_fields(self, index: int, zne: ExtrapolationRecipe) -> dict[str, Floats]:
-        pub, found = self._recipe.pubs[index], self._extrapolated(index, zne)
-        if found.doubtful.any():
+        pub, outcome = self._recipe.pubs[index], self._extrapolated(index, zne)
+        if outcome.doubtful.any():
             warn(
-                f"In pub {index}, no extrapolator fits {found.doubtful.sum()} of the "
-                f"{found.doubtful.size} values, so they may be off by far more than stds. They "
-                f"are from {sorted(set(found.chosen[found.doubtful].tolist()))}. Look at "
+                f"In pub {index}, no extrapolator fits {outcome.doubtful.sum()} of the "
+                f"{outcome.doubtful.size} values, so they may be off by far more than stds. They "
+                f"are from {sorted(set(outcome.chosen[outcome.doubtful].tolist()))}. Look at "
                 "evs_noise_factors, and try smaller noise factors or another extrapolator."
             )
         covariance, shape = self.estimates.across_noise_factors(index), pub.constants.shape
         unit = self.estimates.parts(index).scale[:: pub.noise_factors]
-        constants, each = pub.constants.ravel(), (*shape, len(found.curves), len(zne.points))
+        constants, each = pub.constants.ravel(), (*shape, len(outcome.curves), len(zne.points))
         with np.errstate(all="ignore"):  # A model that was not chosen may have diverged.
-            values = np.stack([curve.values for curve in found.curves], axis=1)
-            stds = np.stack([curve.stds(covariance) for curve in found.curves], axis=1)
-            values, stds = (own * unit[:, None, None] for own in (values, stds))
+            values = np.stack([curve.values for curve in outcome.curves], axis=1)
+            stds = np.stack([curve.stds(covariance) for curve in outcome.curves], axis=1)
+            values, stds = values * unit[:, None, None], stds * unit[:, None, None]
         return {
-            "evs": (found.best.values[:, 0] * unit + constants).reshape(shape),
+            "evs": (outcome.at_zero.values[:, 0] * unit + constants).reshape(shape),
             "stds": self.stds(index).reshape(shape),
             "evs_extrapolated": (values + constants[:, None, None]).reshape(each),
             "stds_extrapolated": stds.reshape(each),

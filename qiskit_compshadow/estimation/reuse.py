@@ -6,13 +6,10 @@ import time
 from typing import Any, NamedTuple, Self
 
 from ..common.hashing import digest
-from ..compression.forest import Forest
 from ..options import CompShadowOptions
-from ..planning.preparation import PreparationErrorQubits
-from ..planning.run_plan import Calibrated
+from ..planning.auxiliary import AuxiliaryMeasurement
+from ..planning.device import Device
 from ..simulation.noise.identity import channel_fingerprint
-from ..transpiler.templates import TemplateBuilder
-from ..transpiler.twirled import pads
 from .calibration import Calibration, CalibrationKey, CalibrationStore
 
 
@@ -45,7 +42,7 @@ class CalibrationFinder:
     def __init__(
         self,
         store: CalibrationStore,
-        templates: TemplateBuilder,
+        device: Device,
         conditions: list[Any],
         options: CompShadowOptions,
         rule: ReuseRule,
@@ -53,32 +50,25 @@ class CalibrationFinder:
     ) -> None:
         """A calibration's key has the runner's `conditions`, and the user's Aer `noise_model`."""
         self._noise_model = noise_model
-        self._store, self._templates, self._options = store, templates, options
+        self._store, self._device, self._options = store, device, options
         self._conditions, self._rule = digest([conditions, options.twirling.design]), rule
-        self._found: dict[Calibrated, Calibration | None] = {}
+        self._found: dict[AuxiliaryMeasurement, Calibration | None] = {}
 
-    def key(self, forest: Calibrated) -> CalibrationKey:
-        """The key of a calibration of `forest` that is taken in this run."""
-        if isinstance(forest, PreparationErrorQubits):
-            subject = digest(["preparation", forest.qubits])
-            return CalibrationKey(subject, self._conditions_of(Forest.direct(forest.qubits)))
-        turned = self._templates.turned(forest, pads(self._options))
-        subject = digest([forest.gates, forest.roots, sorted(turned)])
-        return CalibrationKey(subject, self._conditions_of(forest))
+    def key(self, subject: AuxiliaryMeasurement) -> CalibrationKey:
+        """The key that `subject` has if it is taken in this run."""
+        reported = self._device.reported_errors(subject.tail)
+        channels = channel_fingerprint(self._noise_model, subject.tail.qubits)
+        identity = subject.identity(self._device, self._options)
+        return CalibrationKey(digest(identity), digest([self._conditions, reported, *channels]))
 
-    def _conditions_of(self, forest: Forest) -> str:
-        reported = self._templates.device.reported_errors(forest)
-        channels = channel_fingerprint(self._noise_model, forest.qubits)
-        return digest([self._conditions, reported, *channels])
+    def find(self, subject: AuxiliaryMeasurement) -> Calibration | None:
+        """The stored calibration that could serve for `subject`."""
+        if subject not in self._found:
+            stored = self._store.find(self.key(subject))
+            self._found[subject] = stored if stored and self._rule.allows(stored) else None
+        return self._found[subject]
 
-    def find(self, forest: Calibrated) -> Calibration | None:
-        """The stored calibration that could serve for `forest`."""
-        if forest not in self._found:
-            found = self._store.find(self.key(forest))
-            self._found[forest] = found if found and self._rule.allows(found) else None
-        return self._found[forest]
-
-    def shots(self, forest: Calibrated) -> int:
+    def shots(self, subject: AuxiliaryMeasurement) -> int:
         """Its shots, or 0 if there is none."""
-        found = self.find(forest)
-        return 0 if found is None else found.samples.shots
+        stored = self.find(subject)
+        return 0 if stored is None else stored.samples.shots

@@ -9,8 +9,11 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..common.arrays import Bytes, Floats, make_masks, unpack_bits
+from ..common.arrays import Bytes, Floats, make_masks, row_maxima, unpack_bits
 from .samples import CircuitOutcomes, parities
+
+SIGMAS = 3
+"""A number that is this many stds from zero is taken to be real."""
 
 _ENOUGH_SURPRISES = 5
 """An outcome that has gone its rarer way so often shows its own variance well enough."""
@@ -35,8 +38,7 @@ def surprise_of_sums(means: Floats, variances: Floats, weights: csr_array, shots
     One shot may flip every term that has seldom varied. Or the terms may vary and so far have
     cancelled, and one shot may flip the largest on its own.
     """
-    largest = np.maximum.reduceat(np.abs(weights.data), weights.indptr[:-1])
-    alone = surprise_by_variance(variances, 2 * largest / shots)
+    alone = surprise_by_variance(variances, 2 * row_maxima(weights) / shots)
     if not (by_term := surprise(means, shots)).any():
         return alone
     return np.maximum(alone, (abs(weights) @ by_term.T).T)

@@ -1,19 +1,17 @@
 """Mitigated values, with error bars that count every source of scatter.
 
-A term's value is its mean parity in the data, over its mean parity in the calibration, times what
-preparation errors took from that calibration. To first order the error of a weighted sum of such
-ratios is a weighted sum of the errors of the means. Each circuit is independent of the others. So
-each adds the variance of its own part of that sum, taken shot by shot, which counts the covariance
-of terms that share shots.
+A term's value is its mean parity in the data, times a factor from each auxiliary measurement that
+serves it. To first order the error of a weighted sum of such products is a weighted sum of the
+errors of the means. Each circuit is independent of the others. So each adds the variance of its own
+part of that sum, taken shot by shot, which counts the covariance of terms that share shots.
 
-A pub's values are flat here. Under extrapolation, each comes once for each noise factor.
+A pub's values are flat here, and are called cells. Under extrapolation, each value has a cell for
+each noise factor.
 """
-
-from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cache
 from itertools import combinations_with_replacement
 from typing import NamedTuple
@@ -21,31 +19,23 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..common.arrays import Floats, Indices, unpack_bits
+from ..common.arrays import Floats, Indices, by_entry, row_maxima, with_entries
 from ..common.progress import progress_bar
-from ..exceptions import warn
 from .calibration import PendingCalibration
-from .factors import CalibrationFactors
-from .preparation import PreparationErrors, estimate_preparation
+from .corrections import AuxiliaryKinds, Correction, TermFactors
 from .recipe import CircuitContribution, EstimationRecipe, PubRecipe
 from .samples import CircuitOutcomes
-from .unseen import (
-    readout_asymmetries,
-    surprise,
-    surprise_by_variance,
-    surprise_of_sums,
-    twirl_remainders,
-)
+from .unseen import readout_asymmetries, surprise_of_sums, twirl_remainders
 
 
 class CalibrationVariance(NamedTuple):
-    """What a calibration adds to the variance of some values of a pub.
+    """What an auxiliary measurement adds to the variance of some cells of a pub.
 
     Attributes:
-        cells: Those values, in ascending order.
-        slopes: Shape (cells, the calibration's masks): how they move with its factors.
+        cells: In ascending order.
+        slopes: Shape (cells, parameters): how they move with its parameters.
         variance: For each of them.
-        shots: The calibration's.
+        shots: The measurement's.
     """
 
     cells: Indices
@@ -65,8 +55,6 @@ class PubEstimates(NamedTuple):
         shot_noise: That, without what the twirl leaves.
         rare_outcomes: What is allowed for outcomes that have seldom or never varied.
         calibrations: What each adds to that, by its index in the recipe.
-        preparation_slopes: Shape (values, qubits): how they move with each qubit's ln(1 - 2p).
-        preparation: The same, times the std of that.
     """
 
     values: Floats
@@ -76,169 +64,127 @@ class PubEstimates(NamedTuple):
     shot_noise: Floats
     rare_outcomes: Floats
     calibrations: dict[int, CalibrationVariance]
-    preparation_slopes: Floats
-    preparation: Floats
 
     @property
     def variance(self) -> Floats:
         """From all sources."""
-        total = self.data_variance + self.rare_outcomes + (self.preparation**2).sum(axis=1)
+        total = self.data_variance + self.rare_outcomes
         for noise in self.calibrations.values():
             total[noise.cells] += noise.variance
         return total
 
 
-class _Correction(NamedTuple):
-    """For each term of one circuit.
+class _Addends(NamedTuple):
+    """What each term of a circuit adds to each cell that uses it, in the cell's unit."""
 
-    Attributes:
-        columns: Its place among the calibration's masks.
-        calibration: Its calibration factor.
-        preparation: The part of that which preparation errors are to blame for.
-        gain: What its mean is multiplied by.
-        slope: The same for error bars.
-    """
-
-    columns: Indices
-    calibration: Floats
-    preparation: Floats
-    gain: Floats
-    slope: Floats
+    part: CircuitContribution
+    amounts: Floats
+    cells: Indices
+    terms: Indices
 
 
 class RunEstimates:
     """The samples of a finished run, read by its recipe.
 
     Attributes:
-        preparation: The preparation errors, if the run measured or reused them.
+        corrections: By their index among the recipe's calibrations.
         parts: Gives the values of a pub by its index, and the sources of their variance.
         across_noise_factors: Gives, for each value of a pub, its covariance between noise factors.
     """
 
     def __init__(
-        self, recipe: EstimationRecipe, samples: Sequence[CircuitOutcomes], progress: bool = False
+        self,
+        recipe: EstimationRecipe,
+        samples: Sequence[CircuitOutcomes],
+        kinds: AuxiliaryKinds,
+        progress: bool = False,
     ) -> None:
         self._recipe, self._samples, self._progress = recipe, samples, progress
-        calibrations = [
+        self._auxiliary = [
             samples[source.circuit] if isinstance(source, PendingCalibration) else source.samples
             for source in recipe.calibrations
         ]
-        wanted = defaultdict(list)
-        for part in self._contributions():
-            if part.calibration is not None:
-                wanted[part.calibration].append(part.masks)
-        self._factors = {i: CalibrationFactors(calibrations[i], own) for i, own in wanted.items()}
-        self.preparation: PreparationErrors | None = None
-        if (source := recipe.preparation) is not None:
-            self.preparation = estimate_preparation(calibrations[source.calibration], source.qubits)
-        self.parts, self._correction = cache(self._estimate), cache(self._correct)
+        served = defaultdict(list)
+        for part in (part for pub in recipe.pubs for part in pub.contributions):
+            for index in recipe.sources(part):
+                served[index].append(part)
+        [self._of_tails] = (kinds[kind] for kind in kinds if not kind.shared)
+        shared = {
+            source.calibration: (kinds[kind], source.qubits)
+            for kind in kinds
+            for source in recipe.shared.get(kind.name, ())
+        }
+        self.corrections: dict[int, Correction] = {}
+        for index in sorted(served):
+            correction, qubits = shared.get(index, (self._of_tails, ()))
+            self.corrections[index] = correction(self._auxiliary[index], qubits, served[index])
+        self.parts, self._factors = cache(self._estimate), cache(self._factors_by_source)
         self.across_noise_factors = cache(self._across_noise_factors)
-        self._asymmetries = cache(lambda i, roots: readout_asymmetries(calibrations[i], roots))
-
-    def warn_of_lost_signal(self) -> None:
-        """Warn of each calibration factor that cannot be told from zero."""
-        qubits: set[int] = set()
-        for part in self._contributions():
-            if part.calibration is not None and self._factors[part.calibration].lost.any():
-                lost = self._factors[part.calibration].lost[self._correction(part).columns]
-                bits = unpack_bits(part.masks[lost], len(part.roots)).any(axis=0)
-                qubits.update(part.roots[bit] for bit in np.flatnonzero(bits))
-        if qubits:
-            warn(
-                f"The calibration factor of the parity read on physical qubits {sorted(qubits)} "
-                "cannot be told from zero, so the values that use it, and their stds, mean "
-                "little. Spend more shots, or move the circuit or readout_qubit to better qubits."
-            )
+        self._asymmetries = cache(lambda i, roots: readout_asymmetries(self._auxiliary[i], roots))
 
     def factors(self, pub: PubRecipe) -> dict[str, dict[str, float]]:
-        """The factors of each term, in the circuit of most shots that reads it."""
-        labels = dict.fromkeys((label for part in pub.contributions for label in part.labels), 1.0)
-        calibration, preparation = dict(labels), dict(labels)
-        for part in self._by_shots(pub):
-            own = self._correction(part)
-            calibration.update(zip(part.labels, own.calibration.tolist(), strict=True))
-            preparation.update(zip(part.labels, own.preparation.tolist(), strict=True))
-        if self.preparation is None:
-            return {"calibration_factors": calibration}
-        return {"calibration_factors": calibration, "preparation_factors": preparation}
-
-    def factor_stds(self, index: int) -> dict[str, float]:
-        """The std of each calibration factor that `factors` gives for pub `index`."""
-        stds: dict[str, float] = {}
-        for part in self._by_shots(self._recipe.pubs[index]):
-            if part.calibration is not None:
-                own = self._factors[part.calibration].std[self._correction(part).columns]
-                stds.update(zip(part.labels, own.tolist(), strict=True))
-        return stds
-
-    def _by_shots(self, pub: PubRecipe) -> list[CircuitContribution]:
-        return sorted(pub.contributions, key=lambda part: self._samples[part.circuit].shots)
+        """Each kind's factor for each term, in the circuit of most shots that reads it."""
+        ones = dict.fromkeys((label for part in pub.contributions for label in part.labels), 1.0)
+        kinds: list[type[Correction]] = [self._of_tails, *map(type, self.corrections.values())]
+        factors = {kind.factors_name: dict(ones) for kind in dict.fromkeys(kinds)}
+        for part in sorted(pub.contributions, key=lambda part: self._samples[part.circuit].shots):
+            products: defaultdict[str, Floats] = defaultdict(lambda: np.ones(1))
+            for index, (shown, _, _) in self._factors(part).items():
+                name = self.corrections[index].factors_name
+                products[name] = products[name] * shown
+            for name, shown in products.items():
+                factors[name].update(zip(part.labels, shown.tolist(), strict=True))
+        return factors
 
     def covariance(self, index: int) -> Floats:
-        """The covariance of the values of pub `index`."""
+        """The covariance of the cells of pub `index`."""
         parts = self.parts(index)
-        scale = parts.scale
-        total = parts.preparation @ parts.preparation.T + np.diag(parts.rare_outcomes)
+        total = np.diag(parts.rare_outcomes)
         for part in self._recipe.pubs[index].contributions:
-            samples = self._samples[part.circuit]
-            weights = _scaled(part.weights, self._correction(part).slope, scale[part.cells[0]])
+            weights = self._weights(part, parts.scale)
             remainders = self._twirl_remainders(part, weights)
             for binding, (cells, left) in enumerate(zip(part.cells, remainders, strict=True)):
-                shown = samples.covariance(binding, part.masks, weights)
+                shown = self._samples[part.circuit].covariance(binding, part.masks, weights)
                 total[np.ix_(cells, cells)] += shown + left @ left.T
-        for calibration, (cells, slopes, *_) in parts.calibrations.items():
-            source = self._factors[calibration]
-            total[np.ix_(cells, cells)] += source.samples.covariance(0, source.masks, slopes)
-        return total * scale * scale[:, None]
-
-    def _contributions(self) -> Iterator[CircuitContribution]:
-        return (part for pub in self._recipe.pubs for part in pub.contributions)
+        for source, (cells, slopes, *_) in parts.calibrations.items():
+            total[np.ix_(cells, cells)] += self.corrections[source].covariance(slopes)
+        return total * parts.scale * parts.scale[:, None]
 
     def _estimate(self, index: int) -> PubEstimates:
         pub = self._recipe.pubs[index]
-        size, scale = pub.constants.size * pub.noise_factors, _scale(pub)
-        values, raw, variance, shot_noise, largest_surprise = np.zeros((5, size))
-        stds = np.sqrt(self.preparation.variances) if self.preparation else np.zeros(0)
-        preparation, slopes = np.zeros((size, len(stds))), defaultdict(list)
+        scale = _scale(pub)
+        values, raw, variance, shot_noise, data_surprise = np.zeros((5, len(scale)))
+        addends = defaultdict(list)
         for part in progress_bar("Estimating", self._progress, pub.contributions):
-            own = self._correction(part)
-            weights = _scaled(part.weights, own.slope, scale[part.cells[0]])
-            samples = self._samples[part.circuit]
-            mean, shot, spread = samples.measure_in_detail(part.masks, weights)
-            values[part.cells] += (part.weights @ (mean * own.gain).T).T
-            raw[part.cells] += (part.weights @ mean.T).T
-            variance[part.cells] += spread + (self._twirl_remainders(part, weights) ** 2).sum(
-                axis=2
-            )
+            samples, weights = self._samples[part.circuit], self._weights(part, scale)
+            means, from_shots, from_repeats = samples.measure_in_detail(part.masks, weights)
+            gains = math.prod(factors.gain for factors in self._factors(part).values())
+            values[part.cells] += (part.weights @ (means * gains).T).T
+            raw[part.cells] += (part.weights @ means.T).T
+            remainders = self._twirl_remainders(part, weights)
+            variance[part.cells] += from_repeats + (remainders**2).sum(axis=2)
+            shot_noise[part.cells] += from_shots
             # One surprising shot is allowed for in each value, in the circuit where it counts most.
-            moved = surprise_of_sums(mean, shot, weights, samples.shots)
-            largest_surprise[part.cells] = np.maximum(largest_surprise[part.cells], moved)
-            shot_noise[part.cells] += shot
-            if self.preparation is not None:
-                by_qubit = self._prepared(part, self.preparation.qubits)
-                for cells, row in zip(part.cells, mean, strict=True):
-                    preparation[cells] += weights @ (row[:, None] * by_qubit)
-            if part.calibration is not None:
-                terms, cells = weights.indices, np.repeat(part.cells, np.diff(weights.indptr), 1)
-                entries = weights.data * mean[:, terms] * (own.slope / own.preparation)[terms]
-                columns = np.tile(own.columns[terms], len(cells))
-                slopes[part.calibration].append((entries.ravel(), cells.ravel(), columns))
-        calibrations = {i: _noise(self._factors[i], entries) for i, entries in slopes.items()}
-        rare_outcomes = largest_surprise**2 + self._calibration_surprise(calibrations, size) ** 2
-        if self.preparation is not None:
-            step = 2 / self.preparation.shots * np.abs(preparation).max(axis=1)
-            rare_outcomes += surprise_by_variance(preparation**2 @ stds**2, step) ** 2
-        return PubEstimates(
-            values=values,
-            raw=raw,
-            scale=scale,
-            data_variance=variance,
-            shot_noise=shot_noise,
-            rare_outcomes=rare_outcomes,
-            calibrations=calibrations,
-            preparation_slopes=preparation,
-            preparation=preparation * stds,
-        )
+            moved = surprise_of_sums(means, from_shots, weights, samples.shots)
+            data_surprise[part.cells] = np.maximum(data_surprise[part.cells], moved)
+            amounts, cells = weights.data * means[:, weights.indices], by_entry(weights, part.cells)
+            terms = np.tile(weights.indices, len(cells))
+            for source in self._factors(part):
+                addends[source].append(_Addends(part, amounts.ravel(), cells.ravel(), terms))
+        calibrations = {source: self._noise(source, addends[source]) for source in addends}
+        rare_outcomes = data_surprise**2 + self._auxiliary_surprise(calibrations, len(scale))
+        return PubEstimates(values, raw, scale, variance, shot_noise, rare_outcomes, calibrations)
+
+    def _factors_by_source(self, part: CircuitContribution) -> dict[int, TermFactors]:
+        return {i: self.corrections[i].factors(part) for i in self._recipe.sources(part)}
+
+    def _weights(self, part: CircuitContribution, scale: Floats) -> csr_array:
+        """How each of a circuit's observables moves with each mean, in the observable's unit."""
+        weights = part.weights
+        entries = weights.data / by_entry(weights, scale[part.cells[0]])
+        for factors in self._factors(part).values():
+            entries *= factors.slope[weights.indices]
+        return with_entries(weights, entries)
 
     def _twirl_remainders(self, part: CircuitContribution, weights: csr_array) -> Floats:
         samples = self._samples[part.circuit]
@@ -247,77 +193,47 @@ class RunEstimates:
         asymmetries = self._asymmetries(part.calibration, len(part.roots))
         return twirl_remainders(samples, part.masks, weights, asymmetries)
 
-    def _calibration_surprise(
-        self, calibrations: dict[int, CalibrationVariance], size: int
-    ) -> Floats:
-        """The most that one more misread of one parity, in a calibration, could move each value."""
-        largest = np.zeros(size)
-        for index, (cells, slopes, _, shots) in calibrations.items():
-            moved = np.abs(slopes.data) * surprise(self._factors[index].mean, shots)[slopes.indices]
-            np.maximum.at(largest, np.repeat(cells, np.diff(slopes.indptr)), moved)
-        return largest
+    def _noise(self, source: int, addends: Sequence[_Addends]) -> CalibrationVariance:
+        """That of one auxiliary measurement, from the circuits that it serves."""
+        parts, amounts, cells, terms = zip(*addends, strict=True)
+        starts = np.cumsum([0, *(len(part.masks) for part in parts)])
+        columns = np.concatenate([local + n for local, n in zip(terms, starts, strict=False)])
+        used, rows = np.unique(np.concatenate(cells), return_inverse=True)
+        by_term = csr_array((np.concatenate(amounts), (rows, columns)), (len(used), starts[-1]))
+        correction = self.corrections[source]
+        slopes = by_term @ correction.sensitivities(parts)
+        shots = self._auxiliary[source].shots
+        return CalibrationVariance(used, slopes, correction.variances(slopes), shots)
 
-    def _correct(self, part: CircuitContribution) -> _Correction:
-        ones = preparation = unbiased = np.ones(len(part.masks))
-        if part.calibration is None:
-            return _Correction(np.arange(len(ones)), ones, ones, ones, ones)
-        if (errors := self.preparation) is not None:
-            prepared = self._prepared(part, errors.qubits)
-            preparation = np.exp(prepared @ errors.log_factors)
-            # Noise in an exponent raises the mean of its exponential.
-            unbiased = preparation * np.exp(-(prepared @ errors.variances) / 2)
-        factors = self._factors[part.calibration]
-        columns = factors.columns(part.masks)
-        gain, slope = factors.gain[columns] * unbiased, factors.slope[columns] * preparation
-        return _Correction(columns, factors.mean[columns], preparation, gain, slope)
-
-    def _prepared(self, part: CircuitContribution, qubits: Sequence[int]) -> Floats:
-        """Shape (terms, `qubits`): 1 where a term acts on a qubit."""
-        by_root = np.zeros((len(part.roots), len(qubits)))
-        for root, own in enumerate(part.supports):
-            by_root[root, np.searchsorted(qubits, own)] = 1
-        return unpack_bits(part.masks, len(part.roots)) @ by_root
+    def _auxiliary_surprise(self, noises: dict[int, CalibrationVariance], size: int) -> Floats:
+        """The variance from one surprising shot of each kind, where it moves each cell most."""
+        largest: defaultdict[type, Floats] = defaultdict(lambda: np.zeros(size))
+        for source, (cells, slopes, *_) in noises.items():
+            correction = self.corrections[source]
+            np.maximum.at(largest[type(correction)], cells, correction.surprises(slopes))
+        return sum((moved**2 for moved in largest.values()), np.zeros(size))
 
     def _across_noise_factors(self, index: int) -> Floats:
         parts, count = self.parts(index), self._recipe.pubs[index].noise_factors
         size = len(parts.values) // count
-        by_qubit = parts.preparation.reshape(size, count, parts.preparation.shape[1])
-        total = by_qubit @ by_qubit.transpose(0, 2, 1)
         independent = parts.data_variance + parts.rare_outcomes
-        total += independent.reshape(size, count, 1) * np.eye(count)
-        for calibration, (cells, slopes, variance, _) in parts.calibrations.items():
-            source, (value, factor) = self._factors[calibration], np.divmod(cells, count)
-            own = np.zeros((size, count))
-            own[value, factor] = variance
+        total = independent.reshape(size, count, 1) * np.eye(count)
+        for source, (cells, slopes, variance, _) in parts.calibrations.items():
+            value, factor = np.divmod(cells, count)
+            alone = np.zeros((size, count))
+            alone[value, factor] = variance
             for a, b in combinations_with_replacement(range(count), 2):
                 # The variance of a sum gives the covariance of its two parts.
-                times, rows = (factor == a) * 1.0 + (factor == b), np.arange(len(cells))
-                summed = csr_array((times, (value, rows)), (size, len(cells))) @ slopes
-                [both] = source.samples.measure(source.masks, summed)[1]
-                total[:, [a, b], [b, a]] += ((both - own[:, a] - own[:, b]) / 2)[:, None]
+                times = (factor == a) * 1.0 + (factor == b)
+                adding = csr_array((times, (value, np.arange(len(cells)))), (size, len(cells)))
+                of_sum = self.corrections[source].variances(adding @ slopes)
+                total[:, [a, b], [b, a]] += ((of_sum - alone[:, a] - alone[:, b]) / 2)[:, None]
         return total
 
 
-def _noise(
-    factors: CalibrationFactors, entries: Sequence[tuple[Floats, Indices, Indices]]
-) -> CalibrationVariance:
-    """Add up slopes, each with its value and its mask."""
-    data, cells, columns = map(np.concatenate, zip(*entries, strict=True))
-    cells, rows = np.unique(cells, return_inverse=True)
-    slopes = csr_array((data, (rows, columns)), shape=(len(cells), len(factors.masks)))
-    [variance] = factors.samples.measure(factors.masks, slopes)[1]
-    return CalibrationVariance(cells, slopes, variance, factors.samples.shots)
-
-
 def _scale(pub: PubRecipe) -> Floats:
-    """The largest coefficient behind each value. Variances are in units of its square."""
+    """The largest coefficient behind each cell's value. Variances are in units of its square."""
     scale = np.full(pub.constants.size * pub.noise_factors, math.ulp(0))
     for part in pub.contributions:
-        largest = np.maximum.reduceat(np.abs(part.weights.data), part.weights.indptr[:-1])
-        scale[part.cells] = np.maximum(scale[part.cells], largest)
+        scale[part.cells] = np.maximum(scale[part.cells], row_maxima(part.weights))
     return scale.reshape(-1, pub.noise_factors).max(axis=1).repeat(pub.noise_factors)
-
-
-def _scaled(weights: csr_array, by_term: Floats, per_row: Floats) -> csr_array:
-    data = weights.data / np.repeat(per_row, np.diff(weights.indptr)) * by_term[weights.indices]
-    return csr_array((data, weights.indices, weights.indptr), shape=weights.shape)

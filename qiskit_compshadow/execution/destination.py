@@ -76,6 +76,10 @@ class Destination:
         """Whether circuits go to IBM's hardware through a sampler that the estimator sets up."""
         return self._given is None and _is_at_ibm(self.backend)
 
+    def simulates(self, runner: Runner) -> bool:
+        """Whether the runner's device is known to be a simulation on this machine."""
+        return not runner.remote and is_simulator(self.backend)
+
     def noise_model(self) -> Any:
         """The user's own Aer noise model, if the circuits will meet one."""
         return users_noise_model(self._given or self.backend)

@@ -39,6 +39,11 @@ class SweptCircuit(Protocol):
         """Those from `start` up to `stop`."""
 
 
+def all_parameters(sharing: Sequence[SweptCircuit]) -> Floats:
+    """The parameter sets of several that have the same circuit."""
+    return np.vstack([swept.parameters() for swept in sharing])
+
+
 class DeviceTiming(NamedTuple):
     """What decides the time and the control instructions that a circuit takes at IBM.
 

@@ -62,9 +62,11 @@ class _Step(NamedTuple):
 
 
 def circuit_load(
-    circuit: QuantumCircuit, timing: DeviceTiming, bindings: Callable[[], Floats]
+    circuit: QuantumCircuit, timing: DeviceTiming | None, bindings: Callable[[], Floats]
 ) -> CircuitLoad:
     """The load of `circuit`. A swept delay counts at its longest among `bindings()`."""
+    if timing is None:  # Only IBM limits or charges for it.
+        return CircuitLoad()
 
     def longest(delay: Delay) -> float:
         if isinstance(duration := delay.duration, ParameterExpression):

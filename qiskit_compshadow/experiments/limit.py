@@ -14,9 +14,8 @@ from ..estimation.calibration import PendingCalibration
 from ..estimation.recipe import write_recipe
 from ..execution.destination import Destination
 from ..inputs.pubs import parse_pubs
-from ..inputs.sweeps import make_sweeps
 from ..options import CompShadowOptions
-from ..planning.planner import BackendConditions
+from ..pipeline import plan_run
 from ..runs.memory import EstimatorMemory
 from ..simulation.noise.exact import exact_probabilities
 from ..simulation.noise.model import DeviceNoise
@@ -39,19 +38,15 @@ class ExactRun:
     ) -> None:
         """Simulate up to the measurements. The data circuits start from `initial`, if given."""
         memory = EstimatorMemory(Destination(backend, None, None))
-        settings = CompShadowOptions.coerce(options)
+        settings = CompShadowOptions.coerce({**options, "preparation_errors": "ignore"})
         pubs = parse_pubs([(circuit, observable)], None)
-        tools, _, stored = memory.for_run(pubs, settings)
-        sweeps = make_sweeps(pubs, tools.transpiler, settings)
-        plan = tools.planner.plan(sweeps, settings, BackendConditions(stored.shots))
-        self._recipe, self._readout = (
-            write_recipe(pubs, plan, stored, settings),
-            backend.noise.readout,
-        )
-        data = {read.circuit for read in self._recipe.pubs[0].contributions}
+        context, _, plan = plan_run(pubs, settings, memory)
+        self._recipe = write_recipe(pubs, plan, context.stored, settings)
+        self._readout = backend.noise.readout
+        circuits = build_circuits(plan, context.tools.templates, settings.pads, rng)
         self._circuits = [
-            _ExactCircuit(backend.noise, twirled, initial if index in data else None)
-            for index, twirled in enumerate(build_circuits(plan, tools.templates, settings, rng))
+            _ExactCircuit(backend.noise, twirled, initial if index in plan.data else None)
+            for index, twirled in enumerate(circuits)
             if isinstance(twirled, TwirledCircuit)
         ]
 

@@ -10,11 +10,12 @@ Cost is shots times variance, and so the shots for a fixed std.
 from __future__ import annotations
 
 from collections import Counter
+from itertools import chain
 
 import numpy as np
 
 from ..common.arrays import Floats
-from .run_plan import PlannedSweep, RunPlan
+from .run_plan import PlannedSweep, RunPlan, by_calibrated_tail
 
 _ALWAYS_QUICK, _WIDEST_DENSE = 9, 12
 """A noisy state takes four times as long to simulate for each qubit. Up to the first of these
@@ -38,7 +39,7 @@ def gains_by_sweep(plan: RunPlan, direct: RunPlan) -> Floats:
 
 def least_gains(plan: RunPlan, simulated: bool) -> Floats:
     """For each sweep, the gain from which its compression is worth having."""
-    slowed = [simulated and _slows_simulation(own) for own in plan.sweeps]
+    slowed = [simulated and _slows_simulation(planned) for planned in plan.sweeps]
     return np.where(slowed, _WORTH_A_SLOW_SIMULATION, 1.0)
 
 
@@ -56,24 +57,25 @@ def beats(plan: RunPlan, direct: RunPlan, budgeted: bool, simulated: bool) -> bo
     if budgeted:
         return ratio > max(1, direct.total_shots / plan.total_shots)
     most_shots = direct.total_shots * (ratio if direct.capped else 1)
-    return ratio > 1 and (plan.total_shots <= most_shots or any(own.fixed for own in plan.sweeps))
+    fixed = any(planned.fixed for planned in plan.sweeps)
+    return ratio > 1 and (fixed or plan.total_shots <= most_shots)
 
 
-def _slows_simulation(own: PlannedSweep) -> bool:
+def _slows_simulation(planned: PlannedSweep) -> bool:
     """Whether relays widen an entangled state that would otherwise be quick to simulate."""
-    forests = own.allocation.coverage.forests
-    observed = set[int]().union(*(forest.support for forest in forests))
-    with_relays = observed.union(*(forest.qubits for forest in forests))
+    tails = planned.allocation.coverage.calibrations
+    observed = set[int]().union(*(tail.support for tail in tails))
+    with_relays = observed.union(*(tail.qubits for tail in tails))
     if len(observed) > _WIDEST_DENSE or len(with_relays) <= max(len(observed), _ALWAYS_QUICK):
         return False
-    return own.sweep.state.circuit.num_nonlocal_gates() > 0
+    return planned.sweep.state.circuit.num_nonlocal_gates() > 0
 
 
 def _variance_ratios(plan: RunPlan, other: RunPlan) -> Floats:
     """For each sweep, the variance of its worst observable in `plan`, over that in `other`."""
 
     def worst(run: RunPlan) -> Floats:
-        stds = [(run.predicted_stds(own) / own.allocation.goal.unit).max() for own in run.sweeps]
+        stds = [(run.predicted_stds(s) / s.allocation.goal.unit).max() for s in run.sweeps]
         return np.maximum(stds, 1e-100)
 
     return (worst(plan) / worst(other)) ** 2
@@ -81,13 +83,9 @@ def _variance_ratios(plan: RunPlan, other: RunPlan) -> Floats:
 
 def _shots_by_sweep(plan: RunPlan) -> Floats:
     """The plan's shots, with each calibration divided among the sweeps that use it."""
-    users = Counter(forest for own in plan.sweeps for forest in own.allocation.coverage.forests)
-    each = {f: plan.shots * twirl.instances / users[f] for f, twirl in plan.calibrations.items()}
-    shots = np.array(
-        [
-            len(own.sweep.values) * own.shots.sum()
-            + sum(each.get(forest, 0) for forest in own.allocation.coverage.forests)
-            for own in plan.sweeps
-        ]
-    )
-    return shots * plan.total_shots / shots.sum()  # The rest measure preparation errors, for all.
+    tails = [planned.allocation.coverage.calibrations for planned in plan.sweeps]
+    users, taken = Counter(chain(*tails)), by_calibrated_tail(plan.taken)
+    calibration = [sum(taken.get(tail, 0) / users[tail] for tail in used) for used in tails]
+    data = [planned.bindings * planned.shots.sum() for planned in plan.sweeps]
+    shots = np.add(data, calibration)
+    return shots * plan.total_shots / shots.sum()  # The rest go to shared measurements.

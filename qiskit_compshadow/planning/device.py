@@ -21,7 +21,7 @@ from qiskit.transpiler import Target
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from ..compression.forest import Forest
+from ..compression.tail import Tail
 
 DEAD = 10.0
 """The penalty of a step that leaves no signal. It is finite so that sums of it can be compared."""
@@ -221,16 +221,16 @@ class Device:
         same = all(getattr(self, field) == getattr(other, field) for field in fields)
         return same and self._names == other._names
 
-    def dead_qubits(self, forest: Forest) -> set[int]:
-        """Those of `forest` whose pulses, or whose readout if it is used, leave no signal."""
-        dead = {qubit for qubit in forest.qubits if self.pulse[qubit] >= DEAD}
-        return dead.union(root for root in forest.roots if self.readout[root] >= DEAD)
+    def dead_qubits(self, tail: Tail) -> set[int]:
+        """Those of `tail` whose pulses, or whose readout if it is used, leave no signal."""
+        dead = {qubit for qubit in tail.qubits if self.pulse[qubit] >= DEAD}
+        return dead.union(root for root in tail.roots if self.readout[root] >= DEAD)
 
-    def reported_errors(self, forest: Forest) -> list[Any]:
-        """The errors and gate times that the target reports for what `forest` uses."""
+    def reported_errors(self, tail: Tail) -> list[Any]:
+        """The errors and gate times that the target reports for what `tail` uses."""
         readout = self._errors["measure"]
-        reported: list[Any] = [readout.get((root,)) for root in forest.roots]
-        for pair in forest.gates:
+        reported: list[Any] = [readout.get((root,)) for root in tail.roots]
+        for pair in tail.cnots:
             link = self.link(*pair)
             native = pair if link.forward else pair[::-1]
             reported.append([link.gate, *(table.get(native) for table in self._gates[link.gate])])

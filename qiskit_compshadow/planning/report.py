@@ -16,8 +16,8 @@ from ..inputs.observables import BASES
 from ..inputs.pubs import ParsedPub
 from ..options import CompShadowOptions
 from .device import Device
-from .planner import extrapolation_weights
-from .run_plan import PlannedMeasurement, RunPlan
+from .requests import extrapolation_weights
+from .run_plan import DataMeasurement, RunPlan
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -174,21 +174,21 @@ def _describe_bases(bases: str) -> str:
     return f"...{bases[3 - _WIDEST_BASES :]}"
 
 
-def describe_circuit(measurement: PlannedMeasurement, shots_per_set: int) -> PlannedCircuit:
-    """One row of the plan."""
-    sweep, setting, forest = measurement.sweep, measurement.setting, measurement.setting.forest
-    basis_of = dict(zip(forest.qubits, setting.bases, strict=True))
+def describe_circuit(measurement: DataMeasurement, shots: int) -> PlannedCircuit:
+    """One row of the plan, for a circuit that has these shots for each binding."""
+    sweep, setting, tail = measurement.planned.sweep, measurement.setting, measurement.setting.tail
+    basis_of = dict(zip(tail.qubits, setting.bases, strict=True))
     used = set[int]().union(*(sweep.terms[term].qubits for term in setting.terms.tolist()))
     in_users_order = [qubit for qubit in reversed(sweep.state.layout) if qubit in used]
     return PlannedCircuit(
         pub=sweep.pub,
         terms=sweep.names(setting.terms),
-        support=forest.support,
-        measured=forest.roots,
-        cnots=forest.gates,
-        depth=forest.depth,
+        support=tail.support,
+        measured=tail.roots,
+        cnots=tail.cnots,
+        depth=tail.depth,
         bindings=len(sweep.values),
-        shots=shots_per_set * measurement.twirl.instances,
+        shots=shots,
         attenuation=float(np.exp(-setting.penalties.max())),
         noise_factor=sweep.state.noise_factor,
         bases="".join(BASES[basis_of[qubit]] for qubit in in_users_order),
@@ -201,9 +201,9 @@ def predicted_stds(
     """Those of each pub's values, in its shape."""
     weights = extrapolation_weights(options)
     by_cell = [np.zeros(pub.constants.size * len(weights)) for pub in pubs]
-    for own in plan.sweeps:
-        stds, cells = by_cell[own.sweep.pub], own.sweep.cells
-        stds[cells] = np.hypot(stds[cells], own.sweep.share * plan.predicted_stds(own))
+    for planned in plan.sweeps:
+        stds, cells = by_cell[planned.sweep.pub], planned.sweep.cells
+        stds[cells] = np.hypot(stds[cells], planned.sweep.share * plan.predicted_stds(planned))
     weighted = (
         stds.reshape(*pub.constants.shape, len(weights)) * weights
         for stds, pub in zip(by_cell, pubs, strict=True)

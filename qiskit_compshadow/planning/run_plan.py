@@ -1,9 +1,8 @@
 """What the planner hands on: everything that a run will send."""
 
-from __future__ import annotations
-
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,48 +10,20 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..common.arrays import Floats
-from ..compression.forest import Forest
-from ..inputs.sweeps import ObservableSweep
-from .preparation import PreparationErrorQubits
-from .sharing.allocation import UnroundedAllocation
-from .sharing.observables import ObservablePlanner
-from .sharing.rounding import (
-    TwirlShape,
-)
+from ..common.grouping import grouped
+from ..compression.tail import Tail
+from .auxiliary import AuxiliaryMeasurement, TwirledContents
+from .device import Device
+from .requests import SweepRequest
 from .sharing.settings import MeasurementSetting
-
-Calibrated = Forest | PreparationErrorQubits
-"""What a calibration is of. The measurement of preparation errors is kept like any other."""
+from .sharing.twirls import TwirlShape
 
 
 @dataclass(frozen=True, eq=False)
-class PlannedMeasurement:
-    """One data circuit, to be run at each binding of its sweep."""
+class PlannedSweep(SweepRequest):
+    """A request, with the `shots` that each of its settings really gets for each binding."""
 
-    sweep: ObservableSweep
-    setting: MeasurementSetting
-    twirl: TwirlShape
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class PlannedSweep:
-    """How one sweep is measured.
-
-    Attributes:
-        sweep: What is wanted.
-        planner: That of its observables, which learns from the run.
-        allocation: Its settings, and what their shots were chosen by.
-        twirls: The sets of each setting, for each binding.
-        shots: The shots of each setting, for each binding.
-        fixed: Whether the user gave those, in place of a precision.
-    """
-
-    sweep: ObservableSweep
-    planner: ObservablePlanner
-    allocation: UnroundedAllocation
-    twirls: list[TwirlShape]
     shots: Floats
-    fixed: bool
 
     @cached_property
     def split(self) -> csr_array:
@@ -60,18 +31,29 @@ class PlannedSweep:
         return self.allocation.model.split(self.shots)
 
 
-class PreparationErrorPlan(NamedTuple):
-    """The measurement of preparation errors.
+class DataMeasurement(NamedTuple):
+    """One setting of a sweep, which is run at each of its bindings."""
 
-    Attributes:
-        prepared: Its qubits.
-        sets: Its parameter sets, or 0 if a stored measurement serves.
-        variance: What it is expected to add to that of a value, as a share of the rest.
-    """
+    planned: PlannedSweep
+    setting: MeasurementSetting
 
-    prepared: PreparationErrorQubits
-    sets: int
-    variance: float
+    def contents(self, device: Device) -> TwirledContents:
+        """What to send."""
+        sweep = self.planned.sweep
+        return TwirledContents(self.setting.tail, self.setting.bases, sweep.state, sweep.values)
+
+
+class CircuitEntry(NamedTuple):
+    """One circuit of a run: what it is for, and its parameter sets for each binding."""
+
+    role: DataMeasurement | AuxiliaryMeasurement
+    twirl: TwirlShape
+
+    @property
+    def sets(self) -> int:
+        """Those of all its bindings."""
+        bindings = self.role.planned.bindings if isinstance(self.role, DataMeasurement) else 1
+        return bindings * self.twirl.instances
 
 
 @dataclass(frozen=True)
@@ -80,51 +62,66 @@ class RunPlan:
 
     Attributes:
         shots: For each parameter set.
-        sweeps: The data circuits of each.
-        calibrations: The calibrations to take.
-        reused: The shots in each stored calibration that serves instead.
+        circuits: Every later stage knows a circuit by its place in this list.
+        sweeps: Those that the data circuits are for.
+        reused: The shots in each stored auxiliary measurement that serves in place of a new one.
+        shared_variance: What shared measurements add to a value's, as a share of the rest.
         capped: The qubits of terms that get fewer shots than their precision needs.
-        preparation: The measurement of preparation errors, if the run needs one.
-        dead_qubits: Those that it must use, though the device reports them dead.
-        unmeasured_starts: Whether preparation errors could matter, and cannot be measured.
+        doubts: What the auxiliary measurements have to warn of.
+        refusals: Why any of them cannot be made.
     """
 
-    shots: int
-    sweeps: list[PlannedSweep]
-    calibrations: dict[Forest, TwirlShape]
-    reused: dict[Forest, int]
-    capped: set[int]
-    preparation: PreparationErrorPlan | None = None
-    dead_qubits: tuple[int, ...] = ()
-    unmeasured_starts: bool = False
+    shots: int = 0
+    circuits: list[CircuitEntry] = field(default_factory=list)
+    sweeps: list[PlannedSweep] = field(default_factory=list)
+    reused: dict[AuxiliaryMeasurement, int] = field(default_factory=dict)
+    shared_variance: float = 0.0
+    capped: frozenset[int] = frozenset()
+    doubts: tuple[str, ...] = ()
+    refusals: tuple[str, ...] = ()
 
     @cached_property
-    def measurements(self) -> list[PlannedMeasurement]:
-        """The data circuits, sweep by sweep."""
-        return [
-            PlannedMeasurement(own.sweep, setting, twirl)
-            for own in self.sweeps
-            for setting, twirl in zip(own.allocation.coverage.settings, own.twirls, strict=True)
-        ]
+    def data(self) -> dict[int, DataMeasurement]:
+        """The data circuits, by their places."""
+        roles = enumerate(role for role, _ in self.circuits)
+        return {place: role for place, role in roles if isinstance(role, DataMeasurement)}
 
-    @property
-    def calibration_shots(self) -> int:
-        """The shots that go to new calibrations, that of preparation errors included."""
-        sets = sum(twirl.instances for twirl in self.calibrations.values())
-        return self.shots * (sets + (self.preparation.sets if self.preparation else 0))
+    @cached_property
+    def taken(self) -> dict[AuxiliaryMeasurement, int]:
+        """The shots of each auxiliary measurement that the run takes itself."""
+        return {
+            role: self.shots * twirl.instances
+            for role, twirl in self.circuits
+            if isinstance(role, AuxiliaryMeasurement)
+        }
 
-    @property
+    @cached_property
     def total_shots(self) -> int:
         """Every shot."""
-        data = sum(len(m.sweep.values) * m.twirl.instances for m in self.measurements)
-        return self.shots * data + self.calibration_shots
+        return self.shots * sum(circuit.sets for circuit in self.circuits)
 
-    def predicted_stds(self, own: PlannedSweep) -> Floats:
+    @cached_property
+    def _calibration_shots(self) -> dict[Tail, float]:
+        return by_calibrated_tail({**self.reused, **self.taken})
+
+    def circuits_by_sweep(self) -> dict[PlannedSweep, list[int]]:
+        """The places of each sweep's data circuits, in the order of its settings."""
+        return grouped(self.data, lambda place: self.data[place].planned)
+
+    def dead_qubits(self, device: Device) -> set[int]:
+        """Those that it must use, though the device reports them dead."""
+        tails = {measurement.setting.tail for measurement in self.data.values()}
+        return set[int]().union(*map(device.dead_qubits, tails))
+
+    def predicted_stds(self, planned: PlannedSweep) -> Floats:
         """That of each observable of a sweep."""
-        sizes = self.reused | {f: self.shots * t.instances for f, t in self.calibrations.items()}
-        allocation = own.allocation
-        calibration = np.array([sizes.get(f, math.inf) for f in allocation.coverage.forests])
+        allocation, shots = planned.allocation, self._calibration_shots
+        calibration = [shots.get(tail, math.inf) for tail in allocation.coverage.calibrations]
         # Unmitigated values are not divided by their attenuation, which is what their cap says.
-        variances = allocation.variances(own.shots, calibration, capped=not sizes)
-        variances *= 1 + (self.preparation.variance if self.preparation else 0)
-        return np.sqrt(variances) * allocation.goal.unit
+        variances = allocation.variances(planned.shots, np.array(calibration), capped=not shots)
+        return np.sqrt(variances * (1 + self.shared_variance)) * allocation.goal.unit
+
+
+def by_calibrated_tail(shots: Mapping[AuxiliaryMeasurement, float]) -> dict[Tail, float]:
+    """The shots of those measurements that calibrate a tail."""
+    return {subject.tail: count for subject, count in shots.items() if not subject.shared}

@@ -60,7 +60,7 @@ class CompShadowJob(BasePrimitiveJob):
         runner: Runner | None,
         estimation: Estimation,
         simulated: bool = False,
-        remember: Callable[[RunRecord, ResultBuilder], None] | None = None,
+        keepers: Sequence[Callable[[RunRecord, ResultBuilder], None]] = (),
         top_up: Callable[[CompShadowJob, ResultBuilder], bool] | None = None,
     ) -> None:
         """Track `record`.
@@ -70,7 +70,7 @@ class CompShadowJob(BasePrimitiveJob):
             runner: Finds its sampler jobs by id, where that is possible.
             estimation: Turns its bits into values.
             simulated: Whether a part that has failed would only fail again.
-            remember: Hands the finished run to the estimator, for later runs.
+            keepers: Each stores something of the finished run, for later runs.
             top_up: May send more shots once the first are in, and says whether it did.
         """
         super().__init__(record.run_id)
@@ -80,7 +80,7 @@ class CompShadowJob(BasePrimitiveJob):
         )
         self._estimates: ResultBuilder | None = None
         self._result: PrimitiveResult | None = None
-        self._remember, self._top_up = remember, top_up
+        self._keepers, self._top_up = keepers, top_up
         self._lock = Lock()  # One thread finishes the run, and any others wait for it.
 
     @property
@@ -201,8 +201,8 @@ class CompShadowJob(BasePrimitiveJob):
                 estimates = self._estimation(self._record, self._bits(deadline))
                 top_up, self._top_up = self._top_up, None
                 if top_up is None or not top_up(self, estimates):
-                    if self._remember is not None:
-                        self._remember(self._record, estimates)
+                    for keep in self._keepers:
+                        keep(self._record, estimates)
                     self._estimates = estimates
             return self._estimates
         finally:

@@ -5,30 +5,32 @@ from __future__ import annotations
 import json
 import math
 import os
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
+from pydantic import ConfigDict, Field
 from scipy.sparse import csr_array
 
+from ..auxiliary import KINDS
 from ..compression.forest import Forest, Tree
+from ..compression.tail import Tail, TailGate
 from ..estimation.calibration import PendingCalibration
 from ..estimation.recipe import (
     CircuitContribution,
     EstimationRecipe,
     ExtrapolationRecipe,
-    PreparationErrorSource,
     PubRecipe,
+    SharedSource,
 )
 from ..exceptions import warn
 from ..execution.splitting import ParameterSetRange, SamplerJobRecord
 from ..options import DEFAULT_MAX_AGE
-from ..planning.preparation import PreparationErrorQubits
-from ..planning.sharing.rounding import TwirlKind, TwirlShape
+from ..planning.sharing.twirls import TwirlKind, TwirlShape
 from ..storage import files
 from ..storage.circuits import SavedCircuits, pack_templates
 from ..storage.schema import Saved, SavedArray, SavedCalibration, SavedStamp
-from ..transpiler.preparation import PreparationErrorCircuit
-from ..transpiler.twirled import RunCircuit, TwirledCircuit
+from ..transpiler.twirled import PlainCircuit, RunCircuit, TwirledCircuit
 from .record import RunRecord
 
 _KIND, _VERSION = "job", 3
@@ -46,6 +48,8 @@ class _Block(Saved):
     circuit: int
     offset: int
     trees: list[_Tree]
+    # The gates and the roots of a tail that is no forest, and so has no trees.
+    tail: tuple[list[TailGate], list[int]] | None = Field(None, exclude_if=lambda tail: not tail)
     bases: tuple[int, ...]
     values: SavedArray
     paulis: SavedArray
@@ -55,10 +59,13 @@ class _Block(Saved):
 
     @classmethod
     def of(cls, block: TwirledCircuit, circuit: int) -> Self:
+        tail = block.tail
+        trees = tail.trees if isinstance(tail, Forest) else ()
         return cls(
             circuit=circuit,
             offset=block.template.offset,
-            trees=[_Tree(**tree._asdict()) for tree in block.forest.trees],
+            trees=[_Tree(**tree._asdict()) for tree in trees],
+            tail=None if trees else (list(tail.gates), list(tail.roots)),
             bases=block.bases,
             values=SavedArray.of(block.values),
             paulis=SavedArray.of(block.paulis),
@@ -70,7 +77,7 @@ class _Block(Saved):
     def restore(self, circuits: SavedCircuits) -> TwirledCircuit:
         return TwirledCircuit(
             template=circuits.template(self.circuit, self.offset),
-            forest=Forest.of(Tree(**dict(tree)) for tree in self.trees),
+            tail=Tail(*self.tail) if self.tail else Forest(Tree(**dict(t)) for t in self.trees),
             bases=self.bases,
             values=self.values.restore(),
             paulis=self.paulis.restore(),
@@ -78,20 +85,19 @@ class _Block(Saved):
         )
 
 
-class _PreparationBlock(Saved):
+class _PlainBlock(Saved):
     circuit: int
     qubits: tuple[int, ...]
     sets: int
 
-    def restore(self, circuits: SavedCircuits) -> PreparationErrorCircuit:
-        template = circuits.template(self.circuit, 0)
-        return PreparationErrorCircuit(template, PreparationErrorQubits(self.qubits), self.sets)
+    def restore(self, circuits: SavedCircuits) -> PlainCircuit:
+        return PlainCircuit(circuits.template(self.circuit, 0), self.qubits, self.sets)
 
 
-def _saved_block(block: RunCircuit, circuit: int) -> _Block | _PreparationBlock:
+def _saved_block(block: RunCircuit, circuit: int) -> _Block | _PlainBlock:
     if isinstance(block, TwirledCircuit):
         return _Block.of(block, circuit)
-    return _PreparationBlock(circuit=circuit, qubits=block.family.qubits, sets=block.parameter_sets)
+    return _PlainBlock(circuit=circuit, qubits=block.family, sets=block.parameter_sets)
 
 
 class _Read(Saved):
@@ -193,15 +199,18 @@ class _Part(Saved):
 
 
 class _File(Saved):
+    """Each further key names a shared kind of auxiliary measurement. It has none, one or a list."""
+
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, SharedSource | list[SharedSource] | None]
     run_id: str
     backend: str
     sampler_options: dict[str, Any]
     shots: int
     parts: list[_Part]
-    blocks: list[_Block | _PreparationBlock]
+    blocks: list[_Block | _PlainBlock]
     pubs: list[_Pub]
     calibrations: list[_Pending | SavedCalibration]
-    preparation: PreparationErrorSource | None
     circuits: str
     calibration_max_age: float | None  # None is no limit, as JSON has no infinity.
     dry_run: bool
@@ -215,7 +224,6 @@ def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
         "calibration_max_age": DEFAULT_MAX_AGE,
         "dry_run": False,
         "metrics": {},
-        "preparation": None,
         "pubs": [
             {**pub, "reads": [{**r, "supports": ()} for r in pub["reads"]], "extrapolation": None}
             for pub in content["pubs"]
@@ -261,13 +269,23 @@ def save_job(record: RunRecord, path: str | os.PathLike[str]) -> None:
             else SavedCalibration.of(source)
             for source in record.recipe.calibrations
         ],
-        preparation=record.recipe.preparation,
         circuits=circuits,
         calibration_max_age=max_age if math.isfinite(max_age) else None,
         dry_run=record.dry_run,
         metrics=record.metrics,
+        **{kind.name: _entry(record.recipe.shared.get(kind.name)) for kind in KINDS if kind.shared},
     )
     files.save(path, _KIND, _VERSION, content)
+
+
+def _entry(sources: Sequence[SharedSource] | None) -> Any:
+    return sources[0] if sources and len(sources) == 1 else sources
+
+
+def _shared(entries: dict[str, Any]) -> dict[str, list[SharedSource]]:
+    if unknown := entries.keys() - {kind.name for kind in KINDS if kind.shared}:
+        raise ValueError(f"it has the unknown entries {sorted(unknown)}")
+    return {name: e if isinstance(e, list) else [e] for name, e in entries.items() if e}
 
 
 def load_job(path: str | os.PathLike[str]) -> RunRecord:
@@ -287,7 +305,7 @@ def _restore(content: _File, circuits: SavedCircuits) -> RunRecord:
             else source.restore()
             for source in content.calibrations
         ],
-        content.preparation,
+        _shared(content.model_extra or {}),
     )
     sampler_jobs = [
         SamplerJobRecord(

@@ -8,7 +8,7 @@ from ..options import CompShadowOptions
 from .guards import check_cost
 from .job import CompShadowJob, missing_parts, record_of, send_unsent
 from .memory import EstimatorMemory
-from .pricing import price_again
+from .pricing import price_again, total_seconds
 
 
 def retry_run(
@@ -22,13 +22,12 @@ def retry_run(
     sampler_options = dict(record.sampler_options)
     if "max_execution_time" in options.model_fields_set:
         sampler_options["max_execution_time"] = options.max_execution_time
-        sampler_options = {name: own for name, own in sampler_options.items() if own is not None}
+        sampler_options = {k: value for k, value in sampler_options.items() if value is not None}
     runner = memory.destination.runner(sampler_options, options.progress)
     limits, missing = runner.limits(), missing_parts(job, runner)
     needed = sorted({sets.circuit for part in missing for sets in part.ranges})
     runner.check([record.circuits[index] for index in needed])
     priced = price_again(missing, record.circuits, limits)
     if limits.timing is not None and not record.dry_run:
-        seconds = sum(own.qpu_seconds or 0.0 for own in priced.values())
-        check_cost(seconds, limits, options, record.backend)
-    send_unsent(job, runner, rng, {part: own.jobs for part, own in priced.items()})
+        check_cost(total_seconds(priced), limits, options, record.backend)
+    send_unsent(job, runner, rng, {part: split.jobs for part, split in priced.items()})

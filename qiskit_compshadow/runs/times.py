@@ -51,10 +51,9 @@ def calibration_gap(record: RunRecord) -> float | None:
                 "could not be checked. job.metrics() may show it later."
             )
         return None
-    gap, measured = 0.0, record.recipe.preparation
-    preparation = () if measured is None else (measured.calibration,)
+    gap = 0.0
     for part in (part for pub in record.recipe.pubs for part in pub.contributions):
-        for index in () if part.calibration is None else (part.calibration, *preparation):
+        for index in record.recipe.sources(part):
             source = calibrations[index]
             taken = [Span(source.time, source.time)]
             if isinstance(source, PendingCalibration):

@@ -12,15 +12,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..estimation.calibration import PendingCalibration
-from ..estimation.doubts import PRECISION_SLACK
-from ..estimation.results import ResultBuilder
+from ..estimation.results import PRECISION_SLACK, ResultBuilder
 from ..execution.interface import JobLimits, Runner
 from ..execution.splitting import ParameterSetRange, SamplerJobRecord
 from ..options import CompShadowOptions
 from .guards import MAX_SHOTS
 from .job import CompShadowJob, record_of, send_more
-from .pricing import price_again
+from .pricing import price_again, total_seconds
 from .record import RunRecord
 
 
@@ -63,12 +61,13 @@ class TopUp:
         if self.options.max_qpu_seconds is None:
             return True
         priced = price_again(dict.fromkeys(jobs, False), record.circuits, self.priced_limits)
-        return sum(own.qpu_seconds or 0 for own in priced.values()) <= self.options.max_qpu_seconds
+        return total_seconds(priced) <= self.options.max_qpu_seconds
 
 
-def _shortfall(record: RunRecord, results: ResultBuilder, most: float) -> tuple[float, list[int]]:
-    """The factor on the shots that meets each precision within `most`, and the circuits to grow."""
+def _shortfall(record: RunRecord, results: ResultBuilder, cap: float) -> tuple[float, list[int]]:
+    """The factor on the shots that meets each precision within `cap`, and the circuits to grow."""
     recipe, growth, circuits = record.recipe, 1.0, set[int]()
+    taken = recipe.new_circuits()
     for index, pub in enumerate(recipe.pubs):
         if not pub.promised:
             continue
@@ -78,26 +77,20 @@ def _shortfall(record: RunRecord, results: ResultBuilder, most: float) -> tuple[
             continue
         allowed = (pub.precision / stds[short]) ** 2
         fixed = _reused_share(record, results, index)[short]
-        if (allowed - fixed < (1 - fixed) / most).any():
+        if (allowed - fixed < (1 - fixed) / cap).any():
             continue
         growth = max(growth, float(((1 - fixed) / (allowed - fixed)).max()))
-        parts = [p for p in pub.contributions if short[p.cells // pub.noise_factors].any()]
-        used = {part.calibration for part in parts if part.calibration is not None}
-        used.update([] if recipe.preparation is None else [recipe.preparation.calibration])
-        sources = (recipe.calibrations[number] for number in used)
-        circuits.update(part.circuit for part in parts)
-        circuits.update(own.circuit for own in sources if isinstance(own, PendingCalibration))
+        for part in pub.contributions:
+            if short[part.cells // pub.noise_factors].any():
+                circuits.add(part.circuit)
+                circuits.update(taken[source] for source in recipe.sources(part) if source in taken)
     return growth, sorted(circuits)
 
 
 def _reused_share(record: RunRecord, results: ResultBuilder, index: int) -> np.ndarray:
     """The share of each value's variance that is from stored calibrations, which cannot grow."""
     recipe, parts = record.recipe, results.estimates.parts(index)
-    reused = [not isinstance(source, PendingCalibration) for source in recipe.calibrations]
-    variance = np.zeros(len(parts.values))
-    for number, noise in parts.calibrations.items():
-        variance[noise.cells] += noise.variance * reused[number]
-    if recipe.preparation is not None and reused[recipe.preparation.calibration]:
-        variance += (parts.preparation**2).sum(axis=1)
-    pub = recipe.pubs[index]
+    pub, variance = recipe.pubs[index], np.zeros(len(parts.values))
+    for source in parts.calibrations.keys() - recipe.new_circuits().keys():
+        variance[parts.calibrations[source].cells] += parts.calibrations[source].variance
     return (variance / np.maximum(parts.variance, 1e-300))[pub.least_noise :: pub.noise_factors]

@@ -77,7 +77,7 @@ class SavedStamp(Saved):
     def of(cls, calibration: Calibration | PendingCalibration) -> Self:
         """Pack them."""
         return cls(
-            forest=calibration.key.forest,
+            forest=calibration.key.identity,
             conditions=calibration.key.conditions,
             time=calibration.time,
         )

@@ -12,7 +12,7 @@ from qiskit.dagcircuit import DAGCircuit, DAGOpNode
 from qiskit.transpiler import Target, TransformationPass, TranspileLayout, TranspilerError
 from qiskit.transpiler.passes import BasisTranslator, GateDirection
 
-from ..compression.forest import Forest
+from ..compression.tail import Tail
 from ..options import CompShadowOptions, Strategy
 from ..planning.device import Device
 from ..planning.forests.search import ForestConstraints, choose_forest
@@ -61,19 +61,19 @@ class CompressParity(TransformationPass):
         if not registers:
             return dag
         supports = [sorted(index[node.qargs[0]] for node in nodes) for nodes in registers]
-        device, forests = self._plan(dag, supports)
+        device, tails = self._plan(dag, supports)
         readouts: list[tuple[int, Clbit]] = []
-        for nodes, forest in zip(registers, forests, strict=True):
+        for nodes, tail in zip(registers, tails, strict=True):
             bits = {index[node.qargs[0]]: node.cargs[0] for node in nodes}
-            spare = (bit for qubit, bit in bits.items() if qubit not in forest.roots)
-            readouts += [(root, bits.get(root) or next(spare)) for root in forest.roots]
+            spare = (bit for qubit, bit in bits.items() if qubit not in tail.roots)
+            readouts += [(root, bits.get(root) or next(spare)) for root in tail.roots]
             for node in nodes:
                 dag.remove_op_node(node)
-        whole = Forest.of(tree for forest in forests for tree in forest.trees)
+        whole = Tail((g for tail in tails for g in tail.gates), (root for root, _ in readouts))
         _append(dag, whole, fold(whole, device, self._pad, self._turned), readouts)
         return dag if is_ready(device) else translate(dag, self._target)
 
-    def _plan(self, dag: DAGCircuit, supports: list[list[int]]) -> tuple[Device, list[Forest]]:
+    def _plan(self, dag: DAGCircuit, supports: list[list[int]]) -> tuple[Device, list[Tail]]:
         device = Device(self._target, dag.num_qubits())
         options = self._options((dag.metadata or {}).get("compshadow", {}))
         width = dag.num_qubits()
@@ -92,7 +92,7 @@ class CompressParity(TransformationPass):
         }
         # No register may relay through another's qubits, or through those it has already taken.
         taken = {*range(width, device.num_qubits), *(q for support in supports for q in support)}
-        forests = []
+        forests: list[Tail] = []
         for support in supports:
             barred = taken.difference(support)
             constraints = ForestConstraints.from_options(options, layout, busy | barred, width)
@@ -118,16 +118,16 @@ class CompressParity(TransformationPass):
         return options
 
 
-class CompressPlannedForest(CompressParity):
-    """The pass for a circuit that measures the roots of a forest that is already planned."""
+class CompressPlannedTail(CompressParity):
+    """The pass for a circuit that measures the roots of a tail that is already planned."""
 
-    def __init__(self, device: Device, forest: Forest, pad: bool, turned: frozenset[int]) -> None:
+    def __init__(self, device: Device, tail: Tail, pad: bool, turned: frozenset[int]) -> None:
         """`pad` and `turned` are those of `fold`."""
         super().__init__(device.target)
-        self._device, self._forest, self._pad, self._turned = device, forest, pad, turned
+        self._device, self._tail, self._pad, self._turned = device, tail, pad, turned
 
-    def _plan(self, dag: DAGCircuit, supports: list[list[int]]) -> tuple[Device, list[Forest]]:
-        return self._device, [self._forest]
+    def _plan(self, dag: DAGCircuit, supports: list[list[int]]) -> tuple[Device, list[Tail]]:
+        return self._device, [self._tail]
 
 
 def translate(dag: DAGCircuit, target: Target) -> DAGCircuit:
@@ -158,16 +158,16 @@ def _final_measurements(dag: DAGCircuit) -> list[list[DAGOpNode]]:
 
 def _append(
     dag: DAGCircuit,
-    forest: Forest,
+    tail: Tail,
     steps: Sequence[PlacedGate],
     readouts: Sequence[tuple[int, Clbit]],
 ) -> None:
     wires = dag.qubits
-    fence = Barrier(len(forest.qubits)), [wires[q] for q in forest.qubits]
+    fence = Barrier(len(tail.qubits)), [wires[q] for q in tail.qubits]
     dag.apply_operation_back(*fence, check=False)
     for gate, qubits in steps:
         dag.apply_operation_back(gate, [wires[q] for q in qubits], check=False)
-    if forest.gates:
+    if tail.gates:
         dag.apply_operation_back(*fence, check=False)
     for root, bit in readouts:
         dag.apply_operation_back(Measure(), [wires[root]], [bit], check=False)

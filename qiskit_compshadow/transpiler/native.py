@@ -1,4 +1,4 @@
-"""Writes a forest in a device's own gates, with its own timing."""
+"""Writes a tail in a device's own gates, with its own timing."""
 
 from __future__ import annotations
 
@@ -13,6 +13,8 @@ from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.synthesis import OneQubitEulerDecomposer
 
 from ..compression.forest import Forest
+from ..compression.tail import Tail
+from ..planning.attenuation import tree_penalty
 from ..planning.device import Device
 
 PlacedGate = tuple[Instruction, tuple[int, ...]]
@@ -57,6 +59,14 @@ def can_pad(device: Device) -> bool:
     return bool(device.target.dt) and "delay" in device.target and is_ready(device)
 
 
+def turned_qubits(tail: Tail, device: Device, pad: bool) -> frozenset[int]:
+    """The qubits whose twirl layer already holds the Hadamard that their first gate needs."""
+    if not (pad and can_pad(device) and isinstance(tail, Forest)):
+        return frozenset()
+    folded = (tree for tree in tail.trees if tree.gates)
+    return frozenset(qubit for tree in folded for qubit in tree_penalty(tree, device).turned)
+
+
 def pulse_delay(device: Device, qubit: int) -> Delay:
     """A wait as long as one pulse on `qubit`."""
     return _delay(round(device.pulse_time[qubit,] / device.target.dt))
@@ -96,15 +106,13 @@ def _delay(ticks: int) -> Delay:
     return Delay(ticks, "dt")
 
 
-def fold(
-    forest: Forest, device: Device, pad: bool, turned: Collection[int] = ()
-) -> list[PlacedGate]:
-    """List gates that leave each tree's parity in the Z basis of its root.
+def fold(tail: Tail, device: Device, pad: bool, turned: Collection[int] = ()) -> list[PlacedGate]:
+    """List native gates that give the roots the outcomes that `tail` would.
 
     One-qubit gates that meet are merged, and those that cannot reach a root are left out.
 
     Args:
-        forest: The CNOTs.
+        tail: The gates.
         device: Gives the native gate of each coupler.
         pad: Add delays that pin every gate to its earliest time, whatever scheduler runs later.
             A parity decays on every qubit that still holds part of it, so early is best.
@@ -113,7 +121,10 @@ def fold(
     line = _Timeline(device, pad)
     owed: defaultdict[int, _Names] = defaultdict(tuple)
     ready, turned = is_ready(device), set(turned)
-    for pair in forest.gates:
+    for gate, pair in tail.gates:
+        if gate != "cx":
+            owed[pair[0]] += (gate,)
+            continue
         link = device.link(*pair)
         name, forward = (link.gate, link.forward) if ready else ("cx", True)
         before, after = _DRESSING[name, forward]
@@ -137,11 +148,11 @@ def fold(
                 line.add(pulse, (qubit,))
         line.add(_GATES[name], pair if forward else pair[::-1])
         owed.update(zip(pair, after, strict=True))
-    if forest.gates:
-        for root in forest.roots:
+    if tail.gates:
+        for root in tail.roots:
             for pulse in _pulses(owed[root]):
                 line.add(pulse, (root,))
         end = max(line.clock.values(), default=0)
-        for qubit in forest.qubits:
+        for qubit in tail.qubits:
             line.wait(qubit, end)
     return line.steps

@@ -1,4 +1,4 @@
-"""The estimator's circuits: a state, one layer for basis and twirl, a forest, measurements."""
+"""The estimator's circuits: a state, one layer for basis and twirl, a tail, measurements."""
 
 from __future__ import annotations
 
@@ -23,14 +23,16 @@ from qiskit.dagcircuit import DAGCircuit
 from qiskit.transpiler import Target
 
 from ..common.caching import memoized
-from ..common.circuits import REGISTER
-from ..compression.forest import Forest
+from ..common.circuits import REGISTER, unused_name
+from ..compression.tail import Tail
 from ..compression.twirl import Paulis
 from ..inputs.states import NativeStateCircuit
-from ..planning.attenuation import tree_penalty
 from ..planning.device import Device
-from .compress import CompressPlannedForest
-from .native import can_pad, pulse_delay
+from .compress import CompressPlannedTail
+from .native import pulse_delay, turned_qubits
+
+TemplateKey = tuple[NativeStateCircuit | None, Tail]
+"""A state and the tail that follows it. With no state, the tail starts from |0...0>."""
 
 _TURNED = 4
 
@@ -60,9 +62,9 @@ def layer_angles(bases: Sequence[int], paulis: Paulis) -> NDArray[np.float64]:
     return angles[rows, paulis][:, used]
 
 
-def layer_rows(forest: Forest, bases: Sequence[int], turned: Collection[int]) -> tuple[int, ...]:
+def layer_rows(tail: Tail, bases: Sequence[int], turned: Collection[int]) -> tuple[int, ...]:
     """Mark the bases of the turned qubits, for `layer_angles`."""
-    return tuple(b + _TURNED * (q in turned) for q, b in zip(forest.qubits, bases, strict=True))
+    return tuple(b + _TURNED * (q in turned) for q, b in zip(tail.qubits, bases, strict=True))
 
 
 def check_rotations(target: Target, backend: str) -> None:
@@ -93,68 +95,52 @@ class TemplateBuilder:
 
     def __init__(self, device: Device) -> None:
         self.device = device
-        self._tail = memoized(self._build_tail, 256)
+        self._ending = memoized(self._build_ending, 256)
 
-    def build(
-        self, uses: Sequence[tuple[NativeStateCircuit | None, Forest]], pad: bool
-    ) -> dict[tuple[NativeStateCircuit | None, Forest], CircuitTemplate]:
-        """The template for each state and forest. With no state, it is the calibration."""
+    def build(self, uses: Sequence[TemplateKey], pad: bool) -> dict[TemplateKey, CircuitTemplate]:
+        """The template for each state and tail."""
         states = {state for state, _ in uses if state is not None}
         # One width for all, so that decoupling treats the idle qubits of all circuits alike.
-        width = max(
-            [forest.qubits[-1] + 1 for _, forest in uses] + [s.circuit.num_qubits for s in states],
-            default=0,
-        )
-        names = [parameter.name for state in states for parameter in state.circuit.parameters]
-        name = "twirl"
-        while any(other.startswith(name) for other in names):
-            name += "_"
+        widths = [tail.qubits[-1] + 1 for _, tail in uses]
+        width = max(widths + [state.circuit.num_qubits for state in states], default=0)
+        name = unused_name("twirl", (p for state in states for p in state.circuit.parameters))
         heads = {state: _widen(state.circuit, width) for state in states}
-        tails = {f: self._tail(f, width, name, pad) for f in dict.fromkeys(f for _, f in uses)}
-        templates: dict[tuple[NativeStateCircuit | None, Forest], CircuitTemplate] = {}
-        for state, forest in dict.fromkeys(uses):
-            tail = tails[forest]
+        tails = dict.fromkeys(tail for _, tail in uses)
+        endings = {tail: self._ending(tail, width, name, pad) for tail in tails}
+        templates: dict[TemplateKey, CircuitTemplate] = {}
+        for state, tail in dict.fromkeys(uses):
+            ending = endings[tail]
             if state is None:
-                templates[state, forest] = CircuitTemplate(tail, 0)
+                templates[state, tail] = CircuitTemplate(ending, 0)
                 continue
             circuit = heads[state].copy()
-            circuit.add_register(*tail.cregs)
-            circuit.compose(tail, clbits=tail.clbits, inplace=True, copy=False)
+            circuit.add_register(*ending.cregs)
+            circuit.compose(ending, clbits=ending.clbits, inplace=True, copy=False)
             offset = 0
             if state.circuit.num_parameters:
-                offset = next(
-                    i for i, p in enumerate(circuit.parameters) if p.name.startswith(name)
-                )
-            templates[state, forest] = CircuitTemplate(circuit, offset)
+                offset = [p.name.startswith(name) for p in circuit.parameters].index(True)
+            templates[state, tail] = CircuitTemplate(circuit, offset)
         return templates
 
-    def turned(self, forest: Forest, pad: bool) -> frozenset[int]:
-        """The qubits whose layer already holds the Hadamard that their first gate needs."""
-        if not pad or not can_pad(self.device):
-            return frozenset()
-        return frozenset(
-            q for t in forest.trees if t.gates for q in tree_penalty(t, self.device).turned
-        )
-
-    def _build_tail(self, forest: Forest, width: int, name: str, pad: bool) -> QuantumCircuit:
+    def _build_ending(self, tail: Tail, width: int, name: str, pad: bool) -> QuantumCircuit:
         dag = DAGCircuit()
         dag.add_qreg(QuantumRegister(width, "q"))
-        dag.add_creg(ClassicalRegister(len(forest.roots), REGISTER))
+        dag.add_creg(ClassicalRegister(len(tail.roots), REGISTER))
         wires, sx = dag.qubits, SXGate()
         # On every qubit, so that decoupling pulses the idle ones alike in data and calibration.
         dag.apply_operation_back(Barrier(width), wires)
-        turned = self.turned(forest, pad)
+        turned = turned_qubits(tail, self.device, pad)
         # Older Qiskits warn when they load a circuit that leaves part of a vector unused.
-        rotations = iter(_rotations(name, 3 * len(forest.qubits) - len(turned)))
-        for qubit in forest.qubits:
+        rotations = iter(_rotations(name, 3 * len(tail.qubits) - len(turned)))
+        for qubit in tail.qubits:
             gates = [next(rotations), sx, next(rotations)]
             # A turned qubit waits after its twirl. A wait before it would not be calibrated.
             gates += [pulse_delay(self.device, qubit)] if qubit in turned else [sx, next(rotations)]
             for gate in gates:
                 dag.apply_operation_back(gate, (wires[qubit],), check=False)
-        for root, bit in zip(forest.roots, dag.clbits, strict=True):
+        for root, bit in zip(tail.roots, dag.clbits, strict=True):
             dag.apply_operation_back(Measure(), (wires[root],), (bit,), check=False)
-        dag = CompressPlannedForest(self.device, forest, pad, turned).run(dag)
+        dag = CompressPlannedTail(self.device, tail, pad, turned).run(dag)
         dag.global_phase = 0
         return dag_to_circuit(dag, copy_operations=False)
 

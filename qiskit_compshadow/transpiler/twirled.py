@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 from qiskit import QuantumCircuit
 
 from ..common.arrays import Bytes, Floats, pack_bits
-from ..compression.forest import Forest
+from ..compression.tail import Tail
 from ..compression.twirl import Paulis, balanced_design, outcome_flips, repeat_design
-from ..inputs.states import NativeStateCircuit
-from ..options import CompShadowOptions
+from ..planning.auxiliary import PlainContents, TwirledContents
 from ..planning.device import Device
 from ..planning.run_plan import RunPlan
-from ..planning.sharing.rounding import TwirlShape
-from ..planning.sharing.settings import MeasurementSetting
-from .preparation import PreparationErrorCircuit, repeated_readout
+from ..planning.sharing.twirls import TwirlShape
+from .native import turned_qubits
 from .templates import CircuitTemplate, TemplateBuilder, layer_angles, layer_rows
 
 
@@ -26,15 +25,15 @@ class TwirledCircuit:
 
     Attributes:
         template: The circuit.
-        forest: The compression in it.
-        bases: The basis of each of the forest's qubits, from `layer_rows`.
+        tail: The gates that it ends in.
+        bases: The basis of each of the tail's qubits, from `layer_rows`.
         values: The user's parameter values, a row for each binding.
         paulis: The twirl of each set, binding by binding.
         twirl: How the instances of one binding are arranged.
     """
 
     template: CircuitTemplate
-    forest: Forest
+    tail: Tail
     bases: tuple[int, ...]
     values: Floats
     paulis: Paulis
@@ -46,9 +45,9 @@ class TwirledCircuit:
         return self.template.circuit
 
     @property
-    def family(self) -> Forest:
-        """Data and its calibration have the same forest, and should run close together."""
-        return self.forest
+    def family(self) -> Tail:
+        """Data should run close to its calibration."""
+        return self.tail.calibration
 
     @property
     def random(self) -> bool:
@@ -71,7 +70,7 @@ class TwirledCircuit:
 
     def flips(self) -> Bytes:
         """For each set, the measured bits that its twirl has flipped, packed."""
-        return pack_bits(outcome_flips(self.forest, self.paulis))
+        return pack_bits(outcome_flips(self.tail, self.paulis))
 
     def untwirl(self, bits: Bytes) -> Bytes:
         """Undo those flips, and split the axis of sets into bindings, repeats and instances."""
@@ -79,81 +78,85 @@ class TwirledCircuit:
         return (bits ^ self.flips()[:, None]).reshape(shape)
 
 
-RunCircuit = TwirledCircuit | PreparationErrorCircuit
+@dataclass(frozen=True, eq=False)
+class PlainCircuit:
+    """The circuit of some `PlainContents`, whose `family` is its qubits. Its sets are all alike."""
+
+    template: CircuitTemplate
+    family: tuple[int, ...]
+    parameter_sets: int
+    random: bool = False
+
+    @property
+    def circuit(self) -> QuantumCircuit:
+        """The template's."""
+        return self.template.circuit
+
+    def parameters(self, start: int = 0, stop: int | None = None) -> Floats:
+        """The circuit's parameter values for these sets."""
+        return np.zeros((self.parameter_sets, 1))[start:stop]
+
+    def untwirl(self, bits: Bytes) -> Bytes:
+        """The bits in the shape that a twirled circuit's have. There is no twirl to undo."""
+        return bits[None, None]
 
 
-def pads(options: CompShadowOptions) -> bool:
-    """Whether tails get delays. Runtime's gate twirling lays gates out in layers of its own."""
-    return not options.twirling.enable_gates
+RunCircuit = TwirledCircuit | PlainCircuit
 
 
 def build_circuits(
-    plan: RunPlan, builder: TemplateBuilder, options: CompShadowOptions, rng: np.random.Generator
+    plan: RunPlan, builder: TemplateBuilder, pad: bool, rng: np.random.Generator
 ) -> list[RunCircuit]:
-    """The plan's calibrations, its measurements and any preparation circuit, with fresh twirls."""
-    pad, twirler = pads(options), _Twirler(builder.device, rng)
-    uses = [(planned.sweep.state, planned.setting.forest) for planned in plan.measurements]
-    templates = builder.build([*uses, *((None, forest) for forest in plan.calibrations)], pad)
-    turned = {forest: builder.turned(forest, pad) for forest in {forest for _, forest in uses}}
-
-    def twirled(
-        state: NativeStateCircuit | None,
-        forest: Forest,
-        bases: tuple[int, ...],
-        values: Floats,
-        twirl: TwirlShape,
-    ) -> TwirledCircuit:
-        return TwirledCircuit(
-            template=templates[state, forest],
-            forest=forest,
-            bases=layer_rows(forest, bases, turned[forest]),
-            values=values,
-            paulis=twirler.draw(forest, twirl, len(values)),
+    """Each circuit of the plan, with a fresh twirl."""
+    device, twirler = builder.device, _Twirler(builder.device, rng)
+    contents = [role.contents(device) for role, _ in plan.circuits]
+    uses = [(held.state, held.tail) for held in contents if isinstance(held, TwirledContents)]
+    templates = builder.build(uses, pad)
+    turned = cache(partial(turned_qubits, device=device, pad=pad))
+    circuits: list[RunCircuit] = []
+    for held, (_, twirl) in zip(contents, plan.circuits, strict=True):
+        if isinstance(held, PlainContents):
+            template = CircuitTemplate(held.circuit, 0)
+            circuits.append(PlainCircuit(template, held.qubits, twirl.instances))
+            continue
+        twirled = TwirledCircuit(
+            template=templates[held.state, held.tail],
+            tail=held.tail,
+            bases=layer_rows(held.tail, held.bases, turned(held.tail)),
+            values=held.values,
+            paulis=twirler.draw(held.tail, twirl, len(held.values)),
             twirl=twirl,
         )
-
-    circuits: list[RunCircuit] = [
-        twirled(None, forest, (1,) * len(forest.qubits), np.empty((1, 0)), twirl)
-        for forest, twirl in plan.calibrations.items()
-    ]
-    circuits += [
-        twirled(m.sweep.state, m.setting.forest, m.setting.bases, m.sweep.values, m.twirl)
-        for m in plan.measurements
-    ]
-    if (own := plan.preparation) is not None and own.sets:
-        template = repeated_readout(own.prepared, builder.device.target)
-        circuits.append(PreparationErrorCircuit(template, own.prepared, own.sets))
+        circuits.append(twirled)
     return circuits
 
 
-def untwirled_circuit(
-    device: Device, state: NativeStateCircuit, setting: MeasurementSetting, pad: bool
-) -> QuantumCircuit:
+def untwirled_circuit(contents: TwirledContents, device: Device, pad: bool) -> QuantumCircuit:
     """One data circuit with its bases set, and the twirl that does nothing."""
-    builder, forest = TemplateBuilder(device), setting.forest
-    circuit, offset = builder.build([(state, forest)], pad)[state, forest]
-    rows = layer_rows(forest, setting.bases, builder.turned(forest, pad))
+    tail, bases, state, _ = contents
+    circuit, offset = TemplateBuilder(device).build([(state, tail)], pad)[state, tail]
+    rows = layer_rows(tail, bases, turned_qubits(tail, device, pad))
     [angles] = layer_angles(rows, np.zeros((1, len(rows)), np.uint8))
     layer = list(circuit.parameters)[offset : offset + len(angles)]
     return circuit.assign_parameters(dict(zip(layer, angles, strict=True)))
 
 
 class _Twirler:
-    """Draws twirls. Circuits with the same forest share a balanced design."""
+    """Draws twirls. Circuits with the same tail share a balanced design."""
 
     def __init__(self, device: Device, rng: np.random.Generator) -> None:
         self._neighbours, self._rng = device.neighbours, rng
-        self._designs: dict[tuple[Forest, int], Paulis] = {}
+        self._designs: dict[tuple[Tail, int], Paulis] = {}
 
-    def draw(self, forest: Forest, twirl: TwirlShape, bindings: int) -> Paulis:
-        count, width = bindings * twirl.repeats, len(forest.qubits)
+    def draw(self, tail: Tail, twirl: TwirlShape, bindings: int) -> Paulis:
+        count, width = bindings * twirl.repeats, len(tail.qubits)
         if twirl.kind == "none":
             return np.zeros((count * twirl.size, width), dtype=np.uint8)
         if twirl.kind != "balanced":
             return repeat_design(np.zeros((twirl.size, width), np.uint8), count, self._rng)
         size = twirl.size & -twirl.size  # A design's is a power of two.
-        if (forest, size) not in self._designs:
-            self._designs[forest, size] = balanced_design(
-                forest, size, lambda qubit: self._neighbours.get(qubit, ()), self._rng
+        if (tail, size) not in self._designs:
+            self._designs[tail, size] = balanced_design(
+                tail, size, lambda qubit: self._neighbours.get(qubit, ()), self._rng
             )
-        return repeat_design(self._designs[forest, size], count * twirl.size // size, self._rng)
+        return repeat_design(self._designs[tail, size], count * twirl.size // size, self._rng)

@@ -33,7 +33,7 @@ def is_uniform(values, kinds):
 def test_every_gate_and_measurement_is_twirled_exactly(case, seed):
     forest = case[-1]
     wires = dict(zip(forest.qubits, design_for(forest, seed).T, strict=True))
-    for control, target in forest.gates:
+    for control, target in forest.cnots:
         assert is_uniform([wires[control], wires[target]], 16)
         wires[target] = wires[target] ^ (wires[control] & 1)
         wires[control] = wires[control] ^ (wires[target] & 2)
@@ -61,7 +61,7 @@ def test_neighbours_differ_when_vectors_run_out():
 def test_erratum_5_the_correction_is_the_pauli_carried_forwards(case, seed):
     size, _, _, forest = case
     circuit = QuantumCircuit(size)
-    for gate in forest.gates:
+    for gate in forest.cnots:
         circuit.cx(*gate)
     layer = np.zeros(size, dtype=np.uint8)
     layer[list(forest.qubits)] = design_for(forest, seed)[0]

@@ -1,6 +1,7 @@
 """Error bars are propagated by formula. Here they meet plain resampling and plain sums."""
 
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -10,8 +11,9 @@ from qiskit_aer.noise import depolarizing_error
 from scipy.sparse import csr_array
 
 from qiskit_compshadow import FakeZuchongzhi21
+from qiskit_compshadow.auxiliary import KINDS
+from qiskit_compshadow.auxiliary.readout import ReadoutCorrection
 from qiskit_compshadow.common.arrays import make_masks, pack_bits
-from qiskit_compshadow.estimation.factors import CalibrationFactors
 from qiskit_compshadow.estimation.results import ResultBuilder
 from qiskit_compshadow.estimation.samples import CircuitOutcomes
 from qiskit_compshadow.estimation.unseen import surprise_of_sums
@@ -47,7 +49,7 @@ def test_the_covariance_is_that_of_resampled_shots(level, rng):
     job = estimator.run([(circuit_of(2, ("x", 1), ("cz", 0, 1)), observables)])
     recipe, samples = job._record.recipe, job._finish(None).samples
     results = (
-        ResultBuilder(recipe, [resampled(own, rng) for own in samples]).result()
+        ResultBuilder(recipe, [resampled(own, rng) for own in samples], KINDS).result()
         for _ in range(RESAMPLES)
     )
     values = np.array([result[0].data.evs for result in results])
@@ -61,7 +63,8 @@ def test_wrong_starts_move_values_of_opposite_signs_opposite_ways():
     parts = job._finish(None).estimates.parts(0)
     # A value is proportional to 1 - 2p of each of its qubits.
     expected = parts.values[:, None] * [[1, 0], [1, 1]]
-    np.testing.assert_allclose(parts.preparation_slopes, expected, atol=0.01)
+    [source] = job._record.recipe.shared_calibrations
+    np.testing.assert_allclose(parts.calibrations[source].slopes.toarray(), expected, atol=0.01)
 
 
 def test_a_relays_wrong_start_is_no_part_of_the_term_that_passes_through_it():
@@ -74,7 +77,8 @@ def test_a_relays_wrong_start_is_no_part_of_the_term_that_passes_through_it():
 
 def test_a_negative_calibration_factor_turns_its_slope():
     samples = outcomes(np.arange(100).reshape(1, 1, 1, 100, 1) < 90)
-    assert CalibrationFactors(samples, [make_masks([[0]], 1)]).slope == pytest.approx(-1 / 0.8)
+    part = Mock(masks=make_masks([[0]], 1), roots=(0,))
+    assert ReadoutCorrection(samples, (), [part]).factors(part).slope == pytest.approx(-1 / 0.8)
 
 
 @pytest.mark.parametrize("level", [{}, LINEAR], ids=["level 1", "level 2"])
@@ -93,11 +97,11 @@ def test_preparation_errors_that_were_never_seen_are_allowed_for():
     def allowance(mode):
         options = {"default_shots": 256, "preparation_errors": mode}
         job = make_estimator(AerSimulator(), **options).run([(flipped(1), "Z")])
-        estimates = job._finish(None).estimates
-        return estimates.parts(0).rare_outcomes, estimates.preparation
+        return job._finish(None).estimates.parts(0)
 
-    (without, _), (with_them, errors) = allowance("ignore"), allowance("measure")
-    assert with_them - without == pytest.approx((2 / errors.shots) ** 2)
+    without, with_them = allowance("ignore"), allowance("measure")
+    step = 2 / with_them.calibrations[1].shots
+    assert with_them.rare_outcomes - without.rare_outcomes == pytest.approx(step**2)
 
 
 def test_one_surprise_may_flip_every_term_that_has_not_varied():

@@ -33,7 +33,7 @@ DEFAULT = ("exponential", "linear")
 def fitted(values, std=0.005, models=DEFAULT, factors=FACTORS):
     covariance = std**2 * (np.eye(len(factors)) + 0.5 * np.outer(values, values))[None]
     found = extrapolate(factors, np.array([values]), covariance, np.ones(1), models, [0])
-    return found, found.best.values.item(), found.best.stds(covariance).item(), covariance[0]
+    return found, found.at_zero.values.item(), found.at_zero.stds(covariance).item(), covariance[0]
 
 
 @pytest.mark.parametrize(

@@ -9,16 +9,16 @@ from qiskit_aer.noise import NoiseModel, pauli_error
 from scipy.stats import chi2_contingency
 
 from qiskit_compshadow import CompShadowEstimator, CompShadowWarning, FakeZuchongzhi21
+from qiskit_compshadow.auxiliary.preparation import PreparationCorrection, PreparationMeasurement
 from qiskit_compshadow.common.arrays import pack_bits
 from qiskit_compshadow.common.pieces import whole_pubs
-from qiskit_compshadow.estimation.preparation import estimate_preparation
+from qiskit_compshadow.compression.forest import Forest
 from qiskit_compshadow.estimation.samples import CircuitOutcomes
 from qiskit_compshadow.experiments.devices import basis_state, flawless, line, native
 from qiskit_compshadow.noise.clifford import CliffordSampler
 from qiskit_compshadow.noise.snapshots import snapshot_simulator
-from qiskit_compshadow.planning.preparation import PreparationErrorQubits
+from qiskit_compshadow.planning.device import Device
 from qiskit_compshadow.simulation.dense.classical import sample_classical
-from qiskit_compshadow.transpiler.preparation import repeated_readout
 from tests.helpers import (
     STRATEGIES,
     assert_agrees,
@@ -67,14 +67,14 @@ def readings(rng, start, before, after, misread=(0.02, 0.05), decay=0.01, shots=
     ],
 )
 def test_repeated_readings_give_the_chance_of_a_wrong_start(start, before, after, found, rng):
-    errors = estimate_preparation(readings(rng, start, before, after), [7])
+    errors = PreparationCorrection(readings(rng, start, before, after), [7], [])
     assert errors.probabilities[7] == pytest.approx(found, abs=4.5 * errors.stds[7])
     assert errors.stds[7] < 4e-4
 
 
 def test_repeated_readings_are_simulated_as_aer_does():
     backend, shots = faulty(), 20_000
-    circuit = repeated_readout(PreparationErrorQubits((0, 1)), backend.target).circuit
+    circuit = PreparationMeasurement(Forest.direct([0, 1])).contents(Device(backend.target)).circuit
     counts = backend.run(circuit.assign_parameters([0]), shots=shots, seed_simulator=1).result()
     theirs = np.zeros(2**12)
     for key, count in counts.get_counts().items():
@@ -87,13 +87,15 @@ def test_repeated_readings_are_simulated_as_aer_does():
 
 
 def test_a_qubit_that_has_never_started_wrong_still_has_an_error_bar(rng):
-    errors = estimate_preparation(readings(rng, 0, 0, 0, (0, 0), shots=1000), [7])
+    errors = PreparationCorrection(readings(rng, 0, 0, 0, (0, 0), shots=1000), [7], [])
     assert (errors.probabilities[7], errors.stds[7]) == (0, pytest.approx(1 / 1000))
 
 
 def test_a_qubit_that_cannot_be_read_gets_a_warning(rng):
     with pytest.warns(CompShadowWarning, match=r"\[7\] read too poorly"):
-        errors = estimate_preparation(readings(rng, 0.01, 0, 0, (0.45, 0.5), shots=10_000), [7])
+        errors = PreparationCorrection(
+            readings(rng, 0.01, 0, 0, (0.45, 0.5), shots=10_000), [7], []
+        )
     assert errors.probabilities[7] == 0  # There is no other qubit to stand in.
 
 

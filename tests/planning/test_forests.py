@@ -52,7 +52,7 @@ def test_chosen_forests_are_valid_and_auto_is_the_best(data, graph, seed, depth)
     for forest in found.values():
         assert list(forest.support) == support
         assert len(set(forest.qubits)) == len(forest.qubits)
-        assert all(gate in device.links for gate in forest.gates)
+        assert all(gate in device.links for gate in forest.cnots)
         assert forest.depth <= (depth or forest.depth)
     assert penalty(found["auto"], device) <= penalty(Forest.direct(support), device) + 1e-9
     if depth is None:

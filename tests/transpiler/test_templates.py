@@ -11,6 +11,7 @@ from qiskit_compshadow.common.circuits import first_foreign, measured_qubits, wa
 from qiskit_compshadow.compression.twirl import outcome_flips
 from qiskit_compshadow.inputs.observables import BASES
 from qiskit_compshadow.planning.device import Device
+from qiskit_compshadow.transpiler.native import turned_qubits
 from qiskit_compshadow.transpiler.templates import TemplateBuilder, layer_angles, layer_rows
 from tests.helpers import Recorder, fake, ghz, line_device, make_target
 from tests.strategies import forests
@@ -29,7 +30,9 @@ def test_any_forest_under_any_twirl_reads_the_intended_pauli(case, gate, pad, se
 
     bases = rng.integers(1, 4, len(forest.qubits)).tolist()
     paulis = rng.integers(4, size=(1, len(forest.qubits)), dtype=np.uint8)
-    [angles] = layer_angles(layer_rows(forest, bases, builder.turned(forest, pad)), paulis)
+    [angles] = layer_angles(
+        layer_rows(forest, bases, turned_qubits(forest, builder.device, pad)), paulis
+    )
     gates = QuantumCircuit(size)
     for step, qubits in walk(circuit.assign_parameters(angles)):
         if step.name not in ("measure", "delay"):

@@ -169,7 +169,7 @@ def _within_depth(
     keep = rx.max_weight_matching(coupled, max_cardinality=True)
     for _ in range(_ROUNDS if len(best.roots) > 1 else 0):
         best = min(best, solve(span(device, support, region, keep, draw)), key=rank)
-        keep = set(best.gates)
+        keep = set(best.cnots)
     return best
 
 
@@ -208,7 +208,7 @@ def _least_penalty(
     # A spanning tree cuts every loop somewhere. Keep the best forest, and cut the rest elsewhere.
     draw = Random(0)
     for turn in range(_ROUNDS):
-        graph = span(device, wanted, region.union(best.qubits), set(best.gates), draw)
+        graph = span(device, wanted, region.union(best.qubits), set(best.cnots), draw)
         attempt(graph, max(1, min(best.depth, _DEPTHS[-1]) + (0, 1, 0, -1)[turn % 4]))
     return best
 

@@ -156,10 +156,10 @@ def calibration_shares(goal: PrecisionGoal, coverage: TermCoverage, shares: Shot
     weight = (goal.squares.T @ shares.priority)[coverage.term]
     noise = np.maximum(coverage.overhead - 1, LEAST_NOISE)
     data = weight * fractions**2 * (noise + ~extreme) / shares.settings[coverage.setting]
-    number, first = coverage.term_in_forest
+    number, first = coverage.term_in_calibration
     per_shot = (weight * noise * np.where(extreme, 1, _OTHER_TERMS))[first]
     per_shot *= np.bincount(number, fractions) ** 2
-    by_forest = np.bincount(coverage.forest[coverage.setting[first]], per_shot)
+    by_forest = np.bincount(coverage.calibration[coverage.setting[first]], per_shot)
     sizes = np.maximum(np.sqrt(by_forest / max(data.sum(), 1e-300)), 1e-15)
     return sizes * max(1, _LEAST_SIZE / math.sqrt(len(goal.unit)) / sizes.sum())
 
@@ -189,9 +189,9 @@ def term_variances(coverage: TermCoverage, data: Floats, calibration: Floats) ->
     information = shots / coverage.overhead
     fractions = information / coverage.term_sums(information)[coverage.term]
     ideal = fractions**2 / shots
-    number, first = coverage.term_in_forest
+    number, first = coverage.term_in_calibration
     shared = np.bincount(number, fractions) ** 2 * noise[first]
-    shared /= calibration[coverage.forest[coverage.setting[first]]]
+    shared /= calibration[coverage.calibration[coverage.setting[first]]]
     at_one = coverage.term_sums(ideal * noise)
     at_one += np.bincount(coverage.term[first], shared, coverage.num_terms)
     return np.array([coverage.term_sums(ideal * (1 + noise)), at_one, coverage.term_sums(ideal)])

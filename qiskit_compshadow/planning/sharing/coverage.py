@@ -22,8 +22,8 @@ class TermCoverage:
         setting: For each reading.
         overhead: For each reading, its predicted 1/c^2.
         starts: The first reading of each setting, and then the number of readings.
-        forests: Each once.
-        forest: For each setting, an index into `forests`.
+        calibrations: The tails that calibrate the settings, each once.
+        calibration: For each setting, an index into `calibrations`.
     """
 
     def __init__(self, settings: Sequence[MeasurementSetting], num_terms: int) -> None:
@@ -33,9 +33,10 @@ class TermCoverage:
         self.setting: Indices = np.repeat(np.arange(len(sizes)), sizes)
         self.overhead = overhead(np.concatenate([setting.penalties for setting in settings]))
         self.starts: Indices = np.cumsum([0, *sizes])
-        place = {f: i for i, f in enumerate(dict.fromkeys(s.forest for s in settings))}
-        self.forests = list(place)
-        self.forest: Indices = np.array([place[setting.forest] for setting in settings])
+        tails = [setting.tail.calibration for setting in settings]
+        self.calibrations = list(dict.fromkeys(tails))
+        place = {tail: index for index, tail in enumerate(self.calibrations)}
+        self.calibration: Indices = np.array([place[tail] for tail in tails])
 
     def subset(self, keep: np.ndarray) -> TermCoverage:
         """The settings that are marked in `keep`."""
@@ -74,12 +75,12 @@ class TermCoverage:
         return order, np.searchsorted(self.term[order], np.arange(self.num_terms + 1))
 
     @cached_property
-    def term_in_forest(self) -> tuple[Indices, Indices]:
+    def term_in_calibration(self) -> tuple[Indices, Indices]:
         """For each reading, the number of its term and forest. For each number, one reading."""
-        keys = self.forest[self.setting] * self.num_terms + self.term
-        if len(self.forests) * self.num_terms > 4 * len(keys):
+        keys = self.calibration[self.setting] * self.num_terms + self.term
+        if len(self.calibrations) * self.num_terms > 4 * len(keys):
             _, first, number = np.unique(keys, return_index=True, return_inverse=True)
             return number, first
-        reading = np.full(len(self.forests) * self.num_terms, -1)  # This saves a sort.
+        reading = np.full(len(self.calibrations) * self.num_terms, -1)  # This saves a sort.
         reading[keys] = np.arange(len(keys))
         return np.cumsum(reading >= 0)[keys] - 1, reading[reading >= 0]

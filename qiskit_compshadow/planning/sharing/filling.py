@@ -43,7 +43,7 @@ def add_overlapping(
         goal: The observables.
         coverage: The settings so far.
     """
-    known = {setting.bases for setting in coverage.settings if setting.forest == forest}
+    known = {setting.bases for setting in coverage.settings if setting.tail == forest}
     penalties = table.penalties(forest)
     cost = np.where(np.isinf(penalties), math.inf, overhead(penalties))
     shares, fixed = ShotShares.even(goal, coverage), len(coverage.settings)

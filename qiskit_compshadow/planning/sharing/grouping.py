@@ -126,7 +126,7 @@ class SettingChooser:
 
 def _cost(allocation: UnroundedAllocation) -> float:
     """Its shots, and a little for each forest, which is one more circuit to send and to load."""
-    return allocation.total() * (1 + 0.005 * math.log2(len(allocation.coverage.forests)))
+    return allocation.total() * (1 + 0.005 * math.log2(len(allocation.coverage.calibrations)))
 
 
 def _allocated(goal: PrecisionGoal, coverage: TermCoverage, rounds: int) -> UnroundedAllocation:
@@ -185,10 +185,10 @@ class _MixSearch:
             return
         moved = shared_readers(device, qubits, self._constraints.max_depth)
         if len(terms) > 1 and moved != shared:
-            yield (relayed := self._relayed(best, Forest.of(moved.values())))
+            yield (relayed := self._relayed(best, Forest(moved.values())))
             if relayed.cost < best.cost:
                 shared, best = moved, relayed
-        penalties = self._table.penalties(Forest.of(shared.values()))
+        penalties = self._table.penalties(Forest(shared.values()))
         shares = _variance_shares(best.allocation)
         own = self._own_readings(_worth_searching(shares, penalties))
         gains = {i: penalties[i] - self._penalty(reading) for i, reading in own.items()}
@@ -222,7 +222,7 @@ class _MixSearch:
     def _relayed(self, direct: _Packing, forest: Forest) -> _Packing:
         """The same settings, on a forest that reads some qubits through relays."""
         settings = [
-            self._table.setting(forest, dict(zip(own.forest.qubits, own.bases, strict=True)))
+            self._table.setting(forest, dict(zip(own.tail.qubits, own.bases, strict=True)))
             for own in direct.allocation.coverage.settings
         ]
         return _Packing(
@@ -248,11 +248,11 @@ class _MixSearch:
         trees = [{tree for i in group for tree in readings[i].trees} for group in groups]
         allowed = set(shared.values())
         plain = [own for own in trees if own <= allowed]
-        common = Forest.of(set().union(*plain)) if plain else None
+        common = Forest(set().union(*plain)) if plain else None
         settings = {}
         for group, own in zip(groups, trees, strict=True):
             bases = {q: basis for i in group for q, _, basis in readings[i].claims if basis}
-            forest = common if common and own <= allowed else Forest.of(own)
+            forest = common if common and own <= allowed else Forest(own)
             setting = self._table.setting(forest, bases)
             settings[forest, setting.bases] = setting
         coverage = TermCoverage(list(settings.values()), len(readings))

@@ -1,39 +1,37 @@
-"""Learns from earlier runs of the same observables, and allots shots by what it has learned.
+"""Allots the shots of a later run by what earlier runs of the same observables have shown.
 
-A run shows the variance of each term, the correlations within each setting, and how much noise its
-calibrations add. Older runs fade, and faster when the terms' values have moved. The next run's
-shots and split come from that history alone, so they cannot bias it.
+The shots and the split come from the history alone, so they cannot bias the run that they weigh.
 
-The state may change at any time. So the learned variances are blended with those of an unknown
-state, by just so much that an unknown state would cost little more than in a first run.
+But the state may change at any time. So shots are allotted for the learned variances plus some
+multiple, the caution, of an unknown state's. The search looks for the least caution at which an
+unknown state would cost little more than in a first run. Cost is shots times variance.
 """
 
-from __future__ import annotations
-
 import math
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from ...common.arrays import Floats
-from ...compression.forest import Forest
 from .allocation import ShotShares, UnroundedAllocation, calibration_shares, levelled, prior
 from .coverage import TermCoverage
-from .goal import PrecisionGoal
-from .settings import MeasurementSetting
-from .variance import CorrelatedTerms, UncorrelatedTerms, VarianceModel
+from .history import ObservableHistory
+from .variance import VarianceModel
 
-SAFETY = 1.2
+_SAFETY = 1.2
 """The most that an unknown state may cost, over its cost in a first run."""
 
-_FADING = 0.6
-"""The weight of the history beside a new run, if the state has not changed."""
+_FIRST_CAUTION, _LEAST_CAUTION = 0.1, 0.005
+"""Where the search starts, and a floor that keeps some shots for a term that has seemed certain."""
 
-_DRIFT = 1e-3
-"""The mean squared change in the terms' values that halves that weight."""
+_STEERING, _LARGEST_FALL, _LARGEST_RISE = 5, 0.7, 1.5
+"""The cost follows the caution only weakly, so ln(caution) moves by this many times the excess in
+ln(cost). A round may halve the caution, and may raise it faster, since too little is the danger."""
+
+_ROUNDS, _EXTRA_ROUNDS, _TOLERANCE = 7, 12, 0.01
+"""The shares settle in the first rounds. If no extra one then brings the excess within the
+tolerance, the history is of no use."""
 
 _LEAST_CALIBRATION = 0.4
 """Of a first run's share. Values that were small may be large next time."""
@@ -41,183 +39,8 @@ _LEAST_CALIBRATION = 0.4
 _LEAST_SURPRISES = 25
 """An outcome that seldom varies gets shots enough to vary this often, for a true error bar."""
 
-_FEW_OBSERVABLES = 4
-_MOST_CORRELATIONS = 3_000_000
-"""Past either of these, only variances are learned."""
-
-
-class SettingMoments(NamedTuple):
-    """What some shots of one setting showed of its terms, before any mitigation.
-
-    Attributes:
-        shots: How many there were.
-        means: Averaged over bindings.
-        variances: Within a binding, averaged over bindings.
-        covariance: The same as a matrix, if it was asked for.
-    """
-
-    shots: float
-    means: Floats
-    variances: Floats
-    covariance: Floats | None
-
-    def merged(self, other: SettingMoments) -> SettingMoments:
-        """The average of both, by their shots."""
-        shots = self.shots + other.shots
-        own, theirs = self.shots / shots, other.shots / shots
-        covariance = other.covariance if self.covariance is None else self.covariance
-        if self.covariance is not None and other.covariance is not None:
-            covariance = own * self.covariance + theirs * other.covariance
-        means = own * self.means + theirs * other.means
-        variances = own * self.variances + theirs * other.variances
-        return SettingMoments(shots, means, variances, covariance)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class SweepFeedback:
-    """What one run showed of one sweep. Variances are of each observable, in its goal's unit.
-
-    Attributes:
-        coverage: The settings that ran.
-        shots: Of each, for each binding.
-        split: Of the coefficients among their readings.
-        moments: For each setting.
-        data_variance: From the data shots, at the worst binding.
-        calibration_variance: For each forest, what a calibration of one shot would add.
-    """
-
-    coverage: TermCoverage
-    shots: Floats
-    split: csr_array
-    moments: Sequence[SettingMoments]
-    data_variance: Floats
-    calibration_variance: Mapping[Forest, csr_array]
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class ObservableHistory:
-    """What earlier runs of some observables have shown.
-
-    Attributes:
-        moments: Of each setting that has run.
-        shots: For each term, those that have read it.
-        means: Each term's value.
-        squares: Each term's squared value, averaged over bindings.
-        correction: For each observable, its last variance over what this history would predict.
-        calibration_variance: As in `SweepFeedback`, from the last run.
-    """
-
-    moments: Mapping[MeasurementSetting, SettingMoments]
-    shots: Floats
-    means: Floats
-    squares: Floats
-    correction: Floats
-    calibration_variance: Mapping[Forest, csr_array]
-
-
-def wants_covariance(goal: PrecisionGoal, coverage: TermCoverage, shots: Floats) -> np.ndarray:
-    """Mark the settings whose covariance is worth keeping, those of most shots first."""
-    sizes, order = np.diff(coverage.starts), np.argsort(-shots, kind="stable")
-    wanted = np.zeros(len(sizes), dtype=bool)
-    if len(goal.unit) <= _FEW_OBSERVABLES and len(coverage.term) > coverage.num_terms:
-        wanted[order] = np.cumsum(sizes[order] ** 2) * len(goal.unit) <= _MOST_CORRELATIONS
-    return wanted & (sizes > 1)
-
-
-def learn(
-    goal: PrecisionGoal, history: ObservableHistory | None, run: Sequence[SweepFeedback]
-) -> ObservableHistory:
-    """Add the sweeps of one run to the history of their observables."""
-    moments: dict[MeasurementSetting, SettingMoments] = {}
-    for seen in run:
-        _merge(moments, dict(zip(seen.coverage.settings, seen.moments, strict=True)))
-    calibration_variance: dict[Forest, csr_array] = {}
-    for seen in run:
-        for forest, variance in seen.calibration_variance.items():
-            calibration_variance[forest] = calibration_variance.get(forest, 0) + variance / len(run)
-    learned = _summary(goal, moments, calibration_variance)
-    if history is not None:
-        weights = goal.squares.sum(axis=0)
-        noise = (1 - learned.squares) / learned.shots + (1 - history.squares) / history.shots
-        drift = weights @ ((learned.means - history.means) ** 2 - noise) / (weights.sum() + 1e-300)
-        kept = _FADING / (1 + max(drift, 0) / _DRIFT)
-        older = {s: m._replace(shots=m.shots * kept) for s, m in history.moments.items()}
-        _merge(moments, {setting: m for setting, m in older.items() if m.shots >= 1})
-        learned = _summary(goal, moments, calibration_variance)
-    worst = max(run, key=lambda seen: seen.data_variance.max() * seen.shots.sum())
-    model = _LearnedTerms(goal, worst.coverage, learned).blended(0)
-    predicted = model.variances(worst.split, worst.shots)
-    return replace(learned, correction=worst.data_variance / np.maximum(predicted, 1e-300))
-
-
-def _merge(
-    moments: dict[MeasurementSetting, SettingMoments],
-    more: Mapping[MeasurementSetting, SettingMoments],
-) -> None:
-    for setting, own in more.items():
-        moments[setting] = moments[setting].merged(own) if setting in moments else own
-
-
-def _summary(
-    goal: PrecisionGoal,
-    moments: Mapping[MeasurementSetting, SettingMoments],
-    calibration_variance: Mapping[Forest, csr_array],
-) -> ObservableHistory:
-    # Predicted attenuations stand in for measured ones, so that a calibration that is used again
-    # has no say in the weights that it is used with.
-    coverage = TermCoverage(list(moments), goal.weights.shape[1])
-    shots = np.array([own.shots for own in moments.values()])[coverage.setting]
-    means = np.concatenate([own.means for own in moments.values()])
-    variances = np.concatenate([own.variances for own in moments.values()])
-    information = coverage.term_sums(shots / coverage.overhead)
-    return ObservableHistory(
-        moments=moments,
-        shots=information,
-        means=coverage.term_sums(shots * means / np.sqrt(coverage.overhead)) / information,
-        squares=np.clip(coverage.term_sums(shots * (1 - variances)) / information, 0, 1),
-        correction=np.ones(len(goal.unit)),
-        calibration_variance=calibration_variance,
-    )
-
-
-class _LearnedTerms:
-    """Makes models of the learned variances, each blended with those of an unknown state."""
-
-    def __init__(
-        self, goal: PrecisionGoal, coverage: TermCoverage, history: ObservableHistory
-    ) -> None:
-        self._goal, self._coverage = goal, coverage
-        squares = history.squares * history.shots / (history.shots + 2)
-        self._variances = coverage.overhead - squares[coverage.term]
-        self._covariances = self._from_correlations(history)
-        self._latest: CorrelatedTerms | None = None
-
-    def blended(self, unknown: float) -> VarianceModel:
-        variances = self._variances + unknown * self._coverage.overhead
-        if self._covariances is None:
-            return UncorrelatedTerms(self._goal, self._coverage, variances)
-        self._latest = CorrelatedTerms(
-            self._goal, self._coverage, variances, self._covariances, self._latest
-        )
-        return self._latest
-
-    def _from_correlations(self, history: ObservableHistory) -> csr_array | None:
-        coverage, stds = self._coverage, np.sqrt(self._variances)
-        entries, columns, lengths = [], [], np.zeros(len(stds), dtype=np.int32)
-        for setting, start in zip(coverage.settings, coverage.starts.tolist(), strict=False):
-            seen = history.moments.get(setting)
-            if seen is not None and seen.covariance is not None:
-                size = len(seen.covariance)
-                scale = stds[start : start + size] / np.sqrt(seen.covariance.diagonal() + 1e-9)
-                block = seen.covariance * scale * scale[:, None]
-                np.fill_diagonal(block, 0)
-                entries.append(block.ravel())
-                columns.append(np.tile(np.arange(start, start + size, dtype=np.int32), size))
-                lengths[start : start + size] = size
-        if not entries:
-            return None
-        starts = np.concatenate([[0], np.cumsum(lengths)]).astype(np.int32)
-        return csr_array((np.concatenate(entries), np.concatenate(columns), starts), 2 * stds.shape)
+_LEAST_FRACTION = 1e-6
+"""Of a first run's shots. A learned variance may be zero, and shots cannot be."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -225,10 +48,10 @@ class LearnedAllocation(UnroundedAllocation):
     """Shots that were allotted by a history.
 
     Attributes:
-        caution: How much of an unknown state's variance was blended in.
+        caution: How much of an unknown state's variance `model` has in it.
         expected: The learned variances without that.
         correction: As in `ObservableHistory`.
-        calibration_variance: Shape (observables, forests), for calibrations of one shot.
+        calibration_variance: Shape (observables, calibrations), for calibrations of one shot.
         first_shots: The data shots of a first run.
     """
 
@@ -240,11 +63,14 @@ class LearnedAllocation(UnroundedAllocation):
 
     def scale_for(self, precision: float) -> float:
         """The factor on the shots for this precision. It is larger if the outcome seldom varies."""
-        shots, split = self.data.sum(), self.model.split(self.data)
+        if not self.goal.whole:
+            return precision**-2
+        split = self.model.split(self.data)
         unknown = prior(self.goal, self.coverage, self.cap).variances(split, self.data).max()
-        surprising = self.variances(self.data, self.calibration).max() / (4 * unknown + 1e-300)
-        least = min(_LEAST_SURPRISES / (surprising + 1e-300), self.first_shots / precision**2)
-        return float(max(precision**-2, least / shots)) if self.goal.whole else precision**-2
+        # An outcome that flips with a small chance p has 4p times the variance of a fair coin.
+        chance = self.variances(self.data, self.calibration).max() / (4 * unknown + 1e-300)
+        least_shots = min(_LEAST_SURPRISES / (chance + 1e-300), self.first_shots / precision**2)
+        return float(max(precision**-2, least_shots / self.data.sum()))
 
     def variances(self, data: Floats, calibration: Floats, capped: bool = True) -> Floats:
         """That of each observable under these shots, if the state is like the last."""
@@ -263,70 +89,81 @@ def adapt(
     coverage: TermCoverage,
     start: ShotShares,
     bindings: int,
-    caution: float | None = None,
+    known_caution: float | None = None,
 ) -> UnroundedAllocation:
     """Allot shots among the settings of `coverage` by their history.
 
     Args:
-        first: What a first run would do.
+        first: What a first run would do. It is returned if no safe use of the history is found.
         history: What earlier runs showed.
         coverage: The settings to choose among.
         start: Where the search starts.
         bindings: How many there are.
-        caution: That of a search whose result is `start`. This one is then shorter.
+        known_caution: That of a search whose result is `start`. One round may then be enough.
     """
-    goal, root = first.goal, math.sqrt(bindings)
-    learned, unknown = _LearnedTerms(goal, coverage, history), prior(goal, coverage, first.cap)
-    usual = calibration_shares(goal, coverage, start)
-    seen = np.array([forest in history.calibration_variance for forest in coverage.forests])
-    noise = _calibration_variance(goal, coverage, history)
-    first_cost = prior(goal, first.coverage, first.cap).breakdown(first.data, first.priority)
-    limit = SAFETY * first.total(bindings) * first_cost.observables.max()
-    shares, rounds, caution = start, 1 if caution else 7, caution or 0.1
-    for turn in range(rounds + 12):
-        model = learned.blended(caution)
-        shares = levelled(model, coverage, shares.improved(model, 2))
+    goal = first.goal
+    learned, unknown = history.model(goal, coverage), prior(goal, coverage, first.cap)
+    first_variances = prior(goal, first.coverage, first.cap).breakdown(first.data, first.priority)
+    allowed_cost = _SAFETY * first.total(bindings) * first_variances.observables.max()
+    calibration_variance, has_run = _calibration_variance(history, coverage, len(goal.unit))
+    usual_calibration = calibration_shares(goal, coverage, start)
+    shares, model = start, learned
+    caution = known_caution or _FIRST_CAUTION
+    least_rounds = 1 if known_caution else _ROUNDS
+    for done in range(least_rounds + _EXTRA_ROUNDS):
+        model = model.with_variances(learned.reading_variances + caution * coverage.overhead)
+        shares = levelled(model, coverage, shares.improved(model, rounds=2))
         split = model.split(shares.settings)
-        data = shares.priority @ model.variances(split, shares.settings)
-        best = np.sqrt(shares.priority @ noise / max(data, 1e-300))
-        calibration = np.where(seen, np.maximum(best, _LEAST_CALIBRATION * usual), usual)
-        shots = bindings + root * calibration.sum()
-        excess = math.log(shots * unknown.variances(split, shares.settings).max() / limit + 1e-300)
-        if turn >= rounds and excess < 0.01:
-            break
-        caution = max(caution * math.exp(np.clip(5 * excess, -0.7, 1.5)), 0.005)
+        # Neyman's rule again: a calibration's shots go as the std that one shot of it adds.
+        data_variance = max(shares.priority @ model.variances(split, shares.settings), 1e-300)
+        calibration = np.sqrt(shares.priority @ calibration_variance / data_variance)
+        calibration = np.maximum(calibration, _LEAST_CALIBRATION * usual_calibration)
+        calibration = np.where(has_run, calibration, usual_calibration)
+        shots = bindings + math.sqrt(bindings) * calibration.sum()
+        cost_if_unknown = shots * unknown.variances(split, shares.settings).max()
+        excess = math.log(cost_if_unknown / allowed_cost + 1e-300)
+        if done >= least_rounds and excess < _TOLERANCE:
+            allocation = LearnedAllocation(
+                goal=goal,
+                coverage=coverage,
+                data=shares.settings,
+                calibration=calibration,
+                priority=shares.priority,
+                model=model,
+                cap=first.cap,
+                caution=caution,
+                expected=learned,
+                correction=history.correction,
+                calibration_variance=calibration_variance,
+                first_shots=float(first.data.sum()),
+            )
+            return _at_unit_precision(allocation, first, bindings)
+        step = np.clip(_STEERING * excess, -_LARGEST_FALL, _LARGEST_RISE)
+        caution = max(caution * math.exp(step), _LEAST_CAUTION)
+    return first
+
+
+def _at_unit_precision(
+    shares: LearnedAllocation, first: UnroundedAllocation, bindings: int
+) -> LearnedAllocation:
+    """Scale an allocation of one data shot to a precision of 1."""
+    leniency = 1.0
+    if shares.goal.whole:
+        variances = shares.variances(shares.data, math.sqrt(bindings) * shares.calibration)
+        scale = max(float(variances.max()), _LEAST_FRACTION * shares.first_shots)
     else:
-        return first
-    found = LearnedAllocation(
-        goal=goal,
-        coverage=coverage,
-        data=shares.settings,
-        calibration=calibration,
-        priority=shares.priority,
-        model=model,
-        cap=first.cap,
-        caution=caution,
-        expected=learned.blended(0),
-        correction=history.correction,
-        calibration_variance=noise,
-        first_shots=float(first.data.sum()),
-    )
-    if goal.whole:
-        scale = float(found.variances(found.data, root * calibration).max())
-        scale = max(scale, 1e-6 * found.first_shots)
-    else:  # The precision is that of a term, so a run spends no more than a first run would.
-        scale = min(float(first.data.sum()), first.total(bindings) / shots)
-    # What served a first run meets a term's precision, so the history should not outdate it.
-    wanted = scale * calibration.sum()
-    leniency = 1.0 if goal.whole else min(1.0, float(first.calibration.sum() / wanted))
-    return replace(
-        found, data=scale * found.data, calibration=scale * calibration, leniency=leniency
-    )
+        # The precision is that of a term, so a run spends no more than a first run would.
+        scale = min(shares.first_shots, first.total(bindings) / shares.total(bindings))
+        # A calibration that served a first run meets that precision, and may be used again.
+        leniency = min(1.0, float(first.calibration.sum() / (scale * shares.calibration.sum())))
+    data, calibration = scale * shares.data, scale * shares.calibration
+    return replace(shares, data=data, calibration=calibration, leniency=leniency)
 
 
 def _calibration_variance(
-    goal: PrecisionGoal, coverage: TermCoverage, history: ObservableHistory
-) -> csr_array:
-    none = csr_array((1, len(goal.unit)))
-    rows = [history.calibration_variance.get(forest, none) for forest in coverage.forests]
-    return csr_array(vstack(rows).T)
+    history: ObservableHistory, coverage: TermCoverage, observables: int
+) -> tuple[csr_array, list[bool]]:
+    """That of `LearnedAllocation`, and whether the history knows it for each calibration."""
+    known, zeros = history.calibration_variance, csr_array((1, observables))
+    rows = [known.get(tail, zeros) for tail in coverage.calibrations]
+    return csr_array(vstack(rows).T), [tail in known for tail in coverage.calibrations]

@@ -1,14 +1,13 @@
-"""Keeps, for each set of observables, its settings, its history and its latest allocations."""
-
-from __future__ import annotations
+"""Keeps, for each set of observables, its settings and its latest allocations."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
 
 from ...common.caching import memoized
+from ...common.hashing import digest
 from ...inputs.sweeps import ObservableSweep
 from ...options import CompShadowOptions
 from ..device import Device
@@ -16,85 +15,87 @@ from ..forests.search import ForestConstraints
 from .allocation import ShotShares, UnroundedAllocation, allocate, levelled, prior
 from .goal import PrecisionGoal
 from .grouping import SettingChooser, SettingPool
-from .learning import LearnedAllocation, ObservableHistory, SweepFeedback, adapt, learn
+from .history import ObservableHistory
+from .learning import LearnedAllocation, adapt
+
+KEPT_OBSERVABLES = 256
+"""The sets of observables whose settings and history are kept. A loop seldom has more."""
+
+_SETTLING_ROUNDS = 30
+"""Of Neyman's rule, once settings have been left out. It starts near its end."""
 
 
 class ObservablePlanner:
-    """Allots shots to one set of observables, run after run.
+    """Allots shots to one set of observables. It only caches, and never learns.
 
     Attributes:
         pool: The settings that it chooses among.
-        direct: The planner of `pool.direct`, which has a history of its own, or else this one.
+        key: Names the observables and the pool, and so their history.
+        direct: The planner of `pool.direct`, or else this one.
     """
 
-    def __init__(self, pool: SettingPool) -> None:
-        self.pool = pool
-        self.direct: ObservablePlanner = ObservablePlanner(pool.direct) if pool.direct else self
-        self._history: ObservableHistory | None = None
+    def __init__(self, pool: SettingPool, key: str) -> None:
+        self.pool, self.key = pool, key
+        self.direct: ObservablePlanner = self
+        if pool.direct:
+            self.direct = ObservablePlanner(pool.direct, f"{key} direct")
+        self._essential = np.arange(len(pool.coverage.settings)) < pool.essential
         self._first = memoized(self._allocate_first, 8)
         self._later = memoized(self._allocate_later, 4)
 
-    @property
-    def has_learned(self) -> bool:
-        """Whether any run has been added to its history."""
-        return self._history is not None
-
-    def learn(self, run: Sequence[SweepFeedback]) -> None:
-        """Take in what one run showed of these observables."""
-        self._history = learn(self.pool.goal, self._history, run)
-
     def allocation(
-        self, options: CompShadowOptions, bindings: int, least: float = 0.0
+        self,
+        options: CompShadowOptions,
+        bindings: int,
+        history: ObservableHistory | None,
+        least_share: float,
     ) -> UnroundedAllocation:
-        """The best shots, with few settings that get less than the share `least` of them."""
-        least = least and 2.0 ** (
-            round(2 * math.log2(least)) / 2
-        )  # So that a loop meets its cache.
-        if options.adaptive and (history := self._history) is not None:
-            return self._later(history, _cap(options), bindings, least)
-        return self._first(_cap(options), bindings, least)
+        """The best shots, with few settings that get less than `least_share` of them."""
+        if least_share:  # The nearest power of root 2, so that a loop meets its cache.
+            least_share = 2.0 ** (round(2 * math.log2(least_share)) / 2)
+        if history is None:
+            return self._first(_cap(options), bindings, least_share)
+        return self._later(history, _cap(options), bindings, least_share)
 
     def evenly(self, options: CompShadowOptions) -> UnroundedAllocation:
-        """The same shots for each of the fewest settings, whatever their history."""
-        goal, coverage = self.pool.goal, self.pool.coverage.subset(self._essential())
+        """The same shots for each of the fewest settings."""
+        goal, coverage = self.pool.goal, self.pool.coverage.subset(self._essential)
         even = allocate(goal, coverage, ShotShares.even(goal, coverage), _cap(options))
-        return replace(even, calibration=even.data[0] * np.sqrt(np.bincount(coverage.forest)))
+        settings_served = np.bincount(coverage.calibration)
+        return replace(even, calibration=even.data[0] * np.sqrt(settings_served))
 
-    def _essential(self) -> np.ndarray:
-        return np.arange(len(self.pool.coverage.settings)) < self.pool.essential
+    def _kept(self, shares: ShotShares, least_share: float) -> np.ndarray:
+        keep = self.pool.coverage.needed(shares.settings, least_share)
+        if least_share * keep.sum() > 1 and keep.sum() > self.pool.essential:
+            return self._essential  # With less than one set for each, the fewest settings are best.
+        return keep
 
-    def _kept(self, shares: ShotShares, least: float) -> np.ndarray:
-        keep = self.pool.coverage.needed(shares.settings, least)
-        # With shots for little more than one set each, the fewest settings are best.
-        return (
-            self._essential()
-            if least * keep.sum() > 1 and keep.sum() > self.pool.essential
-            else keep
-        )
-
-    def _allocate_first(self, cap: float, bindings: int, least: float) -> UnroundedAllocation:
-        pool, keep = self.pool, self._kept(self.pool.shares, least)
-        coverage, shares = pool.coverage.subset(keep), pool.shares
+    def _allocate_first(self, cap: float, bindings: int, least_share: float) -> UnroundedAllocation:
+        goal, shares = self.pool.goal, self.pool.shares
+        keep = self._kept(shares, least_share)
+        coverage = self.pool.coverage.subset(keep)
         if not keep.all() or coverage.overhead.max() > cap:
-            model = prior(pool.goal, coverage, cap)
-            shares = levelled(model, coverage, shares.only(keep).improved(model, 30))
-        return allocate(pool.goal, coverage, shares, cap, bindings)
+            model = prior(goal, coverage, cap)
+            shares = levelled(model, coverage, shares.only(keep).improved(model, _SETTLING_ROUNDS))
+        return allocate(goal, coverage, shares, cap, bindings)
 
     def _allocate_later(
-        self, history: ObservableHistory, cap: float, bindings: int, least: float
+        self, history: ObservableHistory, cap: float, bindings: int, least_share: float
     ) -> UnroundedAllocation:
-        pool, first = self.pool, self._first(cap, bindings, least)
-        if not least:
-            even = ShotShares.even(pool.goal, pool.coverage)
-            start = ShotShares(pool.shares.settings, even.priority)
+        pool, first = self.pool, self._first(cap, bindings, least_share)
+        if not least_share:
+            start = ShotShares.even(pool.goal, pool.coverage)._replace(
+                settings=pool.shares.settings
+            )
             return adapt(first, history, pool.coverage, start, bindings)
-        full = self._later(history, cap, bindings, 0.0)
-        if not isinstance(full, LearnedAllocation):
+        unthinned = self._later(history, cap, bindings, 0.0)
+        if not isinstance(unthinned, LearnedAllocation):
             return first
-        if (keep := self._kept(full.shares, least)).all():
-            return full
-        coverage = pool.coverage.subset(keep)
-        return adapt(first, history, coverage, full.shares.only(keep), bindings, full.caution)
+        keep = self._kept(unthinned.shares, least_share)
+        if keep.all():
+            return unthinned
+        coverage, start = pool.coverage.subset(keep), unthinned.shares.only(keep)
+        return adapt(first, history, coverage, start, bindings, unthinned.caution)
 
 
 def _cap(options: CompShadowOptions) -> float:
@@ -114,16 +115,17 @@ class ObservablePlanners:
     """Those of the latest observables on one device.
 
     Attributes:
+        device: That device.
         find: Gives the planner for a sweep, its constraints and the options.
     """
 
     def __init__(self, device: Device) -> None:
-        self._chooser = SettingChooser(device)
-        self.find = memoized(self._make, 256, key=_contents)
+        self.device, self._chooser = device, SettingChooser(device)
+        self.find = memoized(self._make, KEPT_OBSERVABLES, key=_contents)
 
     def _make(
         self, sweep: ObservableSweep, constraints: ForestConstraints, options: CompShadowOptions
     ) -> ObservablePlanner:
         goal = PrecisionGoal(sweep.weights, options.precision_scope == "observable")
         pool = self._chooser.choose(sweep.terms, goal, constraints, options.progress)
-        return ObservablePlanner(pool)
+        return ObservablePlanner(pool, digest(repr(_contents(sweep, constraints, options))))

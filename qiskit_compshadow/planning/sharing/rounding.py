@@ -1,234 +1,173 @@
-"""Rounds wanted shots to whole parameter sets, with one shot count for the whole run.
+"""Rounds wanted shots to whole parameter sets, with one set size for the whole run.
 
-Runtime takes one shot count for a job, so circuits differ only in their number of sets, and a twirl
-needs its sets in whole designs. Each set costs loading time on hardware, and a simulation on Aer.
-So every count is scored by the shots that its rounding wastes and by the sets that it needs.
+Runtime takes one shot count for a job: the size of every set. So circuits differ only in their
+number of sets, which their twirl needs in whole blocks. Small sets waste few shots in rounding, but
+each set costs loading time on hardware, and a simulation on Aer. So many sizes are tried, and the
+one of least cost is taken. A cost is a share of the run's shots: 0.1 is as bad as wasting a tenth.
 """
-
-from __future__ import annotations
 
 import math
 from collections import Counter
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...common.arrays import Floats
-from ...options import CompShadowOptions
+from .twirls import FEWEST_SHOTS, FULL_SET, TwirlRule
 
-MOST_SHOTS_PER_SET = 2**14
+LARGEST_SET = 2**14
 """This keeps the twirl of a long run from resting on a handful of sets."""
 
-FULL_SET = 32
-"""A set has at least this many shots, unless that would waste much of the run."""
+_DOUBLED_SETS_COST = 0.02
+_UNUSUAL_SETS_COST = 0.1
+"""Of each doubling of the sets, and of sending more of them than Runtime's estimator would."""
 
-_ENOUGH_REPEATS = 4
+_SMALL_SETS_COST = {"term": 1.0, "observable": 0.15, "ceiling": 0.05, "budget": 0.5}
+"""Of sets that are not full. At a term's precision such a run is tiny, and may as well be doubled.
+The precision of an observable may be coarse on purpose, and shots that the user has fixed should be
+kept to. Under a budget, full sets cost variance and no shots."""
 
-_HALVED_SETS = 0.02
-"""The share of a run's shots that it is worth to halve its sets."""
+_OVER_CEILING_COST, _UNDER_CEILING_COST = 100, 10
+_EXACT_BONUS = 0.1
+"""The first two are in wasted shots for each shot. A user who fixes the shots expects just those,
+and would rather have fewer than more."""
 
-TwirlKind = Literal["balanced", "sparse", "random", "none"]
-"""Under "sparse", a circuit has too few shots to balance its twirl. `stds` counts what is left."""
+_EVERY_SIZE_UP_TO, _LARGER_SIZES, _EXACT_SIZES = 128, 200, 256
+_BUDGET_SIZES, _BUDGET_RANGE = 64, 2**9
+"""How many sizes are tried. Neighbours differ by about 2%, or by 10% under a budget, where each is
+then stretched to fill it."""
+
+_SLACK = 1e-9
+"""A ratio this near a whole number is that number, but for floating-point error."""
 
 
 class BudgetError(ValueError):
     """`total_shots` is too small to give each circuit a parameter set."""
 
 
-class UntwirledShotDemand(NamedTuple):
-    """The shots that one circuit wants, before it has a twirl.
+class ShotDemand(NamedTuple):
+    """The shots that one circuit wants.
 
     Attributes:
         shots: For each binding.
         bindings: How many there are.
-        ceiling: Whether `shots` is a most, rather than a least.
-        design: The size of the circuit's full balanced design.
-        qubits: How many are twirled.
-        share: Its part of the shots of all the circuits that serve the same observables.
-        well_calibrated: Whether a calibration will show what a sparse twirl leaves in it.
+        ceiling: Whether `shots` is to be rounded down, because the user has fixed it, or else up.
+        twirl: The numbers of sets that it may have.
     """
 
     shots: float
     bindings: int
     ceiling: bool
-    design: int
-    qubits: int
-    share: float
-    well_calibrated: bool = False
-
-
-class TwirledShotDemand(NamedTuple):
-    """The same, with its twirl.
-
-    Attributes:
-        shots: For each binding.
-        bindings: How many there are.
-        ceiling: Whether `shots` is a most, rather than a least.
-        kind: The twirl.
-        unit: Sets come in multiples of this.
-        least: The fewest units.
-        lone: Whether no other circuit serves the same observables.
-    """
-
-    shots: float
-    bindings: int
-    ceiling: bool
-    kind: TwirlKind
-    unit: int
-    least: int
-    lone: bool = True
-
-    @classmethod
-    def of(cls, wanted: UntwirledShotDemand, options: CompShadowOptions) -> TwirledShotDemand:
-        """Choose the smallest twirl whose remainder stays below the shot noise."""
-        twirling, shots = options.twirling, wanted.shots
-        asked = None if twirling.num_randomizations == "auto" else twirling.num_randomizations
-        head = shots, wanted.bindings, wanted.ceiling
-        if twirling.enable_gates:
-            # Runtime twirls each set afresh, so only their spread gives a true error bar.
-            most = max(shots // FULL_SET, min(shots // 2, 4), 2)
-            unit = asked or int(min(max(32, 4 * wanted.qubits), most))
-            return cls(*head, "random" if options.mitigates else "none", unit, 1)
-        if not options.mitigates:
-            return cls(*head, "none", 1, 1)
-        if twirling.design == "random":
-            return cls(*head, "random", asked or 4 * wanted.qubits, 1)
-        # One circuit among many adds little to any value, and its remainder averages with theirs.
-        minor = wanted.share < 1 / 16
-        size = shots / (256 if minor else FULL_SET)
-        if shots < (2 * FULL_SET if minor and wanted.well_calibrated else 4):
-            return cls(*head, "sparse", 1, asked or 1)
-        size = min(wanted.design, 2 ** int(math.log2(max(size, 2))))
-        # A lone circuit has no others to average with, so its repeats grow with its shots.
-        most = 16 if wanted.share > 0.9 else 2 if wanted.share > 0.25 else 1
-        repeats = min(most, max(1, round(math.sqrt(shots / 1024))))
-        return cls(
-            *head, "balanced", size, max(repeats, math.ceil((asked or 1) / size)), most == 16
-        )
-
-
-class TwirlShape(NamedTuple):
-    """The sets of one circuit for one binding: `repeats` independent draws of `size` each."""
-
-    kind: TwirlKind
-    repeats: int
-    size: int
-
-    @classmethod
-    def of(cls, demand: TwirledShotDemand, units: int) -> TwirlShape:
-        """Those of a demand that gets this many of its units."""
-        # Untwirled sets are all alike, so they make one repeat, with no spread to look for.
-        if demand.kind == "none" or (demand.kind == "random" and demand.unit > 1):
-            return cls(demand.kind, demand.unit, units)
-        # So few repeats cannot show what a design leaves, and among many circuits they would often
-        # raise a false alarm. They count as one.
-        if demand.kind == "balanced" and not demand.lone and units < _ENOUGH_REPEATS:
-            return cls(demand.kind, 1, units * demand.unit)
-        return cls(demand.kind, units, demand.unit)
-
-    @property
-    def instances(self) -> int:
-        """All of them."""
-        return self.repeats * self.size
+    twirl: TwirlRule
 
 
 class DemandTable:
-    """Demands as columns, so that many shot counts can be tried at once."""
+    """Demands as columns. Given a column of set sizes, each method has a row for each size."""
 
-    def __init__(
-        self, demands: Sequence[TwirledShotDemand], copies: Sequence[int] | None = None
-    ) -> None:
-        self.shots, bindings, self.ceiling, _, self.unit, self.least, _ = (
-            np.array(column) for column in zip(*demands, strict=True)
-        )
-        self.weight = bindings * np.asarray(1 if copies is None else copies, dtype=float)
+    def __init__(self, demands: Sequence[ShotDemand], copies: Sequence[int] = (1,)) -> None:
+        """Each demand stands for so many `copies` of itself."""
+        shots, bindings, ceilings, twirls = zip(*demands, strict=True)
+        self.shots, self.ceiling = np.array(shots), np.array(ceilings)
+        self.block = np.array([twirl.block for twirl in twirls])
+        self.least_blocks = np.array([twirl.least_blocks for twirl in twirls])
+        self.copies = np.array(bindings, dtype=float) * copies
 
-    def units(self, count: Floats | int, scale: Floats | float = 1.0) -> Floats:
-        """Those of each demand at this many shots for a set, if its shots are times `scale`."""
-        ratio = scale * self.shots / (self.unit * count)
-        whole = np.where(self.ceiling, np.floor(ratio + 1e-9), np.ceil(ratio - 1e-9))
-        return np.maximum(self.least, whole)
+    def blocks(self, size: Floats | int, scale: Floats | float = 1.0) -> Floats:
+        """The blocks of each demand, if its shots are multiplied by `scale`."""
+        unrounded = scale * self.shots / (self.block * size)
+        return np.maximum(self.least_blocks, _rounded(unrounded, self.ceiling))
 
-    def sets(self, units: Floats) -> Floats:
+    def sets(self, blocks: Floats) -> Floats:
         """All the sets of the run."""
-        return (units * self.unit) @ self.weight
+        return (blocks * self.block) @ self.copies
+
+    def share(self, shots: Floats) -> Floats:
+        """Add up some shots for each demand, as a share of all that are wanted."""
+        return shots @ self.copies / (self.shots @ self.copies)
 
 
-def shots_per_set(
-    demands: Sequence[TwirledShotDemand], most_shots: int, usual_sets: float, patience: float
+def size_for_demands(
+    demands: Sequence[ShotDemand], largest_set: int, usual_sets: float, scope: str
 ) -> int:
-    """The best shot count for demands that must each be met.
-
-    Args:
-        demands: Those of the run.
-        most_shots: The most that a set may have.
-        usual_sets: More sets than this count against a choice.
-        patience: The share of the shots that may be wasted to make every set a full one.
-    """
-    table = _grouped(demands)
-    largest = int(np.argmax(table.shots * table.weight))
-    fits = table.shots[largest] / (table.unit[largest] * np.arange(1, 257))
-    fits = np.floor(fits + 1e-9) if table.ceiling[largest] else np.ceil(fits - 1e-9)
-    grid = np.concatenate([np.arange(2, 129), np.geomspace(128, most_shots, 200).round(), fits])
-    counts = np.unique(grid.clip(2, most_shots))
-    units = table.units(counts[:, None])
-    excess = units * table.unit * counts[:, None] - table.shots
-    whole = table.ceiling & (table.shots == table.shots.round())
-    exact = (excess[:, whole] == 0).all(axis=1)
-    excess = np.where(table.ceiling, np.where(excess > 0, 100 * excess, -10 * excess), excess)
-    waste = excess @ table.weight / (table.shots @ table.weight) - 0.1 * exact
-    if table.ceiling.any():
-        patience = min(patience, 0.05)
-    return int(counts[np.argmin(_score(waste, counts, table.sets(units), usual_sets, patience))])
+    """The set size for demands that must each be met. `scope` is that of the precision."""
+    table = _merged(demands)
+    sizes = _trial_sizes(table, largest_set)
+    blocks = table.blocks(sizes[:, None])
+    surplus = blocks * table.block * sizes[:, None] - table.shots
+    off_ceiling = np.where(surplus > 0, _OVER_CEILING_COST, -_UNDER_CEILING_COST) * surplus
+    waste = table.share(np.where(table.ceiling, off_ceiling, surplus))
+    given = table.ceiling & (table.shots == table.shots.round())  # Calibrations are seldom whole.
+    waste -= _EXACT_BONUS * (surplus[:, given] == 0).all(axis=1)
+    purpose = "ceiling" if table.ceiling.any() else scope
+    cost = waste + _cost_of_sets(sizes, table.sets(blocks), usual_sets, purpose)
+    return int(sizes[cost.argmin()])
 
 
-def fit_budget(
-    demands: Sequence[TwirledShotDemand], budget: int, most_shots: int, usual_sets: float
+def size_for_budget(
+    demands: Sequence[ShotDemand], budget: int, largest_set: int, usual_sets: float
 ) -> tuple[int, Floats]:
-    """The best shot count for a budget, and the units of each demand that nearly fill it."""
-    table = DemandTable(demands)
-    fewest = int(table.sets(table.least))
-    if 2 * fewest > budget:
+    """The set size for a budget, and the blocks of each demand that nearly fill it."""
+    table, merged = DemandTable(demands), _merged(demands)
+    fewest_sets = int(table.sets(table.least_blocks))
+    if FEWEST_SHOTS * fewest_sets > budget:
         raise BudgetError(
-            f"total_shots is {budget}, and these circuits need at least {2 * fewest}. "
-            "Raise it, or ask for fewer terms or bindings."
+            f"total_shots is {budget}, and these circuits need at least "
+            f"{FEWEST_SHOTS * fewest_sets}. Raise it, or ask for fewer terms or bindings."
         )
-    most = min(most_shots, budget // fewest)
-    counts = np.unique(np.geomspace(max(2, most / 2**9), most, 64).round())
-    grouped = _grouped(demands)
-    units = _within(grouped, counts[:, None], budget)
-    sets = grouped.sets(units)
-    counts = np.minimum(budget // sets, most_shots)
+    largest = min(largest_set, budget // fewest_sets)
+    smallest = max(FEWEST_SHOTS, largest / _BUDGET_RANGE)
+    sizes = np.unique(np.geomspace(smallest, largest, _BUDGET_SIZES).round())
+    blocks = _blocks_within(merged, sizes[:, None], budget)
+    sets = merged.sets(blocks)
+    sizes = np.minimum(budget // sets, largest_set)
     # At the best division, a circuit's variance is its wanted shots squared over its real shots.
-    real = units * grouped.unit * counts[:, None]
-    waste = (grouped.shots**2 / real) @ grouped.weight / (grouped.shots @ grouped.weight) - 1
-    count = counts[np.argmin(_score(waste, counts, sets, usual_sets, 0.5))]
-    [units] = _within(table, np.array([[count]]), budget)
-    return min(budget // int(table.sets(units)), most_shots), units
+    real_shots = blocks * merged.block * sizes[:, None]
+    waste = merged.share(merged.shots**2 / real_shots) - 1
+    cost = waste + _cost_of_sets(sizes, sets, usual_sets, "budget")
+    [blocks] = _blocks_within(table, sizes[cost.argmin(), None, None], budget)
+    return min(budget // int(table.sets(blocks)), largest_set), blocks
 
 
-def _score(waste: Floats, counts: Floats, sets: Floats, usual: float, patience: float) -> Floats:
-    emptiness = (counts < FULL_SET) * (1 + np.log2(FULL_SET / counts) / 2)
-    return waste + _HALVED_SETS * np.log2(sets) + 0.1 * (sets > usual) + patience * emptiness
+def _rounded(values: Floats, down: np.ndarray) -> Floats:
+    return np.where(down, np.floor(values + _SLACK), np.ceil(values - _SLACK))
 
 
-def _within(table: DemandTable, counts: Floats, budget: int) -> Floats:
-    """For each count, the units nearest in proportion to the demands that the budget holds."""
+def _trial_sizes(table: DemandTable, largest_set: int) -> Floats:
+    """A grid, and the sizes at which the largest demand is met with nothing over."""
+    heaviest = np.argmax(table.shots * table.copies)
+    sets = table.block[heaviest] * np.arange(1, _EXACT_SIZES + 1)
+    exact = _rounded(table.shots[heaviest] / sets, table.ceiling[heaviest])
+    small = np.arange(_EVERY_SIZE_UP_TO + 1)
+    large = np.geomspace(_EVERY_SIZE_UP_TO, largest_set, _LARGER_SIZES).round()
+    return np.unique(np.concatenate([small, large, exact]).clip(FEWEST_SHOTS, largest_set))
 
-    def units(scale: Floats) -> Floats:
-        ratio = scale * table.shots / (table.unit * counts)
-        return np.maximum(table.least, np.round(ratio))
 
-    low, high = np.zeros_like(counts, dtype=float), np.full(counts.shape, 2.0)
+def _cost_of_sets(sizes: Floats, sets: Floats, usual_sets: float, purpose: str) -> Floats:
+    """That of having many sets, and of small ones."""
+    many = _DOUBLED_SETS_COST * np.log2(sets) + _UNUSUAL_SETS_COST * (sets > usual_sets)
+    # A size just short of full pays the whole cost, and each halving adds half of it again.
+    smallness = np.where(sizes < FULL_SET, 1 + np.log2(FULL_SET / sizes) / 2, 0)
+    return many + _SMALL_SETS_COST[purpose] * smallness
+
+
+def _blocks_within(table: DemandTable, sizes: Floats, budget: int) -> Floats:
+    """The most blocks that the budget holds, in proportion to the demands, by bisection."""
+
+    def blocks(scale: Floats) -> Floats:
+        unrounded = scale * table.shots / (table.block * sizes)
+        return np.maximum(table.least_blocks, np.round(unrounded))
+
+    # The demands add up to the budget, so the scale is near 1. The steps find it to 7 digits.
+    low, high = np.zeros(sizes.shape), np.full(sizes.shape, 2.0)
     for _ in range(24):
         middle = (low + high) / 2
-        fits = table.sets(units(middle))[:, None] * counts <= budget
+        fits = table.sets(blocks(middle))[:, None] * sizes <= budget
         low, high = np.where(fits, middle, low), np.where(fits, high, middle)
-    return units(low)
+    return blocks(low)
 
 
-def _grouped(demands: Sequence[TwirledShotDemand]) -> DemandTable:
+def _merged(demands: Sequence[ShotDemand]) -> DemandTable:
     """Merge like demands, and nearly like ones where there are many."""
     copies = Counter(demands)
     if len(copies) > 300:

@@ -1,20 +1,22 @@
 """Measurement settings, and the terms that each one reads.
 
-A setting is a forest with a basis for each of its qubits. It reads every term that has those bases
-and is made of whole trees, whichever term it was first meant for.
+A setting is a tail with a basis for each of its qubits. If the tail is a forest, the setting reads
+every term that has those bases and is made of whole trees, whichever term it was first meant for.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, field
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ...common.arrays import Bytes, Floats, Indices, pack_bits
 from ...compression.forest import Forest, Tree
+from ...compression.tail import Tail
+from ...compression.twirl import design_size
 from ...inputs.observables import PauliString
 from ..attenuation import ParityPenalty
 
@@ -22,23 +24,29 @@ MAX_PENALTY = 20.0
 """Penalties are clipped here, to keep shot counts finite."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class MeasurementSetting:
     """One way to measure, and the terms that it reads.
 
     Attributes:
-        forest: The compression.
-        bases: The basis of each of `forest.qubits`, as in `PauliString.bases`.
+        tail: The gates before the measurements. `tail.calibration` calibrates them.
+        bases: The basis of each of `tail.qubits`, as in `PauliString.bases`.
         terms: Indices into the sweep's terms.
         masks: For each term, the measured bits whose parity it is.
         penalties: For each term, its predicted penalty.
     """
 
-    forest: Forest
+    tail: Tail
     bases: tuple[int, ...]
-    terms: Indices
-    masks: Bytes
-    penalties: Floats
+    terms: Indices = field(compare=False)
+    masks: Bytes = field(compare=False)
+    penalties: Floats = field(compare=False)
+
+    @cached_property
+    def design(self) -> int:
+        """The size of its full balanced design."""
+        widest_term = int(np.bitwise_count(self.masks).sum(axis=1).max())
+        return design_size(len(self.tail.qubits), widest_term)
 
 
 def overhead(penalties: Floats) -> Floats:

@@ -10,6 +10,7 @@ A split is a matrix of shape (observables, readings). Variances are in the goal'
 
 from __future__ import annotations
 
+from copy import copy
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -37,6 +38,11 @@ class VarianceBreakdown(NamedTuple):
 class VarianceModel(Protocol):
     """What is believed of the readings' variances."""
 
+    reading_variances: Floats
+
+    def with_variances(self, variances: Floats) -> VarianceModel:
+        """The same model, with other variances for one shot of each reading."""
+
     def breakdown(self, shots: Floats, priority: Floats) -> VarianceBreakdown:
         """The variances under the best split for these shots."""
 
@@ -51,9 +57,13 @@ class UncorrelatedTerms:
     """Readings that each have a variance, and no covariance."""
 
     def __init__(self, goal: PrecisionGoal, coverage: TermCoverage, variances: Floats) -> None:
-        self._goal, self._coverage, self._variances = goal, coverage, variances
+        self._goal, self._coverage, self.reading_variances = goal, coverage, variances
         self._information = coverage.by_setting(1 / variances)
         self._by_term, self._squares_by_term = self._information.T, goal.squares.T
+
+    def with_variances(self, variances: Floats) -> VarianceModel:
+        """The same model, with other variances for one shot of each reading."""
+        return UncorrelatedTerms(self._goal, self._coverage, variances)
 
     def information(self, shots: Floats) -> Floats:
         """The inverse of the variance of each term."""
@@ -67,7 +77,7 @@ class UncorrelatedTerms:
 
     def fractions(self, shots: Floats) -> Floats:
         """The part of its term's coefficient that each reading takes."""
-        information = shots[self._coverage.setting] / self._variances
+        information = shots[self._coverage.setting] / self.reading_variances
         return information / self._coverage.term_sums(information)[self._coverage.term]
 
     def split(self, shots: Floats) -> csr_array:
@@ -76,40 +86,41 @@ class UncorrelatedTerms:
 
     def variances(self, split: csr_array, shots: Floats) -> Floats:
         """That of each observable under any split."""
-        return self._goal.squared(split) @ (self._variances / shots[self._coverage.setting])
+        return self._goal.squared(split) @ (self.reading_variances / shots[self._coverage.setting])
 
 
 class CorrelatedTerms:
     """Readings with a covariance within each setting. Each `breakdown` improves the split."""
 
     def __init__(
-        self,
-        goal: PrecisionGoal,
-        coverage: TermCoverage,
-        variances: Floats,
-        covariances: csr_array,
-        start: CorrelatedTerms | None = None,
+        self, goal: PrecisionGoal, coverage: TermCoverage, variances: Floats, covariances: csr_array
     ) -> None:
         """`covariances` has a row and a column for each reading, and a diagonal of zeros."""
         self._goal, self._coverage = goal, coverage
-        self._variances, self._covariances = variances[:, None], covariances
+        self.reading_variances, self._covariances = variances, covariances
         self._wanted = goal.scaled(goal.weights).toarray().T
         self._sum = coverage.by_term(np.ones(len(variances)))
-        self._parts: Floats | None = None if start is None else start._parts
+        self._parts: Floats | None = None
+
+    def with_variances(self, variances: Floats) -> VarianceModel:
+        """The same model with other variances. Its search for a split goes on from this one's."""
+        model = copy(self)
+        model.reading_variances = variances
+        return model
 
     def breakdown(self, shots: Floats, priority: Floats) -> VarianceBreakdown:
         """The variances under a split that is near the best for these shots."""
-        parts, moved = self._improve(shots, 2)
-        self._parts = parts
-        by_setting = np.add.reduceat(parts * moved, self._coverage.starts[:-1])
+        # A caller comes back with new shots many times, so few steps are needed at each.
+        self._parts, gradient = self._improved(shots, steps=2)
+        by_setting = np.add.reduceat(self._parts * gradient, self._coverage.starts[:-1])
         by_setting = np.maximum(by_setting, 0)
         return VarianceBreakdown((1 / shots) @ by_setting, by_setting @ priority)
 
     def split(self, shots: Floats) -> csr_array:
         """A split near the best for these shots. Asking for it changes no later answer."""
-        parts, _ = self._improve(shots, 3)
-        ease = shots[self._coverage.setting, None] / self._variances
-        return csr_array((self._adding_up(parts, ease, self._wanted) * self._goal.unit).T)
+        parts, _ = self._improved(shots, steps=3)
+        information = (shots[self._coverage.setting] / self.reading_variances)[:, None]
+        return csr_array((self._adding_up(parts, information, self._wanted) * self._goal.unit).T)
 
     def variances(self, split: csr_array, shots: Floats) -> Floats:
         """That of each observable under any split."""
@@ -117,26 +128,29 @@ class CorrelatedTerms:
         return (1 / shots[self._coverage.setting]) @ (parts * self._times_covariance(parts))
 
     def _times_covariance(self, parts: Floats) -> Floats:
-        return self._variances * parts + self._covariances @ parts
+        return self.reading_variances[:, None] * parts + self._covariances @ parts
 
-    def _adding_up(self, parts: Floats, ease: Floats, totals: Floats | float) -> Floats:
-        """Move the parts, each as far as its `ease`, until those of each term have its total."""
-        missing = (totals - self._sum @ parts) / (self._sum @ ease)
-        return parts + ease * missing[self._coverage.term]
+    def _adding_up(self, parts: Floats, information: Floats, totals: Floats | float) -> Floats:
+        """Move the parts, each by its `information`, until those of each term have its total."""
+        missing = (totals - self._sum @ parts) / (self._sum @ information)
+        return parts + information * missing[self._coverage.term]
 
-    def _improve(self, shots: Floats, steps: int) -> tuple[Floats, Floats]:
-        per_reading = shots[self._coverage.setting, None]
-        ease = per_reading / self._variances
+    def _improved(self, shots: Floats, steps: int) -> tuple[Floats, Floats]:
+        """The parts after some steps of conjugate gradients, and the covariance times them."""
+        shots, variances = shots[self._coverage.setting, None], self.reading_variances[:, None]
+        information = shots / variances
         parts = self._parts
         if parts is None:
-            parts = self._adding_up(np.zeros((len(ease), 1)), ease, self._wanted)
-        moved = self._times_covariance(parts)
-        direction, previous = np.zeros_like(parts), np.inf
+            parts = self._adding_up(np.zeros_like(shots), information, self._wanted)
+        gradient = self._times_covariance(parts)
+        direction, last_norm = np.zeros_like(parts), np.inf
         for _ in range(steps):
-            descent = self._adding_up(-moved / self._variances, ease, 0.0)
-            size = (descent**2 / ease).sum(axis=0)
-            direction = descent + size / (previous + _TINY) * direction
-            bent, previous = self._times_covariance(direction), size
-            step = size / ((direction * bent / per_reading).sum(axis=0) + _TINY)
-            parts, moved = parts + step * direction, moved + step * bent
-        return parts, moved
+            descent = self._adding_up(-gradient / variances, information, 0.0)
+            norm = (descent**2 / information).sum(axis=0)
+            direction = descent + norm / (last_norm + _TINY) * direction
+            gradient_change = self._times_covariance(direction)
+            length = norm / ((direction * gradient_change / shots).sum(axis=0) + _TINY)
+            parts = parts + length * direction
+            gradient = gradient + length * gradient_change
+            last_norm = norm
+        return parts, gradient

@@ -1,0 +1,14 @@
+"""Auxiliary measurements: those that a run takes only to correct its data.
+
+Each kind is one module, with a subclass of `AuxiliaryMeasurement` and one of `Correction`. To add a
+kind, write that module and list it here. The stages get `KINDS` from the driver, and name no kind.
+"""
+
+from ..estimation.corrections import AuxiliaryKinds
+from .preparation import PreparationCorrection, PreparationMeasurement
+from .readout import ReadoutCalibration, ReadoutCorrection
+
+KINDS: AuxiliaryKinds = {
+    ReadoutCalibration: ReadoutCorrection,
+    PreparationMeasurement: PreparationCorrection,
+}

@@ -1,0 +1,81 @@
+"""The reading half of an auxiliary measurement. `planning/auxiliary.py` has the sending half."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+from scipy.sparse import csr_array
+
+from ..common.arrays import Floats
+from ..planning.auxiliary import AuxiliaryMeasurement
+from .recipe import CircuitContribution
+from .samples import CircuitOutcomes
+
+
+class TermFactors(NamedTuple):
+    """For each term of one data circuit.
+
+    Attributes:
+        shown: The factor that the result's metadata gives.
+        gain: What its mean is multiplied by.
+        slope: The same for error bars. It may leave out a small allowance for bias.
+    """
+
+    shown: Floats
+    gain: Floats
+    slope: Floats
+
+
+class Correction(ABC):
+    """What one measurement says of the data that it serves.
+
+    It estimates some parameters, and from those a factor for each term. `slopes` always has the
+    shape (values, parameters), and says how the values move with the parameters.
+
+    Attributes:
+        factors_name: The key of its factors in a pub's metadata.
+    """
+
+    factors_name: ClassVar[str]
+
+    @abstractmethod
+    def __init__(
+        self, samples: CircuitOutcomes, qubits: Sequence[int], served: Sequence[CircuitContribution]
+    ) -> None:
+        """Read the shots. Only a shared measurement is told the `qubits` of its tail."""
+
+    @abstractmethod
+    def factors(self, part: CircuitContribution) -> TermFactors:
+        """Those for the terms of one data circuit."""
+
+    @abstractmethod
+    def sensitivities(self, parts: Sequence[CircuitContribution]) -> csr_array:
+        """Shape (the terms of each circuit in turn, parameters): how ln(gain) moves with each."""
+
+    @abstractmethod
+    def variances(self, slopes: csr_array) -> Floats:
+        """What its noise adds to that of each value."""
+
+    @abstractmethod
+    def covariance(self, slopes: csr_array) -> Floats:
+        """The same as a matrix."""
+
+    @abstractmethod
+    def surprises(self, slopes: csr_array) -> Floats:
+        """How far one shot of an outcome that has seldom been seen could move each value."""
+
+    def lost_qubits(self) -> set[int]:
+        """The measured qubits of any term whose factor is lost in its own noise."""
+        return set()
+
+    def metadata(self) -> dict[str, Any]:
+        """What it adds to that of the run."""
+        return {}
+
+    def doubts(self, pub: int, stds: Floats, slopes: Floats, extrapolated: bool) -> list[str]:
+        """Why a pub's values may be off by more than `stds`. Only a shared one is asked."""
+        return []
+
+
+AuxiliaryKinds = Mapping[type[AuxiliaryMeasurement], type[Correction]]
+"""The two halves of each kind."""

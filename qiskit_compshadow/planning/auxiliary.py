@@ -1,0 +1,106 @@
+"""The sending half of an auxiliary measurement: one that is run only to correct the data.
+
+Each kind is a module of `qiskit_compshadow.auxiliary`, with a subclass of `AuxiliaryMeasurement`
+and one of `estimation.corrections.Correction`, which is the reading half.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from ..common.arrays import Floats
+from ..compression.tail import Tail
+from ..execution.destination import Destination
+from ..inputs.states import NativeStateCircuit
+from ..options import CompShadowOptions
+from .device import Device
+from .requests import SweepRequest
+
+
+class TwirledContents(NamedTuple):
+    """A circuit that ends in a twirled tail. By default it starts from |0...0>."""
+
+    tail: Tail
+    bases: tuple[int, ...]
+    state: NativeStateCircuit | None = None
+    values: Floats = np.empty((1, 0))
+
+
+class PlainContents(NamedTuple):
+    """A native circuit on `qubits` that is sent as it is, and measures into `REGISTER`.
+
+    It has one parameter, which is set to 0. Every set of a run has the same shots, so more shots
+    need more sets, and so a parameter.
+    """
+
+    circuit: QuantumCircuit
+    qubits: tuple[int, ...]
+
+
+class RunOutline(NamedTuple):
+    """A run before it has auxiliary measurements. A budget multiplies its shots by `stretch`."""
+
+    requests: list[SweepRequest]
+    stretch: float
+    options: CompShadowOptions
+    device: Device
+    destination: Destination
+
+
+class AuxiliaryRequest(NamedTuple):
+    """The size of one measurement.
+
+    Attributes:
+        shots: Its best size beside the data shots of the requests.
+        least_shots: The fewest that are of use. A budget overrides this.
+        fixed: Whether the user has fixed the shots of all the data that it serves.
+        design: The size of its full balanced design, or 0 if its contents are plain.
+        least_share: Twirl it as if it had at least this share of the run's shots.
+    """
+
+    shots: float
+    least_shots: float
+    fixed: bool
+    design: int = 0
+    least_share: float = 0.0
+
+
+class AuxiliaryNeeds(NamedTuple):
+    """What one kind wants of a run, what the user should be warned of, and why it cannot run."""
+
+    requests: Iterable[tuple["AuxiliaryMeasurement", AuxiliaryRequest]] = ()
+    doubts: tuple[str, ...] = ()
+    refusals: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class AuxiliaryMeasurement(ABC):
+    """One circuit, whose shots are kept and reused as a calibration's are.
+
+    Attributes:
+        tail: A stored measurement is outdated once the errors that are reported for this change.
+        name: That of its kind, in saved jobs.
+        shared: Whether it corrects all the data of its run. Only the readout's kind is not shared:
+            each of those calibrates the settings whose `tail.calibration` is its `tail`.
+    """
+
+    tail: Tail
+    name: ClassVar[str]
+    shared: ClassVar[bool] = True
+
+    @classmethod
+    @abstractmethod
+    def needs(cls, run: RunOutline) -> AuxiliaryNeeds:
+        """The measurements of this kind that `run` needs, if any."""
+
+    @abstractmethod
+    def contents(self, device: Device) -> TwirledContents | PlainContents:
+        """What to send."""
+
+    @abstractmethod
+    def identity(self, device: Device, options: CompShadowOptions) -> list[Any]:
+        """What a stored one must match, as JSON. Saved files hold its digest, so keep it stable."""

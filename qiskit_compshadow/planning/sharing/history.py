@@ -1,0 +1,193 @@
+"""What earlier runs have shown of some observables, as plain records.
+
+Estimation returns a `SweepFeedback` for each sweep of a run. The driver merges those into the
+`ObservableHistory` of their observables, with `updated_history`. Older runs fade, and faster when
+the terms' values have moved. `learning.py` then plans the next run by that history.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ...common.arrays import Floats
+from ...compression.tail import Tail
+from .coverage import TermCoverage
+from .goal import PrecisionGoal
+from .settings import MeasurementSetting
+from .variance import CorrelatedTerms, UncorrelatedTerms, VarianceModel
+
+_FADING = 0.6
+"""The weight of the history beside a new run, if the state is the same. A few runs then count."""
+
+_DRIFT = 1e-3
+"""The mean squared change in the terms' values that halves that weight. That is a change of 0.03,
+which can double the variance of a term that was nearly certain."""
+
+
+class SettingMoments(NamedTuple):
+    """What some shots of one setting showed of its terms, before any mitigation.
+
+    Attributes:
+        shots: How many there were.
+        means: Averaged over bindings.
+        variances: Within a binding, averaged over bindings.
+        covariance: The same as a matrix, if it was asked for.
+    """
+
+    shots: float
+    means: Floats
+    variances: Floats
+    covariance: Floats | None
+
+    def merged(self, other: SettingMoments) -> SettingMoments:
+        """The average of both, by their shots."""
+        shots = self.shots + other.shots
+
+        def average(first: Floats, second: Floats) -> Floats:
+            return self.shots / shots * first + other.shots / shots * second
+
+        covariance = other.covariance if self.covariance is None else self.covariance
+        if self.covariance is not None and other.covariance is not None:
+            covariance = average(self.covariance, other.covariance)
+        variances = average(self.variances, other.variances)
+        return SettingMoments(shots, average(self.means, other.means), variances, covariance)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SweepFeedback:
+    """What one run showed of one sweep. Variances are of each observable, in its goal's unit.
+
+    Attributes:
+        goal: The observables.
+        coverage: The settings that ran.
+        shots: Of each, for each binding.
+        split: Of the coefficients among their readings.
+        moments: For each setting.
+        data_variance: From the data shots, at the worst binding.
+        calibration_variance: What each calibration would add, if it had one shot.
+    """
+
+    goal: PrecisionGoal
+    coverage: TermCoverage
+    shots: Floats
+    split: csr_array
+    moments: Mapping[MeasurementSetting, SettingMoments]
+    data_variance: Floats
+    calibration_variance: Mapping[Tail, csr_array]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ObservableHistory:
+    """What earlier runs of some observables have shown.
+
+    Attributes:
+        moments: Of each setting that has run.
+        information: For each term, the noiseless shots that its readings are worth.
+        means: Each term's value.
+        squares: Each term's squared value, averaged over bindings.
+        correction: For each observable, its last variance over what this history predicts. That
+            covers what the moments lack, such as covariances that were not kept.
+        calibration_variance: As in `SweepFeedback`, from the last run.
+    """
+
+    moments: Mapping[MeasurementSetting, SettingMoments]
+    information: Floats
+    means: Floats
+    squares: Floats
+    correction: Floats
+    calibration_variance: Mapping[Tail, csr_array]
+
+    def model(self, goal: PrecisionGoal, coverage: TermCoverage) -> VarianceModel:
+        """The variances that it predicts for the readings of these settings."""
+        # As if two more shots had disagreed, so that no term is taken to be certain.
+        squares = self.squares * self.information / (self.information + 2)
+        variances = coverage.overhead - squares[coverage.term]
+        covariances = self._covariances(coverage, np.sqrt(variances))
+        if covariances is None:
+            return UncorrelatedTerms(goal, coverage, variances)
+        return CorrelatedTerms(goal, coverage, variances, covariances)
+
+    def _covariances(self, coverage: TermCoverage, stds: Floats) -> csr_array | None:
+        """The measured correlations within each setting, scaled to readings of these stds."""
+        entries, columns, row_lengths = [], [], np.zeros(len(stds), dtype=np.int32)
+        for setting, start in zip(coverage.settings, coverage.starts.tolist(), strict=False):
+            seen = self.moments.get(setting)
+            if seen is None or seen.covariance is None:
+                continue
+            size = len(seen.covariance)
+            readings = np.arange(start, start + size, dtype=np.int32)
+            scale = stds[readings] / np.sqrt(seen.covariance.diagonal() + 1e-9)
+            block = seen.covariance * scale * scale[:, None]
+            np.fill_diagonal(block, 0)
+            entries.append(block.ravel())
+            columns.append(np.tile(readings, size))
+            row_lengths[readings] = size
+        if not entries:
+            return None
+        starts = np.concatenate([[0], np.cumsum(row_lengths)]).astype(np.int32)
+        return csr_array((np.concatenate(entries), np.concatenate(columns), starts), 2 * stds.shape)
+
+
+def updated_history(
+    earlier: ObservableHistory | None, run: Sequence[SweepFeedback]
+) -> ObservableHistory:
+    """The history of some observables, once these sweeps of one run are added to it."""
+    goal = run[0].goal
+    moments: dict[MeasurementSetting, SettingMoments] = {}
+    calibration_variance: dict[Tail, csr_array] = {}
+    for sweep in run:
+        _merge(moments, sweep.moments)
+        for tail, variance in sweep.calibration_variance.items():
+            calibration_variance[tail] = calibration_variance.get(tail, 0) + variance / len(run)
+    history = _summary(goal, moments, calibration_variance)
+    if earlier is not None:
+        weight = _FADING / (1 + _drift(goal, earlier, history) / _DRIFT)
+        faded = {s: seen._replace(shots=seen.shots * weight) for s, seen in earlier.moments.items()}
+        _merge(moments, {setting: seen for setting, seen in faded.items() if seen.shots >= 1})
+        history = _summary(goal, moments, calibration_variance)
+    noisiest = max(run, key=lambda sweep: sweep.data_variance.max() * sweep.shots.sum())
+    predicted = history.model(goal, noisiest.coverage).variances(noisiest.split, noisiest.shots)
+    return replace(history, correction=noisiest.data_variance / np.maximum(predicted, 1e-300))
+
+
+def _drift(goal: PrecisionGoal, before: ObservableHistory, after: ObservableHistory) -> float:
+    """The mean squared change in the terms' values, by their weights, less shot noise."""
+    weights = goal.squares.sum(axis=0)
+    noise = (1 - after.squares) / after.information + (1 - before.squares) / before.information
+    change = (after.means - before.means) ** 2 - noise
+    return max(weights @ change / (weights.sum() + 1e-300), 0)
+
+
+def _merge(
+    moments: dict[MeasurementSetting, SettingMoments],
+    more: Mapping[MeasurementSetting, SettingMoments],
+) -> None:
+    for setting, seen in more.items():
+        moments[setting] = moments[setting].merged(seen) if setting in moments else seen
+
+
+def _summary(
+    goal: PrecisionGoal,
+    moments: Mapping[MeasurementSetting, SettingMoments],
+    calibration_variance: Mapping[Tail, csr_array],
+) -> ObservableHistory:
+    # Predicted attenuations stand in for measured ones, so that a calibration that is used again
+    # has no say in the weights that it is used with.
+    coverage = TermCoverage(list(moments), goal.weights.shape[1])
+    shots = np.array([seen.shots for seen in moments.values()])[coverage.setting]
+    means = np.concatenate([seen.means for seen in moments.values()])
+    variances = np.concatenate([seen.variances for seen in moments.values()])
+    information = coverage.term_sums(shots / coverage.overhead)
+    return ObservableHistory(
+        moments=moments,
+        information=information,
+        means=coverage.term_sums(shots * means / np.sqrt(coverage.overhead)) / information,
+        squares=np.clip(coverage.term_sums(shots * (1 - variances)) / information, 0, 1),
+        correction=np.ones(len(goal.unit)),
+        calibration_variance=calibration_variance,
+    )

@@ -1,0 +1,126 @@
+"""Chooses the twirl of each circuit: the smallest whose remainder stays below the shot noise.
+
+An instance of a twirl is one layer of Paulis, and is sent as one parameter set. A finite number of
+instances leaves an error, the remainder. A balanced design cancels most of it, but needs its
+instances in groups of up to 64, which a circuit of few shots cannot fill.
+"""
+
+import math
+from typing import Literal, NamedTuple
+
+from ...options import CompShadowOptions
+
+TwirlKind = Literal["balanced", "sparse", "random", "none"]
+"""Under "sparse", a circuit has too few shots to balance its twirl. `stds` counts what is left."""
+
+FULL_SET = 32
+"""A set of this many shots takes a device longer to run than to load."""
+
+FEWEST_SHOTS = 2
+"""In one set. Fewer would show no variance."""
+
+MINOR_SHARE = 1 / 16
+"""A circuit with less of an observable's shots is one of many, whose remainders average out."""
+
+_MINOR_SET = 256
+"""So its design need only have one instance for this many shots, and not for each full set."""
+
+_LONE_SHARE, _MAJOR_SHARE = 0.9, 0.25
+_LONE_REPEATS, _MAJOR_REPEATS = 16, 2
+"""The most independent draws of a design, for circuits with over those shares of the shots. They
+have few others or none to average with. The rest draw their design once."""
+
+_SHOTS_OF_ONE_DRAW = 1024
+"""Up to here shot noise hides a design's remainder. The draws then grow as the root of the shots,
+which lowers the remainder without a long run paying for many sets."""
+
+_TELLING_REPEATS = 4
+"""Fewer draws cannot show a remainder by their spread."""
+
+_RANDOM_PER_QUBIT = 4
+"""The instances of a random twirl, as in the paper."""
+
+_RUNTIMES_INSTANCES = 32
+"""Runtime's default when it twirls gates."""
+
+
+class TwirlShape(NamedTuple):
+    """The sets of one circuit for one binding: `repeats` independent draws of `size` each."""
+
+    kind: TwirlKind
+    repeats: int
+    size: int
+
+    @property
+    def instances(self) -> int:
+        """All of them."""
+        return self.repeats * self.size
+
+
+class TwirlRule(NamedTuple):
+    """The numbers of sets that a circuit may have. They come in whole blocks.
+
+    Attributes:
+        kind: The twirl.
+        block: The sets in one block.
+        least_blocks: The fewest that it may have.
+        lone: Whether no other circuit serves the same observables.
+    """
+
+    kind: TwirlKind = "none"
+    block: int = 1
+    least_blocks: int = 1
+    lone: bool = True
+
+    def shape(self, blocks: int) -> TwirlShape:
+        """How the sets of this many blocks are drawn."""
+        if self.kind == "none" or (self.kind == "random" and self.block > 1):
+            # The block is the number of independent draws, and further blocks only copy them.
+            return TwirlShape(self.kind, repeats=self.block, size=blocks)
+        if self.kind == "balanced" and not self.lone and blocks < _TELLING_REPEATS:
+            # Among many circuits, the spread of so few draws would often raise a false alarm.
+            return TwirlShape(self.kind, repeats=1, size=blocks * self.block)
+        return TwirlShape(self.kind, repeats=blocks, size=self.block)
+
+
+def choose_twirl(
+    shots: float,
+    share: float,
+    qubits: int,
+    design: int,
+    options: CompShadowOptions,
+    well_calibrated: bool = False,
+) -> TwirlRule:
+    """The rule for one circuit.
+
+    Args:
+        shots: Those that it wants, for each binding.
+        share: Its part of the shots of all the circuits that serve the same observables.
+        qubits: How many are twirled.
+        design: The size of its full balanced design.
+        options: The estimator's.
+        well_calibrated: Whether a calibration will show what a sparse twirl leaves in it.
+    """
+    twirling = options.twirling
+    asked = 0 if twirling.num_randomizations == "auto" else twirling.num_randomizations
+    if twirling.enable_gates:
+        # Runtime twirls each set afresh, so only the spread of several gives a true error bar.
+        usual = max(_RUNTIMES_INSTANCES, _RANDOM_PER_QUBIT * qubits)
+        affordable = max(shots // FULL_SET, min(shots // FEWEST_SHOTS, _TELLING_REPEATS), 2)
+        instances = asked or int(min(usual, affordable))
+        return TwirlRule("random" if options.mitigates else "none", instances)
+    if not options.mitigates:
+        return TwirlRule()
+    if twirling.design == "random":
+        return TwirlRule("random", asked or _RANDOM_PER_QUBIT * qubits)
+    minor = share < MINOR_SHARE
+    # The smallest design is a pair of sets. They need to be full only if sparse ones would do.
+    least_set = FULL_SET if minor and well_calibrated else FEWEST_SHOTS
+    if shots < 2 * least_set:
+        return TwirlRule("sparse", least_blocks=asked or 1)
+    filled_sets = max(shots / (_MINOR_SET if minor else FULL_SET), 2)
+    size = min(design, 2 ** int(math.log2(filled_sets)))
+    lone = share > _LONE_SHARE
+    most_repeats = _LONE_REPEATS if lone else _MAJOR_REPEATS if share > _MAJOR_SHARE else 1
+    repeats = min(most_repeats, round(math.sqrt(shots / _SHOTS_OF_ONE_DRAW)))
+    return TwirlRule("balanced", size, max(1, repeats, math.ceil(asked / size)), lone)
