@@ -42,6 +42,9 @@ _LEAST_SAVING = 0.15
 _ALWAYS_SEARCHED = 0.5
 """A term of this penalty is tried in any case."""
 
+_CLEAR_RIVAL = 0.97
+"""Overlap helps direct readout most, so a mix gets that search only below this share of its cost."""
+
 _GAINS = (0.0, 0.1, 0.3, 0.6, 1.2, 2.4)
 """Trial thresholds: a term gets a forest of its own if that saves at least this much penalty."""
 
@@ -107,7 +110,8 @@ class SettingChooser:
             direct = best = search.pool(packings[0])
             bar.update()
             if (rival := min(packings, key=lambda packing: packing.cost)) is not packings[0]:
-                best = min(direct, search.pool(rival), key=lambda pool: pool.cost)
+                other = search.pool(rival, overlap=rival.cost < _CLEAR_RIVAL * packings[0].cost)
+                best = min(direct, other, key=lambda pool: pool.cost)
         return best if best is direct else replace(best, direct=direct)
 
     def _alone(
@@ -204,11 +208,11 @@ class _MixSearch:
                 ]
                 yield self._pack(mix, first_fit(mix, order), shared)
 
-    def pool(self, packing: _Packing) -> SettingPool:
+    def pool(self, packing: _Packing, overlap: bool = True) -> SettingPool:
         """The settings of a packing, with overlapping ones added."""
         coverage = packing.allocation.coverage
         essential, count = len(coverage.settings), coverage.num_terms
-        if packing.common is not None and essential > 1:
+        if overlap and packing.common is not None and essential > 1:
             extra = add_overlapping(self._table, packing.common, self._goal, coverage)
             coverage = TermCoverage(coverage.settings + extra, count)
         return _pool(self._goal, coverage, essential)
