@@ -78,9 +78,5 @@ class TermCoverage:
     def term_in_calibration(self) -> tuple[Indices, Indices]:
         """For each reading, the number of its term and forest. For each number, one reading."""
         keys = self.calibration[self.setting] * self.num_terms + self.term
-        if len(self.calibrations) * self.num_terms > 4 * len(keys):
-            _, first, number = np.unique(keys, return_index=True, return_inverse=True)
-            return number, first
-        reading = np.full(len(self.calibrations) * self.num_terms, -1)  # This saves a sort.
-        reading[keys] = np.arange(len(keys))
-        return np.cumsum(reading >= 0)[keys] - 1, reading[reading >= 0]
+        _, first, number = np.unique(keys, return_index=True, return_inverse=True)
+        return number, first
