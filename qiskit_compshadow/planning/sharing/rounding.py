@@ -6,7 +6,6 @@ each set costs loading time on hardware, and a simulation on Aer. So many sizes 
 one of least cost is taken. A cost is a share of the run's shots: 0.1 is as bad as wasting a tenth.
 """
 
-import math
 from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -168,8 +167,6 @@ def _blocks_within(table: DemandTable, sizes: Floats, budget: int) -> Floats:
 
 
 def _merged(demands: Sequence[ShotDemand]) -> DemandTable:
-    """Merge like demands, and nearly like ones where there are many."""
+    """Like demands take one column between them, which makes each trial quicker."""
     copies = Counter(demands)
-    if len(copies) > 300:
-        copies = Counter(d._replace(shots=1.05 ** round(math.log(d.shots, 1.05))) for d in demands)
     return DemandTable(list(copies), list(copies.values()))
