@@ -47,8 +47,7 @@ def add_overlapping(
     penalties = table.penalties(forest)
     cost = np.where(np.isinf(penalties), math.inf, overhead(penalties))
     shares, fixed = ShotShares.even(goal, coverage), len(coverage.settings)
-    rounds = _ROUNDS if fixed < 4 * _MOST_NEW else 2
-    for last in (turn == rounds for turn in range(rounds + 1)):
+    for last in (turn == _ROUNDS for turn in range(_ROUNDS + 1)):
         model = UncorrelatedTerms(goal, coverage, coverage.overhead)
         shares = shares.improved(model, 25)
         keep = shares.settings > 0.2 * np.median(shares.settings[:fixed])
