@@ -14,7 +14,6 @@ from ..estimation.corrections import Correction, TermFactors
 from ..estimation.recipe import CircuitContribution
 from ..estimation.samples import CircuitOutcomes
 from ..estimation.unseen import SIGMAS, surprise
-from ..inputs.observables import BASES
 from ..options import CompShadowOptions
 from ..planning.auxiliary import (
     AuxiliaryMeasurement,
@@ -24,7 +23,7 @@ from ..planning.auxiliary import (
     TwirledContents,
 )
 from ..planning.device import Device
-from ..planning.sharing.settings import MeasurementSetting, overhead
+from ..planning.sharing.settings import Z_BASIS, MeasurementSetting, overhead
 from ..planning.sharing.twirls import FEWEST_SHOTS, MINOR_SHARE
 from ..transpiler.native import turned_qubits
 
@@ -61,7 +60,7 @@ class ReadoutCalibration(AuxiliaryMeasurement):
 
     def contents(self, device: Device) -> TwirledContents:
         """The tail, in the Z basis."""
-        return TwirledContents(self.tail, (BASES.index("Z"),) * len(self.tail.qubits))
+        return TwirledContents(self.tail, (Z_BASIS,) * len(self.tail.qubits))
 
     def identity(self, device: Device, options: CompShadowOptions) -> list[Any]:
         """The gates, the measured qubits, and the qubits that save a pulse."""

@@ -11,6 +11,9 @@ Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Bytes = NDArray[np.uint8]
 
+TINY = 1e-300
+"""Stands in for a zero that is divided by."""
+
 
 def pack_bits(bits: NDArray[np.uint8] | NDArray[np.bool_]) -> Bytes:
     """Pack the last axis, with bit 0 first, into the bytes of a Qiskit `BitArray`."""

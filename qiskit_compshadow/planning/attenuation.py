@@ -6,6 +6,9 @@ from typing import NamedTuple
 from ..compression.forest import Forest, Tree
 from .device import Device
 
+ROUNDING = 1e-12
+"""Two sums of penalties that differ by less are equal, but for the order of their terms."""
+
 _LONGEST_TURNED_WAIT = 350e-9
 """A target reports T2 with an echo. Past this wait, the dephasing that an echo hides may matter."""
 
@@ -36,29 +39,28 @@ def tree_penalty(tree: Tree, device: Device) -> ParityPenalty:
     penalty = device.readout[tree.root] + 2 * sum(device.working_pulse[q] for q in tree.support)
     # A relay has no clock until its first gate, as it holds nothing of the parity before that.
     clock = dict.fromkeys(tree.support, 0.0)
-    fresh, equator, turned = set(tree.support), set(), []
+    saves_pulses = not device.gate_twirling  # Or else Runtime's layers replace ours.
+    fresh = set(tree.support if saves_pulses else ())
+    equator, turned = set(), []
     for control, target in tree.gates:
         link = device.link(control, target)
         start = max(clock.get(control, 0.0), clock.get(target, 0.0))
         wait = start - clock.get(target, start)
         on_axis = device.decay[target] * wait
         off_axis = device.dephasing[target] * wait - 2 * device.pulse[target]
-        if device.gate_twirling:
-            pass  # Runtime's layers replace ours, so no pulse can be saved.
-        elif link.gate == "cz" and target in equator:
+        if target in equator and link.gate == "cz":
             on_axis = off_axis  # The Hadamards between two CZs cancel.
         elif target in fresh and link.turns_target and wait <= _LONGEST_TURNED_WAIT:
             off_axis += device.dephasing[target] * device.pulse_time[target,]
             if off_axis < on_axis and device.pulse_time[target,]:
                 on_axis = off_axis
                 turned.append(target)
-        penalty += (
-            link.penalty + on_axis + device.decay[control] * (start - clock.get(control, start))
-        )
+        control_wait = start - clock.get(control, start)
+        penalty += link.penalty + on_axis + device.decay[control] * control_wait
         clock[control] = clock[target] = start + link.duration
         fresh.difference_update((control, target))
         equator.discard(control)
-        if link.gate == "cz":
+        if link.gate == "cz" and saves_pulses:
             equator.add(target)
     decay, duration = device.decay[tree.root], clock[tree.root]
     return ParityPenalty(penalty - decay * duration, decay, duration, tuple(turned))

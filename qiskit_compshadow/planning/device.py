@@ -63,6 +63,7 @@ class NativeCnot(NamedTuple):
 
 
 def _penalty(error: float, factor: float) -> float:
+    """A reported error costs a parity d / (d - 1) times as much, for d = 2 or 4 states."""
     return DEAD if error >= 0.5 else min(DEAD, -math.log1p(-factor * error))
 
 
@@ -146,10 +147,9 @@ class Device:
     def _penalties(self, name: str) -> list[float]:
         errors = self._errors[name] = _Reported.read(self.target, name, "error")
         listed = self.target.qargs_for_operation_name(name) if name in self.target else None
-        missing = set() if listed is None else {(q,) for q in range(self.num_qubits)} - set(listed)
-        return [
-            DEAD if (q,) in missing else _penalty(errors[q,], 2) for q in range(self.num_qubits)
-        ]
+        places = [(qubit,) for qubit in range(self.num_qubits)]
+        missing = set() if listed is None else set(places) - set(listed)
+        return [DEAD if place in missing else _penalty(errors[place], 2) for place in places]
 
     def _connect(self, gates: Iterable[tuple[str, tuple[int, int]]]) -> None:
         self.links: dict[tuple[int, int], NativeCnot] = {}
@@ -171,9 +171,8 @@ class Device:
         on_control, on_target, in_line = dressing or (2, 2, 2)
         pulses = on_control * self.pulse[control] + on_target * self.pulse[target]
         duration = durations[native] + in_line * self.pulse_time[target,]
-        return NativeCnot(
-            name, forward, _penalty(errors[native], 4 / 3) + pulses + _TIE_BREAK, duration
-        )
+        penalty = _penalty(errors[native], 4 / 3) + pulses + _TIE_BREAK
+        return NativeCnot(name, forward, penalty, duration)
 
     def link(self, control: int, target: int) -> NativeCnot:
         """How to do a CNOT between two qubits."""
@@ -196,9 +195,7 @@ class Device:
     def without(self, qubits: Iterable[int]) -> Device:
         """The same device, with these qubits out of bounds."""
         device, banned = _without_routes(self), set(qubits)
-        device.readout = [
-            DEAD if q in banned else penalty for q, penalty in enumerate(self.readout)
-        ]
+        device.readout = [DEAD if q in banned else self.readout[q] for q in range(self.num_qubits)]
         device._connect(
             (link.gate, pair)
             for pair, link in self.links.items()
@@ -208,18 +205,8 @@ class Device:
 
     def matches(self, other: Device) -> bool:
         """Whether plans and circuits made for `other` hold for this device too."""
-        fields = (
-            "num_qubits",
-            "readout",
-            "pulse",
-            "decay",
-            "dephasing",
-            "links",
-            "_gates",
-            "pulse_time",
-        )
-        same = all(getattr(self, field) == getattr(other, field) for field in fields)
-        return same and self._names == other._names
+        fields = "readout", "pulse", "pulse_time", "decay", "dephasing", "links", "_gates", "_names"
+        return all(getattr(self, field) == getattr(other, field) for field in fields)
 
     def dead_qubits(self, tail: Tail) -> set[int]:
         """Those of `tail` whose pulses, or whose readout if it is used, leave no signal."""

@@ -4,20 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from itertools import cycle, islice
 from random import Random
 
 import rustworkx as rx
 
 from ...compression.forest import Forest, Tree
 from ...options import CompShadowOptions
-from ..attenuation import forest_penalty, tree_penalty
+from ..attenuation import ROUNDING, forest_penalty, tree_penalty
 from ..device import DEAD, Device
 from .partition import MAX_DEGREE, partition
 from .spanning import around, span
 from .steiner import Adjacency, root_trees, steiner_trees
 
-_DEPTHS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16)
+_DEPTHS, _PATIENCE = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16), 3
+"""Tried in turn, until more than so many in a row are no better. Waits make deeper ones rare."""
+
 _ROUNDS = 10
+"""Of cutting the loops elsewhere, at random. Each costs as much as a depth, and gains less."""
+
+_FARTHEST_READER, _FARTHEST_SHARED_READER = 3, 2
+"""In couplers from a term. Each is two more CNOTs, which a better readout soon cannot repay."""
+
+_ROOT_PENALTY = DEAD / 2
+"""Where few roots are asked for: more than any working gates lose, and less than a dead one."""
 
 
 @dataclass(frozen=True)
@@ -103,17 +113,12 @@ def choose_forest(
 def _line(device: Device, support: Sequence[int], constraints: ForestConstraints) -> list[int]:
     """Where any pair can interact: a line through the support and the qubit that may read it."""
     line = list(constraints.chain or support)
-    if constraints.root is not None:
-        extra = constraints.root
-    else:
-        extra = min(
-            sorted(constraints.ancillas or range(device.num_qubits)), key=device.readout.__getitem__
-        )
-        if not constraints.ancillas and device.readout[extra] >= min(
-            device.readout[q] for q in line
-        ):
-            return line
-    return line if extra in line else [extra, *line]
+    reader = constraints.root
+    if reader is None:
+        # A tie goes to the first, and so to a qubit that is on the line already.
+        candidates = sorted(constraints.ancillas or ()) or [*line, *range(device.num_qubits)]
+        reader = min(candidates, key=device.readout.__getitem__)
+    return line if reader in line else [reader, *line]
 
 
 def _fewest_roots(device: Device, support: Sequence[int], constraints: ForestConstraints) -> Forest:
@@ -131,14 +136,12 @@ def _fewest_roots(device: Device, support: Sequence[int], constraints: ForestCon
     parents = root_trees(device, graph, wanted, root, constraints.ancillas)
     if constraints.ancillas:
         # An ancilla is in |0>, so it can join the parity, which saves the relay's second CNOT.
-        wanted |= {
-            q for q in Forest.from_parents(parents, wanted).roots if q in constraints.ancillas
-        }
+        wanted |= constraints.ancillas.intersection(Forest.from_parents(parents, wanted).roots)
     forest = Forest.from_parents(parents, wanted)
-    allowed = constraints.ancillas or (
-        forest.roots if constraints.root is None else (constraints.root,)
-    )
-    if stray := [tree for tree in forest.trees if tree.root not in allowed]:
+    allowed = forest.roots if constraints.root is None else (constraints.root,)
+    if stray := [
+        tree for tree in forest.trees if tree.root not in (constraints.ancillas or allowed)
+    ]:
         goal = "an ancilla" if constraints.ancillas else f"qubit {constraints.root}"
         raise ValueError(
             f"No working couplers lead from qubits {list(stray[0].support)} to {goal}. "
@@ -154,63 +157,64 @@ def _within_depth(
 
     def solve(graph: Adjacency) -> Forest:
         depth = min(max_depth, 2 * len(graph))
-        return Forest.from_parents(partition(device, graph, support, depth, DEAD / 2), support)
+        return Forest.from_parents(partition(device, graph, support, depth, _ROOT_PENALTY), support)
 
     def rank(forest: Forest) -> float:
-        return len(forest.roots) * DEAD / 2 + forest_penalty(forest, device).at()
+        return len(forest.roots) * _ROOT_PENALTY + forest_penalty(forest, device).at()
 
     if fixed:
         return solve(graph)
     region, draw = graph.keys() | around(device, support, 1), Random(0)
-    best = solve(span(device, support, region))
+    fewest = solve(span(device, support, region))
+    if len(fewest.roots) == 1:
+        return fewest
     # A spanning tree may cut just the couplers that pair the qubits off, so start from a matching.
     coupled = rx.PyGraph()
     coupled.extend_from_edge_list([pair for pair in device.links if support.issuperset(pair)])
     keep = rx.max_weight_matching(coupled, max_cardinality=True)
-    for _ in range(_ROUNDS if len(best.roots) > 1 else 0):
-        best = min(best, solve(span(device, support, region, keep, draw)), key=rank)
-        keep = set(best.cnots)
-    return best
+    for _ in range(_ROUNDS):
+        fewest = min(fewest, solve(span(device, support, region, keep, draw)), key=rank)
+        keep = set(fewest.cnots)
+    return fewest
 
 
 def _least_penalty(
     device: Device, support: Sequence[int], max_depth: int | None, quick_depth: int | None
 ) -> Forest:
-    wanted = set(support)
-    best = Forest.direct(support)
-    least = forest_penalty(best, device).at()
+    wanted, cheapest = set(support), Forest.direct(support)
     if not any(device.readout[q] for q in support):
-        return best
+        return cheapest
+    least = forest_penalty(cheapest, device).at()
 
-    def improves(forest: Forest) -> bool:
-        nonlocal best, least
+    def keep_if_cheaper(forest: Forest) -> bool:
+        nonlocal cheapest, least
         penalty = forest_penalty(forest, device).at()
-        better = penalty < least - 1e-12 and (max_depth is None or forest.depth <= max_depth)
+        better = penalty < least - ROUNDING and (max_depth is None or forest.depth <= max_depth)
         if better:
-            best, least = forest, penalty
+            cheapest, least = forest, penalty
         return better
 
     def attempt(graph: Adjacency, depth: int) -> bool:
         depth = min(depth, max_depth or depth)
-        return improves(Forest.from_parents(partition(device, graph, wanted, depth), wanted))
+        return keep_if_cheaper(Forest.from_parents(partition(device, graph, wanted, depth), wanted))
 
     if quick_depth is not None:
         attempt(span(device, wanted, around(device, wanted, 1)), quick_depth)
         if least < DEAD:
-            return best
-    region = around(device, wanted, 3)
+            return cheapest
+    region = around(device, wanted, _FARTHEST_READER)
     graph, misses = span(device, wanted, region), 0
     for depth in _DEPTHS:
         misses = 0 if attempt(graph, depth) else misses + 1
-        if misses > 3:
+        if misses > _PATIENCE:
             break
-    improves(_fewest_roots(device, support, ForestConstraints("single")))
+    keep_if_cheaper(_fewest_roots(device, support, ForestConstraints("single")))
     # A spanning tree cuts every loop somewhere. Keep the best forest, and cut the rest elsewhere.
     draw = Random(0)
-    for turn in range(_ROUNDS):
-        graph = span(device, wanted, region.union(best.qubits), set(best.cnots), draw)
-        attempt(graph, max(1, min(best.depth, _DEPTHS[-1]) + (0, 1, 0, -1)[turn % 4]))
-    return best
+    for deeper in islice(cycle((0, 1, 0, -1)), _ROUNDS):
+        graph = span(device, wanted, region.union(cheapest.qubits), set(cheapest.cnots), draw)
+        attempt(graph, max(1, min(cheapest.depth, _DEPTHS[-1]) + deeper))
+    return cheapest
 
 
 def shared_readers(
@@ -221,11 +225,15 @@ def shared_readers(
     The trees are disjoint, so all terms on these qubits can share them.
     """
     trees = {q: Tree.lone(q) for q in qubits}
-    taken = set(qubits)
+    taken, farthest = set(qubits), _FARTHEST_SHARED_READER
+    if max_depth is not None:
+        farthest = min(farthest, max_depth // 2)
     for qubit in sorted(qubits, key=lambda q: (-device.readout[q], q)):
         paths = [[qubit]]
         for path in paths:
-            if len(path) < 3 and (max_depth is None or 2 * len(path) <= max_depth):
+            if len(path) <= _FARTHEST_SHARED_READER and (
+                max_depth is None or 2 * len(path) <= max_depth
+            ):
                 near = device.neighbours.get(path[-1], ())
                 paths.extend([*path, q] for q in near if q not in taken and q not in path)
         options = [

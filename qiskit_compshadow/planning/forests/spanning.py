@@ -3,6 +3,8 @@
 from collections.abc import Collection
 from random import Random
 
+from scipy.cluster.hierarchy import DisjointSet
+
 from ..device import Device
 from .partition import MAX_DEGREE
 from .steiner import Adjacency
@@ -31,22 +33,15 @@ def span(
     for a in sorted(region):
         for b in device.neighbours.get(a, ()):
             if a < b and b in region:
-                penalty = device.links[a, b].penalty * (3 - (a in support) - (b in support))
+                relays = (a not in support) + (b not in support)  # Each takes a CNOT more.
+                penalty = device.links[a, b].penalty * (1 + relays)
                 if draw is not None:
                     penalty *= 0 if (a, b) in keep or (b, a) in keep else draw.lognormvariate(0, 1)
                 edges.append((penalty, a, b))
     graph: Adjacency = {q: [] for q in sorted(region)}
-    leader = {q: q for q in region}
-
-    def find(qubit: int) -> int:
-        while leader[qubit] != qubit:
-            leader[qubit] = leader[leader[qubit]]
-            qubit = leader[qubit]
-        return qubit
-
+    parts = DisjointSet(region)
     for _, a, b in sorted(edges):
-        if find(a) != find(b) and max(len(graph[a]), len(graph[b])) < MAX_DEGREE:
-            leader[find(a)] = find(b)
+        if max(len(graph[a]), len(graph[b])) < MAX_DEGREE and parts.merge(a, b):
             graph[a].append(b)
             graph[b].append(a)
     leaves = sorted(region - support)

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...common.arrays import Floats
+from ...common.arrays import TINY, Floats, by_entry
 from .coverage import TermCoverage
 from .goal import PrecisionGoal
 from .variance import UncorrelatedTerms, VarianceModel
@@ -29,12 +29,20 @@ LEAST_NOISE = 0.04
 """The least 1/c^2 - 1 that a calibration is sized for, as a target may not report every error."""
 
 _OTHER_TERMS = 0.1
-"""The z^2 that a calibration is sized for, outside the heaviest setting."""
+"""The z^2 that a calibration is sized for, outside the heaviest setting. Most are small there."""
 
 _LEAST_SIZE = 0.27
 """The least calibration for a data shot of one observable. Terms that share a qubit share the noise
 of its calibration, which adds up where their values agree, and too much costs less than too little.
 """
+
+
+_LEAST_SHARE, _LEAST_PRIORITY, _LEAST_START = 1e-15, 1e-30, 1e-6
+"""Floors, beside the largest. Each is multiplied round by round, and could not come back from 0. A
+new search starts from a higher floor, so that a setting that has become useful recovers in time."""
+
+_LEVELLING_ROUNDS = 3
+"""One is exact where no two observables share a setting. The others mend what sharing upsets."""
 
 
 class ShotShares(NamedTuple):
@@ -53,19 +61,18 @@ class ShotShares(NamedTuple):
         """Apply Neyman's rule this many times."""
         shares, priority = self
         for _ in range(rounds if len(shares) > 1 else 1):
-            found = model.breakdown(shares, priority)
-            shares = _normalised(np.sqrt(found.settings), 1e-15)
-            if len(priority) > 1:
-                priority = _normalised(priority * found.observables, 1e-30)
+            variances = model.breakdown(shares, priority)
+            shares = _normalised(np.sqrt(variances.settings), _LEAST_SHARE)
+            priority = _normalised(priority * variances.observables, _LEAST_PRIORITY)
         return ShotShares(shares, priority)
 
     def only(self, keep: np.ndarray) -> ShotShares:
         """The shares of the settings that are marked in `keep`."""
-        return ShotShares(_normalised(self.settings[keep], 1e-6), self.priority)
+        return ShotShares(_normalised(self.settings[keep], _LEAST_START), self.priority)
 
 
 def _normalised(values: Floats, least: float) -> Floats:
-    values = np.maximum(values / max(values.max(), 1e-300), least)
+    values = np.maximum(values / max(values.max(), TINY), least)
     return values / values.sum()
 
 
@@ -77,7 +84,7 @@ class UnroundedAllocation:
         goal: What they are for.
         coverage: The settings that get any.
         data: For each setting and binding.
-        calibration: For each forest, if there is one binding. It grows as the root of their number.
+        calibration: For each tail, if there is one binding. It grows as the root of their number.
         priority: Of each observable.
         model: Gives the split of the coefficients.
         cap: The most that attenuation may multiply shots by.
@@ -123,7 +130,7 @@ def allocate(
     """Add calibrations to these shares, and scale all to a precision of 1."""
     data, calibration = shares.settings, calibration_shares(goal, coverage, shares)
     variances = _worst_variances(goal, coverage, data, calibration * math.sqrt(bindings), cap)
-    scale = max(float(variances.max()), 1e-200)
+    scale = max(float(variances.max()), 1e-200)  # Far above TINY, as shares are multiplied by it.
     return UnroundedAllocation(
         goal=goal,
         coverage=coverage,
@@ -138,29 +145,29 @@ def allocate(
 def levelled(model: VarianceModel, coverage: TermCoverage, shares: ShotShares) -> ShotShares:
     """Take shots from the settings whose observables are all ahead of the worst one."""
     data = shares.settings
-    if len(shares.priority) > 1 and len(data) > 1:
-        split = model.split(data)
-        observable = np.repeat(np.arange(split.shape[0]), np.diff(split.indptr))
-        for _ in range(3):
-            lag = np.zeros(len(data))
-            variances = model.variances(split, data)
-            np.maximum.at(lag, coverage.setting[split.indices], variances[observable])
-            data = _normalised(data * lag, 1e-15)
+    if len(shares.priority) == 1 or len(data) == 1:
+        return shares
+    split = model.split(data)
+    for _ in range(_LEVELLING_ROUNDS):
+        variances, worst_served = model.variances(split, data), np.zeros(len(data))
+        np.maximum.at(worst_served, coverage.setting[split.indices], by_entry(split, variances))
+        data = _normalised(data * worst_served, _LEAST_SHARE)
     return ShotShares(data, shares.priority)
 
 
 def calibration_shares(goal: PrecisionGoal, coverage: TermCoverage, shares: ShotShares) -> Floats:
-    """The size of each forest's calibration, as a share of one binding's data shots."""
+    """The size of each calibration, as a share of one binding's data shots, by Neyman's rule."""
     fractions = prior(goal, coverage, math.inf).fractions(shares.settings)
-    extreme = _in_heaviest_setting(goal, coverage, fractions)[coverage.term]
+    is_large = _in_heaviest_setting(goal, coverage, fractions)[coverage.term]
     weight = (goal.squares.T @ shares.priority)[coverage.term]
     noise = np.maximum(coverage.overhead - 1, LEAST_NOISE)
-    data = weight * fractions**2 * (noise + ~extreme) / shares.settings[coverage.setting]
-    number, first = coverage.term_in_calibration
-    per_shot = (weight * noise * np.where(extreme, 1, _OTHER_TERMS))[first]
-    per_shot *= np.bincount(number, fractions) ** 2
-    by_forest = np.bincount(coverage.calibration[coverage.setting[first]], per_shot)
-    sizes = np.maximum(np.sqrt(by_forest / max(data.sum(), 1e-300)), 1e-15)
+    shot_variance = np.where(is_large, noise, noise + 1)
+    of_data = (weight * fractions**2 * shot_variance / shares.settings[coverage.setting]).sum()
+    by_reading = weight * noise * np.where(is_large, 1, _OTHER_TERMS)
+    parities = coverage.calibrated_parities
+    by_parity = by_reading[parities.reading] * np.bincount(parities.of_reading, fractions) ** 2
+    of_calibrations = np.bincount(parities.calibration, by_parity)
+    sizes = np.maximum(np.sqrt(of_calibrations / max(of_data, TINY)), _LEAST_SHARE)
     return sizes * max(1, _LEAST_SIZE / math.sqrt(len(goal.unit)) / sizes.sum())
 
 
@@ -170,17 +177,13 @@ def _in_heaviest_setting(
     """Mark the terms of each observable that its heaviest setting reads."""
     if len(coverage.settings) == 1:
         return np.ones(coverage.num_terms, dtype=bool)
-    by_setting = coverage.by_setting(fractions)
-    loads = csr_array(goal.squares @ by_setting.T)
-    rows = np.repeat(np.arange(loads.shape[0]), np.diff(loads.indptr))
+    loads = csr_array(goal.squares @ coverage.by_setting(fractions).T)  # (observables, settings)
     heaviest = np.zeros(loads.shape[0], dtype=np.intp)
-    order = np.argsort(loads.data, kind="stable")
-    heaviest[rows[order]] = loads.indices[order]
-    rows = np.repeat(heaviest, np.diff(goal.squares.indptr))
-    wanted = rows * coverage.num_terms + goal.squares.indices
-    readings = coverage.setting * coverage.num_terms + coverage.term  # In ascending order.
-    read = readings[np.searchsorted(readings, wanted).clip(max=len(readings) - 1)] == wanted
-    return np.bincount(goal.squares.indices[read], minlength=coverage.num_terms) > 0
+    lightest_first = np.argsort(loads.data, kind="stable")  # So the heaviest is written last.
+    heaviest[by_entry(loads)[lightest_first]] = loads.indices[lightest_first]
+    terms = goal.squares.indices
+    is_read = coverage.reads(by_entry(goal.squares, heaviest), terms)
+    return np.bincount(terms[is_read], minlength=coverage.num_terms) > 0
 
 
 def term_variances(coverage: TermCoverage, data: Floats, calibration: Floats) -> Floats:
@@ -188,17 +191,18 @@ def term_variances(coverage: TermCoverage, data: Floats, calibration: Floats) ->
     shots, noise = data[coverage.setting], coverage.overhead - 1
     information = shots / coverage.overhead
     fractions = information / coverage.term_sums(information)[coverage.term]
-    ideal = fractions**2 / shots
-    number, first = coverage.term_in_calibration
-    shared = np.bincount(number, fractions) ** 2 * noise[first]
-    shared /= calibration[coverage.calibration[coverage.setting[first]]]
-    at_one = coverage.term_sums(ideal * noise)
-    at_one += np.bincount(coverage.term[first], shared, coverage.num_terms)
-    return np.array([coverage.term_sums(ideal * (1 + noise)), at_one, coverage.term_sums(ideal)])
+    noiseless = fractions**2 / shots
+    parities = coverage.calibrated_parities
+    by_parity = np.bincount(parities.of_reading, fractions) ** 2 * noise[parities.reading]
+    by_parity /= calibration[parities.calibration]
+    of_calibrations = np.bincount(coverage.term[parities.reading], by_parity, coverage.num_terms)
+    at_zero = coverage.term_sums(noiseless * (1 + noise))
+    at_one = coverage.term_sums(noiseless * noise) + of_calibrations
+    return np.array([at_zero, at_one, coverage.term_sums(noiseless)])
 
 
 def _worst_variances(
     goal: PrecisionGoal, coverage: TermCoverage, data: Floats, calibration: Floats, cap: float
 ) -> Floats:
-    *cases, ideal = term_variances(coverage, data, calibration)
-    return np.maximum(*(goal.squares @ np.minimum(case, cap * ideal) for case in cases))
+    *cases, noiseless = term_variances(coverage, data, calibration)
+    return np.maximum(*(goal.squares @ np.minimum(case, cap * noiseless) for case in cases))

@@ -4,12 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from ...common.arrays import Floats, Indices
 from .settings import MeasurementSetting, overhead
+
+
+class CalibratedParities(NamedTuple):
+    """Readings of one term that have one calibration share a parity in it, and so its noise."""
+
+    of_reading: Indices
+    reading: Indices  # One of those that have the parity.
+    calibration: Indices
 
 
 class TermCoverage:
@@ -40,21 +50,27 @@ class TermCoverage:
 
     def subset(self, keep: np.ndarray) -> TermCoverage:
         """The settings that are marked in `keep`."""
-        if keep.all():
-            return self
-        return TermCoverage(
-            [self.settings[index] for index in np.flatnonzero(keep)], self.num_terms
+        return (
+            self if keep.all() else TermCoverage([*compress(self.settings, keep)], self.num_terms)
         )
 
     def needed(self, shots: Floats, least: float) -> np.ndarray:
         """Mark the settings that have `least` shots, and enough others to read every term."""
         keep = shots >= least
         readers = np.bincount(self.term, minlength=self.num_terms)
-        for index in np.argsort(shots, kind="stable")[: len(shots) - keep.sum()]:
-            terms = self.settings[index].terms
-            keep[index] = readers[terms].min() == 1
-            readers[terms] -= not keep[index]
+        for small in np.argsort(shots, kind="stable")[: len(shots) - keep.sum()]:
+            terms = self.settings[small].terms
+            if readers[terms].min() == 1:
+                keep[small] = True
+            else:
+                readers[terms] -= 1
         return keep
+
+    def reads(self, settings: Indices, terms: Indices) -> np.ndarray:
+        """Whether each of these settings reads the term in the same place of `terms`."""
+        readings = self.setting * self.num_terms + self.term  # In ascending order.
+        asked = settings * self.num_terms + terms
+        return readings[np.searchsorted(readings, asked).clip(max=len(readings) - 1)] == asked
 
     def by_setting(self, values: Floats | Indices) -> csr_array:
         """A value for each reading, as a matrix of shape (settings, terms)."""
@@ -75,8 +91,9 @@ class TermCoverage:
         return order, np.searchsorted(self.term[order], np.arange(self.num_terms + 1))
 
     @cached_property
-    def term_in_calibration(self) -> tuple[Indices, Indices]:
-        """For each reading, the number of its term and forest. For each number, one reading."""
-        keys = self.calibration[self.setting] * self.num_terms + self.term
-        _, first, number = np.unique(keys, return_index=True, return_inverse=True)
-        return number, first
+    def calibrated_parities(self) -> CalibratedParities:
+        """Each pair of a term and a calibration that serves it."""
+        calibration = self.calibration[self.setting]
+        pairs = calibration * self.num_terms + self.term
+        _, reading, of_reading = np.unique(pairs, return_index=True, return_inverse=True)
+        return CalibratedParities(of_reading, reading, calibration[reading])

@@ -10,6 +10,8 @@ This is column generation, with a greedy search for the columns.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from itertools import compress
 
 import numpy as np
 
@@ -21,12 +23,15 @@ from .goal import PrecisionGoal
 from .settings import MeasurementSetting, TermBasisTable, overhead, term_sets
 from .variance import UncorrelatedTerms
 
-_ROUNDS = 5
-_MOST_NEW = 600
-"""In one round."""
+_ROUNDS, _SETTLING_ROUNDS = 5, 25
+"""Of adding settings, and of Neyman's rule after each. They keep H2O's plan near a second."""
 
-_BATCHES = 24
-"""How often in a round the urgencies are brought up to date."""
+_MOST_NEW, _BATCHES = 600, 24
+"""To bound a round's time: the settings that it may add, and how often it updates urgencies."""
+
+_SMALL_SHARE = 0.2
+"""A new setting starts with this much of the shots that its first term has, so as not to upset the
+others. It is dropped if it ends with less than this much of the median share."""
 
 _MOST_READINGS = 2_000_000
 """No setting is added past this, which bounds the time and memory of a very large observable."""
@@ -35,65 +40,49 @@ _MOST_READINGS = 2_000_000
 def add_overlapping(
     table: TermBasisTable, forest: Forest, goal: PrecisionGoal, coverage: TermCoverage
 ) -> list[MeasurementSetting]:
-    """More settings on `forest`, which reads each qubit on its own.
-
-    Args:
-        table: The terms.
-        forest: The one that most of the settings have.
-        goal: The observables.
-        coverage: The settings so far.
-    """
-    known = {setting.bases for setting in coverage.settings if setting.tail == forest}
-    penalties = table.penalties(forest)
-    cost = np.where(np.isinf(penalties), math.inf, overhead(penalties))
-    shares, fixed = ShotShares.even(goal, coverage), len(coverage.settings)
-    for last in (turn == _ROUNDS for turn in range(_ROUNDS + 1)):
+    """More settings than those of `coverage`, on a `forest` that reads each qubit on its own."""
+    tried = {setting.bases for setting in coverage.settings if setting.tail == forest}
+    shares, essential = ShotShares.even(goal, coverage), len(coverage.settings)
+    for done in range(_ROUNDS + 1):
         model = UncorrelatedTerms(goal, coverage, coverage.overhead)
-        shares = shares.improved(model, 25)
-        keep = shares.settings > 0.2 * np.median(shares.settings[:fixed])
-        keep[:fixed] = True
-        if last or len(coverage.term) > _MOST_READINGS:
+        shares = shares.improved(model, _SETTLING_ROUNDS)
+        keep = shares.settings > _SMALL_SHARE * np.median(shares.settings[:essential])
+        keep[:essential] = True
+        kept = list(compress(coverage.settings, keep))
+        if done == _ROUNDS or len(coverage.term) > _MOST_READINGS:
             break
-        weights = goal.squares.T @ shares.priority
-        found = _new_settings(
-            table, forest, weights, model.information(shares.settings), cost, min(fixed, _MOST_NEW)
-        )
-        fresh = list({s.bases: (s, share) for s, share in found if s.bases not in known}.values())
-        known.update(setting.bases for setting, _ in fresh)
-        if not fresh:
+        weights, information = goal.squares.T @ shares.priority, model.information(shares.settings)
+        proposed = _new_settings(table, forest, weights, information, min(essential, _MOST_NEW))
+        new = {setting: share for setting, share in proposed if setting.bases not in tried}
+        if not new:
             break
-        settings = [s for s, kept in zip(coverage.settings, keep, strict=True) if kept]
-        coverage = TermCoverage(settings + [setting for setting, _ in fresh], coverage.num_terms)
-        data = np.concatenate([shares.settings[keep], [share for _, share in fresh]])
+        tried.update(setting.bases for setting in new)
+        coverage = TermCoverage([*kept, *new], coverage.num_terms)
+        data = np.concatenate([shares.settings[keep], [*new.values()]])
         shares = ShotShares(data / data.sum(), shares.priority)
-    return [coverage.settings[index] for index in np.flatnonzero(keep)[fixed:]]
+    return kept[essential:]
 
 
 def _new_settings(
-    table: TermBasisTable,
-    forest: Forest,
-    weights: Floats,
-    information: Floats,
-    cost: Floats,
-    count: int,
-) -> list[tuple[MeasurementSetting, float]]:
-    """Up to `count` settings, each with a first share of the shots."""
-    elsewhere = float((weights / information).sum())
-    unread = np.isfinite(cost) & (weights > 0)
-    information, found = information.copy(), []
+    table: TermBasisTable, forest: Forest, weights: Floats, information: Floats, count: int
+) -> Iterator[tuple[MeasurementSetting, float]]:
+    """Up to `count` settings, each with a first share of the shots. `information` counts them."""
+    penalties = table.penalties(forest)
+    cost = np.where(np.isinf(penalties), math.inf, overhead(penalties))
+    gain_elsewhere = float((weights / information).sum())
+    may_start = np.isfinite(cost) & (weights > 0)
     for _ in range(_BATCHES):
-        urgency = weights / information**2 / cost
-        seeds = np.argsort(-weights / information * unread)[: -(-count // _BATCHES)]
-        filler = _Filler(table, urgency)
-        for seed in seeds[unread[seeds]].tolist():
-            setting = table.setting(forest, filler.fill(seed))
+        filler = _Filler(table, urgency=weights / information**2 / cost)
+        variances = weights / information * may_start
+        starts = np.argsort(-variances)[: math.ceil(count / _BATCHES)]
+        for start in starts[may_start[starts]].tolist():
+            may_start[start] = False
+            setting = table.setting(forest, filler.fill(start))
             terms = setting.terms
-            unread[seed] = False
-            if (weights[terms] / information[terms] ** 2 / cost[terms]).sum() > elsewhere:
-                share = 0.2 * information[seed] * cost[seed]
+            if (weights[terms] / information[terms] ** 2 / cost[terms]).sum() > gain_elsewhere:
+                share = _SMALL_SHARE * information[start] * cost[start]
                 information[terms] += share / cost[terms]
-                found.append((setting, share))
-    return found
+                yield setting, share
 
 
 class _Filler:
@@ -104,21 +93,24 @@ class _Filler:
         self._order = np.argsort(-urgency, kind="stable")[: np.count_nonzero(urgency)]
         having = term_sets(table.letters[self._order])
         self._all = (1 << len(self._order)) - 1
-        self._any = [column[0] for column in having]
+        # By column: the terms that act on it, and for each basis the terms that allow it.
+        self._acting = [column[0] for column in having]
         self._fits = [[self._all ^ column[0] | terms for terms in column] for column in having]
 
     def fill(self, term: int) -> dict[int, int]:
         """The basis of each qubit, in a setting that starts from `term`."""
-        bases, free, fitting = {}, set(range(len(self._any))), self._all
+        bases, free, fitting = {}, set(range(len(self._acting))), self._all
         while True:
             for column, basis in enumerate(self._table.letters[term].tolist()):
                 if basis and column in free:
                     free.remove(column)
                     bases[self._table.qubits[column]] = basis
                     fitting &= self._fits[column][basis]
-            unsettled = 0
+            on_free_qubits = 0
             for column in free:
-                unsettled |= self._any[column]
-            if not (fitting := fitting & unsettled):
+                on_free_qubits |= self._acting[column]
+            fitting &= on_free_qubits
+            if not fitting:
                 return bases
-            term = self._order[(fitting & -fitting).bit_length() - 1]
+            lowest_bit = fitting & -fitting
+            term = self._order[lowest_bit.bit_length() - 1]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...common.arrays import Floats
+from ...common.arrays import Floats, by_entry, row_maxima, with_entries
 
 
 class PrecisionGoal:
@@ -20,22 +20,20 @@ class PrecisionGoal:
 
     def __init__(self, weights: csr_array, whole: bool) -> None:
         self.weights, self.whole = weights, whole
-        rows = np.repeat(np.arange(weights.shape[0]), np.diff(weights.indptr))
         # Coefficients are scaled before they are squared, so that 1e-200 and 1e200 both work.
-        largest = np.zeros(weights.shape[0])
-        np.maximum.at(largest, rows, np.abs(weights.data))
+        largest = row_maxima(weights)
         largest[largest == 0] = 1
-        if whole:
+        if whole:  # The unit is 1, unless squares and their sums would then leave a float's range.
             self.unit: Floats = largest / np.clip(largest, 1e-50, 1e50)
-        else:
-            relative = np.bincount(rows, (weights.data / largest[rows]) ** 2, len(largest))
-            self.unit = largest * np.sqrt(np.maximum(relative, 1))
+        else:  # The unit is the norm of the coefficients.
+            relative = weights.data / by_entry(weights, largest)
+            squared_norm = np.bincount(by_entry(weights), relative**2, len(largest))
+            self.unit = largest * np.sqrt(np.maximum(squared_norm, 1))
         self.squares = self.squared(weights)
 
     def scaled(self, coefficients: csr_array) -> csr_array:
         """Any coefficients with a row for each observable, in that observable's unit."""
-        data = coefficients.data / np.repeat(self.unit, np.diff(coefficients.indptr))
-        return csr_array((data, coefficients.indices, coefficients.indptr), coefficients.shape)
+        return with_entries(coefficients, coefficients.data / by_entry(coefficients, self.unit))
 
     def squared(self, coefficients: csr_array) -> csr_array:
         """The squares of those."""

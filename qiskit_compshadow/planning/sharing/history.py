@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...common.arrays import Floats
+from ...common.arrays import TINY, Floats
 from ...compression.tail import Tail
 from .coverage import TermCoverage
 from .goal import PrecisionGoal
@@ -152,7 +152,7 @@ def updated_history(
         history = _summary(goal, moments, calibration_variance)
     noisiest = max(run, key=lambda sweep: sweep.data_variance.max() * sweep.shots.sum())
     predicted = history.model(goal, noisiest.coverage).variances(noisiest.split, noisiest.shots)
-    return replace(history, correction=noisiest.data_variance / np.maximum(predicted, 1e-300))
+    return replace(history, correction=noisiest.data_variance / np.maximum(predicted, TINY))
 
 
 def _drift(goal: PrecisionGoal, before: ObservableHistory, after: ObservableHistory) -> float:
@@ -160,7 +160,7 @@ def _drift(goal: PrecisionGoal, before: ObservableHistory, after: ObservableHist
     weights = goal.squares.sum(axis=0)
     noise = (1 - after.squares) / after.information + (1 - before.squares) / before.information
     change = (after.means - before.means) ** 2 - noise
-    return max(weights @ change / (weights.sum() + 1e-300), 0)
+    return max(weights @ change / (weights.sum() + TINY), 0)
 
 
 def _merge(

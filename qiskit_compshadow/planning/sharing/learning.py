@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from ...common.arrays import Floats
+from ...common.arrays import TINY, Floats
 from .allocation import ShotShares, UnroundedAllocation, calibration_shares, levelled, prior
 from .coverage import TermCoverage
 from .history import ObservableHistory
@@ -68,8 +68,8 @@ class LearnedAllocation(UnroundedAllocation):
         split = self.model.split(self.data)
         unknown = prior(self.goal, self.coverage, self.cap).variances(split, self.data).max()
         # An outcome that flips with a small chance p has 4p times the variance of a fair coin.
-        chance = self.variances(self.data, self.calibration).max() / (4 * unknown + 1e-300)
-        least_shots = min(_LEAST_SURPRISES / (chance + 1e-300), self.first_shots / precision**2)
+        chance = self.variances(self.data, self.calibration).max() / (4 * unknown + TINY)
+        least_shots = min(_LEAST_SURPRISES / (chance + TINY), self.first_shots / precision**2)
         return float(max(precision**-2, least_shots / self.data.sum()))
 
     def variances(self, data: Floats, calibration: Floats, capped: bool = True) -> Floats:
@@ -115,13 +115,13 @@ def adapt(
         shares = levelled(model, coverage, shares.improved(model, rounds=2))
         split = model.split(shares.settings)
         # Neyman's rule again: a calibration's shots go as the std that one shot of it adds.
-        data_variance = max(shares.priority @ model.variances(split, shares.settings), 1e-300)
+        data_variance = max(shares.priority @ model.variances(split, shares.settings), TINY)
         calibration = np.sqrt(shares.priority @ calibration_variance / data_variance)
         calibration = np.maximum(calibration, _LEAST_CALIBRATION * usual_calibration)
         calibration = np.where(has_run, calibration, usual_calibration)
         shots = bindings + math.sqrt(bindings) * calibration.sum()
         cost_if_unknown = shots * unknown.variances(split, shares.settings).max()
-        excess = math.log(cost_if_unknown / allowed_cost + 1e-300)
+        excess = math.log(cost_if_unknown / allowed_cost + TINY)
         if done >= least_rounds and excess < _TOLERANCE:
             allocation = LearnedAllocation(
                 goal=goal,

@@ -39,7 +39,8 @@ class ObservablePlanner:
         self.direct: ObservablePlanner = self
         if pool.direct:
             self.direct = ObservablePlanner(pool.direct, f"{key} direct")
-        self._essential = np.arange(len(pool.coverage.settings)) < pool.essential
+        self._goal, self._coverage = pool.allocation.goal, pool.allocation.coverage
+        self._essential = np.arange(len(self._coverage.settings)) < pool.essential
         self._first = memoized(self._allocate_first, 8)
         self._later = memoized(self._allocate_later, 4)
 
@@ -59,21 +60,21 @@ class ObservablePlanner:
 
     def evenly(self, options: CompShadowOptions) -> UnroundedAllocation:
         """The same shots for each of the fewest settings."""
-        goal, coverage = self.pool.goal, self.pool.coverage.subset(self._essential)
+        goal, coverage = self._goal, self._coverage.subset(self._essential)
         even = allocate(goal, coverage, ShotShares.even(goal, coverage), _cap(options))
         settings_served = np.bincount(coverage.calibration)
         return replace(even, calibration=even.data[0] * np.sqrt(settings_served))
 
     def _kept(self, shares: ShotShares, least_share: float) -> np.ndarray:
-        keep = self.pool.coverage.needed(shares.settings, least_share)
+        keep = self._coverage.needed(shares.settings, least_share)
         if least_share * keep.sum() > 1 and keep.sum() > self.pool.essential:
             return self._essential  # With less than one set for each, the fewest settings are best.
         return keep
 
     def _allocate_first(self, cap: float, bindings: int, least_share: float) -> UnroundedAllocation:
-        goal, shares = self.pool.goal, self.pool.shares
+        goal, shares = self._goal, self.pool.allocation.shares
         keep = self._kept(shares, least_share)
-        coverage = self.pool.coverage.subset(keep)
+        coverage = self._coverage.subset(keep)
         if not keep.all() or coverage.overhead.max() > cap:
             model = prior(goal, coverage, cap)
             shares = levelled(model, coverage, shares.only(keep).improved(model, _SETTLING_ROUNDS))
@@ -82,19 +83,18 @@ class ObservablePlanner:
     def _allocate_later(
         self, history: ObservableHistory, cap: float, bindings: int, least_share: float
     ) -> UnroundedAllocation:
-        pool, first = self.pool, self._first(cap, bindings, least_share)
+        first = self._first(cap, bindings, least_share)
         if not least_share:
-            start = ShotShares.even(pool.goal, pool.coverage)._replace(
-                settings=pool.shares.settings
-            )
-            return adapt(first, history, pool.coverage, start, bindings)
+            priority = ShotShares.even(self._goal, self._coverage).priority
+            start = ShotShares(self.pool.allocation.shares.settings, priority)
+            return adapt(first, history, self._coverage, start, bindings)
         unthinned = self._later(history, cap, bindings, 0.0)
         if not isinstance(unthinned, LearnedAllocation):
             return first
         keep = self._kept(unthinned.shares, least_share)
         if keep.all():
             return unthinned
-        coverage, start = pool.coverage.subset(keep), unthinned.shares.only(keep)
+        coverage, start = self._coverage.subset(keep), unthinned.shares.only(keep)
         return adapt(first, history, coverage, start, bindings, unthinned.caution)
 
 

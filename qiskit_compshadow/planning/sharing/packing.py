@@ -35,6 +35,7 @@ class QubitClaims(NamedTuple):
 
 def first_fit(readings: Sequence[QubitClaims], order: Iterable[int]) -> list[list[int]]:
     """The indices of the readings that share each circuit."""
+    # The circuits that use each qubit, and those that have granted each claim.
     used: defaultdict[int, int] = defaultdict(int)
     agreed: defaultdict[tuple[int, Tree, int], int] = defaultdict(int)
     members: defaultdict[int, list[int]] = defaultdict(list)
@@ -42,7 +43,7 @@ def first_fit(readings: Sequence[QubitClaims], order: Iterable[int]) -> list[lis
         claims, barred = readings[index].claims, 0
         for claim in claims:
             barred |= used[claim[0]] ^ agreed[claim]
-        first_free = ~barred & (barred + 1)
+        first_free = ~barred & (barred + 1)  # Its lowest zero.
         for claim in claims:
             used[claim[0]] |= first_free
             agreed[claim] |= first_free

@@ -17,8 +17,10 @@ from ...common.arrays import Bytes, Floats, Indices, pack_bits
 from ...compression.forest import Forest, Tree
 from ...compression.tail import Tail
 from ...compression.twirl import design_size
-from ...inputs.observables import PauliString
+from ...inputs.observables import BASES, PauliString
 from ..attenuation import ParityPenalty
+
+Z_BASIS = BASES.index("Z")
 
 MAX_PENALTY = 20.0
 """Penalties are clipped here, to keep shot counts finite."""
@@ -105,14 +107,14 @@ class TermBasisTable:
         columns = self._columns(forest)
         readable = columns.within
         for tree in columns.trees:
-            readable &= self._fitting(tree, tuple([bases.get(qubit, 1) for qubit in tree]))
+            readable &= self._fitting(tree, tuple([bases.get(qubit, Z_BASIS) for qubit in tree]))
         packed = np.frombuffer(readable.to_bytes(len(self.letters) // 8 + 1, "little"), np.uint8)
         terms = np.flatnonzero(np.unpackbits(packed, bitorder="little").view(bool))
-        full = tuple([bases.get(qubit, 1) for qubit in forest.qubits])
-        if len(forest.trees) == len(self.qubits):  # Most settings share this forest.
+        every_basis = tuple([bases.get(qubit, Z_BASIS) for qubit in forest.qubits])
+        if len(forest.trees) == len(self.qubits):  # Most settings have it, so its rows are kept.
             masks, penalties = self._every_row(forest)
-            return MeasurementSetting(forest, full, terms, masks[terms], penalties[terms])
-        return MeasurementSetting(forest, full, terms, *self._rows(forest, terms))
+            return MeasurementSetting(forest, every_basis, terms, masks[terms], penalties[terms])
+        return MeasurementSetting(forest, every_basis, terms, *self._rows(forest, terms))
 
     def penalties(self, forest: Forest) -> Floats:
         """That of each term under a forest of one-qubit supports. It is infinite if unreadable."""
@@ -131,7 +133,7 @@ class TermBasisTable:
         for qubit, basis in zip(support, bases, strict=True):
             touch |= self._having[self._column[qubit]][0]
             match &= self._having[self._column[qubit]][basis]
-        return self._all ^ touch | match
+        return (self._all & ~touch) | match
 
     def _in_columns(self, forest: Forest) -> _ForestColumns:
         within = self._all

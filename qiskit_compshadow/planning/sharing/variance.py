@@ -11,7 +11,7 @@ A split is a matrix of shape (observables, readings). Variances are in the goal'
 from __future__ import annotations
 
 from copy import copy
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -21,6 +21,7 @@ from .coverage import TermCoverage
 from .goal import PrecisionGoal
 
 _TINY = 1e-200
+"""Stands in for a zero that is divided by, and leaves room to multiply the quotient."""
 
 
 class VarianceBreakdown(NamedTuple):
@@ -33,24 +34,6 @@ class VarianceBreakdown(NamedTuple):
 
     observables: Floats
     settings: Floats
-
-
-class VarianceModel(Protocol):
-    """What is believed of the readings' variances."""
-
-    reading_variances: Floats
-
-    def with_variances(self, variances: Floats) -> VarianceModel:
-        """The same model, with other variances for one shot of each reading."""
-
-    def breakdown(self, shots: Floats, priority: Floats) -> VarianceBreakdown:
-        """The variances under the best split for these shots."""
-
-    def split(self, shots: Floats) -> csr_array:
-        """That split."""
-
-    def variances(self, split: csr_array, shots: Floats) -> Floats:
-        """That of each observable under any split."""
 
 
 class UncorrelatedTerms:
@@ -154,3 +137,7 @@ class CorrelatedTerms:
             gradient = gradient + length * gradient_change
             last_norm = norm
         return parts, gradient
+
+
+VarianceModel = UncorrelatedTerms | CorrelatedTerms
+"""What is believed of the readings' variances."""
