@@ -4,22 +4,24 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .applications.bitstring import population
-    from .applications.common import Estimate
-    from .applications.density import local_density
-    from .applications.distribution import populations
-    from .applications.entropy import mutual_information, renyi_entropy
-    from .applications.fidelity import fidelity
-    from .applications.loss import transmission
-    from .checking.check import check_backend
-    from .compression.shadows import compression_circuit
-    from .estimator import CompShadowEstimator
-    from .exceptions import CompShadowWarning
-    from .options import CompShadowOptions
-    from .planning.report import Plan
-    from .runs.job import CompShadowJob, IncompleteJobError
-    from .simulation.noise.zuchongzhi import FakeZuchongzhi21
-    from .transpiler.compress import CompressParity
+    from .applications.bitstring import population as population
+    from .applications.common import Estimate as Estimate
+    from .applications.density import local_density as local_density
+    from .applications.distribution import populations as populations
+    from .applications.entropy import mutual_information as mutual_information
+    from .applications.entropy import renyi_entropy as renyi_entropy
+    from .applications.fidelity import fidelity as fidelity
+    from .applications.loss import transmission as transmission
+    from .checking.check import check_backend as check_backend
+    from .compression.shadows import compression_circuit as compression_circuit
+    from .estimator import CompShadowEstimator as CompShadowEstimator
+    from .exceptions import CompShadowWarning as CompShadowWarning
+    from .options import CompShadowOptions as CompShadowOptions
+    from .planning.report import Plan as Plan
+    from .runs.job import CompShadowJob as CompShadowJob
+    from .runs.job import IncompleteJobError as IncompleteJobError
+    from .simulation.noise.zuchongzhi import FakeZuchongzhi21 as FakeZuchongzhi21
+    from .transpiler.compress import CompressParity as CompressParity
 
 __version__ = "0.3.0.dev0"
 
@@ -45,26 +47,7 @@ _HOMES = {
     "transmission": "applications.loss",
 }
 
-__all__ = [
-    "CompShadowEstimator",
-    "CompShadowJob",
-    "CompShadowOptions",
-    "CompShadowWarning",
-    "CompressParity",
-    "Estimate",
-    "FakeZuchongzhi21",
-    "IncompleteJobError",
-    "Plan",
-    "check_backend",
-    "compression_circuit",
-    "fidelity",
-    "local_density",
-    "mutual_information",
-    "population",
-    "populations",
-    "renyi_entropy",
-    "transmission",
-]
+__all__ = sorted(_HOMES)
 
 
 def __getattr__(name: str) -> Any:

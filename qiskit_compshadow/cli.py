@@ -63,8 +63,8 @@ def _parser() -> argparse.ArgumentParser:
         where = sub.add_mutually_exclusive_group()
         where.add_argument("--workers", type=_at_least(1), help="default: a process for each core")
         where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
-    own = commands.choices["benchmark"].add_argument_group("your own Hamiltonians")
-    own.add_argument(
+    users = commands.choices["benchmark"].add_argument_group("your own Hamiltonians")
+    users.add_argument(
         "--hamiltonian",
         action="append",
         type=_path,
@@ -72,7 +72,7 @@ def _parser() -> argparse.ArgumentParser:
         help="run the hamiltonians benchmark on this file: JSON, or text with a Pauli label and "
         "its coefficient on each line. Repeat it for several",
     )
-    own.add_argument(
+    users.add_argument(
         "--qubit-zero",
         choices=("right", "left"),
         default="right",
@@ -160,15 +160,15 @@ def _hamiltonians(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def _experiments(arguments: argparse.Namespace) -> None:
-    own = _hamiltonians(arguments)
-    names = arguments.names or (["hamiltonians"] if own else catalog.EXPERIMENTS[arguments.kind])
+    given = _hamiltonians(arguments)
+    names = arguments.names or (["hamiltonians"] if given else catalog.EXPERIMENTS[arguments.kind])
     with (
         workers.dask_cluster(arguments.scheduler)
         if arguments.scheduler
         else workers.local_processes(arguments.workers)
     ) as executor:
         for text in catalog.run(
-            arguments.kind, names, arguments.full, arguments.seed, executor, arguments.out, own
+            arguments.kind, names, arguments.full, arguments.seed, executor, arguments.out, given
         ):
             print(text, flush=True)
 

@@ -89,8 +89,9 @@ class OptionGroup(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _check_names(cls, values: Any) -> Any:
-        for name in values if isinstance(values, Mapping) else ():
-            cls._check_name(name)
+        if isinstance(values, Mapping):
+            for name in values:
+                cls._check_name(name)
         return values
 
     if not TYPE_CHECKING:

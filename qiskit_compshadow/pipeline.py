@@ -132,7 +132,7 @@ def plan_pubs(
             total_shots=plan.total_shots,
             calibration_shots=sum(plan.taken.values()),
             jobs=len(priced.jobs),
-            parameter_sets=priced.parameter_sets,
+            parameter_sets=sum(job.parameter_sets for job in priced.jobs),
             qpu_seconds=priced.qpu_seconds,
             stds=predicted_stds(pubs, plan, options),
             gain=planner.gain(plan),

@@ -332,7 +332,7 @@ def test_feed_forward(backend, strategy):
         .circuits[0]
         .measured
     )
-    taken = backend.noise.readout.own(qubit)[1, 1]
+    taken = backend.noise.readout.alone(qubit)[1, 1]
     assert_agrees(estimate(backend, circuit, ["XI", "XZ"], strategy=strategy).data, [taken, -taken])
 
 

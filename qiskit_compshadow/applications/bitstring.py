@@ -70,13 +70,13 @@ def population(
     inner_product.check_method(method)
     estimator = for_whole_sums(on_the_prepared_state(estimator))
     measure = _bounded if method == "bounded" else _paper
-    found = measure(estimator, circuit, subject, index, epsilon, eta)
-    if found.std * -NormalDist().inv_cdf(eta / 2) > epsilon:
+    estimate = measure(estimator, circuit, subject, index, epsilon, eta)
+    if estimate.std * -NormalDist().inv_cdf(eta / 2) > epsilon:
         warn(
-            f"The population has a std of {found.std:.2g}, too much for epsilon = {epsilon:g}. "
+            f"The population has a std of {estimate.std:.2g}, too much for epsilon = {epsilon:g}. "
             "Use method='bounded', raise max_overhead or total_shots, or ask for a smaller epsilon."
         )
-    return found
+    return estimate
 
 
 def paper_shots(epsilon: float, eta: float) -> int:
@@ -99,10 +99,10 @@ def _index(bitstring: str | int, size: int) -> int:
     )
 
 
-def _check_size(count: int, most: int, what: str) -> None:
-    if count > most:
+def _check_size(count: int, limit: int, what: str) -> None:
+    if count > limit:
         raise ValueError(
-            f"This needs {count:,} {what}, and the limit is {most:,}. Raise epsilon, use "
+            f"This needs {count:,} {what}, and the limit is {limit:,}. Raise epsilon, use "
             f"method='bounded', or on a few qubits use populations()."
         )
 

@@ -35,7 +35,7 @@ def multiply_gates(gates: Iterable[tuple[Any, list[int]]], width: int) -> Cliffo
     whole = Clifford(np.eye(2 * width, dtype=bool), validate=False)
     left: list[_Remainder] = []
     for gate, qubits in _unrolled(gates):
-        touched = [own for own in left if not set(qubits).isdisjoint(own.qubits)]
+        touched = [rest for rest in left if not set(qubits).isdisjoint(rest.qubits)]
         if not touched:
             try:
                 whole = whole.compose(gate, qubits)
@@ -43,13 +43,13 @@ def multiply_gates(gates: Iterable[tuple[Any, list[int]]], width: int) -> Cliffo
             except QiskitError:
                 pass
         cause = touched[0].cause if touched else gate
-        joined = sorted({*qubits, *(qubit for own in touched for qubit in own.qubits)})
+        joined = sorted({*qubits, *(qubit for rest in touched for qubit in rest.qubits)})
         if len(joined) > _WIDEST:
             raise _refusal(cause)
         product = Operator(np.eye(2 ** len(joined)))
-        for own in [*touched, _Remainder(qubits, Operator(gate), cause)]:
-            product = product.compose(own.unitary, [joined.index(qubit) for qubit in own.qubits])
-        left = [own for own in left if set(joined).isdisjoint(own.qubits)]
+        for rest in [*touched, _Remainder(qubits, Operator(gate), cause)]:
+            product = product.compose(rest.unitary, [joined.index(qubit) for qubit in rest.qubits])
+        left = [rest for rest in left if set(joined).isdisjoint(rest.qubits)]
         turns = [_turn(product, place) for place in range(len(joined))] if joined[1:] else [product]
         straight = product
         for place, turn in enumerate(turns):
@@ -102,8 +102,8 @@ def _turn(unitary: Operator, place: int) -> Operator:
         for letter in "ZX":
             pauli = Operator(np.eye(2**size)).compose(Pauli(letter), [qubit])
             image = (unitary @ pauli @ unitary.adjoint()).data.reshape([2] * 2 * size)
-            own = np.moveaxis(image, (size - 1 - place, 2 * size - 1 - place), (0, 1))
-            parts = np.einsum("sba,abr->sr", _SIGMAS, own.reshape(2, 2, -1))
+            on_place = np.moveaxis(image, (size - 1 - place, 2 * size - 1 - place), (0, 1))
+            parts = np.einsum("sba,abr->sr", _SIGMAS, on_place.reshape(2, 2, -1))
             axes += [*parts.real.T, *parts.imag.T]
     first = max(axes, key=np.linalg.norm)
     first = first / np.linalg.norm(first)

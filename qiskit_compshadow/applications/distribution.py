@@ -5,16 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 import numpy as np
-from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 
+from ..common.arrays import Floats
 from ..compression.shadows import mask_qubits
 from ..estimator import CompShadowEstimator
 from .common import Estimate, Subject, on_the_prepared_state
 
 MAX_QUBITS = 12
-
-Floats = NDArray[np.float64]
 
 
 def populations(

@@ -141,18 +141,18 @@ def _measure(
     for size, numbers in kinds:
         weight = size / total / len(numbers)
         terms.append([(ls, qs, sign * weight) for ls, qs, sign in map(group.term, numbers)])
-    every = [term for own in terms for term in own]
+    every = [term for of_kind in terms for term in of_kind]
     # The whole sum sets the shots. Its parts come along, to show how much they differ.
-    observables = [subject.observable(own) for own in (every, *terms, *zip(every))]
+    observables = [subject.observable(summed) for summed in (every, *terms, *zip(every))]
     sampled = any(len(numbers) < size for size, numbers in kinds)
     wanted = precision * math.sqrt(1 - _SAMPLING_SHARE * sampled)
     result = estimator.run([(circuit, observables)], precision=wanted).result()
     evs, stds = result[0].data.evs, result[0].data.stds
     variance, start = 0.0, 1 + len(kinds)
     for (size, numbers), std in zip(kinds, stds[1:], strict=False):
-        own, count = slice(start, start + len(numbers)), len(numbers)
-        noise = float(np.mean((count * stds[own]) ** 2))
-        variance += sampling_variance(count * evs[own], noise, std**2, size)
+        rows, count = slice(start, start + len(numbers)), len(numbers)
+        noise = float(np.mean((count * stds[rows]) ** 2))
+        variance += sampling_variance(count * evs[rows], noise, std**2, size)
         start += count
     return _Round(
         value=1 / total + float(evs[0]),

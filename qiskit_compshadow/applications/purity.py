@@ -14,16 +14,15 @@ from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 
+from ..common.arrays import Floats
+from ..compression.shadows import mask_qubits
 from ..estimation.results import MAX_COVARIANCE_SIZE
 from ..estimator import CompShadowEstimator
 from . import inner_product
 from .common import Subject, randomness
 from .sampling import draw_distinct, sampling_variance
-
-Floats = NDArray[np.float64]
 
 
 class Stratum(NamedTuple):
@@ -75,11 +74,11 @@ class Squares:
 
     def sampling_variance(self, part: slice, total: int) -> float:
         """What the draw gives to the mean of `values[part]`, a sample of `total` Paulis."""
-        own, count = np.zeros(len(self.values)), len(self.values[part])
-        own[part] = 1 / count
+        averaging, count = np.zeros(len(self.values)), len(self.values[part])
+        averaging[part] = 1 / count
         variances = np.diag(self._covariance)[part]
         noise = float(np.mean(4 * self.values[part] * variances + 2 * variances**2))
-        seen = sampling_variance(self.values[part], noise, self.variance(own), total)
+        seen = sampling_variance(self.values[part], noise, self.variance(averaging), total)
         # A state's purity can sit in a few Paulis that the sample misses. Allow for one of them.
         return max(seen, (1 - count / total) / count**2)
 
@@ -104,8 +103,8 @@ def draw_stratum(
     for number in draw_distinct(total, samples, randomness(estimator)):
         letters: dict[int, str] = {}
         for places in subsystems:
-            number, own = divmod(number, 4 ** len(places) - 1)
-            codes = ((own + 1) >> 2 * index & 3 for index in range(len(places)))
+            number, code_word = divmod(number, 4 ** len(places) - 1)
+            codes = ((code_word + 1) >> 2 * index & 3 for index in range(len(places)))
             letters |= {q: "IXYZ"[code] for q, code in zip(places, codes, strict=True) if code}
         paulis.append(("".join(letters.values()), list(letters)))
     return Stratum(total, paulis)
@@ -124,7 +123,7 @@ def paper_purity(
     drawn = []
     for _ in range(groups * math.ceil(samples / groups)):
         j = inner_product.sample_purity_weight(size, draw)
-        support = tuple(place for bit, place in enumerate(places) if j >> bit & 1)
+        support = tuple(places[bit] for bit in mask_qubits(j))
         drawn.append(("".join(draw.choices("XYZ", k=len(support))), support))
     times = Counter(drawn)
     squares = Squares(estimator, circuit, subject, [(p, list(q)) for p, q in times], precision)

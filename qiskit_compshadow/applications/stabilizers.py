@@ -34,12 +34,12 @@ class Stabilizers:
         for position, step in enumerate(circuit.data):
             if step.name not in ("barrier", "delay") and step.qubits and position not in final:
                 gates.append((step, [circuit.find_bit(qubit).index for qubit in step.qubits]))
-        self._active = sorted({qubit for _, own in gates for qubit in own})
+        self._active = sorted({qubit for _, wires in gates for qubit in wires})
         if not (wanted := set(qubits).intersection(self._active)):
             raise ValueError("The circuit has no gates, so there is no state to check. Add some.")
         place = {qubit: index for index, qubit in enumerate(self._active)}
         self._clifford = multiply_gates(
-            [(s.operation, [place[q] for q in own]) for s, own in gates], len(place)
+            [(s.operation, [place[q] for q in wires]) for s, wires in gates], len(place)
         )
         x, z = self._clifford.stab_x, self._clifford.stab_z
         # Routing may pass through other qubits, and leaves them in |0>.
@@ -65,7 +65,7 @@ class Stabilizers:
 
 
 def _combine(numbers: Sequence[int], chosen: int) -> int:
-    return reduce(xor, (own for index, own in enumerate(numbers) if chosen >> index & 1), 0)
+    return reduce(xor, (number for index, number in enumerate(numbers) if chosen >> index & 1), 0)
 
 
 def _split(masks: Sequence[int], table: np.ndarray) -> tuple[list[int], list[int]]:

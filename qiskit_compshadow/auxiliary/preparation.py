@@ -24,7 +24,7 @@ import numpy as np
 from qiskit.circuit import ClassicalRegister, Parameter, QuantumCircuit, QuantumRegister
 from scipy.sparse import csr_array
 
-from ..common.arrays import Floats, row_maxima, unpack_bits
+from ..common.arrays import TINY, Floats, row_maxima, unpack_bits
 from ..common.circuits import REGISTER, translated
 from ..compression.forest import Forest
 from ..estimation.corrections import Correction, TermFactors
@@ -163,7 +163,7 @@ def _best_shots(request: SweepRequest, shot_variances: Floats) -> float:
     the roots of their variances for one shot.
     """
     allocation, coverage = request.allocation, request.allocation.coverage
-    weight = (allocation.goal.squares.T @ allocation.priority + 1e-300)[coverage.term]
+    weight = (allocation.goal.squares.T @ allocation.priority + TINY)[coverage.term]
     calibration = coverage.calibration[coverage.setting]
     by_reading = _term_sums(request.sweep.terms, shot_variances)[coverage.term]
     of_starts = np.bincount(calibration, weight * by_reading)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..common.arrays import Floats, row_maxima, unpack_bits
+from ..common.arrays import TINY, Floats, row_maxima, unpack_bits
 from ..compression.tail import Tail
 from ..estimation.corrections import Correction, TermFactors
 from ..estimation.recipe import CircuitContribution
@@ -97,10 +97,10 @@ class ReadoutCorrection(Correction):
             part: np.array([place[mask.tobytes()] for mask in part.masks]) for part in served
         }
         self._masks = np.frombuffer(b"".join(masks), dtype=np.uint8).reshape(len(masks), -1)
-        [self._mean], [variance] = samples.measure(self._masks, None)
+        [self._mean], [variance], _ = samples.measure(self._masks, None)
         mean, self._std = self._mean, np.sqrt(variance)
         # 1/c, less the bias that the noise in c gives to its inverse. This is Beale's estimator.
-        self._gain = mean / np.maximum(mean**2 + variance, 1e-300)
+        self._gain = mean / np.maximum(mean**2 + variance, TINY)
         # 1/c again, kept finite where c is lost in its own noise.
         floor = np.maximum(self._std, 1 / samples.shots)
         self._slope = np.where(mean < 0, -1, 1) / np.maximum(np.abs(mean), floor)
@@ -123,7 +123,7 @@ class ReadoutCorrection(Correction):
 
     def variances(self, slopes: csr_array) -> Floats:
         """Taken shot by shot, since the parities share their shots."""
-        _, [variances] = self._samples.measure(self._masks, slopes)
+        _, [variances], _ = self._samples.measure(self._masks, slopes)
         return variances
 
     def covariance(self, slopes: csr_array) -> Floats:

@@ -10,8 +10,9 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
+from ..common.arrays import Floats
+
 Bits = NDArray[np.bool_]
-Floats = NDArray[np.float64]
 Correction = Callable[[Bits, Floats, Floats], float]
 
 _WHOLE_SPACE = 14

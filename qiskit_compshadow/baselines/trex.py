@@ -75,7 +75,7 @@ def grouped_trex(
 
     def read(circuit: QuantumCircuit, bases: Sequence[Sequence[str]], each: int) -> Bits:
         masks = design ^ rng.integers(2, size=(len(bases), 1, size), dtype=bool)
-        turns = np.array([[_TURNS[basis] for basis in own] for own in bases])[:, None]
+        turns = np.array([[_TURNS[basis] for basis in of_setting] for of_setting in bases])[:, None]
         turns = turns ^ masks[..., None] * np.array([0, 2])
         bits = sample_bits(sampler, circuit, turns.reshape(-1, 2 * size) * (np.pi / 2), each)
         untwirled = bits.reshape(len(bases), _MASKS, each, size) ^ masks[:, :, None]
@@ -90,7 +90,7 @@ def grouped_trex(
         value, spread, sensitivity = 0.0, 0.0, np.zeros(len(zeros))
         for setting, bits in zip(problem.settings, data, strict=True):
             outcomes, frequencies = tally(bits)
-            signs, blanks = (term_signs(own, setting.masks) for own in (outcomes, zeros))
+            signs, blanks = (term_signs(seen, setting.masks) for seen in (outcomes, zeros))
             factors = often @ blanks
             weights = setting.weights / factors
             value += float(frequencies @ signs @ weights)
@@ -98,8 +98,8 @@ def grouped_trex(
             sensitivity += blanks @ (weights * (frequencies @ signs) / factors)
         drift = variance(sensitivity, often)
         std = np.sqrt((spread / each + drift / blank) / _MASKS)
-        best = drift**0.5 / max(drift**0.5 + (groups * spread) ** 0.5, 1e-300)
-        return Outcome(float(value), float(std), _MASKS * (groups * each + blank)), best
+        best_share = drift**0.5 / max(drift**0.5 + (groups * spread) ** 0.5, 1e-300)
+        return Outcome(float(value), float(std), _MASKS * (groups * each + blank)), best_share
 
     _, share = solve(0.2)
     while True:

@@ -39,11 +39,11 @@ def tuned_m3(
     def solve(counts: list[int], method: Callable[[Floats], ShotValues]) -> tuple[float, Floats]:
         """The value, and the variance that one shot of each circuit gives it."""
         bits = [sample_bits(sampler, c, None, n) for c, n in zip(circuits, counts, strict=True)]
-        ones = np.array([own.mean(axis=0) for own in bits[:2]]).T
+        ones = np.array([calibration.mean(axis=0) for calibration in bits[:2]]).T
         matrices = np.stack([1 - ones, ones], axis=1)
         shot_values, value, spreads, slopes = method(matrices), 0.0, [], np.zeros_like(ones)
-        for setting, own in zip(problem.settings, bits[2:], strict=True):
-            outcomes, frequencies = tally(own)
+        for setting, data in zip(problem.settings, bits[2:], strict=True):
+            outcomes, frequencies = tally(data)
             energies = setting.weights @ [shot_values(outcomes, mask) for mask in setting.masks]
             value += float(energies @ frequencies)
             spreads.append(variance(energies, frequencies))

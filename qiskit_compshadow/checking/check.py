@@ -130,19 +130,19 @@ def _priced_runs(
     device, starts, runs = _device(destination, len(qubits)), destination.starts(), []
     for run in RUNS:
         reads_twice = run == RUNS[0] and starts.measurable
-        own = estimator.with_options(
+        for_run = estimator.with_options(
             strategy="single" if run.compressed else "direct",
             readout_qubit=qubits[0] if run.compressed else None,
             preparation_errors="measure" if reads_twice else "ignore",
             total_shots=_USUAL_SHOTS,
         )
         circuit, observables = pub = make_pub(device, qubits, run)
-        if (usual := own.plan([pub])).qpu_seconds is not None:
+        if (usual := for_run.plan([pub])).qpu_seconds is not None:
             share = seconds / len(RUNS)
-            own.options.update(total_shots=_shots_within(share, usual), max_qpu_seconds=share)
-        plan = own.plan([pub])
+            for_run.options.update(total_shots=_shots_within(share, usual), max_qpu_seconds=share)
+        plan = for_run.plan([pub])
         circuit.metadata = expectations(device, qubits, run, plan, starts.reported)
-        runs.append(_PricedRun(own, [(circuit, observables)], plan))
+        runs.append(_PricedRun(for_run, [(circuit, observables)], plan))
     return runs
 
 

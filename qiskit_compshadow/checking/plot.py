@@ -23,17 +23,17 @@ def draw_findings(findings: Findings, title: str) -> Figure:
     figure = Figure(figsize=(10, 7.2), layout="constrained")
     (values, attenuations), (changes, qubits) = figure.subplots(2, 2)
     for compressed in (False, True):
-        first, second = (_parities(own, compressed) for own in (findings.first, findings.second))
+        first, second = (_parities(run, compressed) for run in (findings.first, findings.second))
         places = np.arange(len(first)) + (0.12 if compressed else -0.12)
         looks = _LOOKS[compressed]
         label = _NAMES[compressed]
         _points(values, places - 0.04, list(map(_relative_value, first)), label=label, **looks)
         _points(values, places + 0.04, list(map(_relative_value, second)), **looks)
-        _points(attenuations, places, [own.attenuation for own in first], label=label, **looks)
-        predicted = [own.predicted for own in first]
+        _points(attenuations, places, [p.attenuation for p in first], label=label, **looks)
+        predicted = [parity.predicted for parity in first]
         attenuations.plot(places, predicted, "--", color=looks["color"], label="as predicted")
         _points(changes, places, list(map(_change, first, second)), label=label, **looks)
-    weights = [str(len(own.qubits)) for own in _parities(findings.first, True)]
+    weights = [str(len(parity.qubits)) for parity in _parities(findings.first, True)]
     for ax in (values, attenuations, changes):
         ax.set_xticks(range(len(weights)), weights)
         ax.set_xlabel("Qubits in the parity")
@@ -51,7 +51,7 @@ def draw_findings(findings: Findings, title: str) -> Figure:
 def _parities(findings: Sequence[ParityFinding], compressed: bool) -> list[ParityFinding]:
     """Those that start from the first qubit, and so are measured both ways."""
     first = findings[0].qubits[0]
-    return [own for own in findings if own.compressed == compressed and own.qubits[0] == first]
+    return [item for item in findings if item.compressed == compressed and item.qubits[0] == first]
 
 
 def _relative_value(parity: ParityFinding) -> Measured:
@@ -76,13 +76,13 @@ def _draw_qubits(ax: Axes, findings: Findings) -> None:
         ax.set_axis_off()
         return
     places = np.arange(len(findings.qubits))
-    starts = 100 * np.array([own.wrong_start for own in findings.qubits])
-    excitations = 100 * np.array([own.excitation for own in findings.qubits])
+    starts = 100 * np.array([finding.wrong_start for finding in findings.qubits])
+    excitations = 100 * np.array([finding.excitation for finding in findings.qubits])
     _points(ax, places - 0.15, starts, label="starts in 1", color="#2a9d8f", marker="o")
     _points(
         ax, places + 0.15, excitations, label="excited by a readout", color="#c9a227", marker="s"
     )
     ax.axhline(0, color="0.4", linewidth=1)
-    ax.set_xticks(places, [str(own.qubit) for own in findings.qubits], rotation=90)
+    ax.set_xticks(places, [str(finding.qubit) for finding in findings.qubits], rotation=90)
     ax.set(xlabel="Physical qubit", ylabel="Chance, in %")
     ax.legend()

@@ -13,6 +13,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ..auxiliary.preparation import LARGEST_START, START_MARGIN
+from ..common.arrays import TINY
 from .findings import Findings, Measured, ParityFinding
 
 _SIGMAS = 4.5
@@ -51,8 +52,8 @@ def judge(findings: Findings) -> tuple[Verdict, ...]:
     return tuple(test(findings) for test in tests)
 
 
-def _verdict(name: str, failed: bool, found: str, remedy: str) -> Verdict:
-    return Verdict(name, "FAIL", f"{found} {remedy}") if failed else Verdict(name, "pass", found)
+def _verdict(name: str, failed: bool, detail: str, remedy: str) -> Verdict:
+    return Verdict(name, "FAIL", f"{detail} {remedy}") if failed else Verdict(name, "pass", detail)
 
 
 def _above(measured: Measured, limit: float) -> bool:
@@ -95,7 +96,7 @@ def _pairs(findings: Findings, compressed: bool) -> list[tuple[ParityFinding, Pa
 
 
 def _predicted_loss(parity: ParityFinding) -> float:
-    return -math.log(max(parity.predicted, 1e-300))
+    return -math.log(max(parity.predicted, TINY))
 
 
 def _readout(findings: Findings) -> Verdict:
@@ -147,7 +148,7 @@ def _loss_at_start(findings: Findings, qubits: Sequence[int]) -> Measured:
     """That of a parity to wrong starts. Where they were not measured, the most that is expected."""
     if not findings.qubits:
         return Measured(2 * sum(findings.unmeasured_starts[qubit] for qubit in qubits), 0.0)
-    starts = [found.wrong_start for found in findings.qubits if found.qubit in qubits]
+    starts = [entry.wrong_start for entry in findings.qubits if entry.qubit in qubits]
     loss = sum(-math.log1p(-2 * start.value) for start in starts)
     return Measured(loss, 2 * math.hypot(*(start.std for start in starts)))
 
@@ -182,7 +183,7 @@ def _over_limit(by_qubit: dict[int, Measured], limit: float) -> str:
     """Which qubits pass a limit on their mean, or "" if none do."""
     if _above(_mean(list(by_qubit.values())), limit):
         return "on average"
-    bad = [qubit for qubit, found in by_qubit.items() if _above(found, _ONE_BAD_QUBIT * limit)]
+    bad = [qubit for qubit in by_qubit if _above(by_qubit[qubit], _ONE_BAD_QUBIT * limit)]
     return f"on qubits {bad}" if bad else ""
 
 
@@ -193,23 +194,23 @@ def _starts(findings: Findings) -> Verdict:
     name = "preparation errors"
     if not findings.qubits:
         return Verdict(name, "skipped", _CANNOT_READ_TWICE)
-    starts = {found.qubit: found.wrong_start for found in findings.qubits}
-    reported = [own.reported_start for own in findings.qubits if own.reported_start is not None]
+    starts = {entry.qubit: entry.wrong_start for entry in findings.qubits}
+    reported = [q.reported_start for q in findings.qubits if q.reported_start is not None]
     mean, limit = _mean(list(starts.values())), LARGEST_START
-    found = f"A qubit starts in |1> {_percent(mean)} of the time"
+    detail = f"A qubit starts in |1> {_percent(mean)} of the time"
     if reported:
         limit = START_MARGIN * float(np.mean(reported))
-        found += f", for a reported {np.mean(reported):.2%}"
+        detail += f", for a reported {np.mean(reported):.2%}"
     if _above(Measured(-mean.value, mean.std), 0):
         remedy = (
             "That cannot be, so its repeated readings mislead. Set preparation_errors='ignore'."
         )
-        return _verdict(name, True, f"{found}.", remedy)
+        return _verdict(name, True, f"{detail}.", remedy)
     where = _over_limit(starts, limit)
     return _verdict(
         name,
         bool(where),
-        f"{found}.",
+        f"{detail}.",
         f"That is more than 'auto' allows for, {where}. Set preparation_errors='measure', or a "
         "longer execution.rep_delay.",
     )
@@ -219,7 +220,7 @@ def _excitation(findings: Findings) -> Verdict:
     name = "readout excitation"
     if not findings.qubits:
         return Verdict(name, "skipped", _CANNOT_READ_TWICE)
-    excitations = {found.qubit: found.excitation for found in findings.qubits}
+    excitations = {entry.qubit: entry.excitation for entry in findings.qubits}
     where = _over_limit(excitations, _LARGEST_EXCITATION)
     return _verdict(
         name,

@@ -25,11 +25,16 @@ def unpack_bits(packed: Bytes, count: int) -> Bytes:
     return np.unpackbits(packed[..., ::-1], axis=-1, count=count, bitorder="little")
 
 
+def pack_numbers(numbers: Sequence[int], num_bits: int) -> Bytes:
+    """The packed bits of each whole number."""
+    size = -(-num_bits // 8)
+    packed = b"".join([number.to_bytes(size, "big") for number in numbers])
+    return np.frombuffer(packed, dtype=np.uint8).reshape(-1, size)
+
+
 def make_masks(positions: Sequence[Sequence[int]], num_bits: int) -> Bytes:
     """A packed mask for each list of bit positions."""
-    size = -(-num_bits // 8)
-    packed = b"".join(sum(1 << bit for bit in bits).to_bytes(size, "big") for bits in positions)
-    return np.frombuffer(packed, dtype=np.uint8).reshape(-1, size)
+    return pack_numbers([sum(1 << bit for bit in bits) for bits in positions], num_bits)
 
 
 def by_entry(matrix: csr_array, by_row: NDArray[Any] | None = None) -> NDArray[Any]:

@@ -1,5 +1,6 @@
 """Questions about circuits that several stages ask."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
@@ -93,11 +94,17 @@ def delay_seconds(delay: Delay, dt: float | None) -> float | None:
     """The length of a delay, or None if it is a parameter or a stretch."""
     if not isinstance(delay.duration, int | float):
         return None
-    return (
-        delay.duration * (dt or 0.0)
-        if delay.unit == "dt"
-        else apply_prefix(delay.duration, delay.unit)
-    )
+    if delay.unit == "dt":
+        return delay.duration * (dt or 0.0)
+    return apply_prefix(delay.duration, delay.unit)
+
+
+def on_grid(delay: Delay, target: Target) -> Delay:
+    """A fixed delay in dt, rounded so that the next gate starts where the device can start one."""
+    if not target.dt or (seconds := delay_seconds(delay, target.dt)) is None:
+        return delay
+    grid = math.lcm(target.pulse_alignment, target.acquire_alignment)
+    return Delay(grid * round(seconds / target.dt / grid), "dt")
 
 
 def unused_name(name: str, parameters: Iterable[Parameter]) -> str:

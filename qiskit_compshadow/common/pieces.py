@@ -75,9 +75,9 @@ def by_circuit(pieces: Iterable[PubPiece]) -> Iterable[list[PubPiece]]:
     return grouped(pieces, lambda piece: (id(piece.circuit), piece.shots)).values()
 
 
-def cap_shots(piece: PubPiece, most: int) -> Iterator[PubPiece]:
-    """Repeat each row with at most `most` shots. What is left over is a piece of its own."""
-    shots = -(-piece.shots // -(-piece.shots // most))
+def cap_shots(piece: PubPiece, limit: int) -> Iterator[PubPiece]:
+    """Repeat each row with at most `limit` shots. What is left over is a piece of its own."""
+    shots = -(-piece.shots // -(-piece.shots // limit))
     repeats, left = divmod(piece.shots, shots)
     repeated = piece.rows(np.repeat(np.arange(len(piece.sets)), repeats))
     offsets = np.tile(np.arange(repeats) * shots, len(piece.sets))
@@ -123,6 +123,6 @@ def join_bits(
         if piece.shots == shots:
             joined[piece.pub][piece.sets] = bits
             continue
-        for row, first, own in zip(piece.sets, piece.first_shots, bits, strict=True):
-            joined[piece.pub][row, first : first + piece.shots] = own
+        for row, first, of_row in zip(piece.sets, piece.first_shots, bits, strict=True):
+            joined[piece.pub][row, first : first + piece.shots] = of_row
     return [joined[index] for index in range(len(pubs))]

@@ -12,7 +12,7 @@ Advance = Callable[[float], None]
 """Reports how many more shots are done. It raises CancelledError if the work should stop."""
 
 POLL_SECONDS = 0.1
-"""How often a wait looks up, to see whether it should end."""
+"""How often a wait looks up, to see whether it should end. On Windows, only then is Ctrl-C seen."""
 
 PATIENCE = 3.0
 """The seconds before a bar appears."""

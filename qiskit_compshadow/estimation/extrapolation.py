@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import chdtrc
 
-from ..common.arrays import Floats
+from ..common.arrays import TINY, Floats
 from ..option_groups import free_parameters
 from .unseen import SIGMAS
 
@@ -182,7 +182,7 @@ def _fit(name: str, design: _Design, data: Floats, whiten: Floats, at: Floats) -
 def _solver(matrices: Floats) -> Floats:
     """Pseudo-inverses, which are huge, and not zero, along what the data does not fix."""
     left, singular, right = np.linalg.svd(np.nan_to_num(matrices), full_matrices=False)
-    singular = np.maximum(singular, 1e-13 * singular[:, :1] + 1e-300)
+    singular = np.maximum(singular, 1e-13 * singular[:, :1] + TINY)
     return right.transpose(0, 2, 1) / singular[:, None] @ left.transpose(0, 2, 1)
 
 

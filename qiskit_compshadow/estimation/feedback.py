@@ -31,12 +31,8 @@ def run_feedback(
 def _sweep_feedback(
     planned: PlannedSweep, parts: Sequence[CircuitContribution], results: ResultBuilder
 ) -> SweepFeedback:
-    goal, coverage, cells = (
-        planned.allocation.goal,
-        planned.allocation.coverage,
-        planned.sweep.cells,
-    )
-    estimates = results.estimates.parts(planned.sweep.pub)
+    goal, coverage = planned.allocation.goal, planned.allocation.coverage
+    cells, estimates = planned.sweep.cells, results.estimates.parts(planned.sweep.pub)
     outcomes = [results.samples[part.circuit] for part in parts]
     shots = np.array([circuit.shots for circuit in outcomes], dtype=float)  # With any top-up.
     to_goal = (estimates.scale[cells] / goal.unit) ** 2

@@ -130,9 +130,7 @@ class EstimationRecipe:
     def new_circuits(self) -> dict[int, int]:
         """The circuit of each calibration that the run takes itself."""
         sources = enumerate(self.calibrations)
-        return {
-            i: source.circuit for i, source in sources if isinstance(source, PendingCalibration)
-        }
+        return {i: new.circuit for i, new in sources if isinstance(new, PendingCalibration)}
 
 
 def write_recipe(

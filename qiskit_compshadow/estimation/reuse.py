@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 from ..common.hashing import digest
@@ -36,37 +37,35 @@ class ReuseRule(NamedTuple):
         return young and (calibration.loaded or not self.only_loaded)
 
 
+@dataclass(frozen=True)
 class CalibrationFinder:
-    """Looks up calibrations for one run. Its answers do not change while the run is prepared."""
+    """Looks up calibrations for one run. Its answers do not change while the run is prepared.
 
-    def __init__(
-        self,
-        store: CalibrationStore,
-        device: Device,
-        conditions: list[Any],
-        options: CompShadowOptions,
-        rule: ReuseRule,
-        noise_model: Any = None,
-    ) -> None:
-        """A calibration's key has the runner's `conditions`, and the user's Aer `noise_model`."""
-        self._noise_model = noise_model
-        self._store, self._device, self._options = store, device, options
-        self._conditions, self._rule = digest([conditions, options.twirling.design]), rule
-        self._found: dict[AuxiliaryMeasurement, Calibration | None] = {}
+    A calibration's key has the runner's `conditions`, and the user's Aer `noise_model`.
+    """
+
+    store: CalibrationStore
+    device: Device
+    options: CompShadowOptions
+    rule: ReuseRule
+    conditions: list[Any]
+    noise_model: Any
+    _answers: dict[AuxiliaryMeasurement, Calibration | None] = field(default_factory=dict)
 
     def key(self, subject: AuxiliaryMeasurement) -> CalibrationKey:
         """The key that `subject` has if it is taken in this run."""
-        reported = self._device.reported_errors(subject.tail)
-        channels = channel_fingerprint(self._noise_model, subject.tail.qubits)
-        identity = subject.identity(self._device, self._options)
-        return CalibrationKey(digest(identity), digest([self._conditions, reported, *channels]))
+        reported = self.device.reported_errors(subject.tail)
+        channels = channel_fingerprint(self.noise_model, subject.tail.qubits)
+        identity = subject.identity(self.device, self.options)
+        conditions = digest([self.conditions, self.options.twirling.design])
+        return CalibrationKey(digest(identity), digest([conditions, reported, *channels]))
 
     def find(self, subject: AuxiliaryMeasurement) -> Calibration | None:
         """The stored calibration that could serve for `subject`."""
-        if subject not in self._found:
-            stored = self._store.find(self.key(subject))
-            self._found[subject] = stored if stored and self._rule.allows(stored) else None
-        return self._found[subject]
+        if subject not in self._answers:
+            stored = self.store.find(self.key(subject))
+            self._answers[subject] = stored if stored and self.rule.allows(stored) else None
+        return self._answers[subject]
 
     def shots(self, subject: AuxiliaryMeasurement) -> int:
         """Its shots, or 0 if there is none."""

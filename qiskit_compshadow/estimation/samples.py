@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import chdtri
 
-from ..common.arrays import Bytes, Floats
+from ..common.arrays import TINY, Bytes, Floats
 
 _CHUNK = 2**20
 """How many parities are held at once."""
@@ -46,32 +46,21 @@ class CircuitOutcomes:
         _, repeats, size, *_ = self.bits.shape
         return size == 1 and (repeats == 1 or not self.random)
 
-    def measure(self, masks: Bytes, weights: csr_array | None) -> tuple[Floats, Floats]:
-        """Average the parities under `masks`.
-
-        Args:
-            masks: One for each term.
-            weights: Shape (sums, terms). None stands for each term on its own.
+    def measure(self, masks: Bytes, weights: csr_array | None) -> tuple[Floats, Floats, Floats]:
+        """Average the parities under `masks`. `weights` has a row for each sum of them, and None
+        stands for each parity on its own.
 
         Returns:
-            The mean of each term, and the variance of each weighted sum of those means. Both have
-            a row for each binding.
+            With a row for each binding: the mean of each parity, the variance of each sum, and the
+            part of that which is shot noise.
         """
-        means, _, variances = self.measure_in_detail(masks, weights)
-        return means, variances
-
-    def measure_in_detail(
-        self, masks: Bytes, weights: csr_array | None
-    ) -> tuple[Floats, Floats, Floats]:
-        """The same, with the variances of shot noise alone between the two."""
         bindings, repeats, size, shots, _ = self.bits.shape
         sums = len(masks) if weights is None else weights.shape[0]
         if weights is not None and sums > 4 * len(masks):
             # Many sums of few terms, as when a calibration serves a sweep.
-            means, shot, variances = zip(
-                *(self._by_covariance(b, masks, weights) for b in range(bindings)), strict=True
-            )
-            return np.array(means), np.array(shot), np.array(variances)
+            rows = [self._by_covariance(binding, masks, weights) for binding in range(bindings)]
+            means, variances, shot = map(np.array, zip(*rows, strict=True))
+            return means, variances, shot
         totals = np.zeros((len(masks), bindings * repeats))
         within = np.zeros((sums, bindings * repeats))
         for start, odd in parities(self.bits, masks):
@@ -89,7 +78,7 @@ class CircuitOutcomes:
         shot = within.reshape(sums, bindings, repeats).mean(axis=2) / (size * self.shots)
         by_repeat = (totals if weights is None else weights @ totals).reshape(sums, bindings, -1)
         variance = self._with_residue(shot, by_repeat)
-        return totals.reshape(len(masks), bindings, repeats).mean(axis=2).T, shot.T, variance.T
+        return totals.reshape(len(masks), bindings, repeats).mean(axis=2).T, variance.T, shot.T
 
     def moments(self, masks: Bytes, whole: bool) -> tuple[int, Floats, Floats, Floats | None]:
         """A quick look at the parities under `masks`, from an even sample of the shots.
@@ -121,7 +110,7 @@ class CircuitOutcomes:
         residue = self._with_residue(diagonal, weights @ by_repeat) - diagonal
         # What the twirl leaves is correlated between sums as their repeats are.
         drift = weights @ (by_repeat - by_repeat.mean(axis=1, keepdims=True))
-        drift *= np.sqrt(residue / np.maximum((drift**2).sum(axis=1), 1e-300))[:, None]
+        drift *= np.sqrt(residue / np.maximum((drift**2).sum(axis=1), TINY))[:, None]
         return shot + drift @ drift.T
 
     def _by_covariance(
@@ -132,7 +121,7 @@ class CircuitOutcomes:
         parts = [weights[start : start + step] for start in range(0, weights.shape[0], step)]
         shot = np.concatenate([part.multiply(part @ gram).sum(axis=1) for part in parts])
         shot = np.maximum(shot, 0)
-        return by_repeat.mean(axis=1), shot, self._with_residue(shot, weights @ by_repeat)
+        return by_repeat.mean(axis=1), self._with_residue(shot, weights @ by_repeat), shot
 
     def _moments(self, binding: int, masks: Bytes) -> tuple[Floats, Floats]:
         """Each term's mean in each repeat, and the shot-noise covariance of the overall means."""

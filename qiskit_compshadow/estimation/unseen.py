@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..common.arrays import Bytes, Floats, make_masks, row_maxima, unpack_bits
+from ..common.arrays import TINY, Bytes, Floats, make_masks, row_maxima, unpack_bits
 from .samples import CircuitOutcomes, parities
 
 SIGMAS = 3
@@ -29,7 +29,7 @@ def surprise(means: Floats, shots: int) -> Floats:
 
 def surprise_by_variance(variances: Floats, step: Floats | float) -> Floats:
     """The same for means of these variances, which one rare shot would move by `step`."""
-    return step * _fading(variances / np.maximum(np.square(step), 1e-300))
+    return step * _fading(variances / np.maximum(np.square(step), TINY))
 
 
 def surprise_of_sums(means: Floats, variances: Floats, weights: csr_array, shots: int) -> Floats:

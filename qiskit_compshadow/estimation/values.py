@@ -157,7 +157,7 @@ class RunEstimates:
         addends = defaultdict(list)
         for part in progress_bar("Estimating", self._progress, pub.contributions):
             samples, weights = self._samples[part.circuit], self._weights(part, scale)
-            means, from_shots, from_repeats = samples.measure_in_detail(part.masks, weights)
+            means, from_repeats, from_shots = samples.measure(part.masks, weights)
             gains = math.prod(factors.gain for factors in self._factors(part).values())
             values[part.cells] += (part.weights @ (means * gains).T).T
             raw[part.cells] += (part.weights @ means.T).T

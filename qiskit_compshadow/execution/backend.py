@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 from qiskit.providers import BackendV2
 
-from ..common.arrays import Bytes
+from ..common.arrays import Bytes, pack_numbers
 from ..common.pieces import PubPiece, SamplerPubTuple, cap_shots, fill_calls, join_bits, whole_pubs
 from ..common.progress import Advance
 from ..simulation.aer_faults import INDEPENDENT_SHOTS, check_delays, leading_pub, mixes_methods
-from ..simulation.noise.aer import unpack_counts
 from .background import BackgroundRunner
 from .interface import SweptCircuit
 
@@ -81,7 +80,7 @@ def _bits(piece: PubPiece, counts: Mapping[str, int], rng: np.random.Generator) 
     """The shots of the last register, which holds the highest bits."""
     width = len(piece.circuit.cregs[-1])
     keys = [int(key.replace(" ", ""), 2) >> piece.circuit.num_clbits - width for key in counts]
-    bits = np.repeat(unpack_counts(keys, width), list(counts.values()), axis=0)
+    bits = np.repeat(pack_numbers(keys, width), list(counts.values()), axis=0)
     if len(bits) < 0.95 * piece.shots:
         raise RuntimeError(f"the backend gave {len(bits)} shots of a circuit, not {piece.shots}")
     # Some providers round their counts from probabilities, and so miss the total by a few.

@@ -34,7 +34,7 @@ def _broadcast_sizes(
         bits = [outer[bit] for bit in step.clbits]
         if not step.is_control_flow():
             written = set(bits)
-            stale = [own for own in sent if step.name == "store" or not written.isdisjoint(own)]
+            stale = [old for old in sent if step.name == "store" or not written.isdisjoint(old)]
             sent.difference_update(stale)
             continue
         operation = step.operation
@@ -54,4 +54,5 @@ def _tested(operation: Instruction) -> list[object]:
         sources = [variable.var for variable in expr.iter_vars(test)]
     else:
         sources = [] if test is None else [test[0] if isinstance(test, tuple) else test]
-    return [b for own in sources for b in (own if isinstance(own, ClassicalRegister) else [own])]
+    registers = (item if isinstance(item, ClassicalRegister) else [item] for item in sources)
+    return [bit for register in registers for bit in register]

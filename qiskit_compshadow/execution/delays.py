@@ -12,20 +12,14 @@ from qiskit.circuit import CircuitInstruction, Delay, Instruction, QuantumCircui
 from qiskit.circuit.library import RZGate
 from qiskit.transpiler import Target
 
-from ..common.circuits import delay_seconds, replace_steps, walk
+from ..common.circuits import on_grid, replace_steps, walk
 
 _LABEL = "compshadow delay in "
 
 
 def in_dt(circuit: QuantumCircuit, target: Target) -> QuantumCircuit:
     """The circuit with its fixed delays in dt, on the device's grid."""
-    grid = max(target.pulse_alignment, target.acquire_alignment)
-
-    def convert(delay: Delay) -> Delay:
-        seconds = delay_seconds(delay, target.dt)
-        return delay if seconds is None else Delay(grid * round(seconds / target.dt / grid), "dt")
-
-    return _changed(circuit, loses_unit, convert)
+    return _changed(circuit, loses_unit, lambda delay: on_grid(delay, target))
 
 
 def loses_unit(step: CircuitInstruction) -> bool:

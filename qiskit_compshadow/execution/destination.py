@@ -97,7 +97,7 @@ class Destination:
         if device is None or is_simulator(device):
             return QubitStarts(False, measurable, {})
         # Another provider's backend is taken for a device if it reports errors.
-        errs = any(getattr(own, "error", None) for own in device.target["measure"].values())
+        errs = any(getattr(entry, "error", None) for entry in device.target["measure"].values())
         return QubitStarts(errs, measurable, {})
 
     def wide_enough(self, width: int) -> BackendV2:
@@ -113,7 +113,7 @@ class Destination:
         from qiskit_aer import AerSimulator
 
         narrow, wide = backend.target, Target(num_qubits=width + 1)
-        if any(own is not None for name in narrow for own in narrow[name].values()):
+        if any(entry is not None for name in narrow for entry in narrow[name].values()):
             return backend  # It describes particular qubits.
         for name in narrow:
             operation = narrow.operation_from_name(name)

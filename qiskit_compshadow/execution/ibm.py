@@ -3,25 +3,23 @@
 from __future__ import annotations
 
 import re
-from collections import defaultdict
 from collections.abc import Sequence
 from contextvars import Context
 from functools import partial
 from typing import Any
 
 import numpy as np
-from qiskit.circuit import ParameterExpression
 from qiskit.providers import BackendV2, QiskitBackendNotFoundError
 
-from ..common.circuits import walk
+from ..common.circuits import by_parameter, evaluate, first_foreign, walk
+from ..common.grouping import grouped
 from ..common.optional import RUNTIME, is_instance
 from ..common.pieces import SamplerPubTuple
 from ..exceptions import warn
 from .delays import in_dt, loses_unit
-from .ibm_job import IBMJobHandle, sorted_errors
+from .handles import IBMJobHandle, sorted_errors
 from .ibm_limits import ibm_limits
-from .interface import JobHandle, JobLimits, Runner, SubmissionOptions, SweptCircuit
-from .load import evaluate
+from .interface import JobHandle, JobLimits, Runner, SubmissionOptions, SweptCircuit, all_parameters
 from .runtime_options import (
     changed_options,
     check_runtime_sampler,
@@ -67,11 +65,8 @@ class IBMRunner(Runner):
     def check(self, circuits: Sequence[SweptCircuit]) -> None:
         """Raise ValueError for what the service would refuse, or would run wrongly."""
         check_runtime_sampler(self._sampler, circuits, self._users_own)
-        sharing = defaultdict(list)
-        for swept in circuits:
-            sharing[id(swept.circuit)].append(swept)
-        for own in sharing.values():
-            if (fault := self._fault(own)) is not None:
+        for sharing in grouped(circuits, lambda swept: id(swept.circuit)).values():
+            if (fault := self._fault(sharing)) is not None:
                 raise ValueError(f"{self._device.name} cannot run a circuit: {fault}")
 
     def _fault(self, sharing: Sequence[SweptCircuit]) -> str | None:
@@ -79,22 +74,19 @@ class IBMRunner(Runner):
         circuit, target = sharing[0].circuit, self._device.target
         if circuit.num_qubits > target.num_qubits:
             return f"it has {circuit.num_qubits} qubits, and the device {target.num_qubits}."
+        if (foreign := first_foreign(circuit, target)) is not None:
+            return f"it has no {foreign}. Transpile for this backend."
         steps = list(walk(circuit))
-        for name, qubits in dict.fromkeys((step.name, qubits) for step, qubits in steps):
-            if name != "store" and not target.instruction_supported(name, qubits):
-                return f"it has no {name} on qubits {qubits}. Transpile for this backend."
         if any(loses_unit(step) and step.is_parameterized() for step, _ in steps):
             return (
                 "a swept delay would reach it without its unit. Give the delay and its values in "
                 f"dt, which is {target.dt:g} s."
             )
         if angles := {step.params[0] for step, _ in steps if step.name == "rzz"}:
-            bindings = np.vstack([swept.parameters() for swept in sharing])
-            for angle in angles:
-                swept = isinstance(angle, ParameterExpression)
-                for value in evaluate(angle, circuit, bindings) if swept else [angle]:
-                    if not 0 <= value <= np.pi / 2 + 1e-10:
-                        return f"rzz takes angles in [0, pi/2], and one is {value:g}."
+            columns = by_parameter(circuit, all_parameters(sharing))
+            values = np.concatenate([evaluate(angle, columns) for angle in angles])
+            if len(outside := values[(values < 0) | (values > np.pi / 2 + 1e-10)]):
+                return f"rzz takes angles in [0, pi/2], and one is {outside[0]:g}."
         return None
 
     def submit(self, pubs: Sequence[SamplerPubTuple], rng: np.random.Generator) -> JobHandle:

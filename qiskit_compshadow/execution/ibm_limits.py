@@ -48,10 +48,10 @@ def _rep_delay(backend: BackendV2, options: Mapping[str, Any]) -> float:
         return USUAL_REP_DELAY if default is None else default
     if not getattr(backend, "dynamic_reprate_enabled", True):
         raise ValueError(f"{backend.name} has a fixed rep_delay. Leave out execution.rep_delay.")
-    least, most = getattr(backend, "rep_delay_range", None) or (0, delay)
-    if not least * (1 - 1e-9) <= delay <= most * (1 + 1e-9):
+    low, high = getattr(backend, "rep_delay_range", None) or (0, delay)
+    if not low * (1 - 1e-9) <= delay <= high * (1 + 1e-9):
         raise ValueError(
-            f"execution.rep_delay is {delay:g} s, and {backend.name} takes {least:g} to {most:g} "
+            f"execution.rep_delay is {delay:g} s, and {backend.name} takes {low:g} to {high:g} "
             "s. Set it within that range, or leave it out."
         )
     return delay

@@ -13,11 +13,10 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import numpy as np
-from qiskit.circuit import Delay, ForLoopOp, Parameter, ParameterExpression, QuantumCircuit
+from qiskit.circuit import Delay, ForLoopOp, ParameterExpression, QuantumCircuit
 
 from ..common.arrays import Floats
-from ..common.circuits import delay_seconds
+from ..common.circuits import by_parameter, delay_seconds, evaluate
 from .broadcasts import count_broadcasts
 from .interface import DeviceTiming
 
@@ -70,9 +69,10 @@ def circuit_load(
 
     def longest(delay: Delay) -> float:
         if isinstance(duration := delay.duration, ParameterExpression):
-            known = duration.parameters <= set(circuit.parameters)  # Or else it is a loop's.
-            most = evaluate(duration, circuit, bindings()).max(initial=0) if known else 0
-            delay = Delay(round(most) if delay.unit == "dt" else float(most), delay.unit)
+            if not duration.parameters <= set(circuit.parameters):  # It is a loop's.
+                return 0.0
+            length = evaluate(duration, by_parameter(circuit, bindings())).max(initial=0)
+            delay = Delay(round(length) if delay.unit == "dt" else float(length), delay.unit)
         return delay_seconds(delay, timing.target.dt) or 0.0
 
     steps = list(_steps(circuit, range(circuit.num_qubits), timing, longest))
@@ -84,16 +84,6 @@ def circuit_load(
     instructions, seconds = follow(steps, counts, timing)
     gates = Counter(step.kind for step in steps)
     return CircuitLoad(instructions, seconds, gates, count_broadcasts(circuit))
-
-
-def evaluate(expression: ParameterExpression, circuit: QuantumCircuit, bindings: Floats) -> Floats:
-    """The values that an expression takes. `bindings` has a column for each of the circuit's."""
-    own = list(expression.parameters)
-    places = {parameter: index for index, parameter in enumerate(circuit.parameters)}
-    rows = np.unique(bindings[:, [places[parameter] for parameter in own]], axis=0)
-    if isinstance(expression, Parameter):
-        return rows[:, 0]
-    return np.array([float(expression.bind(dict(zip(own, row, strict=True)))) for row in rows])
 
 
 def _steps(
@@ -149,13 +139,10 @@ def _scheduled(
     pulses, sequence = _SEQUENCES[timing.decoupling]
     least = pulses * min(_pulse_seconds(timing, "x"))
     # One more sequence is for the wait at the end, and one for where this joins another circuit.
-    busiest = max(
-        (
-            counts[qubit] + sum(sequence if wait > least else wait > 1e-12 for wait in own)
-            for qubit, own in waits.items()
-        ),
-        default=0,
-    )
+    busiest = 0
+    for qubit, gaps in waits.items():
+        added = sum(sequence if gap > least else gap > 1e-12 for gap in gaps)  # Or a delay.
+        busiest = max(busiest, counts[qubit] + added)
     idle = sequence * sum(step.kind == "barrier" for step in steps)
     return max(busiest, idle) + 2 * sequence, length
 
@@ -168,15 +155,15 @@ def _twirled(
     busy: defaultdict[int, float] = defaultdict(float)
     lengths: defaultdict[int, float] = defaultdict(float)
     for kind, qubits, seconds in steps:
-        own = max(map(layer.__getitem__, qubits))
+        current = max(map(layer.__getitem__, qubits))
         if kind == "barrier":
-            layer.update(dict.fromkeys(qubits, own))
+            layer.update(dict.fromkeys(qubits, current))
             continue
         end = max(map(busy.__getitem__, qubits)) + seconds
-        lengths[own] = max(lengths[own], end)
+        lengths[current] = max(lengths[current], end)
         closes = kind in ("two-qubit", "measure", "reset")
         for qubit in qubits:
-            layer[qubit], busy[qubit] = own + closes, 0.0 if closes else end
+            layer[qubit], busy[qubit] = current + closes, 0.0 if closes else end
     each = _ROTATION + (_SEQUENCES[timing.decoupling][1] + 2 if timing.decoupling else 0)
     delays = max(Counter(s.qubits for s in steps if s.kind == "delay").values(), default=0)
     rotations = 2 * max(_pulse_seconds(timing, "sx")) * len(lengths)

@@ -47,13 +47,10 @@ def bits_of_circuits(jobs: Sequence[SamplerJobRecord]) -> list[Bytes]:
         for sets, bits in zip(job.ranges, job.bits or (), strict=True):
             pieces[sets.circuit].append((sets, job.shots, bits))
     joined = []
-    for _, own in sorted(pieces.items()):
-        own.sort(key=lambda piece: piece[0])
-        if len({shots for _, shots, _ in own}) == 1:
-            joined.append(np.concatenate([bits for _, _, bits in own]))
-            continue
-        shape = max(sets.stop for sets, _, _ in own), max(shots.stop for _, shots, _ in own)
-        joined.append(np.empty((*shape, own[0][2].shape[2]), dtype=np.uint8))
-        for sets, shots, bits in own:
+    for _, parts in sorted(pieces.items()):
+        all_sets, all_shots, all_bits = zip(*parts, strict=True)
+        shape = max(sets.stop for sets in all_sets), max(shots.stop for shots in all_shots)
+        joined.append(np.empty((*shape, all_bits[0].shape[2]), dtype=np.uint8))
+        for sets, shots, bits in parts:
             joined[-1][sets.start : sets.stop, shots.start : shots.stop] = bits
     return joined

@@ -12,7 +12,6 @@ from qiskit.primitives import BackendSamplerV2, BaseSamplerV2, StatevectorSample
 from qiskit.providers import BackendV2
 
 from ..common.arrays import Bytes
-from ..common.circuits import REGISTER
 from ..common.optional import RUNTIME, is_instance
 from ..common.pieces import PubPiece, SamplerPubTuple, cap_shots, fill_calls, join_bits, whole_pubs
 from ..common.progress import progress_bar
@@ -27,6 +26,7 @@ from ..simulation.aer_faults import (
 from ..simulation.noise.aer import simulator_of
 from ..simulation.noise.identity import noise_fingerprint
 from .backend import BackendRunner
+from .handles import PrimitiveJobHandle
 from .interface import JobHandle, JobLimits, Runner, SweptCircuit
 from .runtime_options import check_runtime_sampler, circuit_settings
 from .waiting import while_ticking
@@ -36,36 +36,6 @@ _STEPS = 10
 
 _LEAST_CALL_WORK = 10**6
 """Gates times shots. With noise that takes Aer about a second, so a short job stays whole."""
-
-
-class PrimitiveJobHandle:
-    """The job of a sampler primitive."""
-
-    def __init__(self, job: Any, leading: int = 0) -> None:
-        """The first `leading` pubs are not the run's, and their bits are dropped."""
-        self._job, self._leading = job, leading
-
-    def job_id(self) -> str:
-        """Its name."""
-        return self._job.job_id()
-
-    def status(self) -> str:
-        """The name of a `JobStatus`."""
-        status = self._job.status()
-        return getattr(status, "name", status)
-
-    def cancel(self) -> bool:
-        """Stop it, and say whether that was still possible."""
-        try:
-            return self._job.cancel() is not False
-        except Exception as error:
-            if is_instance(error, RUNTIME, "RuntimeInvalidStateError"):  # It has just ended.
-                return False
-            raise
-
-    def bits(self) -> list[Bytes]:
-        """Wait for the bits of each pub."""
-        return [result.data[REGISTER].array for result in self._job.result()][self._leading :]
 
 
 def backend_of(sampler: BaseSamplerV2) -> BackendV2 | None:
@@ -98,12 +68,12 @@ class _JoinedJobs:
 
     def bits(self) -> list[Bytes]:
         shots = [sum(piece.executions for piece in pieces) for pieces, _ in self._calls]
-        found: list[tuple[PubPiece, Bytes]] = []
+        sampled: list[tuple[PubPiece, Bytes]] = []
         with progress_bar("Sampling", self._progress, total=sum(shots)) as bar:
             for (pieces, handle), done in zip(self._calls, shots, strict=True):
-                found += zip(pieces, while_ticking(handle.bits, bar), strict=True)
+                sampled += zip(pieces, while_ticking(handle.bits, bar), strict=True)
                 bar.update(done)
-        return join_bits(self._pubs, found)
+        return join_bits(self._pubs, sampled)
 
 
 class SamplerRunner(Runner):

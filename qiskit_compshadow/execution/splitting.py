@@ -8,7 +8,6 @@ and long, some of the shots of every set.
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -17,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.arrays import Bytes, Floats
+from ..common.grouping import grouped
 from .broadcasts import BROADCASTS
 from .interface import JobLimits
 from .load import CircuitLoad
@@ -34,6 +34,7 @@ _FEW_SETS = 8
 """If a job holds fewer whole sets than this, the shots of each set are shared among jobs."""
 
 _LEAST_SHOTS = 32
+"""A share of fewer shots would take a device longer to load than to run."""
 
 
 class ParameterSetRange(NamedTuple):
@@ -76,6 +77,11 @@ class SamplerJobRecord:
     job_id: str | None = None
     bits: list[Bytes] | None = None
 
+    @property
+    def parameter_sets(self) -> int:
+        """How many it holds."""
+        return sum(stop - start for _, start, stop in self.ranges)
+
 
 def split_into_jobs(
     demands: Sequence[UnassignedSets], shots: range, limits: JobLimits
@@ -109,20 +115,11 @@ def qpu_seconds(
     )
 
 
-def halved(
-    job: SamplerJobRecord, demands: Sequence[UnassignedSets], limits: JobLimits
-) -> list[SamplerJobRecord]:
-    """Split a job that ran out of time into jobs of at most half its length."""
-    middle = len(job.shots) // 2
-    halves = [shots for shots in (job.shots[:middle], job.shots[middle:]) if shots]
-    return [part for shots in halves for part in split_into_jobs(demands, shots, limits)]
-
-
 def _check_gates(load: CircuitLoad) -> None:
-    for kind, most in _GATES_PER_CIRCUIT.items():
-        if load.gates[kind] > most:
+    for kind, limit in _GATES_PER_CIRCUIT.items():
+        if load.gates[kind] > limit:
             raise ValueError(
-                f"A circuit has {load.gates[kind]} {kind} gates, and IBM takes {most}. Shorten it."
+                f"A circuit has {load.gates[kind]} {kind} gates, and IBM takes {limit}. Shorten it."
             )
     if load.broadcasts > BROADCASTS:
         raise ValueError(
@@ -174,9 +171,7 @@ def _pack(
     demands: Sequence[UnassignedSets], costs: Floats, capacity: Floats, limits: JobLimits
 ) -> list[list[ParameterSetRange]]:
     """Fill each job in turn, family by family. `costs` is that of one set of each demand."""
-    families = defaultdict(list)
-    for index, demand in enumerate(demands):
-        families[demand.family].append(index)
+    families = grouped(range(len(demands)), lambda index: demands[index].family)
     jobs: list[list[ParameterSetRange]] = [[]]
     room, pubs = capacity.copy(), 0
     for family in families.values():
@@ -201,10 +196,8 @@ def _first_pubs(
     left: dict[int, int], demands: Sequence[UnassignedSets], slots: int | None
 ) -> dict[int, int]:
     """Those of `left` that share the first `slots` templates, with equal templates together."""
-    by_template = defaultdict(list)
-    for index in left:
-        by_template[demands[index].template].append(index)
-    return {index: left[index] for own in [*by_template.values()][:slots] for index in own}
+    pubs = list(grouped(left, lambda index: demands[index].template).values())
+    return {index: left[index] for pub in pubs[:slots] for index in pub}
 
 
 def _fill(left: dict[int, int], costs: Floats, room: Floats) -> dict[int, int]:

@@ -119,23 +119,23 @@ class Submission:
 
     def missing(self, runner: Runner) -> dict[SamplerJobRecord, bool]:
         """The jobs that have no data and no prospect of any, and whether each ran out of time."""
-        self._runner, found = runner, {}
+        self._runner, overran = runner, {}
         for number, job in enumerate(self._jobs, 1):
             try:
                 if self._status(job) in FINAL:
                     with suppress(Exception):  # What matters of it is noted in `_faults`.
                         self._poll(job, block=False).result()
                 if self._status(job) in _FAILED and not self.adopt(job):
-                    found[job] = isinstance(self._faults.get(job), JobOverranError)
+                    overran[job] = isinstance(self._faults.get(job), JobOverranError)
             except NoReplyError as error:
                 message = f"Sampler job {number} could not be looked up: {error}"
                 raise MissingDataError(message) from error
-        for job in found:
+        for job in overran:
             if isinstance(fault := self._faults.get(job), JobGoneError):
                 if job.job_id not in self._told:
                     warn(f"{fault}. Its circuits are run again.")
                 self._told.add(job.job_id)
-        return found
+        return overran
 
     def adopt(self, job: SamplerJobRecord) -> bool:
         """Take up a job that the service holds under `job`'s tag, if its id is new to us."""

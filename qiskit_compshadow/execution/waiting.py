@@ -12,13 +12,12 @@ from concurrent.futures import Future, wait
 from threading import Thread
 from typing import Any, TypeVar
 
+from ..common.progress import POLL_SECONDS
+
 _Result = TypeVar("_Result")
 
 _GRACE = 1.0
 """The seconds that calls get however short the timeout, so that a finished job can be read."""
-
-_TICK = 0.2
-"""On Windows, Ctrl-C is only seen between waits."""
 
 
 def in_thread(call: Callable[[], _Result]) -> Future[_Result]:
@@ -40,7 +39,7 @@ def while_ticking(call: Callable[[], _Result], bar: Any) -> _Result:
     if bar.disable:
         return call()
     future = in_thread(call)
-    while not wait([future], _TICK).done:
+    while not wait([future], POLL_SECONDS).done:
         bar.update(0)
     return future.result()
 
@@ -57,7 +56,7 @@ class Deadline:
     def wait_for(self, future: Future[_Result]) -> bool:
         """Wait for a call, and say whether it ended in time."""
         while not future.done() and (left := self._end_of_calls - time.monotonic()) > 0:
-            wait([future], min(left, _TICK))
+            wait([future], min(left, POLL_SECONDS))
         return future.done()
 
     def sleep(self, seconds: float) -> bool:

@@ -86,9 +86,9 @@ class _PartNoise(DeviceNoise):
         target = Target(num_qubits=len(qubits), dt=source.dt, qubit_properties=properties)
         for name in sorted(source.operation_names):
             entries = {
-                tuple(map(qubits.index, own)): entry
-                for own, entry in source[name].items()
-                if own is not None and set(own) <= set(qubits)
+                tuple(map(qubits.index, place)): entry
+                for place, entry in source[name].items()
+                if place is not None and set(place) <= set(qubits)
             }
             if entries:
                 target.add_instruction(source.operation_from_name(name), entries, name=name)
@@ -98,7 +98,7 @@ class _PartNoise(DeviceNoise):
         return self._whole.gate_error(name, tuple(self._qubits[qubit] for qubit in qubits))
 
     def _idle_error(self, qubit: int, seconds: float) -> QuantumError | None:
-        return self._whole.idle_error(Idle(self._qubits[qubit], seconds))
+        return self._whole.error_of(Idle(self._qubits[qubit], seconds))
 
 
 @cache

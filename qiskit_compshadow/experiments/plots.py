@@ -48,8 +48,8 @@ def panels(rows: int, columns: int, width: float = 4.2, **shared: Any) -> tuple[
 def curves(ax: Axes, rows: Sequence[Row], x: str, by: str = "method") -> None:
     """Plot `mean` against `x` with a band of one `sem`, a curve for each value under `by`."""
     for name in distinct(rows, by):
-        own = select(rows, **{by: name})
-        xs, mean, sem = (np.array([row[key] for row in own]) for key in (x, "mean", "sem"))
+        of_line = select(rows, **{by: name})
+        xs, mean, sem = (np.array([row[key] for row in of_line]) for key in (x, "mean", "sem"))
         [curve] = ax.plot(xs, mean, label=str(name), **style(name))
         low = np.maximum(mean - sem, mean / 10)  # On a log scale a band must stay above zero.
         ax.fill_between(xs, low, mean + sem, color=curve.get_color(), alpha=0.2, linewidth=0)

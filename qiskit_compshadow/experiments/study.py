@@ -111,8 +111,8 @@ class Study:
         """
         repeated = [{**point, "repeat": n} for point in points for n in range(self.repeats)]
         numbers = defaultdict(list)
-        for point, found in zip(repeated, self._run(task, repeated, None), strict=True):
-            for number, labels in found:
+        for point, outcome in zip(repeated, self._run(task, repeated, None), strict=True):
+            for number, labels in outcome:
                 numbers[tuple((_keywords(point) | labels).items())].append(number)
         return [{**dict(key), **mean_and_sem(values)} for key, values in numbers.items()]
 

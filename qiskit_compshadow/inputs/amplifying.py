@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -102,11 +103,11 @@ def _extra_folds(layers: int, part: float, amplifier: str) -> dict[frozenset[int
     wanted = round(part * len(groups), 9)
     fewer = math.floor(wanted)
     shares: defaultdict[frozenset[int], float] = defaultdict(float)
-    for size, weight in ((fewer, 1 + fewer - wanted), (fewer + 1, wanted - fewer)):
-        for start in starts if weight else ():
-            window = (groups[(start + offset) % len(groups)] for offset in range(size))
-            shares[frozenset().union(*window)] += weight / len(starts)
-    return shares
+    weight_by_size = {fewer: 1 + fewer - wanted, fewer + 1: wanted - fewer}
+    for size, start in product(weight_by_size, starts):
+        window = (groups[(start + offset) % len(groups)] for offset in range(size))
+        shares[frozenset().union(*window)] += weight_by_size[size] / len(starts)
+    return {chosen: share for chosen, share in shares.items() if share}
 
 
 def _noise_of_steps(

@@ -8,27 +8,24 @@ for each binding.
 from __future__ import annotations
 
 import numpy as np
-from qiskit.circuit import ParameterExpression, ParameterVector, QuantumCircuit
+from qiskit.circuit import ParameterVector, QuantumCircuit
 
 from ..common.arrays import Floats
+from ..common.circuits import by_parameter, evaluate, unused_name
 
 
 def wrap_rzz(circuit: QuantumCircuit, values: Floats) -> tuple[QuantumCircuit, Floats] | None:
     """An equal circuit with every `rzz` in range, and its values. None if they all are already."""
-    column = {parameter: index for index, parameter in enumerate(circuit.parameters)}
-    angles = {}
+    columns, angles = by_parameter(circuit, values), {}
     for position, step in enumerate(circuit.data):
         if step.name == "rzz":
-            own = _evaluate(step.params[0], column, values)
-            if own.min() < 0 or own.max() > np.pi / 2:
-                angles[position] = own
+            given = np.broadcast_to(evaluate(step.params[0], columns), len(values))
+            if given.min() < 0 or given.max() > np.pi / 2:
+                angles[position] = given
     if not angles:
         return None
-    name = "rzz"
-    while any(parameter.name.startswith(name) for parameter in column):
-        name += "_"
-    fresh, wrapped = iter(ParameterVector(name, 3 * len(angles))), circuit.copy_empty_like()
-    columns = {parameter: values[:, index] for parameter, index in column.items()}
+    fresh = iter(ParameterVector(unused_name("rzz", columns), 3 * len(angles)))
+    wrapped = circuit.copy_empty_like()
     for position, step in enumerate(circuit.data):
         if position not in angles:
             wrapped.append(step, copy=False)
@@ -43,13 +40,3 @@ def wrap_rzz(circuit: QuantumCircuit, values: Floats) -> tuple[QuantumCircuit, F
         wrapped.rzz(angle, *step.qubits)
         wrapped.rx(flip, step.qubits[0])
     return wrapped, np.column_stack([columns[parameter] for parameter in wrapped.parameters])
-
-
-def _evaluate(angle: ParameterExpression | float, column: dict, values: Floats) -> Floats:
-    if not isinstance(angle, ParameterExpression):
-        return np.full(len(values), float(angle))
-    if angle in column:
-        return values[:, column[angle]]
-    own = list(angle.parameters)
-    rows = values[:, [column[parameter] for parameter in own]].tolist()
-    return np.array([float(angle.bind(dict(zip(own, row, strict=True)))) for row in rows])

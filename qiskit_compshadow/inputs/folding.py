@@ -110,15 +110,15 @@ class Folder:
         """Whether the model makes `fold` the same channel as two of the step's errors."""
         error, errors = self._error(step), [self._error(part) for part in fold]
         if error is None or not fold:
-            return error is None and all(own is None for own in errors)
+            return error is None and all(added is None for added in errors)
         if len(step.qubits) > 2:  # Its channels are slow to compare, and repeating is never wrong.
             return False
         noisy = SuperOp(np.eye(4 ** len(step.qubits)))
-        for part, own in zip(fold, errors, strict=True):
+        for part, added in zip(fold, errors, strict=True):
             wires = [step.qubits.index(qubit) for qubit in part.qubits]
             noisy = noisy.compose(_bound(part), wires)
-            if own is not None:
-                noisy = noisy.compose(superoperator(own), wires)
+            if added is not None:
+                noisy = noisy.compose(superoperator(added), wires)
         return noisy == superoperator(error).power(2)
 
 

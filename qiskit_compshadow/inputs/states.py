@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
-from qiskit.circuit import Delay, Gate
+from qiskit.circuit import Gate
 from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 
 from ..common.arrays import Floats
 from ..common.caching import memoized
-from ..common.circuits import delay_seconds, final_measurements, first_foreign, walk
+from ..common.circuits import final_measurements, first_foreign, on_grid, walk
 from ..exceptions import warn
 from ..simulation.noise.identity import model_state
 from .amplifying import amplify
@@ -51,13 +50,6 @@ class _CircuitContents:
     hidden_gates: tuple[Gate, ...] = field(hash=False)
 
 
-class AmplifiedState(NamedTuple):
-    """A state with its noise amplified, and its weight in the mixture that reaches a factor."""
-
-    state: NativeStateCircuit
-    share: float
-
-
 class StateTranspiler:
     """Turns circuits into states for one target, and remembers the latest ones."""
 
@@ -67,7 +59,7 @@ class StateTranspiler:
         self._gate_twirling, self._refuses_rzz = gate_twirling, gate_twirling and "rzz" in target
         self._transpiled = memoized(self._transpile, 32)
         self._observed = memoized(lambda key: set[int](), 32)
-        self._amplified = memoized(
+        self.amplified = memoized(
             self._amplify, 64, key=lambda model, *request: (model_state(model), *request)
         )
 
@@ -90,7 +82,10 @@ class StateTranspiler:
                 "circuit.decompose('rzz') does, or turn off twirling.enable_gates."
             )
         plain = _plain(circuit)
-        _align_delays(plain, self._target)
+        if "delay" in plain.count_ops():
+            for position, step in enumerate(plain.data):
+                if step.name == "delay":
+                    plain.data[position] = step.replace(on_grid(step.operation, self._target))
         if first_foreign(plain, self._target) is None:
             return _state(plain, range(plain.num_qubits))
         hidden = hide_noisy_gates(plain, model, self._target)
@@ -111,12 +106,6 @@ class StateTranspiler:
             return state, values
         return NativeStateCircuit(wrapped[0], state.layout, state.active), wrapped[1]
 
-    def amplified(
-        self, state: NativeStateCircuit, factor: float, amplifier: str, model: Any
-    ) -> tuple[list[AmplifiedState], set[str]]:
-        """The states that have `factor` times the noise, and the steps whose noise does not."""
-        return self._amplified(model, state, factor, amplifier)
-
     def _transpile(
         self, key: _CircuitContents, observed: frozenset[int] | None
     ) -> NativeStateCircuit:
@@ -126,26 +115,13 @@ class StateTranspiler:
 
     def _amplify(
         self, model: Any, state: NativeStateCircuit, factor: float, amplifier: str
-    ) -> tuple[list[AmplifiedState], set[str]]:
+    ) -> tuple[dict[NativeStateCircuit, float], set[str]]:
+        """The states of `amplify`, each with its share, and the steps whose noise is left."""
         mixture, unamplified = amplify(
             state.circuit, factor, amplifier, self._target, model, self._gate_twirling
         )
-        states = [
-            AmplifiedState(replace(state, circuit=circuit, noise_factor=reached), share)
-            for circuit, reached, share in mixture
-        ]
-        return states, unamplified
-
-
-def _align_delays(circuit: QuantumCircuit, target: Target) -> None:
-    """Round each delay to the device's grid, as a gate that starts off the grid goes wrong."""
-    grid = math.lcm(target.pulse_alignment, target.acquire_alignment)
-    if not target.dt or "delay" not in circuit.count_ops():
-        return
-    for position, step in enumerate(circuit.data):
-        if step.name == "delay" and (seconds := delay_seconds(step.operation, target.dt)):
-            ticks = round(seconds / target.dt / grid) * grid
-            circuit.data[position] = step.replace(operation=Delay(ticks, "dt"))
+        shares = {replace(state, circuit=c, noise_factor=f): share for c, f, share in mixture}
+        return shares, unamplified
 
 
 def _state(circuit: QuantumCircuit, layout: Sequence[int]) -> NativeStateCircuit:

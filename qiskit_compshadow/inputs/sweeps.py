@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from ..common.grouping import grouped
 from ..exceptions import warn
 from ..option_groups import ZneOptions
 from ..options import CompShadowOptions
@@ -94,11 +95,12 @@ def _amplified(
     """The sweep at each noise factor. Each of the pub's values then has a cell for each factor."""
     sweeps, unamplified = [], set[str]()
     for index, factor in enumerate(zne.factors):
-        mixture, names = transpiler.amplified(sweep.state, factor, zne.amplifier, model)
+        mixture, names = transpiler.amplified(model, sweep.state, factor, zne.amplifier)
         cells = sweep.cells * len(zne.factors) + index
-        sweeps += [replace(sweep, state=state, cells=cells, share=s) for state, s in mixture]
+        for state, share in mixture.items():
+            sweeps.append(replace(sweep, state=state, cells=cells, share=share))
         unamplified |= names
-    if len({own.state.noise_factor for own in sweeps}) < zne.least_factors:
+    if len({folded.state.noise_factor for folded in sweeps}) < zne.least_factors:
         raise ValueError(
             f"Pub {sweep.pub} has too few layers of gates to reach {zne.least_factors} different "
             f"noise factors near {list(zne.factors)}. Give odd ones, such as 1, 3 and 5."
@@ -123,9 +125,7 @@ def _split(
     # After broadcasting, every binding meets equally many observables, but not the same ones.
     cells = np.argsort(pub.binding_index, axis=None, kind="stable").reshape(len(pub.values), -1)
     met = pub.observable_index.ravel()[cells]
-    alike = defaultdict(list)
-    for binding, row in enumerate(met):
-        alike[row.tobytes()].append(binding)
+    alike = grouped(range(len(met)), lambda binding: met[binding].tobytes())
     unmoved = state.layout == tuple(range(len(state.layout)))
     for bindings in alike.values():
         observables = [pub.observables[i].terms for i in met[bindings[0]]]
@@ -133,14 +133,9 @@ def _split(
         columns = [place.setdefault(term, len(place)) for terms in observables for term in terms]
         if not place:
             continue
-        weights = csr_array(
-            (
-                [weight for terms in observables for weight in terms.values()],
-                columns,
-                np.cumsum([0, *map(len, observables)]),
-            ),
-            shape=(len(observables), len(place)),
-        )
+        entries = [weight for terms in observables for weight in terms.values()]
+        starts = np.cumsum([0, *map(len, observables)])
+        weights = csr_array((entries, columns, starts), shape=(len(observables), len(place)))
         labels = tuple(place)
         terms = labels if unmoved else tuple(term.moved(state.layout) for term in labels)
         yield ObservableSweep(

@@ -104,11 +104,11 @@ def _best_place(target: Target) -> PassManager:
     The transpiler's first layout knows only an average error for each qubit.
     """
 
-    def found(properties: PropertySet) -> bool:
+    def has_solution(properties: PropertySet) -> bool:
         return properties["VF2PostLayout_stop_reason"] is VF2PostLayoutStopReason.SOLUTION_FOUND
 
     search = VF2PostLayout(target, seed=-1, call_limit=_SEARCH_STEPS, strict_direction=True)
-    return PassManager([search, ConditionalController(ApplyLayout(), condition=found)])
+    return PassManager([search, ConditionalController(ApplyLayout(), condition=has_solution)])
 
 
 def _joined(circuit: QuantumCircuit) -> QuantumCircuit | None:

@@ -123,9 +123,7 @@ class RunFitter:
             size, _, twirls = self._rounded(shots, reused={})
             for subject, twirl in twirls.items():
                 enough[subject] = min(enough[subject], size * twirl.instances)
-        return {
-            subject: stored(subject) for subject in enough if stored(subject) >= enough[subject]
-        }
+        return {subject: stored(subject) for subject, n in enough.items() if stored(subject) >= n}
 
     def _rounded(
         self, shots: _Shots, reused: Mapping[AuxiliaryMeasurement, int]

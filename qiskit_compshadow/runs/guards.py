@@ -83,10 +83,8 @@ def _doubts(plan: RunPlan, context: RunContext) -> Iterator[str]:
             "max_overhead to spend more."
         )
     yield from plan.doubts
-    vacuous = [
-        p.sweep for p in plan.sweeps if not options.total_shots and _guessable(p.sweep, options)
-    ]
-    if vacuous:
+    vacuous = [planned.sweep for planned in plan.sweeps if _guessable(planned.sweep, options)]
+    if vacuous and not options.total_shots:
         precision = target_precision(vacuous[0].precision, options)
         yield (
             f"The precision of pub {vacuous[0].pub} is {precision:g}, which is more than its "

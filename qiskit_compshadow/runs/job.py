@@ -15,6 +15,7 @@ from qiskit.primitives import BasePrimitiveJob, DataBin, PrimitiveResult, PubRes
 from qiskit.providers import JobError
 
 from ..common.arrays import Bytes, Floats
+from ..common.progress import POLL_SECONDS
 from ..estimation.results import ResultBuilder
 from ..estimation.values import RunEstimates
 from ..exceptions import warn
@@ -27,9 +28,6 @@ from .times import calibration_gap
 
 Estimation = Callable[[RunRecord, list[Bytes]], ResultBuilder]
 """The stages that follow the device. They take the bits of each circuit."""
-
-_LOCK_TICK = 0.1
-"""The seconds between looks at the timeout, while another thread finishes the run."""
 
 
 class IncompleteJobError(JobError):
@@ -193,7 +191,7 @@ class CompShadowJob(BasePrimitiveJob):
 
     def _finish(self, timeout: float | None) -> ResultBuilder:
         deadline = Deadline(timeout)
-        while not self._lock.acquire(timeout=_LOCK_TICK):
+        while not self._lock.acquire(timeout=POLL_SECONDS):
             if not deadline.sleep(0):
                 raise TimeoutError(f"The job is not done after {timeout} s. Call result() again.")
         try:
@@ -260,9 +258,8 @@ def _blank_result(record: RunRecord) -> PrimitiveResult:
     for pub in record.recipe.pubs:
         blank = np.full(pub.constants.shape, np.nan)
         metadata = {"target_precision": pub.precision, "circuit_metadata": pub.circuit_metadata}
-        results.append(
-            PubResult(DataBin(evs=blank, stds=blank.copy(), shape=blank.shape), metadata)
-        )
+        data = DataBin(evs=blank, stds=blank.copy(), shape=blank.shape)
+        results.append(PubResult(data, metadata))
     return PrimitiveResult(results, {"version": 2, "dry_run": True})
 
 

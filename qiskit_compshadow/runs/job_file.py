@@ -67,8 +67,8 @@ class _Block(Saved):
             trees=[_Tree(**tree._asdict()) for tree in trees],
             tail=None if trees else (list(tail.gates), list(tail.roots)),
             bases=block.bases,
-            values=SavedArray.of(block.values),
-            paulis=SavedArray.of(block.paulis),
+            values=block.values,
+            paulis=block.paulis,
             twirl=block.twirl.kind,
             repeats=block.twirl.repeats,
             size=block.twirl.size,
@@ -79,8 +79,8 @@ class _Block(Saved):
             template=circuits.template(self.circuit, self.offset),
             tail=Tail(*self.tail) if self.tail else Forest(Tree(**dict(t)) for t in self.trees),
             bases=self.bases,
-            values=self.values.restore(),
-            paulis=self.paulis.restore(),
+            values=self.values,
+            paulis=self.paulis,
             twirl=TwirlShape(self.twirl, self.repeats, self.size),
         )
 
@@ -101,7 +101,7 @@ def _saved_block(block: RunCircuit, circuit: int) -> _Block | _PlainBlock:
 
 
 class _Read(Saved):
-    block: int
+    circuit: int = Field(alias="block")
     calibration: int | None
     cells: SavedArray
     weights: tuple[SavedArray, SavedArray, SavedArray]
@@ -112,37 +112,17 @@ class _Read(Saved):
 
     @classmethod
     def of(cls, read: CircuitContribution) -> Self:
-        pack, weights = SavedArray.of, read.weights
-        return cls(
-            block=read.circuit,
-            calibration=read.calibration,
-            cells=pack(read.cells),
-            weights=(pack(weights.data), pack(weights.indices), pack(weights.indptr)),
-            masks=pack(read.masks),
-            labels=read.labels,
-            roots=read.roots,
-            supports=read.supports,
-        )
+        weights = read.weights.data, read.weights.indices, read.weights.indptr
+        return cls(**vars(read) | {"weights": weights})
 
     def restore(self) -> CircuitContribution:
-        cells, masks = self.cells.restore(), self.masks.restore()
-        arrays = tuple(array.restore() for array in self.weights)
-        weights = csr_array(arrays, shape=(cells.shape[1], len(masks)))
-        return CircuitContribution(
-            circuit=self.block,
-            calibration=self.calibration,
-            cells=cells,
-            weights=weights,
-            masks=masks,
-            labels=self.labels,
-            roots=self.roots,
-            supports=self.supports,
-        )
+        weights = csr_array(self.weights, shape=(self.cells.shape[1], len(self.masks)))
+        return CircuitContribution(**vars(self) | {"weights": weights})
 
 
 class _Pub(Saved):
     constants: SavedArray
-    reads: list[_Read]
+    contributions: list[_Read] = Field(alias="reads")
     precision: float
     circuit_metadata: str
     extrapolation: ExtrapolationRecipe | None
@@ -150,22 +130,13 @@ class _Pub(Saved):
 
     @classmethod
     def of(cls, pub: PubRecipe) -> Self:
-        return cls(
-            constants=SavedArray.of(pub.constants),
-            reads=[_Read.of(read) for read in pub.contributions],
-            precision=pub.precision,
-            circuit_metadata=_as_json(pub.circuit_metadata),
-            extrapolation=pub.extrapolation,
-            promised=pub.promised,
-        )
+        reads, metadata = list(map(_Read.of, pub.contributions)), _as_json(pub.circuit_metadata)
+        return cls(**vars(pub) | {"contributions": reads, "circuit_metadata": metadata})
 
     def restore(self) -> PubRecipe:
-        reads = [read.restore() for read in self.reads]
-        metadata = json.loads(self.circuit_metadata)
-        constants = self.constants.restore()
-        return PubRecipe(
-            constants, reads, self.precision, metadata, self.extrapolation, self.promised
-        )
+        fields: dict[str, Any] = dict(self, circuit_metadata=json.loads(self.circuit_metadata))
+        fields["contributions"] = [read.restore() for read in self.contributions]
+        return PubRecipe(**fields)
 
 
 def _as_json(metadata: dict[Any, Any]) -> str:
@@ -190,12 +161,22 @@ class _Pending(Saved):
     block: int
     stamp: SavedStamp
 
+    def restore(self) -> PendingCalibration:
+        return PendingCalibration(*self.stamp.restore(), self.block)
+
 
 class _Part(Saved):
     job_id: str | None
-    pieces: list[tuple[int, int, int]]
+    ranges: list[ParameterSetRange] = Field(alias="pieces")
     shots: tuple[int, int]
     bits: list[SavedArray] | None
+
+    @classmethod
+    def of(cls, job: SamplerJobRecord) -> Self:
+        return cls(**vars(job) | {"shots": (job.shots.start, job.shots.stop)})
+
+    def restore(self) -> SamplerJobRecord:
+        return SamplerJobRecord(self.ranges, range(*self.shots), self.job_id, self.bits)
 
 
 class _File(Saved):
@@ -252,15 +233,7 @@ def save_job(record: RunRecord, path: str | os.PathLike[str]) -> None:
         backend=record.backend,
         sampler_options=record.sampler_options,
         shots=record.shots,
-        parts=[
-            _Part(
-                job_id=part.job_id,
-                pieces=list(part.ranges),
-                shots=(part.shots.start, part.shots.stop),
-                bits=None if part.bits is None else [SavedArray.of(bits) for bits in part.bits],
-            )
-            for part in record.sampler_jobs
-        ],
+        parts=[_Part.of(job) for job in record.sampler_jobs],
         blocks=list(map(_saved_block, record.circuits, places)),
         pubs=[_Pub.of(pub) for pub in record.recipe.pubs],
         calibrations=[
@@ -297,33 +270,16 @@ def load_job(path: str | os.PathLike[str]) -> RunRecord:
 
 def _restore(content: _File, circuits: SavedCircuits) -> RunRecord:
     max_age = content.calibration_max_age
-    recipe = EstimationRecipe(
-        [pub.restore() for pub in content.pubs],
-        [
-            PendingCalibration(*source.stamp.restore(), source.block)
-            if isinstance(source, _Pending)
-            else source.restore()
-            for source in content.calibrations
-        ],
-        _shared(content.model_extra or {}),
-    )
-    sampler_jobs = [
-        SamplerJobRecord(
-            ranges=[ParameterSetRange(*piece) for piece in part.pieces],
-            shots=range(*part.shots),
-            job_id=part.job_id,
-            bits=None if part.bits is None else [bits.restore() for bits in part.bits],
-        )
-        for part in content.parts
-    ]
+    pubs = [pub.restore() for pub in content.pubs]
+    calibrations = [source.restore() for source in content.calibrations]
     return RunRecord(
         run_id=content.run_id,
         backend=content.backend,
         sampler_options=content.sampler_options,
         shots=content.shots,
         circuits=[block.restore(circuits) for block in content.blocks],
-        sampler_jobs=sampler_jobs,
-        recipe=recipe,
+        sampler_jobs=[part.restore() for part in content.parts],
+        recipe=EstimationRecipe(pubs, calibrations, _shared(content.model_extra or {})),
         calibration_max_age=math.inf if max_age is None else max_age,
         dry_run=content.dry_run,
         metrics=content.metrics,

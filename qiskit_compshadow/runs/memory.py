@@ -55,10 +55,8 @@ class EstimatorMemory:
                 warn(f"{error}. The device may have changed, so no calibration is reused.")
                 rule = ReuseRule(max_age=0)
             tools = self._refresh(width, options.twirling.enable_gates)
-        conditions, model = runner.conditions(), self.destination.noise_model()
-        stored = CalibrationFinder(
-            self.calibrations, tools.device, conditions, options, rule, model
-        )
+        setup = runner.conditions(), self.destination.noise_model()
+        stored = CalibrationFinder(self.calibrations, tools.device, options, rule, *setup)
         return RunContext(options, self.destination, runner, tools, stored)
 
     def _refresh(self, width: int, gate_twirling: bool) -> DeviceTools:

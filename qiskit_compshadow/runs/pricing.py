@@ -7,7 +7,7 @@ is gone through once, however many circuits start with it, and each tail once fo
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,13 +21,12 @@ from ..execution.splitting import (
     ParameterSetRange,
     SamplerJobRecord,
     UnassignedSets,
-    halved,
     qpu_seconds,
     split_into_jobs,
 )
 from ..planning.auxiliary import PlainContents, TwirledContents
 from ..planning.run_plan import RunPlan
-from ..transpiler.templates import TemplateBuilder, TemplateKey
+from ..transpiler.templates import TemplateBuilder
 from ..transpiler.twirled import RunCircuit
 
 
@@ -36,11 +35,6 @@ class PricedJobs(NamedTuple):
 
     jobs: list[SamplerJobRecord]
     qpu_seconds: float | None
-
-    @property
-    def parameter_sets(self) -> int:
-        """Those that the device must load."""
-        return sum(stop - start for job in self.jobs for _, start, stop in job.ranges)
 
 
 class Pricer:
@@ -53,43 +47,34 @@ class Pricer:
     def price(self, plan: RunPlan, limits: JobLimits, pad: bool) -> PricedJobs:
         """The jobs of `plan`."""
         contents = [role.contents(self._templates.device) for role, _ in plan.circuits]
-        loads = self._twirled_loads(
-            [c for c in contents if isinstance(c, TwirledContents)], limits, pad
-        )
-        demands = []
+        timing, demands = limits.timing, []
+        heads = _state_loads([c for c in contents if isinstance(c, TwirledContents)], timing)
+        load_of = cache(lambda state, tail: heads[state] + self._tail(tail, pad, timing))
         for index, (held, circuit) in enumerate(zip(contents, plan.circuits, strict=True)):
             sets = ParameterSetRange(index, 0, circuit.sets)
             if isinstance(held, PlainContents):
-                load = circuit_load(held.circuit, limits.timing, partial(np.zeros, (1, 1)))
+                load = circuit_load(held.circuit, timing, partial(np.zeros, (1, 1)))
                 demands.append(UnassignedSets(sets, held.qubits, index, load))
             else:
                 template = held.state, held.tail
-                demands.append(
-                    UnassignedSets(sets, held.tail.calibration, template, loads[template])
-                )
+                load = CircuitLoad() if timing is None else load_of(*template)
+                demands.append(UnassignedSets(sets, held.tail.calibration, template, load))
         return _priced(split_into_jobs(demands, range(plan.shots), limits), demands, limits)
-
-    def _twirled_loads(
-        self, contents: Sequence[TwirledContents], limits: JobLimits, pad: bool
-    ) -> dict[TemplateKey, CircuitLoad]:
-        loads = {}
-        for state, sharing in grouped(contents, lambda held: held.state).items():
-            head = CircuitLoad()
-            if state is not None:
-                bindings = {id(held.values): held.values for held in sharing}
-                head = circuit_load(
-                    state.circuit, limits.timing, partial(np.vstack, [*bindings.values()])
-                )
-            for tail in {held.tail for held in sharing}:
-                timing = limits.timing
-                loads[state, tail] = (
-                    head if timing is None else head + self._tail(tail, pad, timing)
-                )
-        return loads
 
     def _tail_load(self, tail: Tail, pad: bool, timing: DeviceTiming) -> CircuitLoad:
         circuit = self._templates.build([(None, tail)], pad)[None, tail].circuit
         return circuit_load(circuit, timing, partial(np.zeros, (1, circuit.num_parameters)))
+
+
+def _state_loads(
+    contents: Sequence[TwirledContents], timing: DeviceTiming | None
+) -> dict[object, CircuitLoad]:
+    loads: dict[object, CircuitLoad] = {None: CircuitLoad()}
+    for state, sharing in grouped(contents, lambda held: held.state).items():
+        if state is not None:
+            bindings = list({id(held.values): held.values for held in sharing}.values())
+            loads[state] = circuit_load(state.circuit, timing, partial(np.vstack, bindings))
+    return loads
 
 
 def price_again(
@@ -107,10 +92,10 @@ def price_again(
         for sets in job.ranges:
             family, template = circuits[sets.circuit].family, id(circuits[sets.circuit].circuit)
             demands.append(UnassignedSets(sets, family, template, loads[template]))
-        if overran:
-            priced[job] = _priced(halved(job, demands, limits), demands, limits)
-        else:
-            priced[job] = _priced(split_into_jobs(demands, job.shots, limits), demands, limits)
+        middle = len(job.shots) // 2 if overran else 0
+        halves = [shots for shots in (job.shots[:middle], job.shots[middle:]) if shots]
+        jobs = [part for shots in halves for part in split_into_jobs(demands, shots, limits)]
+        priced[job] = _priced(jobs, demands, limits)
     return priced
 
 

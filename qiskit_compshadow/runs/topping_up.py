@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..common.arrays import TINY
 from ..estimation.results import PRECISION_SLACK, ResultBuilder
 from ..execution.interface import JobLimits, Runner
 from ..execution.splitting import ParameterSetRange, SamplerJobRecord
@@ -53,10 +54,7 @@ class TopUp:
 
     def _affordable(self, record: RunRecord, more: SamplerJobRecord) -> bool:
         jobs = [*record.sampler_jobs, more]
-        shots = sum(
-            len(job.shots) * (stop - start) for job in jobs for _, start, stop in job.ranges
-        )
-        if shots > MAX_SHOTS:
+        if sum(len(job.shots) * job.parameter_sets for job in jobs) > MAX_SHOTS:
             return False
         if self.options.max_qpu_seconds is None:
             return True
@@ -93,4 +91,4 @@ def _reused_share(record: RunRecord, results: ResultBuilder, index: int) -> np.n
     pub, variance = recipe.pubs[index], np.zeros(len(parts.values))
     for source in parts.calibrations.keys() - recipe.new_circuits().keys():
         variance[parts.calibrations[source].cells] += parts.calibrations[source].variance
-    return (variance / np.maximum(parts.variance, 1e-300))[pub.least_noise :: pub.noise_factors]
+    return (variance / np.maximum(parts.variance, TINY))[pub.least_noise :: pub.noise_factors]

@@ -2,6 +2,9 @@
 
 Aer holds Python's interpreter lock while it simulates, and cannot be stopped. So a call here must
 be short, while a long one goes to a worker process that can be killed.
+
+No library's worker will do. That of multiprocessing runs the user's script again. That of loky
+cannot start inside a pool, holds up an exit after Ctrl-C, and outlives a parent that is killed.
 """
 
 from __future__ import annotations
@@ -15,13 +18,12 @@ from contextlib import suppress
 from threading import Thread
 from typing import IO, Any
 
-import numpy as np
-
 from ..common.arrays import Bytes
+from ..common.circuits import by_parameter
 from ..common.pieces import PubPiece, whole_pubs
 from ..common.progress import POLL_SECONDS
 from .aer_faults import leading_pub, mixes_methods
-from .noise.aer import count_keys, run_settings, unpack_counts
+from .noise.aer import counted_shots, run_settings
 
 _IMPORTABLE = ("qiskit", "qiskit_aer", "qiskit_ibm_runtime", "qiskit_compshadow")
 
@@ -38,11 +40,9 @@ def call_aer(
 
 def _call(simulator: Any, pieces: Sequence[PubPiece], method: str | None, seed: int) -> list[Bytes]:
     circuits = [piece.circuit for piece in pieces]
-    binds = [dict(zip(p.circuit.parameters, p.values.T, strict=True)) for p in pieces]
-    settings = run_settings(simulator, circuits) | {
-        "shots": pieces[0].shots,
-        "seed_simulator": seed,
-    }
+    binds = [by_parameter(piece.circuit, piece.values) for piece in pieces]
+    settings = run_settings(simulator, circuits)
+    settings.update(shots=pieces[0].shots, seed_simulator=seed)
     if method is not None:
         settings["method"] = method
     many = sum(len(piece.sets) for piece in pieces) >= (os.cpu_count() or 1)
@@ -51,7 +51,7 @@ def _call(simulator: Any, pieces: Sequence[PubPiece], method: str | None, seed: 
         settings["max_parallel_experiments"] = 0
     result = simulator.run(circuits, parameter_binds=binds, **settings).result()
     if not result.success:
-        causes = [own.status for own in result.results if not own.success] or [result.status]
+        causes = [part.status for part in result.results if not part.success] or [result.status]
         raise RuntimeError(f"The simulation failed: {causes[0]}")
     experiments = iter(result.results)
     return [_bits(piece, [next(experiments) for _ in piece.sets]) for piece in pieces]
@@ -59,10 +59,9 @@ def _call(simulator: Any, pieces: Sequence[PubPiece], method: str | None, seed: 
 
 def _bits(piece: PubPiece, experiments: Sequence[Any]) -> Bytes:
     # Counts are quicker than memory, and the order of a set's shots does not matter.
-    keys, repeats = count_keys(experiments)
     width = len(piece.circuit.cregs[-1])
-    packed = unpack_counts([key >> piece.circuit.num_clbits - width for key in keys], width)
-    return np.repeat(packed, repeats, axis=0).reshape(len(experiments), piece.shots, -1)
+    shots = counted_shots(experiments, width, piece.circuit.num_clbits - width)
+    return shots.reshape(len(experiments), piece.shots, -1)
 
 
 def can_move(simulator: Any) -> bool:
@@ -78,7 +77,6 @@ class WorkerProcess:
     def __init__(self, simulator: Any, pause: Callable[[], None]) -> None:
         """`pause` is called again and again while a reply is awaited."""
         self._pause = pause
-        # Multiprocessing would run the user's script again, unless that had a main guard.
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
             stdin=subprocess.PIPE,

@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, transpile
-from qiskit.circuit import ParameterExpression
+from qiskit.circuit import CircuitInstruction, ParameterExpression
 from qiskit.circuit.classical.expr import Expr
 
-from ..common.circuits import REGISTER, walk
+from ..common.circuits import REGISTER, replace_steps, walk
 from ..common.optional import is_instance, is_snapshot
 from ..common.pieces import PubPiece, SamplerPubTuple
 from .noise.aer import quantum_errors, simulator_of
@@ -66,8 +66,8 @@ def safe_for_aer(pieces: Iterable[PubPiece]) -> Iterator[PubPiece]:
             bound = circuit.assign_parameters(
                 {parameters[column]: value for column, value in zip(columns, values, strict=True)}
             )
-            own = piece.rows(rows)
-            yield replace(own, circuit=bound, values=np.delete(own.values, columns, axis=1))
+            alike = piece.rows(rows)
+            yield replace(alike, circuit=bound, values=np.delete(alike.values, columns, axis=1))
 
 
 def mixes_methods(source: Any, pieces: Sequence[PubPiece]) -> bool:
@@ -111,17 +111,10 @@ def write_out(circuit: QuantumCircuit, names: Set[str]) -> QuantumCircuit:
     """The circuit with the gates of these names in `u` and `cx`, inside control flow too."""
     if names.isdisjoint(circuit.count_ops()) and not circuit.has_control_flow_op():
         return circuit
-    written = circuit.copy_empty_like()
-    for step in circuit.data:
-        if step.name in names:
-            gates = transpile(
-                step.operation.definition, basis_gates=["u", "cx"], optimization_level=0
-            )
-            gates.global_phase = 0
-            written.compose(gates, step.qubits, inplace=True)
-        elif step.is_control_flow() and step.operation.blocks:
-            blocks = [write_out(block, names) for block in step.operation.blocks]
-            written.append(step.replace(operation=step.operation.replace_blocks(blocks)))
-        else:
-            written.append(step, copy=False)
-    return written
+
+    def in_u_and_cx(step: CircuitInstruction) -> QuantumCircuit:
+        gates = transpile(step.operation.definition, basis_gates=["u", "cx"], optimization_level=0)
+        gates.global_phase = 0
+        return gates
+
+    return replace_steps(circuit, lambda step: in_u_and_cx(step) if step.name in names else None)

@@ -34,7 +34,9 @@ MPS = "matrix_product_state"
 _NARROW = 20
 """Up to here a state vector is quick enough, whatever the circuit."""
 
-_TRIAL_BOND = 32
+_CHEAP_BOND, _TRIAL_BOND = 8, 32
+"""Up to the first, a simulation costs no more than a trial. Past the second, a trial is slow."""
+
 _ONE_BIT_ACROSS = {"cx", "cy", "cz", "ecr", "rzz", "rxx", "ryy", "rzx", "cp", "crx", "cry", "crz"}
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -55,15 +57,10 @@ class Workload(NamedTuple):
     shot_seconds: float
 
 
-def check_room(circuit: QuantumCircuit, values: Floats, simulator: Any) -> None:
-    """Raise ValueError if no method has room for a circuit."""
-    assess(circuit, values, 1, simulator, roughly=True)
-
-
 def assess(
     circuit: QuantumCircuit, values: Floats, shots: int, simulator: Any, roughly: bool = False
 ) -> Workload:
-    """The workload of a circuit. `roughly` takes any bound on the bonds that fits in memory."""
+    """A circuit's workload, or ValueError if no method has room. `roughly` spares a bond trial."""
     circuit = circuit.assign_parameters(values[0])
     method = asked = simulator.options.method or "automatic"
     model = noise_model_of(simulator)
@@ -103,7 +100,7 @@ def assess(
             f"qubits or layers, or try anyway with backend.set_options(method='{MPS}'); "
             "matrix_product_state_max_bond_dimension then trades accuracy for memory."
         )
-    return min(options, key=lambda own: own.set_seconds + shots * own.shot_seconds)
+    return min(options, key=lambda load: load.set_seconds + shots * load.shot_seconds)
 
 
 def for_method(circuit: QuantumCircuit, method: str | None) -> QuantumCircuit:
@@ -140,8 +137,8 @@ class _Shape:
         place = {qubit: index for index, qubit in enumerate(sorted(needed))}
         self._steps = [(s, [place[q] for q in qs if q in place]) for s, qs in reversed(steps)]
         self.width, names = len(needed), {step.name for step, _ in steps}
-        found = (quantum_error_of(model, step.label or step.name, qs) for step, qs in steps)
-        errors = {error.id: error for error in found if error is not None}.values()
+        placed = (quantum_error_of(model, step.label or step.name, qs) for step, qs in steps)
+        errors = {error.id: error for error in placed if error is not None}.values()
         self.noisy = unseen or bool(errors)
         self._kraus = unseen or any(
             not _names("stabilizer").issuperset(part.count_ops())
@@ -154,9 +151,8 @@ class _Shape:
             names.intersection(getattr(model, "noise_instructions", ()))
         )
         self._readings = sum(step.name == "measure" for step, _ in steps)
-        self._dynamic = (
-            every or "reset" in names or self._readings > len(final_measurements(circuit))
-        )
+        reads_early = self._readings > len(final_measurements(circuit))
+        self._dynamic = every or "reset" in names or reads_early
         self._bond: float | None = None
 
     def workload(self, method: str, ask: str | None) -> Workload:
@@ -191,12 +187,9 @@ class _Shape:
                     across[min(qubits) + 1 : max(qubits) + 1] += bits
             cuts = np.arange(self.width + 1)
             self._bond = 2.0 ** np.minimum(across, np.minimum(cuts, cuts[::-1])).max()
-            if (
-                self._bond > 8
-                and self.mps_bytes() > self._ample
-                and (found := self._trial()) < _TRIAL_BOND
-            ):
-                self._bond = found
+            worth_a_trial = self._bond > _CHEAP_BOND and self.mps_bytes() > self._ample
+            if worth_a_trial and (tried := self._trial()) < _TRIAL_BOND:
+                self._bond = tried
         return self._bond
 
     def _trial(self) -> int:

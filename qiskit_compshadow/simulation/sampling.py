@@ -21,7 +21,7 @@ from ..common.pieces import PubPiece, by_circuit, cap_shots, fill_calls
 from ..common.progress import Advance
 from .aer_calls import WorkerProcess, call_aer, can_move
 from .aer_faults import INDEPENDENT_SHOTS, safe_for_aer
-from .aer_methods import Workload, assess, check_room, for_method
+from .aer_methods import Workload, assess, for_method
 from .dense.classical import sample_classical
 from .dense.events import is_transparent
 from .dense.sampling import share_heads
@@ -44,7 +44,7 @@ def check_circuit(circuit: QuantumCircuit, values: Callable[[], Floats], simulat
     if circuit.num_qubits <= _ALWAYS_FITS:
         return
     if len({qubit for _, qubits in walk(circuit) for qubit in qubits}) > _ALWAYS_FITS:
-        check_room(circuit, values(), simulator)
+        assess(circuit, values(), 1, simulator, roughly=True)
 
 
 def sample_pieces(

@@ -31,5 +31,4 @@ def load_calibrations(path: str | os.PathLike[str], backend: str) -> list[Calibr
             f"{path} holds calibrations of {content.backend}, and this estimator runs on "
             f"{backend}. Leave it out, and the estimator will take its own."
         )
-    with files.restoring(path):
-        return [saved.restore() for saved in content.calibrations]
+    return [saved.restore() for saved in content.calibrations]

@@ -60,9 +60,7 @@ class _SavedTemplate:
 
 def pack_templates(templates: Sequence[CircuitTemplate]) -> tuple[str, list[int]]:
     """The distinct circuits of one run as text, and the place of each template's among them."""
-    if saved := [
-        own for own in cast(Sequence[object], templates) if isinstance(own, _SavedTemplate)
-    ]:
+    if saved := [t for t in cast(Sequence[object], templates) if isinstance(t, _SavedTemplate)]:
         return saved[0].source.text, [template.index for template in saved]
     circuits = {id(template.circuit): template.circuit for template in templates}
     places = {key: index for index, key in enumerate(circuits)}

@@ -47,8 +47,8 @@ def check_writable(folder: Path) -> None:
     except OSError as error:
         reason = "it is a file" if folder.is_file() else (error.strerror or str(error)).lower()
         raise ValueError(
-            f"Results cannot be written to {folder}: {reason}. Give --out a folder that you can "
-            "write to."
+            f"Results cannot be written to {folder}: {reason}. As --out or out=, give a folder "
+            "that you can write to."
         ) from error
 
 
@@ -86,13 +86,13 @@ def load(
             f"{path} is a CompShadow {name.removeprefix(_PREFIX)} file, not a {kind} file. Jobs "
             "open with load_job(), and calibrations with load_calibrations()."
         )
-    found = document.get("version")
-    if isinstance(found, int) and found > version:
+    stated = document.get("version")
+    if isinstance(stated, int) and stated > version:
         raise ValueError(
-            f"{path} has format version {found}, and this release reads up to {version}. "
+            f"{path} has format version {stated}, and this release reads up to {version}. "
             "Upgrade qiskit-compshadow."
         )
-    known = type(found) is int and found >= 1
+    known = type(stated) is int and stated >= 1
     if not known or document.get("sha256") != digest(document.get("content")):
         raise ValueError(_damaged(path, "its version or checksum is wrong"))
     with restoring(path):

@@ -5,20 +5,22 @@ from __future__ import annotations
 import base64
 import math
 import zlib
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BaseModel, ConfigDict, NonNegativeInt
+from pydantic import BaseModel, ConfigDict, NonNegativeInt, PlainSerializer, PlainValidator
 
 from ..estimation.calibration import Calibration, CalibrationKey, PendingCalibration
 from ..estimation.samples import CircuitOutcomes
 
 
 class Saved(BaseModel):
-    """A part of a file."""
+    """A part of a file. A field that has an alias is saved under that."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True)
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, validate_by_name=True, serialize_by_alias=True
+    )
 
 
 def encode(data: bytes) -> str:
@@ -35,35 +37,41 @@ def decode(text: str, size: int) -> bytes:
     return data
 
 
-def decoded_size(text: str, most: int) -> int:
-    """The size that `text` inflates to, found in little memory. ValueError if above `most`."""
+def decoded_size(text: str, limit: int) -> int:
+    """The size that `text` inflates to, found in little memory. ValueError if above `limit`."""
     inflater, data, size = zlib.decompressobj(), base64.b64decode(text), 0
     while piece := inflater.decompress(data, 2**24):
         data, size = inflater.unconsumed_tail, size + len(piece)
-        if size > most:
-            raise ValueError(f"some compressed data comes to more than {most:,} bytes")
+        if size > limit:
+            raise ValueError(f"some compressed data comes to more than {limit:,} bytes")
     return size
 
 
-class SavedArray(Saved):
-    """An array of little-endian numbers, in C order."""
+class _PackedArray(Saved):
+    """Little-endian numbers, in C order."""
 
     dtype: Literal["u1", "i8", "f8"]
     shape: list[NonNegativeInt]
     data: str
 
-    @classmethod
-    def of(cls, array: NDArray[Any]) -> Self:
-        """Pack an array of bytes, integers or floats."""
-        dtype = "u1" if array.dtype == np.uint8 else "f8" if array.dtype.kind == "f" else "i8"
-        data = encode(array.astype(f"<{dtype}").tobytes())
-        return cls.model_validate({"dtype": dtype, "shape": array.shape, "data": data})
 
-    def restore(self) -> NDArray[Any]:
-        """Unpack it."""
-        dtype = np.dtype(f"<{self.dtype}")
-        data = decode(self.data, math.prod(self.shape) * dtype.itemsize)
-        return np.frombuffer(data, dtype).reshape(self.shape).copy()
+def _pack(array: NDArray[Any]) -> dict[str, Any]:
+    dtype = "u1" if array.dtype == np.uint8 else "f8" if array.dtype.kind == "f" else "i8"
+    data = encode(array.astype(f"<{dtype}").tobytes())
+    return {"dtype": dtype, "shape": list(array.shape), "data": data}
+
+
+def _unpack(value: Any) -> NDArray[Any]:
+    if isinstance(value, np.ndarray):
+        return value
+    packed = _PackedArray.model_validate(value)
+    dtype = np.dtype(f"<{packed.dtype}")
+    data = decode(packed.data, math.prod(packed.shape) * dtype.itemsize)
+    return np.frombuffer(data, dtype).reshape(packed.shape).copy()
+
+
+SavedArray = Annotated[NDArray[Any], PlainValidator(_unpack), PlainSerializer(_pack)]
+"""An array of bytes, integers or floats, which a file holds compressed."""
 
 
 class SavedStamp(Saved):
@@ -76,11 +84,8 @@ class SavedStamp(Saved):
     @classmethod
     def of(cls, calibration: Calibration | PendingCalibration) -> Self:
         """Pack them."""
-        return cls(
-            forest=calibration.key.identity,
-            conditions=calibration.key.conditions,
-            time=calibration.time,
-        )
+        identity, conditions = calibration.key
+        return cls(forest=identity, conditions=conditions, time=calibration.time)
 
     def restore(self) -> tuple[CalibrationKey, float]:
         """Unpack it."""
@@ -97,10 +102,8 @@ class SavedCalibration(Saved):
     @classmethod
     def of(cls, calibration: Calibration) -> Self:
         """Pack a calibration."""
-        samples = calibration.samples
-        stamp = SavedStamp.of(calibration)
-        return cls(stamp=stamp, bits=SavedArray.of(samples.bits), random=samples.random)
+        return cls(stamp=SavedStamp.of(calibration), **vars(calibration.samples))
 
     def restore(self) -> Calibration:
         """Unpack it."""
-        return Calibration(*self.stamp.restore(), CircuitOutcomes(self.bits.restore(), self.random))
+        return Calibration(*self.stamp.restore(), CircuitOutcomes(self.bits, self.random))

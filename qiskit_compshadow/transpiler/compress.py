@@ -49,9 +49,8 @@ class CompressParity(TransformationPass):
         """Set up the pass for `target`. The other arguments are those of `CompShadowOptions`."""
         super().__init__()
         self._target = target
-        self._settings = dict(
-            zip(_SETTINGS, (strategy, readout_qubit, max_depth, chain), strict=True)
-        )
+        values = strategy, readout_qubit, max_depth, chain
+        self._settings = dict(zip(_SETTINGS, values, strict=True))
         self._pad, self._turned = False, frozenset[int]()
 
     def run(self, dag: DAGCircuit) -> DAGCircuit:
@@ -101,10 +100,9 @@ class CompressParity(TransformationPass):
                     f"readout_qubit {options.readout_qubit} cannot serve every register. Measure "
                     "into one register, or leave it unset."
                 )
-            forests.append(
-                choose_forest(device.without(barred), support, constraints.avoiding(barred))
-            )
-            taken.update(forests[-1].qubits)
+            forest = choose_forest(device.without(barred), support, constraints.avoiding(barred))
+            forests.append(forest)
+            taken.update(forest.qubits)
         return device, forests
 
     def _options(self, overrides: Any) -> CompShadowOptions:

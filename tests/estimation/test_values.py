@@ -112,7 +112,7 @@ def test_moments_match_a_plain_computation(width, sums, rng, monkeypatch):
     positions = [np.flatnonzero(rng.integers(2, size=width)).tolist() for _ in range(4)]
     weights = rng.normal(size=(sums, 4))
     signs = np.stack([1.0 - 2 * (bits[..., p].sum(axis=-1) % 2) for p in positions], axis=-1)
-    means, variances = CircuitOutcomes(pack_bits(bits), False).measure(
+    means, variances, _ = CircuitOutcomes(pack_bits(bits), False).measure(
         make_masks(positions, width), csr_array(weights)
     )
     np.testing.assert_allclose(means, signs.mean(axis=(1, 2, 3)), atol=1e-12)

@@ -92,9 +92,9 @@ def _by_method(data: Any, case: Row) -> dict[str, Row]:
 
 def _summary_row(data: Any, label: str, cases: list[Row]) -> list[str]:
     """Medians over the devices: our RMSE, each peer's over ours, and the state's own error."""
-    found = [_by_method(data, case) for case in cases]
-    ours = np.array([rows["auto"]["rmse"] for rows in found])
-    ratios = [np.median([rows[peer]["rmse"] for rows in found] / ours) for peer in _SUMMARY_PEERS]
+    by_case = [_by_method(data, case) for case in cases]
+    ours = np.array([rows["auto"]["rmse"] for rows in by_case])
+    ratios = [np.median([rows[peer]["rmse"] for rows in by_case] / ours) for peer in _SUMMARY_PEERS]
     return [
         label,
         f"{np.median(ours):#.2g}",
@@ -112,14 +112,14 @@ def tabulate(data: Any) -> str:
             groups[name].append(case)
         elif qubits in _SUMMARY_SIZES:
             groups[f"{name}, {qubits} qubits"].append(case)
-        cost = {own: rows[own]["shots"] * rows[own]["rms_std"] ** 2 for own in _STRATEGIES}
+        cost = {ours: rows[ours]["shots"] * rows[ours]["rms_std"] ** 2 for ours in _STRATEGIES}
         costs.append(cost["auto"] / min(cost["single"], cost["direct"]))
         ours = rows["auto"]["rmse"]
         if name == "ghz-x" and qubits >= 20:
             margins.append(rows["M3"]["rmse"] / ours)
-        best = min(BASELINES, key=lambda peer: rows[peer]["rmse"])
-        where = f"{best}, on {name} with {qubits} qubits of {case['device']}"
-        losses.append((rows[best]["rmse"] / ours, where))
+        best_peer = min(BASELINES, key=lambda peer: rows[peer]["rmse"])
+        where = f"{best_peer}, on {name} with {qubits} qubits of {case['device']}"
+        losses.append((rows[best_peer]["rmse"] / ours, where))
     cells = [_summary_row(data, label, cases) for label, cases in groups.items()]
     header = "Workload", "Our RMSE", *_SUMMARY_PEERS, "State's error"
     clear, (least, where) = sum(ratio < _CLEAR_LOSS for ratio, _ in losses), min(losses)
@@ -142,10 +142,11 @@ def draw(data: Any) -> Figure:
             rows = select(data["methods"], device=device, method=method)
             look = {**style(method), "zorder": 20 - place, "linewidth": 1 + (method == "auto")}
             for ax, name in zip(column, ("ghz-x", "ghz-z"), strict=False):
-                own = select(rows, name=name)
-                ax.plot([r["qubits"] for r in own], [r["rmse"] for r in own], label=method, **look)
+                curve = select(rows, name=name)
+                widths, errors = ([row[key] for row in curve] for key in ("qubits", "rmse"))
+                ax.plot(widths, errors, label=method, **look)
                 ax.set(title=f"{device}: {name}", xlabel="Qubits", yscale="log")
-                log_x(ax, distinct(own, "qubits"))
+                log_x(ax, distinct(curve, "qubits"))
             others = [row for row in rows if not row["name"].startswith("ghz")]
             places = np.arange(len(others)) + (place - len(_METHODS) / 2) / 15
             column[2].plot(places, [row["rmse"] for row in others], linestyle="none", **look)

@@ -104,13 +104,13 @@ def draw(rows: Any) -> Figure:
     """The fidelities beside the truth, and the shots that they took."""
     figure, (left, right) = panels(1, 2, width=5)
     for index, state in enumerate(distinct(rows, "state")):
-        own, color = select(rows, state=state), f"C{index}"
-        sizes = np.array([row["qubits"] for row in own])
-        left.plot(sizes, [row["truth"] for row in own], color=color, label=f"{state}, true")
-        means, stds = ([row["auto"][key] for row in own] for key in ("mean", "std"))
+        of_state, color = select(rows, state=state), f"C{index}"
+        sizes = np.array([row["qubits"] for row in of_state])
+        left.plot(sizes, [row["truth"] for row in of_state], color=color, label=f"{state}, true")
+        means, stds = ([row["auto"][key] for row in of_state] for key in ("mean", "std"))
         left.errorbar(sizes, means, stds, fmt="o", color=color, capsize=3, label=f"{state}, found")
         for (strategy, name), style in zip(_STRATEGIES.items(), ("o-", "s--"), strict=True):
-            shots = [row[strategy]["shots"] for row in own]
+            shots = [row[strategy]["shots"] for row in of_state]
             right.plot(sizes, shots, style, color=color, label=f"{state}, {name}")
     left.set(xlabel="Qubits", ylabel="Fidelity", title="Mean of the runs, with the std of one")
     right.set(xlabel="Qubits", ylabel="Shots", yscale="log", title="Shots, calibration included")

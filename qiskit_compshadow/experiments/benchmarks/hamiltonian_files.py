@@ -129,19 +129,19 @@ def _from_text(text: str) -> Iterator[_Term]:
     waiting = None
     for number, whole in lines[0 if header is None else header + 1 :]:
         line = (_ROW_NUMBER.sub("", whole) if numbered else whole).strip(_AROUND)
-        where, found = f"line {number}", _LABEL.search(line)
+        where, match = f"line {number}", _LABEL.search(line)
         rest = [part.strip(_AROUND) for part in _LABEL.split(line)]
         if waiting is not None:
-            if found:
+            if match:
                 break
             yield _Term(f"lines {waiting[0]} and {number}", waiting[1], line)
             waiting = None
-        elif found and rest == ["", ""]:
+        elif match and rest == ["", ""]:
             waiting = number, line
-        elif found and has_imaginary and _EMPTY_CELL.match(line, found.end()):
+        elif match and has_imaginary and _EMPTY_CELL.match(line, match.end()):
             raise ValueError(f"{where} has an empty cell where the real part belongs. Fill it in")
-        elif found and len(rest) == 2 and not all(rest):
-            yield _Term(where, found.group(), _by_columns("".join(rest)))
+        elif match and len(rest) == 2 and not all(rest):
+            yield _Term(where, match.group(), _by_columns("".join(rest)))
         else:
             raise ValueError(f"{where} is {line[:60]!r}. {_FORMS}; start a comment with #")
     if waiting is not None:

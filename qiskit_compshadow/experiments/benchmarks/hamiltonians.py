@@ -109,9 +109,9 @@ def _peer(rng: np.random.Generator, terms: Terms, shots: int, method: str, repea
     """Runs of a peer after its pilot. Each is priced as one job."""
     problem, sampler, exact = _set_up(terms, rng)
     outcomes = _PEERS[method](problem, sampler, shots, rng)
-    found = list(islice(outcomes, repeats - 1))
+    solutions = list(islice(outcomes, repeats - 1))
     sampler.sent.clear()
-    found.append(next(outcomes))
+    solutions.append(next(outcomes))
     timing = cast(DeviceTiming, ibm_limits(problem.backend, problem.backend.target, {}).timing)
     seconds = JOB_SECONDS
     for circuit, sets, each in sampler.sent:
@@ -121,7 +121,7 @@ def _peer(rng: np.random.Generator, terms: Terms, shots: int, method: str, repea
     return {
         "runs": [
             {"method": method, "error": value - exact, "std": std, "shots": spent, **price}
-            for value, std, spent in found
+            for value, std, spent in solutions
         ]
     }
 
@@ -150,13 +150,13 @@ def compute(study: Study) -> Any:
     # Two files may hold the same terms, and the longest work should start first.
     unique = sorted({str(t): t for t in models.values()}.values(), key=len, reverse=True)
     points = [{"terms": terms, "shots": shots} for terms in unique]
-    found = study.map(_ours, [p | {"repeat": n} for p in points for n in range(repeats)])
-    found += study.map(
+    measured = study.map(_ours, [p | {"repeat": n} for p in points for n in range(repeats)])
+    measured += study.map(
         _peer, [p | {"method": m, "repeats": repeats} for p in points for m in _PEERS]
     )
     rows = []
     for name, terms in models.items():
-        runs = [run for row in select(found, terms=terms) for run in row["runs"]]
+        runs = [run for row in select(measured, terms=terms) for run in row["runs"]]
         model = {"model": name, "qubits": len(terms[0][0]), "terms": len(terms)}
         for method in distinct(runs, "method"):
             rows.append({**model, "method": method, **_summary(select(runs, method=method))})
@@ -196,9 +196,9 @@ def tabulate(rows: Any) -> str:
     )  # fmt: skip
     checks = []
     for method in distinct(rows, "method"):
-        own = select(rows, method=method)
-        ratio = np.sqrt(np.mean([row["scatter_over_std"] ** 2 for row in own]))
-        freedom = sum(row["repeats"] - 1 for row in own)
+        of_method = select(rows, method=method)
+        ratio = np.sqrt(np.mean([row["scatter_over_std"] ** 2 for row in of_method]))
+        freedom = sum(row["repeats"] - 1 for row in of_method)
         checks.append((method, f"{ratio:.2f} ± {(2 * freedom) ** -0.5:.2f}"))
     return (
         f"{format_table(header, cells)}\n\n{format_table(('Method', 'Scatter over std'), checks)}"
@@ -211,12 +211,12 @@ def draw(rows: Any) -> Figure:
     models, methods = distinct(rows, "model"), distinct(rows, "method")
     trex = np.array([row["cost"] or 1 for row in select(rows, method="TREX")])
     for index, method in enumerate(methods):
-        own = select(rows, method=method)
+        of_method = select(rows, method=method)
         places = np.arange(len(models)) + 0.16 * (index - (len(methods) - 1) / 2)
         looks = style({_FIRST: "CompShadow", _THIRD: "auto"}.get(method, method))
         looks |= {"markersize": 7, "linestyle": "none"}
-        costs.plot(places, [row["cost"] for row in own] / trex, label=method, **looks)
-        sets.plot(places, [row["parameter_sets"] for row in own], **looks)
+        costs.plot(places, [row["cost"] for row in of_method] / trex, label=method, **looks)
+        sets.plot(places, [row["parameter_sets"] for row in of_method], **looks)
     costs.axhline(1, color="0.3", linestyle="dashed", linewidth=1)
     for ax, label in ((costs, "Cost over TREX's"), (sets, "Parameter sets")):
         ax.set_xticks(range(len(models)), models, rotation=30, ha="right", rotation_mode="anchor")

@@ -24,8 +24,8 @@ def _measure(
 ) -> Row:
     options = {"strategy": strategy, "seed": rng.integers(2**62)}
     estimator = CompShadowEstimator(AerSimulator(method="stabilizer"), options)
-    found = population(estimator, ghz(qubits), pattern * (qubits // 2), epsilon, _ETA)
-    return {**vars(found), "exact": _EXACT[pattern], "paper_shots": paper_shots(epsilon, _ETA)}
+    estimate = population(estimator, ghz(qubits), pattern * (qubits // 2), epsilon, _ETA)
+    return {**vars(estimate), "exact": _EXACT[pattern], "paper_shots": paper_shots(epsilon, _ETA)}
 
 
 def compute(study: Study) -> Any:

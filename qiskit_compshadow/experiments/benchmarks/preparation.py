@@ -79,10 +79,10 @@ def draw(rows: Any) -> Figure:
     figure, ax = panels(1, 1, width=6.5)
     for colour, chance in enumerate(distinct(rows, "chance")):
         for mode, line in (("ignore", "dashed"), ("measure", "solid")):
-            own = select(rows, chance=chance, mode=mode, noisy=False)
+            curve = select(rows, chance=chance, mode=mode, noisy=False)
             ax.plot(
-                [row["qubits"] for row in own],
-                [row["bias"] for row in own],
+                [row["qubits"] for row in curve],
+                [row["bias"] for row in curve],
                 label=f"p = {chance:.1%}, {mode}",
                 color=f"C{colour}",
                 linestyle=line,

@@ -72,9 +72,9 @@ def draw(rows: Any) -> Figure:
     """The gain against the weight of the parity."""
     figure, ax = panels(1, 1, width=6.5)
     for device in distinct(rows, "device"):
-        own = select(rows, device=device)
-        gains = [row["perfect_trex"] / row["by_stds"] for row in own]
-        ax.plot([row["qubits"] for row in own], gains, marker="o", label=device)
+        of_device = select(rows, device=device)
+        gains = [row["perfect_trex"] / row["by_stds"] for row in of_device]
+        ax.plot([row["qubits"] for row in of_device], gains, marker="o", label=device)
     ax.axhline(1, color="0.3", linestyle="dashed", linewidth=1)
     ax.set(yscale="log", xlabel="Qubits in the parity", ylabel="TREX's shots / CompShadow's")
     ax.set_title("Shots saved for the same error, on simulated devices")

@@ -238,10 +238,10 @@ def draw(data: Any) -> Figure:
     """The times, as bars."""
     figure, ax = panels(1, 1, width=8)
     for shift, estimator in ((-0.2, _OURS), (0.2, _THEIRS)):
-        rows = {name: select(own, estimator=estimator)[:1] for name, own in data.items()}
-        times = [own[0]["seconds"] if own else 0 for own in rows.values()]
+        rows = {name: select(of_case, estimator=estimator)[:1] for name, of_case in data.items()}
+        times = [timed[0]["seconds"] if timed else 0 for timed in rows.values()]
         ax.barh(np.arange(len(data)) + shift, times, 0.4, label=estimator)
-    ax.set_yticks(range(len(data)), [_label(name, own[0]) for name, own in data.items()])
+    ax.set_yticks(range(len(data)), [_label(name, of_case[0]) for name, of_case in data.items()])
     ax.invert_yaxis()
     ax.set(xscale="log", xlabel="Seconds", xlim=(0.01, None))
     ax.legend()

@@ -68,7 +68,7 @@ def tabulate(rows: Any) -> str:
         for row in rows
     ]
     plans = [row[mode] for row in rows for mode in _MODES]
-    mismatch = max(abs(own["gain"] / _cost_ratio(own) - 1) for own in plans)
+    mismatch = max(abs(plan["gain"] / _cost_ratio(plan) - 1) for plan in plans)
     return (
         f"{format_table(header, cells)}\n\nThe least ratio of the costs is "
         f"{min(map(_cost_ratio, plans)):.3f}, and `plan.gain` is within {mismatch:.1%} of each."
@@ -80,9 +80,9 @@ def draw(rows: Any) -> Figure:
     figure, axes = panels(1, 2, sharey=True)
     for ax, mode, title in zip(axes, _MODES, ("Default precision", "10⁷ shots"), strict=True):
         for device in distinct(rows, "device"):
-            own = select(rows, device=device)
-            ratios = [_cost_ratio(row[mode]) for row in own]
-            ax.plot([row["qubits"] for row in own], ratios, marker="o", label=device)
+            of_device = select(rows, device=device)
+            ratios = [_cost_ratio(row[mode]) for row in of_device]
+            ax.plot([row["qubits"] for row in of_device], ratios, marker="o", label=device)
         ax.axhline(1, color="0.3", linestyle="dashed", linewidth=1)
         ax.set(title=title, xlabel="Qubits of the molecule", xticks=distinct(rows, "qubits"))
     axes[0].set_ylabel('Cost of "direct" over that of "auto"')

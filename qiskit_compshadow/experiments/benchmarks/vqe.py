@@ -60,9 +60,9 @@ def tabulate(rows: Any) -> str:
     """The last step."""
     cells = []
     for method in distinct(rows, "method"):
-        own = select(rows, method=method)
-        last = mean_and_sem([row["errors"][-1] for row in own])
-        share = max(row["calibration_share"] for row in own)
+        of_method = select(rows, method=method)
+        last = mean_and_sem([row["errors"][-1] for row in of_method])
+        share = max(row["calibration_share"] for row in of_method)
         cells.append((method, f"{last['mean']:.3f} ± {last['sem']:.3f}", f"{share:.1%}"))
     return format_table(("Estimator", "Final energy error", "Shots on calibration"), cells)
 

@@ -23,12 +23,12 @@ def _send(rng: np.random.Generator, qubits: int, copies: int) -> Found:
     estimator, circuit = noiseless_estimator(rng), ghz(qubits)
     for loss in _LOSSES:
         for protocol in ("compressed", "direct"):
-            found = transmission(
+            received = transmission(
                 estimator, circuit, "Z" * qubits, loss=loss, copies=copies, protocol=protocol
             )
             labels = {"loss": loss, "protocol": protocol}
-            yield abs(found.value), {**labels, "quantity": "error"}
-            yield found.copies_needed(_TARGET), {**labels, "quantity": "copies needed"}
+            yield abs(received.value), {**labels, "quantity": "error"}
+            yield received.copies_needed(_TARGET), {**labels, "quantity": "copies needed"}
 
 
 def compute(study: Study) -> Any:
@@ -60,8 +60,8 @@ def draw(data: Any) -> Figure:
     ):
         for colour, loss in enumerate(_LOSSES):
             for protocol, line in _LINES.items():
-                own = select(rows, loss=loss, protocol=protocol, quantity=quantity)
-                xs, means, sems = ([row[key] for row in own] for key in (x, "mean", "sem"))
+                curve = select(rows, loss=loss, protocol=protocol, quantity=quantity)
+                xs, means, sems = ([row[key] for row in curve] for key in (x, "mean", "sem"))
                 label = f"{protocol}, loss {loss}"
                 ax.errorbar(xs, means, sems, fmt=line, color=f"C{colour}", ms=4, label=label)
         ax.set(title=title, xlabel=x.capitalize(), ylabel=f"Mean {quantity}", yscale="log")

@@ -40,7 +40,7 @@ def tabulate(rows: Any) -> str:
     sizes, cells = distinct(rows, "qubits"), []
     for strategy in distinct(rows, "strategy"):
         groups = (select(rows, strategy=strategy, qubits=size) for size in sizes)
-        means = [np.mean([row["mean"] * row["copies"] ** 0.5 for row in own]) for own in groups]
+        means = [np.mean([row["mean"] * row["copies"] ** 0.5 for row in group]) for group in groups]
         cells.append((strategy, *(f"{mean:.2f}" for mean in means)))
     return format_table(("Error x sqrt(copies)", *(f"n = {size}" for size in sizes)), cells)
 

@@ -40,12 +40,12 @@ def compute(study: Study) -> Any:
 def draw(rows: Any) -> Figure:
     """A row for each kind of state, and a column for each method."""
     figure, axes = panels(2, 3, sharey=True)
-    for states, own in zip(distinct(rows, "states"), axes, strict=True):
-        for ax, (method, counted) in zip(own, _COUNTS.items(), strict=True):
+    for states, row_of_axes in zip(distinct(rows, "states"), axes, strict=True):
+        for ax, (method, counted) in zip(row_of_axes, _COUNTS.items(), strict=True):
             points = select(rows, states=states, method=method)
             curves(ax, points, "count", by="qubits")
             ax.set(title=f"{states} states: {method}", xlabel=counted, yscale="log")
             log_x(ax, distinct(points, "count"))
-        own[0].set_ylabel("Mean error")
+        row_of_axes[0].set_ylabel("Mean error")
     axes[0, 0].legend(title="Qubits")
     return figure

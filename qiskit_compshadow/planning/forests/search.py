@@ -138,10 +138,8 @@ def _fewest_roots(device: Device, support: Sequence[int], constraints: ForestCon
         # An ancilla is in |0>, so it can join the parity, which saves the relay's second CNOT.
         wanted |= constraints.ancillas.intersection(Forest.from_parents(parents, wanted).roots)
     forest = Forest.from_parents(parents, wanted)
-    allowed = forest.roots if constraints.root is None else (constraints.root,)
-    if stray := [
-        tree for tree in forest.trees if tree.root not in (constraints.ancillas or allowed)
-    ]:
+    allowed = constraints.ancillas or {constraints.root} - {None}
+    if stray := [tree for tree in forest.trees if allowed and tree.root not in allowed]:
         goal = "an ancilla" if constraints.ancillas else f"qubit {constraints.root}"
         raise ValueError(
             f"No working couplers lead from qubits {list(stray[0].support)} to {goal}. "
@@ -231,9 +229,7 @@ def shared_readers(
     for qubit in sorted(qubits, key=lambda q: (-device.readout[q], q)):
         paths = [[qubit]]
         for path in paths:
-            if len(path) <= _FARTHEST_SHARED_READER and (
-                max_depth is None or 2 * len(path) <= max_depth
-            ):
+            if len(path) <= farthest:
                 near = device.neighbours.get(path[-1], ())
                 paths.extend([*path, q] for q in near if q not in taken and q not in path)
         options = [

@@ -50,9 +50,8 @@ class TermCoverage:
 
     def subset(self, keep: np.ndarray) -> TermCoverage:
         """The settings that are marked in `keep`."""
-        return (
-            self if keep.all() else TermCoverage([*compress(self.settings, keep)], self.num_terms)
-        )
+        kept = list(compress(self.settings, keep))
+        return self if keep.all() else TermCoverage(kept, self.num_terms)
 
     def needed(self, shots: Floats, least: float) -> np.ndarray:
         """Mark the settings that have `least` shots, and enough others to read every term."""

@@ -69,8 +69,8 @@ def number_rows(columns: Iterable[Floats], count: int) -> tuple[Indices, Indices
     first, numbers = np.zeros(1, np.intp), np.zeros(count, np.intp)
     for column in columns:
         if len(first) < count and (column != column[0]).any():
-            distinct, own = np.unique(column, return_inverse=True)
-            joined = numbers * len(distinct) + own
+            distinct, in_column = np.unique(column, return_inverse=True)
+            joined = numbers * len(distinct) + in_column
             _, first, numbers = np.unique(joined, return_index=True, return_inverse=True)
     return first, numbers
 
@@ -133,7 +133,8 @@ class Contraction:
         starts = [start_map(qubit, pure) for qubit in qubits if qubit not in given]
         ends = [] if pure else [trace_map(qubit) for qubit in qubits if qubit not in kept]
         self._pure = pure
-        self._steps = _shrinking_first([_Step(own, pure) for own in _fuse([*starts, *maps, *ends])])
+        fused = _fuse([*starts, *maps, *ends])
+        self._steps = _shrinking_first([_Step(group, pure) for group in fused])
         if pure and len(qubits) >= _WIDE:
             self._steps = _widen(self._steps)
         self.wires, self._sizes = set(given), []
@@ -164,10 +165,10 @@ class Contraction:
             pause()
             step = self._steps[position]
             pairs, after = np.unique(branch * step.choices + step.choice[rows], return_inverse=True)
-            most = max(1, _BATCH // max(self._sizes[position], math.prod(step.shape)))
-            if len(pairs) > most:
+            at_once = max(1, _BATCH // max(self._sizes[position], math.prod(step.shape)))
+            if len(pairs) > at_once:
                 order = np.argsort(after, kind="stable")
-                cuts = np.searchsorted(after[order], np.arange(most, len(pairs), most))
+                cuts = np.searchsorted(after[order], np.arange(at_once, len(pairs), at_once))
                 stack += [
                     (position, Branches(states, wires, rows[part], branch[part]))
                     for part in np.split(order, cuts)

@@ -28,21 +28,21 @@ def take_out_flips(
     uses = Counter(parameter for item in (*head, *tail) for parameter in item.parameters)
     merged, flips = dict(values), {}
     for maps in on_qubit.values():
-        own = Counter(parameter for item in maps for parameter in item.parameters)
+        local = Counter(parameter for item in maps for parameter in item.parameters)
         alone = all(len(item.inputs) == 1 for item in maps) and maps[-1].outputs[0] < 0
-        if not alone or not own or any(uses[parameter] > own[parameter] for parameter in own):
+        if not alone or not local or any(uses[parameter] > local[parameter] for parameter in local):
             continue
-        ordered = sorted(own, key=lambda parameter: parameter.name)
+        ordered = sorted(local, key=lambda parameter: parameter.name)
         first, choice = number_rows((values[parameter] for parameter in ordered), count)
         unitaries = np.eye(2, dtype=complex)[None]
         for item in maps:
-            unitaries = item.matrices({p: values[p][first] for p in own}) @ unitaries
+            unitaries = item.matrices({p: values[p][first] for p in local}) @ unitaries
         zero, one = unitaries[:, 0].T
         cross = 2 * zero.conj() * one
         axes = np.column_stack([cross.real, cross.imag, abs(zero) ** 2 - abs(one) ** 2]).round(12)
         backwards = axes[np.arange(len(axes)), abs(axes).argmax(axis=1)] < 0
         leaders, line = number_rows((axes * np.where(backwards, -1, 1)[:, None]).T, len(axes))
         leader = leaders[line[choice]]
-        merged.update({parameter: values[parameter][first[leader]] for parameter in own})
+        merged.update({parameter: values[parameter][first[leader]] for parameter in local})
         flips[-1 - maps[-1].outputs[0]] = backwards[choice] != backwards[leader]
     return merged, flips

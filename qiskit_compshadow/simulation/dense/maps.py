@@ -20,6 +20,7 @@ from qiskit.quantum_info import PTM, pauli_basis
 
 from ...common.arrays import Floats
 from ...common.caching import memoized
+from ...common.circuits import evaluate
 from ..noise.model import PlacedInstruction
 from .events import PlacedError
 
@@ -125,7 +126,7 @@ _error_matrix = memoized(
 
 
 def _swept_matrices(name: str, angles: Sequence[Any], pure: bool, values: Values) -> Tensor:
-    columns = np.broadcast_arrays(*(_evaluate(angle, values) for angle in angles))
+    columns = np.broadcast_arrays(*(evaluate(angle, values) for angle in angles))
     if name not in _ROTATIONS:
         return _represent(np.array([_unitary(name, row) for row in np.transpose(columns)]), pure)
     angle = columns[0][:, None, None]
@@ -134,15 +135,6 @@ def _swept_matrices(name: str, angles: Sequence[Any], pure: bool, values: Values
         return np.cos(angle / 2) * none + np.sin(angle / 2) * half
     axis, quarter = (none + half) / 2, _gate_matrix(pure, name, np.pi / 2)
     return axis + np.cos(angle) * (none - axis) + np.sin(angle) * (quarter - axis)
-
-
-def _evaluate(angle: Any, values: Values) -> Any:
-    if isinstance(angle, Parameter):
-        return values[angle]
-    if not isinstance(angle, ParameterExpression) or not (parameters := list(angle.parameters)):
-        return float(angle)
-    rows = zip(*(values[parameter].tolist() for parameter in parameters), strict=True)
-    return np.array([float(angle.bind(dict(zip(parameters, row, strict=True)))) for row in rows])
 
 
 def _represent(unitaries: Tensor, pure: bool) -> Tensor:

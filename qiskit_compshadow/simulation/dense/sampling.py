@@ -6,6 +6,7 @@ then takes that state to the probabilities of its outcomes, and the shots are dr
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -16,6 +17,8 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from ...common.arrays import Bytes, Indices, pack_bits
+from ...common.circuits import by_parameter
+from ...common.grouping import grouped
 from ...common.pieces import PubPiece, by_circuit
 from ...common.progress import Advance
 from ..noise.readout import misread
@@ -39,12 +42,10 @@ class _Template:
         self.tail = light_cone([to_map(event, self.circuit, self.pure) for event in tail], ())
         values = np.concatenate([piece.values for piece in pieces])
         self.count = len(values)
-        columns: Values = dict(zip(self.circuit.parameters, values.T, strict=True))
-        self.values, self._flips = (
-            take_out_flips(self.head, self.tail, columns, self.count)
-            if self.pure
-            else (columns, {})
-        )
+        self.values: Values = by_parameter(self.circuit, values)
+        self._flips: dict[int, np.ndarray] = {}
+        if self.pure:
+            self.values, self._flips = take_out_flips(self.head, self.tail, self.values, self.count)
 
     def plan(self, given: set[int], bindings: int) -> float:
         """Plan the tail from a head on these wires, and predict its seconds."""
@@ -54,9 +55,7 @@ class _Template:
             for wire in wires:
                 linked.add(wire)
                 linked.merge(wires[0], wire)
-        parts = defaultdict(list)
-        for item in self.tail:
-            parts[linked[item.inputs[0]]].append(item)
+        parts = grouped(self.tail, lambda item: linked[item.inputs[0]])
         self._joined = Contraction(parts.pop(linked["head"], []), self.pure, given, ())
         self._apart = [Contraction(maps, self.pure, (), ()) for maps in parts.values()]
         seconds = self._joined.bind(self.values, self.count, bindings)
@@ -113,21 +112,18 @@ class SharedHead:
         self, rng: np.random.Generator, advance: Advance
     ) -> Iterator[tuple[PubPiece, Bytes]]:
         """Yield each piece with its bits."""
-        found = [
-            np.empty((t.count, t.shots, -(-len(t.circuit.cregs[-1]) // 8)), np.uint8)
-            for t in self._templates
-        ]
+        templates = self._templates
+        shapes = ((t.count, t.shots, math.ceil(len(t.circuit.cregs[-1]) / 8)) for t in templates)
+        sampled = [np.empty(shape, np.uint8) for shape in shapes]
         for head in self._head.run(nothing_yet(np.arange(self._count)), partial(advance, 0)):
             branch_of = np.full(self._count, -1)
             branch_of[head.rows] = head.branch
-            for template, bindings, bits in zip(
-                self._templates, self._bindings, found, strict=True
-            ):
+            for template, bindings, bits in zip(templates, self._bindings, sampled, strict=True):
                 rows = np.flatnonzero((branch := branch_of[bindings]) >= 0)
                 start = Branches(head.states, head.wires, rows, branch[rows])
-                for done, own in template.sample(start, rng, advance):
-                    bits[done] = own
-        for template, bits in zip(self._templates, found, strict=True):
+                for done, drawn in template.sample(start, rng, advance):
+                    bits[done] = drawn
+        for template, bits in zip(templates, sampled, strict=True):
             cuts = np.cumsum([len(piece.sets) for piece in template.pieces])[:-1]
             yield from zip(template.pieces, np.split(bits, cuts), strict=True)
 
@@ -176,6 +172,5 @@ def _draw(
     edges = edges / edges[:, -1:] + np.arange(len(edges))[:, None]
     branch, size = final.branch[:, None], edges.shape[1]
     places = np.searchsorted(edges.ravel(), branch + rng.random((len(branch), shots)), side="right")
-    return [-1 - wire for wire in final.wires if wire < 0], np.minimum(
-        places - branch * size, size - 1
-    )
+    outcomes = np.minimum(places - branch * size, size - 1)
+    return [-1 - wire for wire in final.wires if wire < 0], outcomes

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from qiskit.circuit import CircuitInstruction, QuantumCircuit
 
+from ...common.arrays import Bytes, pack_numbers
 from ...common.caching import memoized
 from ...common.circuits import walk
 
@@ -108,14 +109,8 @@ def run_settings(backend: Any, circuits: Sequence[QuantumCircuit]) -> dict[str, 
     return {"noise_model": small}
 
 
-def count_keys(experiments: Sequence[Any]) -> tuple[list[int], list[int]]:
-    """The distinct outcomes of each experiment in turn, and how often each came up."""
+def counted_shots(experiments: Sequence[Any], width: int, skipped: int = 0) -> Bytes:
+    """A row for each shot of each experiment: `width` packed bits, above the `skipped` lowest."""
     counts = [experiment.data.counts for experiment in experiments]
-    return [int(key, 16) for c in counts for key in c], [n for c in counts for n in c.values()]
-
-
-def unpack_counts(keys: Sequence[int], num_bits: int) -> NDArray[np.uint8]:
-    """Outcomes as big-endian bytes, one row each."""
-    size = -(-num_bits // 8)
-    packed = b"".join([key.to_bytes(size, "big") for key in keys])
-    return np.frombuffer(packed, dtype=np.uint8).reshape(-1, size)
+    outcomes = pack_numbers([int(key, 16) >> skipped for c in counts for key in c], width)
+    return np.repeat(outcomes, [repeats for c in counts for repeats in c.values()], axis=0)

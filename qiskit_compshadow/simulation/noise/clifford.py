@@ -5,7 +5,6 @@ Each error of the device is replaced by its Pauli twirl. Readout stays asymmetri
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Iterable
 from concurrent.futures import Future
 from functools import cache
@@ -13,6 +12,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+from cachetools import cached
 from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterExpression
@@ -23,6 +23,7 @@ from qiskit_aer.noise import QuantumError
 
 from ...common.arrays import pack_bits
 from ...common.circuits import final_measurements
+from ...common.grouping import grouped
 from .aer import transition_matrix
 from .model import IDEAL, DeviceNoise, Event, Flip, PlacedInstruction
 from .readout import misread
@@ -30,15 +31,11 @@ from .readout import misread
 try:
     import stim
 except ImportError as error:
-    raise ImportError(
-        'Wide benchmarks need Stim: pip install "qiskit-compshadow[benchmark]"'
-    ) from error
+    raise ImportError('This needs Stim: pip install "qiskit-compshadow[benchmark]"') from error
 
 _GATES = {"x": "X {0}", "sx": "SQRT_X {0}", "id": "I {0}", "cx": "CX {0} {1}", "cz": "CZ {0} {1}"}
 _GATES["ecr"] = "S {0}\nSQRT_X {1}\nCX {0} {1}\nX {0}"
 _TURNS = ("I", "S", "Z", "S_DAG")
-_CHANNELS: dict[str, str] = {}
-"""Stim's form of each error that has been seen, by the error's id."""
 
 
 class FinishedJob(Future[PrimitiveResult]):
@@ -104,15 +101,11 @@ class CliffordSampler(BaseSamplerV2):
         qubits = list(dict.fromkeys(readings[bit] for bit in sorted(readings)))
         states = np.empty((len(values), shots, len(qubits)), dtype=np.uint8)
         # Rows whose angles agree up to half turns differ by Paulis, and share one simulation.
-        classes = defaultdict(list)
-        for row, odd in enumerate(turns % 2):
-            classes[odd.tobytes()].append(row)
-        for rows in classes.values():
+        for rows in grouped(range(len(turns)), lambda row: (turns[row] % 2).tobytes()).values():
             text, flips = self._translate(circuit, quantum, turns[rows], qubits)
             sampler = stim.Circuit(text).compile_sampler(seed=int(self._rng.integers(2**63)))
-            states[rows] = (
-                sampler.sample(len(rows) * shots).reshape(len(rows), shots, -1) ^ flips[:, None]
-            )
+            sampled = sampler.sample(len(rows) * shots).reshape(len(rows), shots, -1)
+            states[rows] = sampled ^ flips[:, None]
         by_qubit = np.ascontiguousarray(states.reshape(-1, len(qubits)).T)
         bits = self._read(circuit, classical, by_qubit, {q: row for row, q in enumerate(qubits)})
         readout, final = self.noise.readout_beside(disturbed), final_measurements(circuit)
@@ -221,13 +214,10 @@ def _split_at_readout(timeline: Iterable[Event]) -> tuple[list[Event], list[Even
 
 
 def _stim_error(error: QuantumError | None, qubits: tuple[int, ...]) -> str:
-    if error is None:
-        return ""
-    if error.id not in _CHANNELS:
-        _CHANNELS[error.id] = _channel(error)
-    return _CHANNELS[error.id].format(*qubits)
+    return "" if error is None else _channel(error).format(*qubits)
 
 
+@cached({}, key=lambda error: error.id)
 def _channel(error: QuantumError) -> str:
     size = error.num_qubits
     weights = np.maximum(Chi(error.to_quantumchannel()).data.diagonal().real[1:] / 2**size, 0)

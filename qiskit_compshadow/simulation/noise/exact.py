@@ -7,7 +7,7 @@ from qiskit.quantum_info import DensityMatrix, Statevector
 from qiskit_aer import AerSimulator
 from qiskit_aer.library import SetDensityMatrix
 
-from ...common.circuits import measured_qubits
+from ...common.circuits import by_parameter, measured_qubits
 from .model import DeviceNoise
 from .simulator import add_noise
 
@@ -32,7 +32,7 @@ def exact_probabilities(
     marked.save_probabilities(qubits)
     if initial is not None:
         marked.compose(SetDensityMatrix(DensityMatrix(initial)), front=True, inplace=True)
-    binds = None if values is None else [dict(zip(circuit.parameters, values.T, strict=True))]
+    binds = None if values is None else [by_parameter(circuit, values)]
     result = (
         AerSimulator(method="density_matrix", fusion_enable=False, zero_threshold=0.0)
         .run(marked, binds, noise_model=model, shots=1)

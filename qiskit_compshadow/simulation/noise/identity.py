@@ -83,7 +83,7 @@ def channel_fingerprint(model: Any, qubits: Collection[int]) -> list[Any]:
     for added in noise_passes_of(model):
         times = [getattr(added, name, None) for name in ("_t1s", "_t2s", "_p1s")]
         # Nothing can be told of a pass that is not Aer's relaxation, so it matches only itself.
-        known = all(isinstance(own, np.ndarray) for own in times)
+        known = all(isinstance(column, np.ndarray) for column in times)
         fingerprint.append(np.array(times).tolist() if known else id(added))
     return fingerprint
 

@@ -109,23 +109,13 @@ class DeviceNoise(ABC):
             self._errors[name, qubits] = self._gate_error(name, qubits)
         return self._errors[name, qubits]
 
-    def idle_error(self, idle: Idle) -> QuantumError | None:
-        """The error of a wait."""
-        if idle not in self._errors:
-            self._errors[idle] = self._idle_error(*idle)
-        return self._errors[idle]
-
     def error_of(self, event: Idle | Flip) -> QuantumError | None:
         """The error of a wait or of a flip."""
-        if isinstance(event, Idle):
-            return self.idle_error(event)
-        if (rates := (event.up, event.down)) not in self._errors:
-            self._errors[rates] = (
-                pauli_error([("X", event.up), ("I", 1 - event.up)])
-                if event.up == event.down
-                else reset_error(event.down, event.up)
-            )
-        return self._errors[rates]
+        key = event if isinstance(event, Idle) else ("flip", event.up, event.down)
+        if key not in self._errors:
+            error = self._idle_error(*event) if isinstance(event, Idle) else _flip_error(event)
+            self._errors[key] = error
+        return self._errors[key]
 
     def after_own_shots(self, circuit: QuantumCircuit, values: Floats) -> DeviceNoise:
         """This noise as a circuit meets it, when its shots with these values follow each other."""
@@ -173,11 +163,9 @@ class DeviceNoise(ABC):
         properties = self.target.qubit_properties
         t1 = getattr(properties[qubit] if properties else None, "t1", None) or math.inf
         up, down = self.readout_excitation, min(0.5, -math.expm1(-self.readout_seconds(qubit) / t1))
-        own = self.readout.own(qubit)
-        seen = (
-            np.zeros(2) if own is None else np.minimum([up / 2, down / 2], [own[1, 0], own[0, 1]])
-        )
-        early = Flip(qubit, *seen.tolist())
+        matrix = self.readout.alone(qubit)
+        misreads = (0.0, 0.0) if matrix is None else (matrix[1, 0], matrix[0, 1])
+        early = Flip(qubit, *np.minimum([up / 2, down / 2], misreads).tolist())
         late = _rest(flip_matrix(up, down), early)
         return early, Flip(qubit, float(late[1, 0]), float(late[0, 1]))
 
@@ -235,6 +223,12 @@ class DeviceNoise(ABC):
             yield from lead_in(steps[position].qubits, end)
             yield from flips(steps[position], late=False)
         yield from (steps[position] for position in sorted(final))
+
+
+def _flip_error(flip: Flip) -> QuantumError:
+    if flip.up == flip.down:
+        return pauli_error([("X", flip.up), ("I", 1 - flip.up)])
+    return reset_error(flip.down, flip.up)
 
 
 def _rest(whole: Matrix, first: Flip) -> Matrix:

@@ -45,10 +45,10 @@ def has_preparation_errors(source: Any) -> bool:
     return any(getattr(noise, "preparation", ())) or bool(getattr(noise, "reset_memory", 0))
 
 
-def check_probability(name: str, value: Any, most: float) -> float:
-    """`value` as a float. Raise ValueError unless it lies between 0 and `most`."""
-    if not isinstance(value, Real) or not 0 <= float(value) <= most:
-        raise ValueError(f"{name} is {value!r}; give a number from 0 to {most:g}.")
+def check_probability(name: str, value: Any, limit: float) -> float:
+    """`value` as a float. Raise ValueError unless it lies between 0 and `limit`."""
+    if not isinstance(value, Real) or not 0 <= float(value) <= limit:
+        raise ValueError(f"{name} is {value!r}; give a number from 0 to {limit:g}.")
     return float(value)
 
 

@@ -27,11 +27,7 @@ def check_matrices(matrices: Mapping[Any, Any], num_qubits: int) -> dict[tuple[i
     checked = {}
     for key, value in matrices.items():
         qubits = tuple(np.atleast_1d(key).tolist())
-        if (
-            not qubits
-            or len(set(qubits)) < len(qubits)
-            or not set(qubits) <= set(range(num_qubits))
-        ):
+        if not qubits or len(set(qubits).intersection(range(num_qubits))) < len(qubits):
             raise ValueError(
                 f"The key {key!r} must list distinct qubits from 0 to {num_qubits - 1}."
             )
@@ -66,13 +62,13 @@ class Readout:
     crosstalk: float = 0.0
     joint: Mapping[tuple[int, ...], Matrix] = field(default_factory=dict)
 
-    def own(self, qubit: int) -> Matrix | None:
+    def alone(self, qubit: int) -> Matrix | None:
         """The matrix that acts on `qubit` first, unless a joint one replaces it."""
         return None if any(qubit in key for key in self.joint) else self.flips[qubit]
 
     def shared(self, measured: Collection[int]) -> list[Channel]:
         """What follows the qubits' own matrices, in order, when these are measured together."""
-        channels, left = [], {q for q in measured if self.own(q) is None}
+        channels, left = [], {q for q in measured if self.alone(q) is None}
         plain = set(measured) - left
         while left:
             key = min(self.joint, key=lambda key: (-len(left.intersection(key)), len(key)))
@@ -86,8 +82,8 @@ class Readout:
 
     def channels(self, measured: Collection[int]) -> list[Channel]:
         """Every step of measuring these qubits together."""
-        own: list[Channel] = [((q,), m) for q in measured if (m := self.own(q)) is not None]
-        return own + self.shared(measured)
+        alone: list[Channel] = [((q,), m) for q in measured if (m := self.alone(q)) is not None]
+        return alone + self.shared(measured)
 
     def of_bits(
         self, readings: Mapping[int, int], final: Iterable[tuple[int, int]]
@@ -98,11 +94,10 @@ class Readout:
             readings: The qubit that each bit is read from.
             final: The qubit and the bit of each measurement that ends the circuit.
         """
-        own: list[Channel] = [
-            ((bit,), m) for bit in sorted(readings) if (m := self.own(readings[bit])) is not None
-        ]
+        matrices = {bit: self.alone(readings[bit]) for bit in sorted(readings)}
+        alone: list[Channel] = [((bit,), m) for bit, m in matrices.items() if m is not None]
         bits = dict(final)
-        return own + [(tuple(bits[q] for q in key), m) for key, m in self.shared(bits)]
+        return alone + [(tuple(bits[q] for q in key), m) for key, m in self.shared(bits)]
 
     def matrix(self, qubits: Sequence[int]) -> Matrix:
         """The joint matrix of measuring just these qubits."""

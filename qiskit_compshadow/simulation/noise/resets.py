@@ -7,13 +7,12 @@ random from its parameter sets, and each qubit remembers on its own.
 
 from __future__ import annotations
 
-import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
 from qiskit_aer import AerSimulator
 
 from ...common.arrays import Floats, unpack_bits
 from ...common.circuits import walk
-from .aer import count_keys, unpack_counts
+from .aer import counted_shots
 
 _SETS = 64
 """So many parameter sets are looked at. That is a whole number of any balanced design."""
@@ -24,7 +23,7 @@ _SHOTS = 1024
 
 def final_ones(circuit: QuantumCircuit, values: Floats) -> dict[int, float]:
     """For each qubit that a circuit acts on, its chance of ending in |1> without noise."""
-    qubits = sorted({q for step, own in walk(circuit) if step.name != "delay" for q in own})
+    qubits = sorted({q for step, on in walk(circuit) if step.name != "delay" for q in on})
     if not qubits:
         return {}
     probe = circuit.copy()
@@ -35,7 +34,6 @@ def final_ones(circuit: QuantumCircuit, values: Floats) -> dict[int, float]:
         simulator = AerSimulator(method=method, seed_simulator=0)
         if (result := simulator.run(bound, shots=_SHOTS // len(bound)).result()).success:
             break
-    keys, repeats = count_keys(result.results)
-    packed = unpack_counts([key >> circuit.num_clbits for key in keys], len(qubits))
-    chances = np.average(unpack_bits(packed, len(qubits)), axis=0, weights=repeats)
+    shots = counted_shots(result.results, len(qubits), circuit.num_clbits)
+    chances = unpack_bits(shots, len(qubits)).mean(axis=0)
     return dict(zip(qubits, chances.tolist(), strict=True))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,10 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.backends.backendconfiguration import AerBackendConfiguration
 from qiskit_aer.noise import NoiseModel, QuantumError, ReadoutError
 
-from ...common.arrays import Floats
+from ...common.arrays import Floats, pack_numbers, unpack_bits
 from ...common.caching import memoized
 from ...common.circuits import final_measurements, walk
-from .aer import count_keys, unpack_counts
+from .aer import counted_shots
 from .model import IDEAL, DeviceNoise, PlacedInstruction
 from .readout import Channel, misread
 
@@ -86,7 +87,7 @@ def add_noise(
             if instruction.label == IDEAL or not model.is_new(name, qubits):
                 continue
             if name == "measure":
-                matrix = readout.own(qubits[0])
+                matrix = readout.alone(qubits[0])
                 if matrix is not None and not np.array_equal(matrix, np.eye(2)):
                     model.add_readout_error(ReadoutError(matrix.T), qubits)
             elif name != "delay" and (error := noise.gate_error(name, qubits)) is not None:
@@ -196,9 +197,9 @@ class _MisreadJob(JobV1):
             result = self._job.result(timeout)
             experiments = iter(result.results if result.success else ())
             for (clbits, channels), size in zip(self._readouts, self._sizes, strict=True):
-                own = [experiment for _, experiment in zip(range(size), experiments, strict=False)]
-                if channels and own:
-                    _misread(own, clbits, channels)
+                of_circuit = list(islice(experiments, size))
+                if channels and of_circuit:
+                    _misread(of_circuit, clbits, channels)
             self._result = result
         return self._result
 
@@ -208,20 +209,16 @@ def _misread(experiments: list[Any], clbits: dict[int, int], channels: list[Chan
     has_memory = bool(getattr(first.data, "memory", None))
     width = first.header["memory_slots"]
     if has_memory:
-        packed = unpack_counts([int(key, 16) for e in experiments for key in e.data.memory], width)
+        packed = pack_numbers([int(key, 16) for e in experiments for key in e.data.memory], width)
     else:
-        keys, repeats = count_keys(experiments)
-        packed = np.repeat(unpack_counts(keys, width), repeats, axis=0)
-    bits = np.ascontiguousarray(np.unpackbits(packed[:, ::-1], axis=1, bitorder="little").T)
+        packed = counted_shots(experiments, width)
+    bits = np.ascontiguousarray(unpack_bits(packed, width).T)
     misread(bits, clbits, channels, np.random.default_rng(first.seed_simulator))
     packed = np.ascontiguousarray(np.packbits(bits.T, axis=1, bitorder="little"))
     distinct, inverse = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True)
-    names = np.array(
-        [hex(int.from_bytes(row.tobytes(), "little")) for row in distinct], dtype=object
-    )
-    for experiment, shots in zip(
-        experiments, np.split(names[inverse], len(experiments)), strict=True
-    ):
+    names = np.array([hex(int.from_bytes(row.tobytes(), "little")) for row in distinct], object)
+    by_experiment = np.split(names[inverse], len(experiments))
+    for experiment, shots in zip(experiments, by_experiment, strict=True):
         experiment.data.counts = dict(Counter(shots.tolist()))
         if has_memory:
             experiment.data.memory = shots.tolist()

@@ -53,9 +53,8 @@ class SnapshotNoise(DeviceNoise):
         if excess > 0 and isinstance(self.target.operation_from_name(name), Gate):
             strength = min(size * excess / (size * fidelity - 1), size**2 / (size**2 - 1))
             identity = np.eye(size).ravel()
-            mixing = (1 - strength) * np.eye(size**2) + strength * np.outer(
-                identity, identity
-            ) / size
+            mixed = strength * np.outer(identity, identity) / size
+            mixing = (1 - strength) * np.eye(size**2) + mixed
             channel = SuperOp(mixing).compose(channel)
         return _as_error(channel)
 

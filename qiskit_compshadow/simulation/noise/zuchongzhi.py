@@ -162,14 +162,14 @@ class FakeZuchongzhi21(NoisySimulator):
             **options: Those of `AerSimulator`.
         """
         errors = _readout_errors()
-        for name, value, most in (
+        for name, value, limit in (
             ("gate_scale", gate_scale, 15 / 16 / _PAULI_ERRORS[2]),
             ("idle_scale", idle_scale, 1e6),
             ("readout_scale", readout_scale, 1 / max(map(max, errors))),
             ("crosstalk", crosstalk, 1 / max(readout_scale, 1)),
         ):
-            if not 0 <= value <= most:
-                raise ValueError(f"{name} is {value}; give a number from 0 to {most:.4g}.")
+            if not 0 <= value <= limit:
+                raise ValueError(f"{name} is {value}; give a number from 0 to {limit:.4g}.")
         joint = check_matrices(readout_matrices or {}, _QUBITS)
         flips = [flip_matrix(zero * readout_scale, one * readout_scale) for zero, one in errors]
         readout = Readout(flips, _couplers(), crosstalk * readout_scale, joint)

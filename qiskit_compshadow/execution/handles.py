@@ -1,4 +1,4 @@
-"""A job at IBM, with Runtime's many errors sorted by what can be done about them."""
+"""A sampler's job. At IBM, Runtime's many errors are sorted by what can be done about them."""
 
 from __future__ import annotations
 
@@ -39,32 +39,48 @@ def _http_code(error: BaseException) -> int | None:
     return getattr(error, "status_code", None) or getattr(wrapped, "status_code", None)
 
 
-class IBMJobHandle:
-    """One of Runtime's jobs."""
+class PrimitiveJobHandle:
+    """The job of a sampler primitive."""
 
-    def __init__(self, job: Any) -> None:
-        self._job = job
+    def __init__(self, job: Any, leading: int = 0) -> None:
+        """The first `leading` pubs are not the run's, and their bits are dropped."""
+        self._job, self._leading = job, leading
 
     def job_id(self) -> str:
-        """Its name at IBM."""
+        """Its name."""
         return self._job.job_id()
 
     def status(self) -> str:
         """The name of a `JobStatus`."""
-        with sorted_errors(self.job_id()):
-            status = self._job.status()
+        status = self._job.status()
         return getattr(status, "name", status)
 
     def cancel(self) -> bool:
         """Stop it, and say whether that was still possible."""
-        from qiskit_ibm_runtime import RuntimeInvalidStateError
-
         try:
-            with sorted_errors(self.job_id()):
-                self._job.cancel()
-        except RuntimeInvalidStateError:  # It has just ended.
-            return False
-        return True
+            return self._job.cancel() is not False
+        except Exception as error:
+            if is_instance(error, RUNTIME, "RuntimeInvalidStateError"):  # It has just ended.
+                return False
+            raise
+
+    def bits(self) -> list[Bytes]:
+        """Wait for the bits of each pub."""
+        return [result.data[REGISTER].array for result in self._job.result()][self._leading :]
+
+
+class IBMJobHandle(PrimitiveJobHandle):
+    """One of Runtime's jobs."""
+
+    def status(self) -> str:
+        """The name of a `JobStatus`."""
+        with sorted_errors(self.job_id()):
+            return super().status()
+
+    def cancel(self) -> bool:
+        """Stop it, and say whether that was still possible."""
+        with sorted_errors(self.job_id()):
+            return super().cancel()
 
     def bits(self) -> list[Bytes]:
         """Wait for the bits of each pub."""
