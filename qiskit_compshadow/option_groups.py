@@ -1,7 +1,5 @@
 """The nested groups of options, which have Runtime's names."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager

@@ -5,8 +5,6 @@
 `run_pubs` is that whole path. Its job calls `estimate_values` once the bits are back.
 """
 
-from __future__ import annotations
-
 import uuid
 from collections.abc import Sequence
 from functools import partial

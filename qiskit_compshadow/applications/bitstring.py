@@ -1,7 +1,5 @@
 """The population of one bitstring, from a sample of the shadows."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from collections.abc import Sequence

@@ -6,8 +6,6 @@ Whenever one of those turns out to be a Clifford followed by one-qubit gates, th
 out of it. The circuit is Clifford if nothing is left at its end.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 

@@ -1,7 +1,5 @@
 """Local density, through one probe qubit if need be."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import Literal
 

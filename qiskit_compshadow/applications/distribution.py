@@ -1,7 +1,5 @@
 """Every population, from every shadow."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Second-order Renyi entropy and mutual information, in bits."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass

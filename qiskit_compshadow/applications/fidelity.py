@@ -9,8 +9,6 @@ they are a sizeable part of the group, as for GHZ, the two kinds are sampled apa
 first run falls short of the precision, a second is sized from it.
 """
 
-from __future__ import annotations
-
 import math
 from itertools import pairwise
 from random import Random

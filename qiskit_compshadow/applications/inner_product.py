@@ -1,7 +1,5 @@
 """The paper's inner-product estimation, and its two samplers (Algorithms 1 to 3)."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from random import Random

@@ -1,7 +1,5 @@
 """Sending a state through a channel that loses qubits."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from numbers import Integral, Real

@@ -5,8 +5,6 @@ of its weight, reads a uniformly random Pauli. On k qubits the purity is the sum
 squared expectations, over 2**k.
 """
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from collections.abc import Sequence

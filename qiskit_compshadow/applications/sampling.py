@@ -1,7 +1,5 @@
 """Sums over more shadows than can be measured, from a uniform sample of them."""
 
-from __future__ import annotations
-
 from random import Random
 
 import numpy as np

@@ -5,8 +5,6 @@ A stabilizer is therefore named by a bit mask, and multiplying two is an exclusi
 masks. Subgroups, such as that which leaves some qubits alone, are found by Gaussian elimination.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import reduce
 from operator import xor

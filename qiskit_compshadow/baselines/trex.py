@@ -1,7 +1,5 @@
 """Twirled readout error extinction (TREX), written apart from the estimator as a check on it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 
 import numpy as np

@@ -5,8 +5,6 @@ s. Solving the transposed system gives the same value as w . p, where w is what 
 it, and so gives its variance too. That of the calibration is taken to first order.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 
 import numpy as np

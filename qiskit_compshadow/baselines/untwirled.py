@@ -1,7 +1,5 @@
 """Methods that measure every qubit of a term as it is, and may then correct the counts."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

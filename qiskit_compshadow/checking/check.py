@@ -1,7 +1,5 @@
 """Prices a check, asks, sends it and writes its report."""
 
-from __future__ import annotations
-
 import os
 import warnings
 from collections.abc import Sequence

@@ -5,8 +5,6 @@ read directly and compressed, and then once more each way with every qubit turne
 four runs has calibrations of its own.
 """
 
-from __future__ import annotations
-
 import heapq
 import math
 from collections.abc import Sequence

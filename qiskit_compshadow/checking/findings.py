@@ -1,7 +1,5 @@
 """What a check has measured, beside what the device had reported."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The plot of a check."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

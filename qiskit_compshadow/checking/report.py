@@ -1,7 +1,5 @@
 """What a check returns and writes. Nothing in it comes from the user's account."""
 
-from __future__ import annotations
-
 import json
 import textwrap
 from dataclasses import asdict, dataclass

@@ -4,8 +4,6 @@ An assumption fails only if the finding is past its limit by several stds. So fe
 lenient check, and each verdict gives its figure with a std.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Literal, NamedTuple

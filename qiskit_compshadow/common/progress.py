@@ -1,7 +1,5 @@
 """How long work reports its progress, and the bar that shows it."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Callable, Iterable
 from typing import Any

@@ -1,7 +1,5 @@
 """Calibrations, and their store. The shots of any auxiliary measurement are kept as one."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass
 from threading import Lock

@@ -1,7 +1,5 @@
 """What is needed to turn a run's bits into its result."""
 
-from __future__ import annotations
-
 import time
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence

@@ -1,7 +1,5 @@
 """Puts a run's estimates into the result that the user gets."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cache
 from typing import Any

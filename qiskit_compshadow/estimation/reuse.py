@@ -1,7 +1,5 @@
 """Decides which stored calibrations a run may use in place of new ones."""
 
-from __future__ import annotations
-
 import time
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self

@@ -1,7 +1,5 @@
 """Means and variances of parities over twirled shots."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache

@@ -4,8 +4,6 @@ An outcome that has not varied may still be one that varies. And a twirl of one 
 error that is the same in every shot.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.sparse import csr_array
 

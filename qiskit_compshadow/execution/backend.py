@@ -1,7 +1,5 @@
 """Runs circuits on any backend that is neither IBM's nor Aer."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress

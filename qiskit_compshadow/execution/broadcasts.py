@@ -4,8 +4,6 @@ A condition needs a broadcast of the bits that it tests, unless the same ones we
 have not been written since. The controller has room for only so many in one job.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 
 from qiskit.circuit import ClassicalRegister, Clbit, ForLoopOp, Instruction, QuantumCircuit

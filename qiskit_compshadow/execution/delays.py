@@ -4,8 +4,6 @@ QPY reads every fixed delay back as so many dt, whatever its unit was, and it ca
 that is swept.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 from qiskit.circuit import CircuitInstruction, Delay, Instruction, QuantumCircuit

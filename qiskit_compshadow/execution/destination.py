@@ -1,7 +1,5 @@
 """Chooses the runner for what the user gave the estimator."""
 
-from __future__ import annotations
-
 from copy import copy, deepcopy
 from typing import Any
 

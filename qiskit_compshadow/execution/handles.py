@@ -1,7 +1,5 @@
 """A sampler's job. At IBM, Runtime's many errors are sorted by what can be done about them."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any

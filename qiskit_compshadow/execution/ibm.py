@@ -1,7 +1,5 @@
 """Runs circuits on IBM's hardware."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from contextvars import Context

@@ -1,7 +1,5 @@
 """IBM's limits and timing, for a device or for a simulator that stands in for one."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

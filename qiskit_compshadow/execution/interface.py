@@ -1,7 +1,5 @@
 """What every way of running circuits has in common: circuits go in, and bits come out."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple, Protocol

@@ -1,7 +1,5 @@
 """Turns a job's ranges of parameter sets into sampler pubs, and the bits of jobs into circuits'."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import groupby

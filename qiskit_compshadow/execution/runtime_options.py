@@ -1,7 +1,5 @@
 """What the options of Runtime's Samplers mean for a run, on hardware and in local mode."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from copy import copy, deepcopy
 from dataclasses import asdict

@@ -1,7 +1,5 @@
 """Runs circuits through a sampler primitive that does not lead to IBM."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from copy import copy, deepcopy

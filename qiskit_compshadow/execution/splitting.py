@@ -6,8 +6,6 @@ slow drift reaches both alike. The share is some of their parameter sets, or whe
 and long, some of the shots of every set.
 """
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise

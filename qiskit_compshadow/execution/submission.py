@@ -5,8 +5,6 @@ and is looked up by that tag before it is sent again. A service that does not an
 failed: only its word that a job failed, or is gone, makes that job missing.
 """
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future

@@ -4,8 +4,6 @@ A request to a service can hang, and so can another provider's job. Each such ca
 thread of its own, which the caller may stop waiting for, and may come back to.
 """
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait

@@ -4,8 +4,6 @@ An experiment is a module with `compute(study)`, which returns data that suits J
 which returns a figure, and optionally `tabulate(data)`, which returns text.
 """
 
-from __future__ import annotations
-
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor

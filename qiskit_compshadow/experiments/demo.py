@@ -1,7 +1,5 @@
 """`compshadow demo`."""
 
-from __future__ import annotations
-
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp, Statevector

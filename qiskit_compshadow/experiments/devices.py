@@ -1,7 +1,5 @@
 """The simulated devices, and the qubits that the workloads use on them."""
 
-from __future__ import annotations
-
 import heapq
 import re
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """What the experiments' plots share."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

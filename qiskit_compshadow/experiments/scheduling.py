@@ -4,8 +4,6 @@ A snapshot's qubits decay only in delays. On hardware they decay whenever they w
 gates make those waits longer. So this sampler schedules whatever it is sent, as late as possible.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from concurrent.futures import Future
 from typing import Any

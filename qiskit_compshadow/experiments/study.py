@@ -1,7 +1,5 @@
 """Runs an experiment's tasks on an executor, with their own seeds and a journal to resume from."""
 
-from __future__ import annotations
-
 import json
 import warnings
 from collections import defaultdict

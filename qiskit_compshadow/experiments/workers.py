@@ -1,7 +1,5 @@
 """The executors that repeats run on."""
 
-from __future__ import annotations
-
 import os
 import signal
 from collections.abc import Iterator

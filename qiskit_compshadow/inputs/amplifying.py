@@ -9,8 +9,6 @@ feels. Layers are folded whole: Runtime's twirl and a scheduler both add noise f
 layer that is partly folded takes as long as one that is all folded.
 """
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from itertools import product

@@ -5,8 +5,6 @@ and after the gate reverses its angle. So any `rzz` becomes five gates whose ang
 for each binding.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from qiskit.circuit import ParameterVector, QuantumCircuit
 

@@ -5,8 +5,6 @@ model it may add other noise than G's: the inverse can have another error, or no
 that does not commute with G acts differently between the two. There the error itself is repeated.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any

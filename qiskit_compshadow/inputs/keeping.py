@@ -5,8 +5,6 @@ label, and the noise would go with them. So each gate that needs no translation 
 stand-in that the transpiler can place but cannot see into, and is swapped back afterwards.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from copy import deepcopy
 from functools import cache

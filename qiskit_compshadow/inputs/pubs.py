@@ -1,7 +1,5 @@
 """Estimator pubs, checked and copied."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from copy import deepcopy

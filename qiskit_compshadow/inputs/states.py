@@ -1,7 +1,5 @@
 """The user's circuits, made ready for a device."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any

@@ -1,7 +1,5 @@
 """Splits pubs into observable sweeps: sets of terms to be measured at a set of bindings."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """Transpiles a circuit that is not native, for the qubits that will be observed."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from itertools import pairwise
 

@@ -7,8 +7,6 @@ plan is held against direct readout only once both are complete.
 Cost is shots times variance, and so the shots for a fixed std.
 """
 
-from __future__ import annotations
-
 from collections import Counter
 from itertools import chain
 

@@ -1,7 +1,5 @@
 """The job file."""
 
-from __future__ import annotations
-
 import json
 import math
 import os

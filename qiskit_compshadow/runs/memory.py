@@ -1,7 +1,5 @@
 """What an estimator keeps from one run to the next."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from threading import RLock
 

@@ -4,8 +4,6 @@ A circuit is a state followed by a tail, so its load is the sum of theirs. Each 
 is gone through once, however many circuits start with it, and each tail once for good.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cache, partial
 from typing import NamedTuple

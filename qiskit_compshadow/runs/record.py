@@ -1,7 +1,5 @@
 """The state of a run: what was to be sent, what was sent, and what has come back."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from typing import Any
 

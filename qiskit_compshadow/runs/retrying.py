@@ -1,7 +1,5 @@
 """Sends again the parts of a run that have no data."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..options import CompShadowOptions

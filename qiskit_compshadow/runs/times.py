@@ -1,7 +1,5 @@
 """How far apart in time a run's data and its calibrations really were, by the service's clock."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from datetime import UTC, datetime
 from typing import NamedTuple

@@ -5,8 +5,6 @@ falls short. The same parameter sets then get more shots, as further sampler job
 so the values are weighed, saved and retried just as they would have been.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -7,8 +7,6 @@ No library's worker will do. That of multiprocessing runs the user's script agai
 cannot start inside a pool, holds up an exit after Ctrl-C, and outlives a parent that is killed.
 """
 
-from __future__ import annotations
-
 import os
 import pickle
 import subprocess

@@ -6,8 +6,6 @@ bind. It also crashes on some multiplexers, which are therefore written out. And
 errors when a call changes its method from one circuit to the next.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Sequence, Set
 from dataclasses import replace
 from typing import Any

@@ -8,8 +8,6 @@ The times are of one ordinary core. They are never measured, so that a seed alwa
 the same calls.
 """
 
-from __future__ import annotations
-
 import math
 import sys
 from contextlib import suppress

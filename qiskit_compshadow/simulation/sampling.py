@@ -4,8 +4,6 @@ Narrow circuits go to the dense simulator, where it is quicker. The rest go to A
 are short enough to leave the user in control.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial

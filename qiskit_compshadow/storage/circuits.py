@@ -4,8 +4,6 @@ Only a part that is sent again needs them, so they are read only then. They are 
 oldest version of QPY that holds them, which the most releases of Qiskit can read.
 """
 
-from __future__ import annotations
-
 import io
 from collections.abc import Sequence
 from dataclasses import dataclass

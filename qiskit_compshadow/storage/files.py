@@ -1,7 +1,5 @@
 """Reads and writes the package's files: JSON with a format name, a version and a checksum."""
 
-from __future__ import annotations
-
 import codecs
 import json
 import os

@@ -1,7 +1,5 @@
 """The pieces that saved files are made of."""
 
-from __future__ import annotations
-
 import base64
 import math
 import zlib

@@ -1,7 +1,5 @@
 """The transpiler pass."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal

@@ -5,8 +5,6 @@ treat the axes alike, as depolarising does, and as relaxation does in the middle
 flip after each pulse does not, and no measurement on |0> can tell by how much.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Writes a tail in a device's own gates, with its own timing."""
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Collection

@@ -1,7 +1,5 @@
 """The estimator's circuits: a state, one layer for basis and twirl, a tail, measurements."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Sequence
 from functools import cache
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Turns a plan into circuits and their parameter sets, and undoes the twirl in their bits."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cache, partial
 

@@ -1,7 +1,5 @@
 """The error of every method at equal total shots."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from copy import copy
 from itertools import islice

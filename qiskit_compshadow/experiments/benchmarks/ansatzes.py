@@ -1,7 +1,5 @@
 """The energies of ordinary ansatzes, as a user would hand them to an estimator."""
 
-from __future__ import annotations
-
 from itertools import product
 
 from qiskit import QuantumCircuit

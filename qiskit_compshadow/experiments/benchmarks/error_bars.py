@@ -1,7 +1,5 @@
 """Whether `stds` matches the scatter of repeated runs, on Aer."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The fidelity of wide GHZ and graph states, and its shots beside those of direct readout."""
 
-from __future__ import annotations
-
 from copy import copy
 from typing import Any
 

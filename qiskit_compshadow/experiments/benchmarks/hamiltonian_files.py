@@ -1,7 +1,5 @@
 """Reads a user's Hamiltonian from JSON or text. docs/hamiltonians.md lists the forms."""
 
-from __future__ import annotations
-
 import json
 import re
 import unicodedata

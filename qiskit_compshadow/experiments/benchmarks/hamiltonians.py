@@ -1,7 +1,5 @@
 """The shots that a Hamiltonian's energy needs, beside Runtime's grouping with TREX, and mthree."""
 
-from __future__ import annotations
-
 from functools import lru_cache, partial
 from itertools import islice
 from typing import Any, cast

@@ -5,8 +5,6 @@ is a sum of E_pq and of products of two of them. Each E_pq is written in Paulis 
 encoding, with the spin-up orbitals on the first half of the qubits, and Qiskit multiplies them out.
 """
 
-from __future__ import annotations
-
 from functools import cache
 from itertools import combinations_with_replacement
 from typing import Any

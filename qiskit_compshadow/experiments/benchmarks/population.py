@@ -1,7 +1,5 @@
 """One population of a wide GHZ state, on Aer's noiseless stabilizer simulator."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Wide parities on qubits that sometimes start in |1>, with those errors measured and ignored."""
 
-from __future__ import annotations
-
 from itertools import islice
 from typing import Any
 

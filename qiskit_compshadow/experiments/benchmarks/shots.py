@@ -1,7 +1,5 @@
 """The shots that a wide parity needs, beside those of a perfect TREX."""
 
-from __future__ import annotations
-
 from itertools import islice
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Wall time beside BackendEstimatorV2, and how it grows. Each case runs alone, in a new process."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Iterable
 from itertools import pairwise

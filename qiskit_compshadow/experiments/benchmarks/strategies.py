@@ -1,7 +1,5 @@
 """The plans of "auto" and of "direct" for large molecules, as they would be sent."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A VQE loop on a fake backend, beside the same loop with BackendEstimatorV2."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The whole error against the ideal value, with noisy gates, waits, preparation and readout."""
 
-from __future__ import annotations
-
 from copy import copy
 from functools import cache, partial
 from itertools import islice, pairwise

@@ -1,7 +1,5 @@
 """The states and observables of the benchmark. Every state is a stabilizer state."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import combinations, pairwise

@@ -1,7 +1,5 @@
 """The four methods by size, shots and noise, with the balanced twirl as a fifth."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

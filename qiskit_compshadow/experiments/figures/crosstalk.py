@@ -1,7 +1,5 @@
 """The methods against the strength of readout crosstalk, which the paper does not publish."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Compression of depth 1 beside full compression, under readout that is correlated in pairs."""
 
-from __future__ import annotations
-
 from functools import cache
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Entanglement in a six-qubit long-range XY model, from the Neel state and without noise."""
 
-from __future__ import annotations
-
 from functools import cache
 from itertools import combinations
 from typing import Any

@@ -1,7 +1,5 @@
 """The parity of GHZ states that are sent through a lossy channel, with no other noise."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The joint readout matrices of the Zuchongzhi model. They are synthetic."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The error against the number of copies, without noise: compression costs no extra copies."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

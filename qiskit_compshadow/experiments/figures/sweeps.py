@@ -1,7 +1,5 @@
 """The errors by the number of twirl instances, and by the iterations of unfolding."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

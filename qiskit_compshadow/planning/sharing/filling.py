@@ -7,8 +7,6 @@ add up to more than a shot gains elsewhere. Shots are then divided afresh, and a
 This is column generation, with a greedy search for the columns.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from itertools import compress

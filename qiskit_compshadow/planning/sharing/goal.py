@@ -1,7 +1,5 @@
 """The observables of a sweep, and the precision that is wanted of each."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.sparse import csr_array
 

@@ -4,8 +4,6 @@ A setting is a tail with a basis for each of its qubits. If the tail is a forest
 every term that has those bases and is made of whole trees, whichever term it was first meant for.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property

@@ -5,8 +5,6 @@ make a superposition, each qubit is just a bit, and all the shots can be followe
 One `sx` on a qubit makes none that could interfere, and is the toss of a coin.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

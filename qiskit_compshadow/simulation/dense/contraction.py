@@ -7,8 +7,6 @@ Parameter sets that have agreed in every step so far share one copy of the state
 So a state is prepared once for all its twirls, and the twirls part only as the state gets small.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple

@@ -4,8 +4,6 @@ The list is what Aer would apply. Whatever it cannot hold raises `UnsupportedErr
 Aer itself.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 

@@ -5,8 +5,6 @@ Parameter sets with the same axis then have the same outcomes, and those with th
 them flipped. So one set is simulated in place of all those on its axis.
 """
 
-from __future__ import annotations
-
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 

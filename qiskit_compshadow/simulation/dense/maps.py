@@ -5,8 +5,6 @@ numbers, the expectations of I, X, Y and Z. A measurement gives an axis of its 2
 belongs to a wire: qubit q is wire q, and classical bit b is wire -1 - b.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple

@@ -4,8 +4,6 @@ The head, which prepares the user's state, is simulated once for each binding. E
 then takes that state to the probabilities of its outcomes, and the shots are drawn from those.
 """
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence

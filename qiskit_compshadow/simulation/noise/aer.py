@@ -1,7 +1,5 @@
 """Helpers for any backend that runs on Aer. None of them imports it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from copy import copy
 from inspect import ismethod

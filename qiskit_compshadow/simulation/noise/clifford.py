@@ -3,8 +3,6 @@
 Each error of the device is replaced by its Pauli twirl. Readout stays asymmetric and correlated.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from concurrent.futures import Future
 from functools import cache

@@ -4,8 +4,6 @@ A stored calibration is reused only under the noise that it was taken with. Save
 of what these functions give, so their form must not change for noise that they already tell apart.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection, Hashable
 from typing import Any
 

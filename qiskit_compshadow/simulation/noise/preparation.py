@@ -5,8 +5,6 @@ reports includes those of preparation. A model can therefore move a share of the
 from the readout to the start of the circuit, and still report the same.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real

@@ -4,8 +4,6 @@ Aer drops a `ReadoutError` on several qubits without a word, so correlations are
 Every matrix is indexed [read, true], with its first qubit as the lowest bit.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any

@@ -5,8 +5,6 @@ qubit that ended in |1> is reset less well. Here a shot follows one of the same 
 random from its parameter sets, and each qubit remembers on its own.
 """
 
-from __future__ import annotations
-
 from qiskit import ClassicalRegister, QuantumCircuit
 from qiskit_aer import AerSimulator
 

@@ -1,7 +1,5 @@
 """An AerSimulator for a `DeviceNoise`, which builds only the noise that each call needs."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice

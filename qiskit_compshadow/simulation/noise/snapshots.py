@@ -5,8 +5,6 @@ Where a snapshot gives `measure` a duration, that model lets the qubit decay for
 is read. The reported readout error counts that decay already.
 """
 
-from __future__ import annotations
-
 from functools import reduce
 from typing import Any
 
