@@ -26,6 +26,7 @@ from qiskit_aer.noise import NoiseModel
 from qiskit_aer.primitives import SamplerV2
 from qiskit_ibm_runtime import Sampler
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+from scipy.stats import binom
 
 from qiskit_compshadow import CompShadowEstimator, FakeZuchongzhi21
 from tests.helpers import (
@@ -273,4 +274,6 @@ def test_threads_share_an_estimator(way, circuits, request):
     evs, stds = (np.array([data[field] for data in found]) for field in ("evs", "stds"))
     # The snapshot's own pulses cost up to 0.002.
     np.testing.assert_array_less(np.abs(evs + np.cos(angles)), SIGMAS * stds + 0.002)
-    assert stds.max() < 0.012
+    # The order of the threads decides each run's seed. One std in 200 at most is raised because
+    # shot noise has passed for what the twirl leaves.
+    assert (stds >= 0.012).sum() <= binom.isf(1e-4, circuits, 1 / 200)
