@@ -1,13 +1,11 @@
 """The primitive."""
 
-from __future__ import annotations
-
 import os
 import time
 from collections.abc import Iterable, Mapping
 from copy import copy
 from dataclasses import replace
-from typing import Any, Never
+from typing import Any, Never, Self
 
 import numpy as np
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
@@ -126,7 +124,7 @@ class CompShadowEstimator(BaseEstimatorV2):
         _refuse_keywords(unknown)
         return plan_pubs(parse_pubs(pubs, precision), self._in_effect(), self._memory)
 
-    def with_options(self, **changes: Any) -> CompShadowEstimator:
+    def with_options(self, **changes: Any) -> Self:
         """An estimator that shares this one's backend and calibrations, with options changed.
 
         Unless the seed is among the changes, its random numbers branch off from this one's.

@@ -18,6 +18,7 @@ from .estimation.feedback import run_feedback
 from .estimation.recipe import write_recipe
 from .estimation.results import ResultBuilder
 from .estimation.samples import CircuitOutcomes
+from .estimation.values import RunEstimates
 from .execution.aer import AerRunner
 from .inputs.pubs import ParsedPub
 from .inputs.sweeps import make_sweeps
@@ -110,7 +111,7 @@ def estimate_values(
         CircuitOutcomes(circuit.untwirl(twirled_bits), circuit.random)
         for circuit, twirled_bits in zip(record.circuits, bits, strict=True)
     ]
-    return ResultBuilder(record.recipe, outcomes, KINDS, progress)
+    return ResultBuilder(RunEstimates(record.recipe, outcomes, KINDS, progress))
 
 
 def plan_pubs(

@@ -1,10 +1,8 @@
 """Runtime's own Estimator, in local mode."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -29,7 +27,7 @@ class _Relay(AerSimulator):
         super().__init__(method="stabilizer")
         self._sampler, self._qubits, self.spent = sampler, qubits, 0
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> _Relay:
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
 
     def run(self, circuits: Any, parameter_binds: Any = None, **options: Any) -> Any:

@@ -1,10 +1,8 @@
 """Parity forests: CNOT networks that fold the parity of many qubits onto a few."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from .tail import Tail, TailGate
 
@@ -25,7 +23,7 @@ class Tree(NamedTuple):
     depth: int
 
     @classmethod
-    def lone(cls, qubit: int) -> Tree:
+    def lone(cls, qubit: int) -> Self:
         """The tree that reads one qubit where it is."""
         return cls(qubit, (), (qubit,), (qubit,), 0)
 
@@ -44,12 +42,12 @@ class Forest(Tail):
         self.support = tuple(sorted(qubit for tree in self.trees for qubit in tree.support))
 
     @classmethod
-    def direct(cls, qubits: Iterable[int]) -> Forest:
+    def direct(cls, qubits: Iterable[int]) -> Self:
         """The forest that measures each qubit where it is."""
         return cls(map(Tree.lone, qubits))
 
     @classmethod
-    def from_parents(cls, parents: Mapping[int, int | None], support: Collection[int]) -> Forest:
+    def from_parents(cls, parents: Mapping[int, int | None], support: Collection[int]) -> Self:
         """The shallowest order of gates that folds `support` along the given edges.
 
         Args:

@@ -1,6 +1,5 @@
 """Puts a run's estimates into the result that the user gets."""
 
-from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
@@ -9,10 +8,8 @@ from qiskit.primitives.containers import DataBin, PrimitiveResult, PubResult
 
 from ..common.arrays import Floats
 from ..exceptions import warn
-from .corrections import AuxiliaryKinds
 from .extrapolation import ExtrapolationOutcome, extrapolate
-from .recipe import EstimationRecipe, ExtrapolationRecipe
-from .samples import CircuitOutcomes
+from .recipe import ExtrapolationRecipe
 from .values import RunEstimates
 
 MAX_COVARIANCE_SIZE = 5000
@@ -23,22 +20,10 @@ PRECISION_SLACK = 1.2
 
 
 class ResultBuilder:
-    """The result of a finished run, and the covariance of its values.
+    """The result of a finished run, and the covariance of its values, from its `estimates`."""
 
-    Attributes:
-        samples: The outcomes of each circuit.
-        estimates: The values at each noise factor, and the sources of their variance.
-    """
-
-    def __init__(
-        self,
-        recipe: EstimationRecipe,
-        samples: Sequence[CircuitOutcomes],
-        kinds: AuxiliaryKinds,
-        progress: bool = False,
-    ) -> None:
-        self._recipe, self.samples = recipe, samples
-        self.estimates = RunEstimates(recipe, samples, kinds, progress)
+    def __init__(self, estimates: RunEstimates) -> None:
+        self.estimates, self._recipe, self.samples = estimates, estimates.recipe, estimates.samples
         self._extrapolated = cache(self._extrapolate)
 
     def result(self) -> PrimitiveResult:

@@ -99,7 +99,7 @@ class RunEstimates:
         kinds: AuxiliaryKinds,
         progress: bool = False,
     ) -> None:
-        self._recipe, self._samples, self._progress = recipe, samples, progress
+        self.recipe, self.samples, self._progress = recipe, samples, progress
         self._auxiliary = [
             samples[source.circuit] if isinstance(source, PendingCalibration) else source.samples
             for source in recipe.calibrations
@@ -127,7 +127,7 @@ class RunEstimates:
         ones = dict.fromkeys((label for part in pub.contributions for label in part.labels), 1.0)
         kinds: list[type[Correction]] = [self._of_tails, *map(type, self.corrections.values())]
         factors = {kind.factors_name: dict(ones) for kind in dict.fromkeys(kinds)}
-        for part in sorted(pub.contributions, key=lambda part: self._samples[part.circuit].shots):
+        for part in sorted(pub.contributions, key=lambda part: self.samples[part.circuit].shots):
             products: defaultdict[str, Floats] = defaultdict(lambda: np.ones(1))
             for index, (shown, _, _) in self._factors(part).items():
                 name = self.corrections[index].factors_name
@@ -140,23 +140,23 @@ class RunEstimates:
         """The covariance of the cells of pub `index`."""
         parts = self.parts(index)
         total = np.diag(parts.rare_outcomes)
-        for part in self._recipe.pubs[index].contributions:
+        for part in self.recipe.pubs[index].contributions:
             weights = self._weights(part, parts.scale)
             remainders = self._twirl_remainders(part, weights)
             for binding, (cells, left) in enumerate(zip(part.cells, remainders, strict=True)):
-                shown = self._samples[part.circuit].covariance(binding, part.masks, weights)
+                shown = self.samples[part.circuit].covariance(binding, part.masks, weights)
                 total[np.ix_(cells, cells)] += shown + left @ left.T
         for source, (cells, slopes, *_) in parts.calibrations.items():
             total[np.ix_(cells, cells)] += self.corrections[source].covariance(slopes)
         return total * parts.scale * parts.scale[:, None]
 
     def _estimate(self, index: int) -> PubEstimates:
-        pub = self._recipe.pubs[index]
+        pub = self.recipe.pubs[index]
         scale = _scale(pub)
         values, raw, variance, shot_noise, data_surprise = np.zeros((5, len(scale)))
         addends = defaultdict(list)
         for part in progress_bar("Estimating", self._progress, pub.contributions):
-            samples, weights = self._samples[part.circuit], self._weights(part, scale)
+            samples, weights = self.samples[part.circuit], self._weights(part, scale)
             means, from_repeats, from_shots = samples.measure(part.masks, weights)
             gains = math.prod(factors.gain for factors in self._factors(part).values())
             values[part.cells] += (part.weights @ (means * gains).T).T
@@ -176,7 +176,7 @@ class RunEstimates:
         return PubEstimates(values, raw, scale, variance, shot_noise, rare_outcomes, calibrations)
 
     def _factors_by_source(self, part: CircuitContribution) -> dict[int, TermFactors]:
-        return {i: self.corrections[i].factors(part) for i in self._recipe.sources(part)}
+        return {i: self.corrections[i].factors(part) for i in self.recipe.sources(part)}
 
     def _weights(self, part: CircuitContribution, scale: Floats) -> csr_array:
         """How each of a circuit's observables moves with each mean, in the observable's unit."""
@@ -187,7 +187,7 @@ class RunEstimates:
         return with_entries(weights, entries)
 
     def _twirl_remainders(self, part: CircuitContribution, weights: csr_array) -> Floats:
-        samples = self._samples[part.circuit]
+        samples = self.samples[part.circuit]
         if part.calibration is None or not samples.sparse:
             return np.zeros((*part.cells.shape, 0))
         asymmetries = self._asymmetries(part.calibration, len(part.roots))
@@ -214,7 +214,7 @@ class RunEstimates:
         return sum((moved**2 for moved in largest.values()), np.zeros(size))
 
     def _across_noise_factors(self, index: int) -> Floats:
-        parts, count = self.parts(index), self._recipe.pubs[index].noise_factors
+        parts, count = self.parts(index), self.recipe.pubs[index].noise_factors
         size = len(parts.values) // count
         independent = parts.data_variance + parts.rare_outcomes
         total = independent.reshape(size, count, 1) * np.eye(count)

@@ -17,6 +17,7 @@ from qiskit_compshadow.common.arrays import make_masks, pack_bits
 from qiskit_compshadow.estimation.results import ResultBuilder
 from qiskit_compshadow.estimation.samples import CircuitOutcomes
 from qiskit_compshadow.estimation.unseen import surprise_of_sums
+from qiskit_compshadow.estimation.values import RunEstimates
 from tests.helpers import assert_agrees, circuit_of, flipped, make_estimator, noisy_aer
 
 RESAMPLES = 400
@@ -49,7 +50,9 @@ def test_the_covariance_is_that_of_resampled_shots(level, rng):
     job = estimator.run([(circuit_of(2, ("x", 1), ("cz", 0, 1)), observables)])
     recipe, samples = job._record.recipe, job._finish(None).samples
     results = (
-        ResultBuilder(recipe, [resampled(own, rng) for own in samples], KINDS).result()
+        ResultBuilder(
+            RunEstimates(recipe, [resampled(own, rng) for own in samples], KINDS)
+        ).result()
         for _ in range(RESAMPLES)
     )
     values = np.array([result[0].data.evs for result in results])

@@ -5,11 +5,9 @@ Each term in turn goes into the first circuit that can take it. Sets of circuits
 bits of an integer, which keeps that search close to linear in the number of terms.
 """
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from ...compression.forest import Tree
 from ...inputs.observables import PauliString
@@ -27,7 +25,7 @@ class QubitClaims(NamedTuple):
     claims: list[tuple[int, Tree, int]]
 
     @classmethod
-    def of(cls, term: PauliString, trees: tuple[Tree, ...]) -> QubitClaims:
+    def of(cls, term: PauliString, trees: tuple[Tree, ...]) -> Self:
         """The reading of `term` by these trees."""
         bases = dict(zip(term.qubits, term.bases, strict=True))
         return cls(trees, [(q, tree, bases.get(q, 0)) for tree in trees for q in tree.qubits])

@@ -5,15 +5,13 @@ happens at a random time, so half of it shows in the same reading, and counts to
 readout error. The other half shows only in later readings.
 """
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 from copy import copy
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -117,7 +115,7 @@ class DeviceNoise(ABC):
             self._errors[key] = error
         return self._errors[key]
 
-    def after_own_shots(self, circuit: QuantumCircuit, values: Floats) -> DeviceNoise:
+    def after_own_shots(self, circuit: QuantumCircuit, values: Floats) -> Self:
         """This noise as a circuit meets it, when its shots with these values follow each other."""
         if not self.reset_memory:
             return self
