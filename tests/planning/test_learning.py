@@ -43,7 +43,8 @@ def nearly_classical():
 
 def learner(**options):
     backend = NoisySimulator("line", line_device(3, readout=0.01).noise)
-    return make_estimator(backend, calibration_max_age=0, **options)
+    # Every state must stay on the same qubits, or each would have a history of its own.
+    return make_estimator(backend, calibration_max_age=0, optimization_level=0, **options)
 
 
 def measure(estimator, circuit, precision=None):
