@@ -22,10 +22,10 @@ _DOUBLED_SETS_COST = 0.02
 _UNUSUAL_SETS_COST = 0.1
 """Of each doubling of the sets, and of sending more of them than Runtime's estimator would."""
 
-_SMALL_SETS_COST = {"term": 1.0, "observable": 0.15, "ceiling": 0.05, "budget": 0.5}
+_SMALL_SETS_COST = {"term": 1.0, "observable": 0.15, "budget": 0.5}
 """Of sets that are not full. At a term's precision such a run is tiny, and may as well be doubled.
-The precision of an observable may be coarse on purpose, and shots that the user has fixed should be
-kept to. Under a budget, full sets cost variance and no shots."""
+The precision of an observable may be coarse on purpose. Under a budget, full sets cost variance and
+no shots."""
 
 _OVER_CEILING_COST, _UNDER_CEILING_COST = 100, 10
 _EXACT_BONUS = 0.1
@@ -98,8 +98,7 @@ def size_for_demands(
     waste = table.share(np.where(table.ceiling, off_ceiling, surplus))
     given = table.ceiling & (table.shots == table.shots.round())  # Calibrations are seldom whole.
     waste -= _EXACT_BONUS * (surplus[:, given] == 0).all(axis=1)
-    purpose = "ceiling" if table.ceiling.any() else scope
-    cost = waste + _cost_of_sets(sizes, table.sets(blocks), usual_sets, purpose)
+    cost = waste + _cost_of_sets(sizes, table.sets(blocks), usual_sets, scope)
     return int(sizes[cost.argmin()])
 
 
