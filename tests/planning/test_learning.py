@@ -168,3 +168,28 @@ def test_sorted_shots_teach_the_same(sets, shots, rng):
     seen, means, variances, _ = CircuitOutcomes(bits, False).moments(make_masks([[0]], 1), False)
     assert seen < bits.size
     assert [*means, *variances] == pytest.approx([0.4, 0.84], abs=SIGMAS / seen**0.5)
+
+
+def test_a_short_run_of_a_new_state_outweighs_long_runs_of_the_old(rng):
+    estimator, (other, _) = learner(precision_scope="observable"), random_state(3, rng)
+    for _ in range(4):
+        measure(estimator, nearly_classical()[0], 0.005)
+    fresh = learner(precision_scope="observable")
+    for each in (estimator, fresh):
+        measure(each, other, 0.03)
+    assert measure(estimator, other, 0.03)[1] < 1.15 * measure(fresh, other, 0.03)[1]
+
+
+def test_small_values_leave_enough_calibration_for_large_ones():
+    estimator, pubs = learner(total_shots=10**5), [(circuit_of(1, ("sx", 0)), "Z")]
+    first = estimator.run([(QuantumCircuit(1), "Z")]).result()[0].data.stds
+    for _ in range(3):
+        estimator.run(pubs).result()
+    assert estimator.run([(QuantumCircuit(1), "Z")]).result()[0].data.stds < 1.5 * first
+
+
+def test_a_calibration_that_was_rounded_down_serves_the_same_run_again():
+    estimator = make_estimator(line_device(3), total_shots=300, adaptive=False)
+    pubs = [(QuantumCircuit(3), HAMILTONIAN)]
+    estimator.run(pubs).result()
+    assert estimator.plan(pubs).calibration_shots == 0

@@ -130,3 +130,17 @@ def test_overlap_beats_the_best_shots_for_disjoint_groups():
     disjoint = sum(np.linalg.norm(group.coeffs) for group in groups) ** 2
     assert plan.stds[0] ** 2 * plan.total_shots < 0.5 * disjoint
     assert sum(len(circuit.terms) for circuit in plan.circuits) > 2 * len(observable)
+
+
+def test_many_observables_beside_one_bad_readout():
+    terms, device = list(molecule("LiH").paulis[1:]), line_device(12, readout=[0.03] * 11 + [0.45])
+    plan = CompShadowEstimator(device).plan([(QuantumCircuit(12), terms)])
+    # It takes 3.3 million if the settings of observables that are ahead keep their shots, and
+    # more if only the 200 noisiest terms are tried with a forest.
+    assert plan.total_shots < 2.8e6
+
+
+def test_a_coarse_precision_of_an_observable_is_not_rounded_up_to_full_sets():
+    estimator = CompShadowEstimator(line_device(8), {"precision_scope": "observable"})
+    plan = estimator.plan([(QuantumCircuit(8), molecule("H2"))], precision=0.1)
+    assert plan.stds[0] == pytest.approx(0.1, rel=0.1)
