@@ -215,7 +215,7 @@ class PreparationCorrection(Correction):
 
     def factors(self, part: CircuitContribution) -> TermFactors:
         """The product of 1 - 2p over each term's qubits."""
-        acted_on = self._acted_on(part)
+        acted_on = part.acted_on(self.qubits)
         factors = np.exp(acted_on @ self._logs.values)
         # Noise in an exponent raises the mean of its exponential.
         unbiased = factors * np.exp(-(acted_on @ self._logs.variances) / 2)
@@ -223,7 +223,7 @@ class PreparationCorrection(Correction):
 
     def sensitivities(self, parts: Sequence[CircuitContribution]) -> csr_array:
         """1 where a term acts on a qubit."""
-        return csr_array(np.vstack([self._acted_on(part) for part in parts]))
+        return csr_array(np.vstack([part.acted_on(self.qubits) for part in parts]))
 
     def variances(self, slopes: csr_array) -> Floats:
         """The qubits are independent."""
@@ -260,13 +260,6 @@ class PreparationCorrection(Correction):
                 "stds."
             )
         return doubts
-
-    def _acted_on(self, part: CircuitContribution) -> Floats:
-        """Shape (terms, qubits): 1 where a term's parity in its calibration holds a qubit."""
-        by_root = np.zeros((len(part.roots), len(self.qubits)))
-        for root, support in enumerate(part.supports):
-            by_root[root, np.searchsorted(self.qubits, support)] = 1
-        return unpack_bits(part.masks, len(part.roots)) @ by_root % 2
 
 
 def _read_patterns(samples: CircuitOutcomes, qubits: Sequence[int]) -> tuple[_Estimates, ...]:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..common.arrays import Bytes, Floats, Indices
+from ..common.arrays import Bytes, Floats, Indices, unpack_bits
 from ..common.grouping import grouped
 from ..compression.tail import Tail
 from ..inputs.pubs import ParsedPub
@@ -50,6 +50,13 @@ class CircuitContribution:
     labels: tuple[str, ...]
     roots: tuple[int, ...]
     supports: tuple[tuple[int, ...], ...] = ()
+
+    def acted_on(self, qubits: Sequence[int]) -> Floats:
+        """Shape (terms, ascending `qubits`): 1 where a term's calibrated parity holds a qubit."""
+        by_root = np.zeros((len(self.roots), len(qubits)))
+        for root, support in enumerate(self.supports):
+            by_root[root, np.searchsorted(qubits, support)] = 1
+        return unpack_bits(self.masks, len(self.roots)) @ by_root % 2  # A qubit twice cancels.
 
 
 class ExtrapolationRecipe(NamedTuple):

@@ -147,7 +147,7 @@ class RunFitter:
 
     def _data_demands(self, shots: _Shots, calibrations: dict[Tail, float]) -> Iterator[ShotDemand]:
         for request, rows in zip(self._requests, self._rows, strict=True):
-            ceiling, total = request.fixed or bool(self._budget), float(shots.data[rows].sum())
+            at_most, total = request.fixed or bool(self._budget), float(shots.data[rows].sum())
             settings = request.allocation.coverage.settings
             for setting, wanted in zip(settings, shots.data[rows].tolist(), strict=True):
                 tail = setting.tail
@@ -155,7 +155,7 @@ class RunFitter:
                 twirl = choose_twirl(
                     wanted, wanted / total, len(tail.qubits), setting.design, self._options, shown
                 )
-                yield ShotDemand(wanted, request.bindings, ceiling, twirl)
+                yield ShotDemand(wanted, request.bindings, at_most, twirl)
 
     def _auxiliary_demands(self, shots: _Shots) -> Iterator[ShotDemand]:
         largest_sweep = max(float(shots.data[rows].sum()) for rows in self._rows)

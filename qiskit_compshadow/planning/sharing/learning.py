@@ -3,7 +3,7 @@
 The shots and the split come from the history alone, so they cannot bias the run that they weigh.
 
 But the state may change at any time. So shots are allotted for the learned variances plus some
-multiple, the caution, of an unknown state's. The search looks for the least caution at which an
+multiple, the caution, of an unknown state's. The search steers the caution down or up, until an
 unknown state would cost little more than in a first run. Cost is shots times variance.
 """
 
@@ -99,7 +99,7 @@ def adapt(
         coverage: The settings to choose among.
         start: Where the search starts.
         bindings: How many there are.
-        known_caution: That of a search whose result is `start`. One round may then be enough.
+        known_caution: That of a search whose result is `start`. It then needs fewer rounds.
     """
     goal = first.goal
     learned, unknown = history.model(goal, coverage), prior(goal, coverage, first.cap)
@@ -119,7 +119,7 @@ def adapt(
         calibration = np.sqrt(shares.priority @ calibration_variance / data_variance)
         calibration = np.maximum(calibration, _LEAST_CALIBRATION * usual_calibration)
         calibration = np.where(has_run, calibration, usual_calibration)
-        shots = bindings + math.sqrt(bindings) * calibration.sum()
+        shots = bindings + math.sqrt(bindings) * calibration.sum()  # The data shares add up to 1.
         cost_if_unknown = shots * unknown.variances(split, shares.settings).max()
         excess = math.log(cost_if_unknown / allowed_cost + TINY)
         if done >= least_rounds and excess < _TOLERANCE:
@@ -144,20 +144,20 @@ def adapt(
 
 
 def _at_unit_precision(
-    shares: LearnedAllocation, first: UnroundedAllocation, bindings: int
+    learned: LearnedAllocation, first: UnroundedAllocation, bindings: int
 ) -> LearnedAllocation:
     """Scale an allocation of one data shot to a precision of 1."""
     leniency = 1.0
-    if shares.goal.whole:
-        variances = shares.variances(shares.data, math.sqrt(bindings) * shares.calibration)
-        scale = max(float(variances.max()), _LEAST_FRACTION * shares.first_shots)
+    if learned.goal.whole:
+        variances = learned.variances(learned.data, math.sqrt(bindings) * learned.calibration)
+        scale = max(float(variances.max()), _LEAST_FRACTION * learned.first_shots)
     else:
         # The precision is that of a term, so a run spends no more than a first run would.
-        scale = min(shares.first_shots, first.total(bindings) / shares.total(bindings))
+        scale = min(learned.first_shots, first.total(bindings) / learned.total(bindings))
         # A calibration that served a first run meets that precision, and may be used again.
-        leniency = min(1.0, float(first.calibration.sum() / (scale * shares.calibration.sum())))
-    data, calibration = scale * shares.data, scale * shares.calibration
-    return replace(shares, data=data, calibration=calibration, leniency=leniency)
+        leniency = min(1.0, float(first.calibration.sum() / (scale * learned.calibration.sum())))
+    data, calibration = scale * learned.data, scale * learned.calibration
+    return replace(learned, data=data, calibration=calibration, leniency=leniency)
 
 
 def _calibration_variance(

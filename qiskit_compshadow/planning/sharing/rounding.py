@@ -27,7 +27,7 @@ _SMALL_SETS_COST = {"term": 1.0, "observable": 0.15, "budget": 0.5}
 The precision of an observable may be coarse on purpose. Under a budget, full sets cost variance and
 no shots."""
 
-_OVER_CEILING_COST, _UNDER_CEILING_COST = 100, 10
+_TOO_MANY_COST, _TOO_FEW_COST = 100, 10
 _EXACT_BONUS = 0.1
 """The first two are in wasted shots for each shot. A user who fixes the shots expects just those,
 and would rather have fewer than more."""
@@ -51,13 +51,13 @@ class ShotDemand(NamedTuple):
     Attributes:
         shots: For each binding.
         bindings: How many there are.
-        ceiling: Whether `shots` is to be rounded down, because the user has fixed it, or else up.
+        at_most: Whether `shots` is to be rounded down, because the user has fixed it, or else up.
         twirl: The numbers of sets that it may have.
     """
 
     shots: float
     bindings: int
-    ceiling: bool
+    at_most: bool
     twirl: TwirlRule
 
 
@@ -66,8 +66,8 @@ class DemandTable:
 
     def __init__(self, demands: Sequence[ShotDemand], copies: Sequence[int] = (1,)) -> None:
         """Each demand stands for so many `copies` of itself."""
-        shots, bindings, ceilings, twirls = zip(*demands, strict=True)
-        self.shots, self.ceiling = np.array(shots), np.array(ceilings)
+        shots, bindings, at_most, twirls = zip(*demands, strict=True)
+        self.shots, self.at_most = np.array(shots), np.array(at_most)
         self.block = np.array([twirl.block for twirl in twirls])
         self.least_blocks = np.array([twirl.least_blocks for twirl in twirls])
         self.copies = np.array(bindings, dtype=float) * copies
@@ -75,7 +75,7 @@ class DemandTable:
     def blocks(self, size: Floats | int, scale: Floats | float = 1.0) -> Floats:
         """The blocks of each demand, if its shots are multiplied by `scale`."""
         unrounded = scale * self.shots / (self.block * size)
-        return np.maximum(self.least_blocks, _rounded(unrounded, self.ceiling))
+        return np.maximum(self.least_blocks, _rounded(unrounded, self.at_most))
 
     def sets(self, blocks: Floats) -> Floats:
         """All the sets of the run."""
@@ -94,9 +94,9 @@ def size_for_demands(
     sizes = _trial_sizes(table, largest_set)
     blocks = table.blocks(sizes[:, None])
     surplus = blocks * table.block * sizes[:, None] - table.shots
-    off_ceiling = np.where(surplus > 0, _OVER_CEILING_COST, -_UNDER_CEILING_COST) * surplus
-    waste = table.share(np.where(table.ceiling, off_ceiling, surplus))
-    given = table.ceiling & (table.shots == table.shots.round())  # Calibrations are seldom whole.
+    if_fixed = np.where(surplus > 0, _TOO_MANY_COST, _TOO_FEW_COST) * np.abs(surplus)
+    waste = table.share(np.where(table.at_most, if_fixed, surplus))
+    given = table.at_most & (table.shots == table.shots.round())  # Calibrations are seldom whole.
     waste -= _EXACT_BONUS * (surplus[:, given] == 0).all(axis=1)
     cost = waste + _cost_of_sets(sizes, table.sets(blocks), usual_sets, scope)
     return int(sizes[cost.argmin()])
@@ -115,14 +115,15 @@ def size_for_budget(
         )
     largest = min(largest_set, budget // fewest_sets)
     smallest = max(FEWEST_SHOTS, largest / _BUDGET_RANGE)
-    sizes = np.unique(np.geomspace(smallest, largest, _BUDGET_SIZES).round())
-    blocks = _blocks_within(merged, sizes[:, None], budget)
+    grid = np.unique(np.geomspace(smallest, largest, _BUDGET_SIZES).round())
+    blocks = _blocks_within(merged, grid[:, None], budget)
     sets = merged.sets(blocks)
-    sizes = np.minimum(budget // sets, largest_set)
+    sizes = np.minimum(budget // sets, largest_set)  # Each is stretched to fill the budget.
     # At the best division, a circuit's variance is its wanted shots squared over its real shots.
     real_shots = blocks * merged.block * sizes[:, None]
     waste = merged.share(merged.shots**2 / real_shots) - 1
     cost = waste + _cost_of_sets(sizes, sets, usual_sets, "budget")
+    # Once more at the best size, now with a column for every demand.
     [blocks] = _blocks_within(table, sizes[cost.argmin(), None, None], budget)
     return min(budget // int(table.sets(blocks)), largest_set), blocks
 
@@ -135,7 +136,7 @@ def _trial_sizes(table: DemandTable, largest_set: int) -> Floats:
     """A grid, and the sizes at which the largest demand is met with nothing over."""
     heaviest = np.argmax(table.shots * table.copies)
     sets = table.block[heaviest] * np.arange(1, _EXACT_SIZES + 1)
-    exact = _rounded(table.shots[heaviest] / sets, table.ceiling[heaviest])
+    exact = _rounded(table.shots[heaviest] / sets, table.at_most[heaviest])
     small = np.arange(_EVERY_SIZE_UP_TO + 1)
     large = np.geomspace(_EVERY_SIZE_UP_TO, largest_set, _LARGER_SIZES).round()
     return np.unique(np.concatenate([small, large, exact]).clip(FEWEST_SHOTS, largest_set))
