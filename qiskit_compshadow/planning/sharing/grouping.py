@@ -49,6 +49,9 @@ _CLEAR_RIVAL = 0.97
 _TRIAL_ROUNDS, _FINAL_ROUNDS = 20, 80
 """Of Neyman's rule. Few are enough to rank the mixes, and the pool that is used gets more."""
 
+_DOUBLED_TAILS_COST = 0.005
+"""As a share of the shots. Each tail is one more circuit to load, so near ties go to fewer."""
+
 
 @dataclass(frozen=True, eq=False)
 class SettingPool:
@@ -77,8 +80,9 @@ class SettingPool:
         return cls(allocate(goal, coverage, shares, math.inf), len(settings))
 
     def cost(self) -> float:
-        """Its shots for a precision of 1."""
-        return self.allocation.total()
+        """Its shots for a precision of 1, and a little for each tail."""
+        tails = len(self.allocation.coverage.calibrations)
+        return self.allocation.total() * (1 + _DOUBLED_TAILS_COST * math.log2(tails))
 
 
 class SettingChooser:
