@@ -5,9 +5,10 @@ import time
 from collections.abc import Iterable, Mapping
 from copy import copy
 from dataclasses import replace
-from typing import Any, Never, Self
+from typing import Any, Literal, Never, Self
 
 import numpy as np
+from qiskit.circuit import CircuitInstruction
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 from qiskit.primitives.containers import EstimatorPubLike
 from qiskit.providers import BackendV2
@@ -17,7 +18,7 @@ from .exceptions import warn
 from .execution.destination import Destination
 from .inputs.pubs import parse_pubs
 from .options import CompShadowOptions
-from .pipeline import plan_pubs, resume_run, run_pubs
+from .pipeline import plan_pubs, resume_run, run_pubs, unique_layers
 from .planning.report import Plan
 from .runs.job import CompShadowJob, record_of
 from .runs.memory import EstimatorMemory
@@ -30,7 +31,8 @@ class CompShadowEstimator(BaseEstimatorV2):
     """Estimates expectation values with readout errors removed, and with true error bars.
 
     Each Pauli term's parity is folded onto a few well-read qubits, the fold is twirled, and the
-    outcome is divided by that of the same fold on |0...0>. Noise in your own circuit stays.
+    outcome is divided by that of the same fold on |0...0>. Noise in your own circuit stays,
+    unless `resilience_level` is 2 or `resilience.pec_mitigation` is on.
 
     Example:
         >>> from qiskit import QuantumCircuit
@@ -100,7 +102,8 @@ class CompShadowEstimator(BaseEstimatorV2):
         """Check the pubs, and submit all their circuits before returning.
 
         A circuit that is already native keeps its physical qubits. Any other is transpiled, and
-        its observables follow its layout.
+        its observables follow its layout. PEA and PEC may need the learned noise to make their
+        circuits, and this then waits for the learning.
 
         Args:
             pubs: Each is (circuit, observables[, parameter values[, precision]]).
@@ -123,6 +126,20 @@ class CompShadowEstimator(BaseEstimatorV2):
         """Show what `run` would send and what it would achieve, without spending anything."""
         _refuse_keywords(unknown)
         return plan_pubs(parse_pubs(pubs, precision), self._in_effect(), self._memory)
+
+    def find_unique_layers(
+        self, pubs: Iterable[EstimatorPubLike], types: Literal["gates"] = "gates"
+    ) -> list[CircuitInstruction]:
+        """The layers whose noise PEA and PEC need for these pubs, as boxes on physical qubits.
+
+        Pair each with a `PauliLindbladMap`, and set that as `resilience.layer_noise_model`. There
+        are only layers of "gates", since the readout is always calibrated.
+        """
+        if types != "gates":
+            raise ValueError(f"types is {types!r}, and only layers of gates have a model. Omit it.")
+        options = CompShadowOptions.coerce(self.options)
+        options.resilience.update(pec_mitigation=True, zne_mitigation=False)
+        return unique_layers(parse_pubs(pubs, None), options.with_gates_twirled(), self._memory)
 
     def with_options(self, **changes: Any) -> Self:
         """An estimator that shares this one's backend and calibrations, with options changed.
@@ -192,7 +209,10 @@ class CompShadowEstimator(BaseEstimatorV2):
         self._memory.just_loaded = True
 
     def _in_effect(self) -> CompShadowOptions:
-        return self.options.at_ibm() if self._destination.sends_to_ibm else self.options
+        options = self.options
+        if options.scales_noise or (options.extrapolates and self._destination.may_be_coherent()):
+            return options.with_gates_twirled()
+        return options
 
     def _check_backend(self, record: RunRecord) -> None:
         if record.backend != self.backend.name:

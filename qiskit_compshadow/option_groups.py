@@ -7,6 +7,8 @@ from difflib import get_close_matches
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+from qiskit.circuit import CircuitInstruction
+from qiskit.quantum_info import PauliLindbladMap
 
 Count = Annotated[int, Field(ge=1)]
 
@@ -24,7 +26,7 @@ Extrapolator = Literal[
     "fallback",
 ]
 
-_NO_PEC = "use resilience_level=2 to extrapolate gate noise away, or Runtime's Estimator for PEC"
+Amplifier = Literal["gate_folding", "gate_folding_front", "gate_folding_back", "pea"]
 
 
 def free_parameters(extrapolator: str) -> int:
@@ -129,8 +131,12 @@ class TwirlingOptions(OptionGroup):
         design: "balanced" cancels every first-order error. "random" is the paper's twirl.
         num_randomizations: Under "random", the number of instances ("auto" is four per qubit).
             Under "balanced", a lower bound on it.
-        enable_gates: Have Runtime twirl the two-qubit gates too, those of your circuit included.
-            If it is not set, it is on for resilience_level 2 on IBM's hardware.
+        enable_gates: Twirl the two-qubit gates of your circuit too. If it is not set, it is on for
+            PEA and PEC, and for any other extrapolation where noise may be coherent.
+        strategy: Which qubits are twirled around a layer of gates: those of the layer, those of
+            any layer up to it, those of any layer, or all.
+        group: What they are twirled with. An `rzz` always gets "local_pauli".
+        shots_per_randomization: The most shots in one instance of a twirl of the gates.
         enable_measure: Accepted for Runtime's sake. Mitigated measurements are always twirled.
     """
 
@@ -138,12 +144,9 @@ class TwirlingOptions(OptionGroup):
     num_randomizations: Count | Literal["auto"] = "auto"
     enable_gates: bool = False
     enable_measure: bool | None = None
-
-    _elsewhere = {
-        "shots_per_randomization": "set default_shots and twirling.num_randomizations",
-        "strategy": "'active-circuit' is always used, as the others idle data and calibration "
-        "differently. Leave it out",
-    }
+    strategy: Literal["active", "active-accum", "active-circuit", "all"] = "active-circuit"
+    group: Literal["pauli", "balanced_pauli", "local_c1", "local_pauli"] = "pauli"
+    shots_per_randomization: Annotated[int, Field(ge=2)] | Literal["auto"] = "auto"
 
 
 class DecouplingOptions(OptionGroup):
@@ -182,22 +185,23 @@ class ZneOptions(OptionGroup):
     """Runtime's options for zero-noise extrapolation.
 
     Attributes:
-        amplifier: Which layers are folded once more for a factor that is not odd: each in its
-            turn, those at the front, or those at the back.
-        noise_factors: "auto" is 1, 3 and 5.
+        amplifier: "pea" adds more of each layer's learned noise. The others fold gates, and say
+            which layers are folded once more for a factor that is not odd: each in its turn, those
+            at the front, or those at the back.
+        noise_factors: "auto" is 1, 3 and 5, or closer ones if those would leave little signal.
         extrapolator: The models to try, in order.
         extrapolated_noise_factors: Where `evs_extrapolated` shows each model. "auto" is at 0 and
             at each noise factor.
     """
 
-    amplifier: Literal["gate_folding", "gate_folding_front", "gate_folding_back"] = "gate_folding"
+    amplifier: Amplifier = "gate_folding"
     noise_factors: tuple[Annotated[float, Field(ge=1, le=99)], ...] | Literal["auto"] = "auto"
     extrapolator: Extrapolator | tuple[Extrapolator, ...] = ("exponential", "linear")
     extrapolated_noise_factors: tuple[Annotated[float, Field(ge=0)], ...] | Literal["auto"] = "auto"
 
     @property
     def factors(self) -> tuple[float, ...]:
-        """`noise_factors`, as numbers."""
+        """`noise_factors`, as numbers, while the noise is weak."""
         return (1.0, 3.0, 5.0) if self.noise_factors == "auto" else self.noise_factors
 
     @property
@@ -221,6 +225,19 @@ class ZneOptions(OptionGroup):
             )
 
 
+class PecOptions(OptionGroup):
+    """Runtime's options for probabilistic error cancellation.
+
+    Attributes:
+        max_overhead: The most that cancelling may multiply a variance by. None is no limit.
+        noise_gain: The share of the noise that is left. "auto" is the least that `max_overhead`
+            allows.
+    """
+
+    max_overhead: Annotated[float, Field(gt=0)] | None = 100
+    noise_gain: Annotated[float, Field(ge=0)] | Literal["auto"] = "auto"
+
+
 class ResilienceOptions(OptionGroup):
     """Runtime's switches for each kind of mitigation. With None, `resilience_level` decides.
 
@@ -228,24 +245,37 @@ class ResilienceOptions(OptionGroup):
         measure_mitigation: Twirl the measurement, and divide by a calibration.
         zne_mitigation: Run the circuit with its noise amplified too, and extrapolate to none.
         zne: How.
-        pec_mitigation: Accepted for Runtime's sake, if False.
+        pec_mitigation: Cancel the noise of each layer of gates, in place of extrapolating.
+        pec: How.
+        layer_noise_model: For PEA and PEC, pairs of a layer from `find_unique_layers` and its
+            `PauliLindbladMap`. With None, each run learns the noise or reuses what was learned.
     """
 
     measure_mitigation: bool | None = None
     zne_mitigation: bool | None = None
     zne: ZneOptions = Field(default_factory=ZneOptions)
     pec_mitigation: bool = False
+    pec: PecOptions = Field(default_factory=PecOptions)
+    layer_noise_model: list[tuple[Any, Any]] | None = None
 
     _elsewhere = {
         "measure_noise_learning": "calibrations are sized for you. Leave it out",
-        "pec": _NO_PEC,
-        "layer_noise_learning": _NO_PEC,
-        "layer_noise_model": _NO_PEC,
+        "layer_noise_learning": "the learning is sized for you. Leave it out",
     }
 
-    @field_validator("pec_mitigation")
+    @field_validator("layer_noise_model")
     @classmethod
-    def _no_pec(cls, value: bool) -> bool:
-        if value:
-            raise ValueError(f"pec_mitigation is not supported: {_NO_PEC}.")
-        return value
+    def _pairs_of_layers(cls, model: list[tuple[Any, Any]] | None) -> list[tuple[Any, Any]] | None:
+        for layer, noise in model or ():
+            is_box = isinstance(layer, CircuitInstruction) and layer.name == "box"
+            if not (is_box and isinstance(noise, PauliLindbladMap)):
+                raise ValueError(
+                    f"layer_noise_model has a {type(layer).__name__} with a {type(noise).__name__}."
+                    " Give pairs of a layer from find_unique_layers and a PauliLindbladMap."
+                )
+            if noise.num_qubits != len(layer.qubits):
+                raise ValueError(
+                    f"layer_noise_model has a map on {noise.num_qubits} qubits for a layer on "
+                    f"{len(layer.qubits)}. Give each map its layer's qubits, in ascending order."
+                )
+        return model

@@ -132,13 +132,14 @@ class CompShadowOptions(OptionGroup):
     @property
     def extrapolates(self) -> bool:
         """Whether values are extrapolated to zero noise."""
-        asked = self.resilience.zne_mitigation
-        return self.resilience_level == 2 if asked is None else asked
+        asked, by_level = self.resilience.zne_mitigation, self.resilience_level == 2
+        return by_level and not self.resilience.pec_mitigation if asked is None else asked
 
     @property
-    def pads(self) -> bool:
-        """Whether tails get delays. Runtime's gate twirling lays gates out in layers of its own."""
-        return not self.twirling.enable_gates
+    def scales_noise(self) -> bool:
+        """Whether each layer's noise is amplified or cancelled by a model of it: PEA or PEC."""
+        amplifies = self.extrapolates and self.resilience.zne.amplifier == "pea"
+        return amplifies or self.resilience.pec_mitigation
 
     def promises_precision(self, precision: float | None) -> bool:
         """Whether a pub that gives this precision, or none, is owed it as its values' std."""
@@ -151,9 +152,9 @@ class CompShadowOptions(OptionGroup):
         options._tops_up = False
         return options
 
-    def at_ibm(self) -> Self:
-        """These options as they apply on IBM's hardware, where level 2 twirls gates by default."""
-        if self.resilience_level < 2 or "enable_gates" in self.twirling.model_fields_set:
+    def with_gates_twirled(self) -> Self:
+        """These options with `twirling.enable_gates` on, unless the user has set it."""
+        if "enable_gates" in self.twirling.model_fields_set:
             return self
         twirling = self.twirling.model_copy(update={"enable_gates": True})
         return self.model_copy(update={"twirling": twirling})
@@ -185,6 +186,14 @@ class CompShadowOptions(OptionGroup):
             )
         if self.extrapolates:
             self.resilience.zne.check()
+        if self.extrapolates and self.resilience.pec_mitigation:
+            raise ValueError("zne_mitigation and pec_mitigation do the same job. Turn one off.")
+        twirled = self.twirling.enable_gates or "enable_gates" not in self.twirling.model_fields_set
+        if self.scales_noise and (not twirled or self.twirling.group == "local_c1"):
+            raise ValueError(
+                "PEA and PEC need gates that are twirled with Paulis. Leave out "
+                "twirling.enable_gates and twirling.group."
+            )
 
     def sampler_options(self) -> dict[str, Any]:
         """The options that are meant for Runtime's Sampler and are not at their defaults."""
@@ -192,12 +201,4 @@ class CompShadowOptions(OptionGroup):
         passed = self.model_dump(include=groups, exclude_defaults=True)
         if not self.dynamical_decoupling.enable:
             passed.pop("dynamical_decoupling", None)
-        if self.twirling.enable_gates:
-            # Each of our instances is a binding, and Runtime draws a fresh twirl per binding.
-            passed["twirling"] = {
-                "enable_gates": True,
-                "enable_measure": False,
-                "num_randomizations": 1,
-                "strategy": "active-circuit",
-            }
         return passed

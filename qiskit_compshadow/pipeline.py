@@ -6,13 +6,15 @@
 """
 
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
+from qiskit.circuit import CircuitInstruction
 
 from .auxiliary import KINDS
-from .common.arrays import Bytes
+from .auxiliary.layer_noise import with_layer_noise
+from .common.arrays import Bytes, Floats
 from .estimation.calibration import Calibration, CalibrationStore
 from .estimation.feedback import run_feedback
 from .estimation.recipe import write_recipe
@@ -20,19 +22,22 @@ from .estimation.results import ResultBuilder
 from .estimation.samples import CircuitOutcomes
 from .estimation.values import RunEstimates
 from .execution.aer import AerRunner
+from .inputs.layer_noise import instance_shots, layers_of
+from .inputs.mitigating import mitigated_sweeps, predicted_sweeps, twirled_sweeps
 from .inputs.pubs import ParsedPub
 from .inputs.sweeps import make_sweeps
 from .options import CompShadowOptions
 from .planning.planner import Planner
-from .planning.report import Plan, describe_circuit, predicted_stds
+from .planning.report import Plan, describe_circuit, predicted_decays, predicted_stds
 from .planning.run_plan import RunPlan
 from .planning.sharing.rounding import LARGEST_SET
 from .runs.context import RunContext
 from .runs.guards import affordable_jobs, check_plan, plan_notes, warn_of_plan
 from .runs.histories import HistoryStore
-from .runs.job import CompShadowJob, send_unsent
+from .runs.job import CompShadowJob
 from .runs.memory import EstimatorMemory
 from .runs.record import RunRecord
+from .runs.sending import put_paulis_in, send_run
 from .runs.times import circuit_spans
 from .runs.topping_up import TopUp
 from .transpiler.twirled import build_circuits, untwirled_circuit
@@ -50,14 +55,18 @@ def run_pubs(
 ) -> CompShadowJob:
     """Take pubs through every stage up to the device, and hand the rest to their job."""
     with memory.lock:
-        context, _, plan = plan_run(pubs, options, memory)
+        context, _, plan, _ = plan_run(pubs, options, memory)
         runner = context.runner
         check_plan(plan)
         sampler_jobs = affordable_jobs(plan, context, dry_run)
-        circuits = build_circuits(plan, context.tools.templates, options.pads, rng)
+        circuits = build_circuits(plan, context.tools.templates, rng)
         runner.check(circuits)
         warn_of_plan(plan, context, memory.just_loaded)
         memory.just_loaded = False
+        recipe = write_recipe(pubs, plan, context.stored, options)
+        if options.scales_noise:
+            true_starts = not memory.destination.starts().may_be_wrong
+            recipe = with_layer_noise(recipe, plan, context.stored, true_starts, rng)
         record = RunRecord(
             run_id=str(uuid.uuid4()),
             backend=memory.destination.backend.name,
@@ -65,31 +74,40 @@ def run_pubs(
             shots=plan.shots,
             circuits=circuits,
             sampler_jobs=sampler_jobs,
-            recipe=write_recipe(pubs, plan, context.stored, options),
+            recipe=recipe,
             calibration_max_age=options.calibration_max_age,
             dry_run=dry_run,
         )
     top_up = None
-    if context.answers_promptly:
+    # More shots of the same sets would not average out the Paulis of PEA and PEC.
+    if context.answers_promptly and not options.scales_noise:
         top_up = TopUp(runner, context.hardware_limits(), options.model_copy(deep=True), rng)
     keepers = [partial(_keep_calibrations, memory.calibrations)]
-    if options.adaptive:
+    if options.adaptive and not options.scales_noise:
         keepers.append(partial(_keep_feedback, context.tools.histories, plan))
     estimation = partial(estimate_values, progress=options.progress)
     simulated = memory.destination.simulates(runner)
     job = CompShadowJob(record, runner, estimation, simulated, keepers, top_up)
-    send_unsent(job, runner, rng)
+    send_run(job, runner, rng)
     return job
 
 
 def plan_run(
     pubs: Sequence[ParsedPub], options: CompShadowOptions, memory: EstimatorMemory
-) -> tuple[RunContext, Planner, RunPlan]:
-    """The stages up to the plan."""
+) -> tuple[RunContext, Planner, RunPlan, Callable[[], tuple[Floats, ...]]]:
+    """The stages up to the plan, and the means to predict each pub's decays."""
     context = memory.for_run(pubs, options)
     destination, runner, tools = context.destination, context.runner, context.tools
-    sweeps = make_sweeps(pubs, tools.transpiler, options, destination.noise_model())
-    limit_is_known = runner.remote or destination.simulates(runner)
+    errors = destination.gate_errors(tools.device.target)
+    given = make_sweeps(pubs, tools.transpiler, options, errors.model)
+    given = predicted_sweeps(twirled_sweeps(given, tools.transpiler, options), options, errors)
+    sweeps = mitigated_sweeps(given, tools.transpiler, options, errors)
+    largest_set = (
+        LARGEST_SET if runner.remote or destination.simulates(runner) else _LARGEST_SET_ELSEWHERE
+    )
+    if any(sweep.state.twirl for sweep in sweeps):
+        injects = any(sweep.scaling and sweep.scaling.injects for sweep in sweeps)
+        largest_set = min(largest_set, instance_shots(options, injects))
     planner = Planner(
         options=options,
         observables=tools.observables,
@@ -97,18 +115,21 @@ def plan_run(
         kinds=KINDS,
         stored=context.stored.shots,
         destination=destination,
-        largest_set=LARGEST_SET if limit_is_known else _LARGEST_SET_ELSEWHERE,
+        largest_set=largest_set,
         simulated=isinstance(runner, AerRunner),
     )
-    return context, planner, planner.plan(sweeps)
+    return context, planner, planner.plan(sweeps), partial(predicted_decays, pubs, given, errors)
 
 
 def estimate_values(
     record: RunRecord, bits: Sequence[Bytes], progress: bool = False
 ) -> ResultBuilder:
     """Turn the bits of each circuit into values."""
+    put_paulis_in(record, dict(enumerate(bits)))
     outcomes = [
-        CircuitOutcomes(circuit.untwirl(twirled_bits), circuit.random)
+        CircuitOutcomes(
+            circuit.untwirl(twirled_bits), circuit.random, getattr(circuit, "strikes", None)
+        )
         for circuit, twirled_bits in zip(record.circuits, bits, strict=True)
     ]
     return ResultBuilder(RunEstimates(record.recipe, outcomes, KINDS, progress))
@@ -119,7 +140,7 @@ def plan_pubs(
 ) -> Plan:
     """Describe what `run_pubs` would send."""
     with memory.lock:
-        context, planner, plan = plan_run(pubs, options, memory)
+        context, planner, plan, decays = plan_run(pubs, options, memory)
         device, priced = context.tools.device, context.price(plan, context.hardware_limits())
         rows = [
             describe_circuit(measurement, plan.shots * plan.circuits[place].twirl.instances)
@@ -138,9 +159,23 @@ def plan_pubs(
             dead_qubits=tuple(sorted(plan.dead_qubits(device))),
             preparation_shots=sum(n for m, n in plan.taken.items() if m.name == "preparation"),
             notes=tuple(plan_notes(plan, priced.qpu_seconds, context)),
+            learning_shots=sum(n for m, n in plan.taken.items() if m.name == "layer_noise"),
             _device=device,
-            _builders=tuple(partial(untwirled_circuit, c, device, options.pads) for c in contents),
+            _decays=decays,
+            _builders=tuple(partial(untwirled_circuit, c, device) for c in contents),
         )
+
+
+def unique_layers(
+    pubs: Sequence[ParsedPub], options: CompShadowOptions, memory: EstimatorMemory
+) -> list[CircuitInstruction]:
+    """Each layer of the twirled circuits once, as a box."""
+    with memory.lock:
+        tools = memory.for_run(pubs, options).tools
+        sweeps = make_sweeps(pubs, tools.transpiler, options, memory.destination.noise_model())
+        sweeps = twirled_sweeps(sweeps, tools.transpiler, options)
+        layers = (layer for sweep in sweeps for layer in layers_of(sweep, tools.device.target))
+        return [layer.box() for layer in dict.fromkeys(layers)]
 
 
 def resume_run(record: RunRecord, memory: EstimatorMemory) -> CompShadowJob:

@@ -8,8 +8,9 @@ TREES = {
     for path in Path(qiskit_compshadow.__file__).parent.rglob("*.py")
 }
 
-QISKITS = {"_append", "_options", "_seed"}
-"""Qiskit's documented fast append, and its samplers' seeds, which have no public setter."""
+QISKITS = {"_append", "_options", "_seed", "_index"}
+"""Qiskit's documented fast append, its samplers' seeds, which have no public setter, and the place
+of a bit that comes without its circuit."""
 
 
 def private(name):

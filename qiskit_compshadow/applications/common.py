@@ -85,10 +85,12 @@ def on_the_prepared_state(estimator: CompShadowEstimator) -> CompShadowEstimator
 
 
 def without_extrapolation(estimator: CompShadowEstimator, **changes: Any) -> CompShadowEstimator:
-    """A copy that never extrapolates, with these options changed."""
+    """A copy that leaves gate noise in, with these options changed."""
     level = min(estimator.options.resilience_level, 1)
     return estimator.with_options(
-        resilience_level=level, resilience={"zne_mitigation": False}, **changes
+        resilience_level=level,
+        resilience={"zne_mitigation": False, "pec_mitigation": False},
+        **changes,
     )
 
 

@@ -5,10 +5,12 @@ kind, write that module and list it here. The stages get `KINDS` from the driver
 """
 
 from ..estimation.corrections import AuxiliaryKinds
+from .layer_noise import LayerNoiseCorrection, LayerProbe
 from .preparation import PreparationCorrection, PreparationMeasurement
 from .readout import ReadoutCalibration, ReadoutCorrection
 
 KINDS: AuxiliaryKinds = {
     ReadoutCalibration: ReadoutCorrection,
     PreparationMeasurement: PreparationCorrection,
+    LayerProbe: LayerNoiseCorrection,
 }

@@ -23,6 +23,8 @@ from ..planning.auxiliary import (
     TwirledContents,
 )
 from ..planning.device import Device
+from ..planning.requests import SweepRequest
+from ..planning.sharing.allocation import LEAST_NOISE
 from ..planning.sharing.settings import Z_BASIS, MeasurementSetting, overhead
 from ..planning.sharing.twirls import FEWEST_SHOTS, MINOR_SHARE
 from ..transpiler.native import turned_qubits
@@ -46,8 +48,9 @@ class ReadoutCalibration(AuxiliaryMeasurement):
         at_a_precision = set[Tail]()
         for request in run.requests:
             coverage, sizes = request.allocation.coverage, request.allocation.calibration
+            readouts_share = _share_of_shot_noise(request)
             for tail, shots in zip(coverage.calibrations, sizes, strict=True):
-                claims[tail] += request.squared_need(shots)
+                claims[tail] += request.squared_need(shots) * readouts_share
             for setting in coverage.settings:
                 served[setting.tail.calibration].append(setting)
             if not request.fixed:
@@ -64,8 +67,18 @@ class ReadoutCalibration(AuxiliaryMeasurement):
 
     def identity(self, device: Device, options: CompShadowOptions) -> list[Any]:
         """The gates, the measured qubits, and the qubits that save a pulse."""
-        turned = turned_qubits(self.tail, device, options.pads)
+        turned = turned_qubits(self.tail, device)
         return [self.tail.cnots, self.tail.roots, sorted(turned)]
+
+
+def _share_of_shot_noise(request: SweepRequest) -> float:
+    """A calibration is sized for values of 1, whose shots vary only through the readout. Gate noise
+    makes them vary too, and where that is mitigated the data deserves more of the shots.
+    """
+    if (decay := request.sweep.decay) is None or request.fixed:
+        return 1.0
+    of_readout = max(float(request.allocation.coverage.overhead.max()) - 1, LEAST_NOISE)
+    return of_readout / (of_readout - math.expm1(-2 * decay.rates.min()))
 
 
 def _request(

@@ -2,13 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 from scipy.sparse import csr_array
 
 from ..common.arrays import Floats
 from ..planning.auxiliary import AuxiliaryMeasurement
-from .recipe import CircuitContribution
+from .recipe import CircuitContribution, EstimationRecipe
 from .samples import CircuitOutcomes
 
 
@@ -43,6 +43,18 @@ class Correction(ABC):
         self, samples: CircuitOutcomes, qubits: Sequence[int], served: Sequence[CircuitContribution]
     ) -> None:
         """Read the shots. Only a shared measurement is told the `qubits` of its tail."""
+
+    @classmethod
+    def read_shared(
+        cls, name: str, recipe: EstimationRecipe, shots: Sequence[CircuitOutcomes]
+    ) -> dict[int, Self]:
+        """Those of a shared kind, from the `shots` of each of the recipe's calibrations.
+
+        Each of its measurements gives one, under its index. A kind may instead read several as one.
+        """
+        served = [part for pub in recipe.pubs for part in pub.contributions]
+        sources = recipe.shared.get(name, ())
+        return {index: cls(shots[index], qubits, served) for index, qubits in sources}
 
     @abstractmethod
     def factors(self, part: CircuitContribution) -> TermFactors:

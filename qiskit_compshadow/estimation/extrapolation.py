@@ -4,6 +4,9 @@ Each model is fitted by least squares, with the covariance that a shared calibra
 values. A fit is usable if it is determined and its value is one that the observable can have. The
 first usable model that also passes a chi-squared test is taken. If none passes, the usable one that
 comes closest is taken, and failing that the value at the least noise. Both of those get a warning.
+
+Where the data alone cannot fix an exponential's rate, the predicted decay helps it. And each
+model's error bar at zero noise has what `model_error.py` allows for its being the wrong curve.
 """
 
 from __future__ import annotations
@@ -17,6 +20,7 @@ from scipy.special import chdtrc
 
 from ..common.arrays import TINY, Floats
 from ..option_groups import free_parameters
+from .model_error import DecayPrior, PlausibleCurves, plausible_curves
 from .unseen import SIGMAS
 
 _FALSE_ALARM = 1e-3
@@ -24,6 +28,12 @@ _FALSE_ALARM = 1e-3
 
 _STEPS = 60
 """Of the fit of one exponential. It nearly always settles in a tenth of them."""
+
+_WELL_FIXED = 5
+"""An amplitude of so many stds fixes its rate well enough for a first-order error bar."""
+
+_LOST_STD, _LOST_GROWTH = 1 / 3, 3
+"""A signal is lost if its std is this share of its coefficients, and this many times the data's."""
 
 
 Mixtures = tuple[tuple[tuple[float, float], ...], ...]
@@ -67,21 +77,26 @@ class FittedModel(NamedTuple):
         slopes: Shape (values, points, noise factors): how those move with the data.
         chance: For each value, that of a fit as poor as this under a true model.
         determined: For each value, whether the data fixes the model's parameters.
+        model_variance: Shape (values, points): what is allowed for its being the wrong curve.
     """
 
     values: Floats
     slopes: Floats
     chance: Floats
     determined: np.ndarray
+    model_variance: Floats
 
     def at(self, points: slice) -> FittedModel:
         """The same fit, at just these of its points."""
-        return FittedModel(self.values[:, points], self.slopes[:, points], *self[2:])
+        values, slopes, chance, determined, variance = self
+        return FittedModel(
+            values[:, points], slopes[:, points], chance, determined, variance[:, points]
+        )
 
     def stds(self, covariance: Floats) -> Floats:
         """Those of `values`, to first order."""
         variances = np.einsum("vpf,vfg,vpg->vp", self.slopes, covariance, self.slopes)
-        return np.sqrt(np.maximum(variances, 0))
+        return np.sqrt(np.maximum(variances, 0) + self.model_variance)
 
 
 class ExtrapolationOutcome(NamedTuple):
@@ -91,12 +106,14 @@ class ExtrapolationOutcome(NamedTuple):
         at_zero: The chosen model of each value, at zero noise.
         chosen: Its name.
         doubtful: Whether the data supports no model.
+        lost: Whether the noise has left too little of the signal.
         curves: Each model at the points that were asked for.
     """
 
     at_zero: FittedModel
     chosen: np.ndarray
     doubtful: np.ndarray
+    lost: np.ndarray
     curves: list[FittedModel]
 
 
@@ -108,6 +125,7 @@ def extrapolate(
     models: Sequence[str],
     points: Sequence[float],
     mixtures: Mixtures = (),
+    prior: DecayPrior | None = None,
 ) -> ExtrapolationOutcome:
     """Fit each row of `data`.
 
@@ -119,11 +137,24 @@ def extrapolate(
         models: Runtime's names of extrapolators, in order of preference.
         points: Where to evaluate them.
         mixtures: Those that reach the factors, unless each is one circuit's.
+        prior: Without one, error bars count only the noise of the data.
     """
     names = [*models, "fallback"]
     at, whiten = np.array([0.0, *points]), _whitening(covariance)
     with np.errstate(all="ignore"):  # A fit that diverges is found out below.
-        curves = [_fit(name, _Design.of(factors, mixtures), data, whiten, at) for name in names]
+        design = _Design.of(factors, mixtures)
+        curves = [_fit(name, design, data, whiten, at) for name in names]
+        if prior is not None:
+            plausible, fixed = _plausible(prior, design, data, whiten, bounds)
+            if "exponential" in names:
+                aided = _aided_exponential(plausible, data, whiten, bounds, at)
+                place = names.index("exponential")
+                curves[place] = _either(fixed, curves[place], aided)
+            for curve in curves:  # It is least where there is data, and fades out towards that.
+                fading = np.clip(1 - at / factors.min(), 0, 1) ** 2
+                curve.model_variance[:] = (
+                    plausible.squared_error(curve.slopes[:, 0])[:, None] * fading
+                )
         zero = np.array([curve.values[:, 0] for curve in curves])
         stds = np.array([curve.stds(covariance)[:, 0] for curve in curves])
     usable = np.array([curve.determined for curve in curves])
@@ -138,7 +169,45 @@ def extrapolate(
     chosen = FittedModel(*(np.array(field)[choice, rows] for field in zip(*curves, strict=True)))
     asked = [curve.at(slice(1, None)) for curve in curves[:-1]]
     doubtful = np.asarray(~good.any(axis=0))
-    return ExtrapolationOutcome(chosen.at(slice(1)), np.array(names)[choice], doubtful, asked)
+    lost, at_zero = np.zeros(len(data), dtype=bool), chosen.at(slice(1))
+    if prior is not None:
+        of_data = np.sqrt(covariance.diagonal(axis1=1, axis2=2).max(axis=1))
+        bar = np.maximum(_LOST_STD * prior.norms, _LOST_GROWTH * of_data)
+        lost = at_zero.stds(covariance)[:, 0] > bar
+    return ExtrapolationOutcome(at_zero, np.array(names)[choice], doubtful, lost, asked)
+
+
+def _plausible(
+    prior: DecayPrior, design: _Design, data: Floats, whiten: Floats, bounds: Floats
+) -> tuple[PlausibleCurves, np.ndarray]:
+    """The curves that each value may follow, and whether the data fixes its exponential."""
+    parameters = _fit_exponentials(1, design, data, whiten)
+    inverse = _solver(whiten @ design.exponentials(parameters)[1])
+    (amplitudes, rates), (of_amplitudes, of_rates) = parameters.T, np.hypot.reduce(inverse, 2).T
+    fixed = (np.abs(amplitudes) > _WELL_FIXED * of_amplitudes) & (rates > -SIGMAS * of_rates)
+    fitted = np.where(fixed[:, None], np.column_stack([amplitudes, rates.clip(0)]), np.nan)
+    covariance = np.linalg.inv(whiten.swapaxes(1, 2) @ whiten)
+    return plausible_curves(prior, *design, data, covariance.astype(float), bounds, fitted), fixed
+
+
+def _aided_exponential(
+    plausible: PlausibleCurves, data: Floats, whiten: Floats, bounds: Floats, at: Floats
+) -> FittedModel:
+    """Fit just the amplitude of the mean plausible curve, and allow for the rest as noise."""
+    curve, rest = plausible.mean_curve()
+    whiten = _whitening(np.linalg.inv(whiten.swapaxes(1, 2) @ whiten) + rest)
+    inverse = _solver(whiten @ curve[..., None])
+    slopes = np.exp(-plausible.rates[:, None] * at)[..., None] * (inverse @ whiten)
+    values = (slopes @ data[..., None])[..., 0]
+    chance = chdtrc(data.shape[1] - 1, _misfit(values[:, :1] * curve, data, whiten))
+    determined = np.hypot.reduce(inverse[:, 0], axis=1) < bounds
+    return FittedModel(values, slopes, chance, determined, np.zeros(values.shape))
+
+
+def _either(first: np.ndarray, chosen: FittedModel, other: FittedModel) -> FittedModel:
+    """The rows of `chosen` where `first` holds, and otherwise those of `other`."""
+    pairs = zip(chosen, other, strict=True)
+    return FittedModel(*(np.where(first, a.T, b.T).T for a, b in pairs))
 
 
 def _whitening(covariance: Floats) -> Floats:
@@ -154,9 +223,8 @@ def _fit(name: str, design: _Design, data: Floats, whiten: Floats, at: Floats) -
     if name == "fallback":
         slopes = np.zeros((count, len(at), len(factors)))
         slopes[..., factors.argmin()] = 1
-        return FittedModel(
-            (slopes @ data[..., None])[..., 0], slopes, np.ones(count), np.ones(count, bool)
-        )
+        values, always = (slopes @ data[..., None])[..., 0], np.ones(count, bool)
+        return FittedModel(values, slopes, np.ones(count), always, np.zeros(values.shape))
     determined = np.full(count, len(np.unique(factors)) >= size)
     if "exponential" in name:
         parameters = _fit_exponentials(size // 2, design, data, whiten)
@@ -176,7 +244,9 @@ def _fit(name: str, design: _Design, data: Floats, whiten: Floats, at: Floats) -
         fitted, values = parameters @ jacobian.T, parameters @ gradient.T
     freedom = len(factors) - size
     chance = chdtrc(freedom, _misfit(fitted, data, whiten)) if freedom > 0 else np.ones(count)
-    return FittedModel(values, gradient @ inverse @ whiten, chance, determined)
+    return FittedModel(
+        values, gradient @ inverse @ whiten, chance, determined, np.zeros(values.shape)
+    )
 
 
 def _solver(matrices: Floats) -> Floats:

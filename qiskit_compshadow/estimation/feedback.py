@@ -42,12 +42,13 @@ def _sweep_feedback(
     ):
         moments[setting] = SettingMoments(*circuit.moments(setting.masks, with_covariance))
         if part.calibration is not None:
-            sources[setting.tail.calibration] = estimates.calibrations[part.calibration]
+            sources[setting.tail.calibration] = part.calibration
     calibration_variance = {}
-    for tail, noise in sources.items():
+    for tail, index in sources.items():
+        noise, taken = estimates.calibrations[index], results.estimates.auxiliary[index].shots
         place = np.searchsorted(noise.cells, cells).clip(max=len(noise.cells) - 1)
         variance = np.where(noise.cells[place] == cells, noise.variance[place], 0) * to_goal
-        calibration_variance[tail] = csr_array(noise.shots * variance.max(axis=0)[None])
+        calibration_variance[tail] = csr_array(taken * variance.max(axis=0)[None])
     return SweepFeedback(
         goal=goal,
         coverage=coverage,

@@ -14,6 +14,7 @@ from scipy.sparse import csr_array
 from ..common.arrays import Bytes, Floats, Indices, unpack_bits
 from ..common.grouping import grouped
 from ..compression.tail import Tail
+from ..gate_noise.scaling import LayerNoiseRecipe
 from ..inputs.pubs import ParsedPub
 from ..inputs.states import NativeStateCircuit
 from ..inputs.sweeps import ObservableSweep
@@ -68,12 +69,18 @@ class ExtrapolationRecipe(NamedTuple):
         points: The noise factors at which each model is shown.
         mixtures: For each factor, the factor and the share of each circuit that it is a mean of.
             It is empty if each factor is one circuit's.
+        rates: The predicted rate of each value's decay, or None where none is known.
+        spreads: As in `Decay`.
+        sizes: Likewise. All three are empty for a run of a release that predicted no decay.
     """
 
     noise_factors: tuple[float, ...]
     extrapolators: tuple[str, ...]
     points: tuple[float, ...]
     mixtures: Mixtures = ()
+    rates: tuple[float | None, ...] = ()
+    spreads: tuple[float, ...] = ()
+    sizes: tuple[float, ...] = ()
 
 
 class SharedSource(NamedTuple):
@@ -116,11 +123,13 @@ class EstimationRecipe:
         pubs: Each of them.
         calibrations: Its auxiliary measurements of every kind, new or stored.
         shared: Those of them that correct all the data, by the name of their kind.
+        layer_noise: That of a run under PEA or PEC.
     """
 
     pubs: list[PubRecipe]
     calibrations: list[PendingCalibration | Calibration]
     shared: Mapping[str, Sequence[SharedSource]]
+    layer_noise: LayerNoiseRecipe | None = None
 
     @cached_property
     def shared_calibrations(self) -> list[int]:
@@ -171,6 +180,7 @@ def write_recipe(
             )
             contributions[sweep.pub].append(contribution)
     sweeps = grouped((planned.sweep for planned in plan.sweeps), lambda sweep: sweep.pub)
+    capped = plan.capped or any(planned.sweep.capped for planned in plan.sweeps)
     zne = options.resilience.zne if options.extrapolates else None
     recipes = [
         PubRecipe(
@@ -178,8 +188,8 @@ def write_recipe(
             contributions=contributions[index],
             precision=target_precision(pub.precision, options),
             circuit_metadata=pub.metadata,
-            extrapolation=None if zne is None else _extrapolation(sweeps.get(index, []), zne),
-            promised=options.promises_precision(pub.precision) and not plan.capped,
+            extrapolation=None if zne is None else _extrapolation(pub, sweeps.get(index, []), zne),
+            promised=options.promises_precision(pub.precision) and not capped,
         )
         for index, pub in enumerate(pubs)
     ]
@@ -191,10 +201,17 @@ def _supports(tail: Tail, observed: set[int]) -> tuple[tuple[int, ...], ...]:
     return tuple(tuple(q for q in parity if q in observed) for parity in tail.parities)
 
 
-def _extrapolation(sweeps: Sequence[ObservableSweep], zne: ZneOptions) -> ExtrapolationRecipe:
+def _extrapolation(
+    pub: ParsedPub, sweeps: Sequence[ObservableSweep], zne: ZneOptions
+) -> ExtrapolationRecipe:
     """That of a pub with these sweeps. With none, it has the factors that were asked for."""
     reached: list[dict[NativeStateCircuit, float]] = [{} for _ in zne.factors]
+    rates, spreads, sizes = np.zeros((3, pub.constants.size))
     for sweep in sweeps:
+        if (decay := sweep.decay) is not None:
+            rates[sweep.cells // len(reached)] = decay.rates if decay.known else np.nan
+            spreads[sweep.cells // len(reached)] = decay.spreads
+            sizes[sweep.cells // len(reached)] = decay.sizes
         reached[sweep.cells.flat[0] % len(reached)][sweep.state] = sweep.share
     mixtures = tuple(
         tuple((state.noise_factor, share) for state, share in shares.items()) or ((asked, 1.0),)
@@ -205,7 +222,15 @@ def _extrapolation(sweeps: Sequence[ObservableSweep], zne: ZneOptions) -> Extrap
     points = zne.extrapolated_noise_factors
     if points == "auto":
         points = (0.0, *factors)
-    return ExtrapolationRecipe(factors, zne.models, points, mixtures if mixed else ())
+    known = tuple(None if np.isnan(rate) else rate for rate in rates.tolist())
+    return ExtrapolationRecipe(
+        factors,
+        zne.models,
+        points,
+        mixtures if mixed else (),
+        known,
+        *map(tuple, (spreads.tolist(), sizes.tolist())),
+    )
 
 
 def _by_setting(planned: PlannedSweep) -> Iterator[tuple[Indices, csr_array]]:

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from qiskit.primitives.containers import DataBin, PrimitiveResult, PubResult
 
-from ..common.arrays import Floats
+from ..common.arrays import Floats, by_entry, with_entries
 from ..exceptions import warn
 from .extrapolation import ExtrapolationOutcome, extrapolate
+from .model_error import DecayPrior
 from .recipe import ExtrapolationRecipe
 from .values import RunEstimates
 
@@ -60,8 +61,13 @@ class ResultBuilder:
         covariance = self.estimates.covariance(index)
         if pub.extrapolation is None:
             return covariance
-        slopes = self._extrapolated(index, pub.extrapolation).at_zero.slopes[:, 0]
-        return np.einsum("af,afbg,bg->ab", slopes, covariance.reshape(slopes.shape * 2), slopes)
+        at_zero = self._extrapolated(index, pub.extrapolation).at_zero
+        slopes = at_zero.slopes[:, 0]
+        covariance = np.einsum(
+            "af,afbg,bg->ab", slopes, covariance.reshape(slopes.shape * 2), slopes
+        )
+        unit = self.estimates.parts(index).scale[:: pub.noise_factors]
+        return covariance + np.diag(at_zero.model_variance[:, 0] * unit**2)
 
     def stds(self, index: int) -> Floats:
         """Those of the flattened values of pub `index`."""
@@ -82,12 +88,13 @@ class ResultBuilder:
                 "planned for. stds is right. Ask for a finer precision, or run the pub again, as "
                 "an adaptive estimator learns its size."
             )
-        for source in parts.calibrations.keys() & self._recipe.shared_calibrations:
+        for source in parts.calibrations.keys() & self.estimates.shared.keys():
             noise, correction = parts.calibrations[source], self.estimates.corrections[source]
             slopes = np.zeros((len(parts.scale), noise.slopes.shape[1]))
             slopes[noise.cells] = noise.slopes.toarray() * parts.scale[noise.cells, None]
             at_least_noise = slopes[pub.least_noise :: pub.noise_factors]
-            for doubt in correction.doubts(index, stds, at_least_noise, bool(pub.extrapolation)):
+            to_ideal = bool(pub.extrapolation or self._recipe.layer_noise)
+            for doubt in correction.doubts(index, stds, at_least_noise, to_ideal):
                 warn(doubt)
 
     def _pub_result(self, index: int) -> PubResult:
@@ -116,18 +123,25 @@ class ResultBuilder:
 
     def _extrapolate(self, index: int, zne: ExtrapolationRecipe) -> ExtrapolationOutcome:
         pub, parts = self._recipe.pubs[index], self.estimates.parts(index)
-        bounds = np.zeros(len(parts.values))
+        bounds, squares = np.zeros((2, len(parts.values)))
         for part in pub.contributions:
-            bounds[part.cells] += abs(part.weights).sum(axis=1)
-        unit = parts.scale[:: pub.noise_factors]
+            sizes = np.abs(part.weights.data) / by_entry(part.weights, parts.scale[part.cells[0]])
+            bounds[part.cells] += with_entries(part.weights, sizes).sum(axis=1)
+            squares[part.cells] += with_entries(part.weights, sizes**2).sum(axis=1)
+        unit, prior = parts.scale[:: pub.noise_factors], None
+        if zne.rates:
+            norms = np.sqrt(squares.reshape(-1, pub.noise_factors).max(axis=1))
+            rates, spreads, parts_sizes = np.array([zne.rates, zne.spreads, zne.sizes], dtype=float)
+            prior = DecayPrior(rates, spreads, parts_sizes, norms)
         return extrapolate(
             np.array(zne.noise_factors),
             parts.values.reshape(-1, pub.noise_factors) / unit[:, None],
             self.estimates.across_noise_factors(index),
-            bounds.reshape(-1, pub.noise_factors).min(axis=1) / unit,
+            bounds.reshape(-1, pub.noise_factors).min(axis=1),
             zne.extrapolators,
             zne.points,
             zne.mixtures,
+            prior,
         )
 
     def _extrapolated_fields(self, index: int, zne: ExtrapolationRecipe) -> dict[str, Floats]:
@@ -138,6 +152,12 @@ class ResultBuilder:
                 f"{outcome.doubtful.size} values, so they may be off by far more than stds. They "
                 f"are from {sorted(set(outcome.chosen[outcome.doubtful].tolist()))}. Look at "
                 "evs_noise_factors, and try smaller noise factors or another extrapolator."
+            )
+        if outcome.lost.any():
+            warn(
+                f"In pub {index}, gate noise has left too little signal to recover "
+                f"{outcome.lost.sum()} of the {outcome.lost.size} values, so they say little of "
+                "the ideal ones. Shorten the circuit, or spend more shots at lower noise factors."
             )
         covariance, shape = self.estimates.across_noise_factors(index), pub.constants.shape
         unit = self.estimates.parts(index).scale[:: pub.noise_factors]

@@ -68,4 +68,4 @@ class CalibrationFinder:
     def shots(self, subject: AuxiliaryMeasurement) -> int:
         """Its shots, or 0 if there is none."""
         stored = self.find(subject)
-        return 0 if stored is None else stored.samples.shots
+        return 0 if stored is None else subject.bindings * stored.samples.shots

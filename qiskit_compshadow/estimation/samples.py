@@ -9,12 +9,16 @@ from scipy.sparse import csr_array
 from scipy.special import chdtri
 
 from ..common.arrays import TINY, Bytes, Floats
+from ..gate_noise.scaling import Strikes
 
 _CHUNK = 2**20
 """How many parities are held at once."""
 
 _GLANCE, _GLANCED_BINDINGS = 2**15, 64
 """The most shots, and the most bindings, that `moments` looks at."""
+
+_DOUBT = 0.1
+"""In repeats. This keeps a slope finite where every prediction is near zero."""
 
 _FALSE_ALARM = 0.005
 """How often shot noise alone may pass for a residue of the balanced twirl."""
@@ -28,10 +32,12 @@ class CircuitOutcomes:
         bits: Packed, of shape (bindings, repeats, instances per repeat, shots, bytes). Repeats
             are independent draws of the twirl.
         random: Whether those draws are unbalanced, so that they are expected to differ.
+        strikes: Those of PEA and PEC. The masks that it is read with must then be their terms'.
     """
 
     bits: Bytes
     random: bool
+    strikes: Strikes | None = None
 
     @property
     def shots(self) -> int:
@@ -61,7 +67,7 @@ class CircuitOutcomes:
             return means, variances, shot
         totals = np.zeros((len(masks), bindings * repeats))
         within = np.zeros((sums, bindings * repeats))
-        for start, odd in parities(self.bits, masks):
+        for start, odd in self._signed(self.bits, masks, 0):
             averages = 1 - 2 * odd.sum(axis=2, dtype=np.uint32) / shots
             if weights is None:
                 spread = (1 - averages**2) * shots / (shots - 1)
@@ -72,7 +78,7 @@ class CircuitOutcomes:
             edges = np.flatnonzero(np.diff(repeat, prepend=-1))
             totals[:, repeat[edges]] += np.add.reduceat(averages, edges, axis=1)
             within[:, repeat[edges]] += np.add.reduceat(spread, edges, axis=1)
-        totals /= size
+        totals = self._controlled(totals / size, 0)
         shot = within.reshape(sums, bindings, repeats).mean(axis=2) / (size * self.shots)
         by_repeat = (totals if weights is None else weights @ totals).reshape(sums, bindings, -1)
         variance = self._with_residue(shot, by_repeat)
@@ -111,6 +117,29 @@ class CircuitOutcomes:
         drift *= np.sqrt(residue / np.maximum((drift**2).sum(axis=1), TINY))[:, None]
         return shot + drift @ drift.T
 
+    def _signed(
+        self, bits: Bytes, masks: Bytes, first_set: int, chunk: int = _CHUNK
+    ) -> Iterator[tuple[int, Bytes]]:
+        for start, odd in parities(bits, masks, chunk):
+            if self.strikes is not None:
+                odd ^= self.strikes.signs[:, first_set + start :][:, : odd.shape[1], None]
+            yield start, odd
+
+    def _controlled(self, by_repeat: Floats, first_set: int) -> Floats:
+        """Each term's mean in the repeats of whole bindings, less what the strikes predict."""
+        if self.strikes is None:
+            return by_repeat
+        _, repeats, size, *_ = self.bits.shape
+        seen = by_repeat.reshape(len(by_repeat), -1, repeats)
+        predictions = self.strikes.predictions[:, first_set:][:, : by_repeat.shape[1] * size]
+        predicted = predictions.reshape(*seen.shape, size).mean(axis=3)
+        # Each repeat's slope comes from the others, so that it cannot be biased by its own.
+        products, squares = seen * predicted, predicted**2
+        of_others = squares.sum(axis=2, keepdims=True) - squares + _DOUBT
+        slopes = (products.sum(axis=2, keepdims=True) - products) / of_others
+        surprises = predicted - self.strikes.means[:, None, None]
+        return (seen - slopes * surprises).reshape(by_repeat.shape)
+
     def _by_covariance(
         self, binding: int, masks: Bytes, weights: csr_array
     ) -> tuple[Floats, Floats, Floats]:
@@ -124,14 +153,17 @@ class CircuitOutcomes:
     def _moments(self, binding: int, masks: Bytes) -> tuple[Floats, Floats]:
         """Each term's mean in each repeat, and the shot-noise covariance of the overall means."""
         _, repeats, size, shots, _ = self.bits.shape
+        first = binding * repeats * size
         averages, gram = [], np.zeros((len(masks), len(masks)))
-        for _, odd in parities(self.bits[binding], masks, max(_CHUNK, gram.size)):
+        for _, odd in self._signed(self.bits[binding], masks, first, max(_CHUNK, gram.size)):
             signs = 1.0 - 2 * odd
             averages.append(signs.mean(axis=2))
             centred = (signs - averages[-1][..., None]).reshape(len(masks), -1)
             gram += centred @ centred.T
         by_repeat = np.hstack(averages).reshape(len(masks), repeats, size).mean(axis=2)
-        return by_repeat, gram / (repeats * size * (shots - 1) * self.shots)
+        return self._controlled(by_repeat, first), gram / (
+            repeats * size * (shots - 1) * self.shots
+        )
 
     def _with_residue(self, shot: Floats, by_repeat: Floats) -> Floats:
         """Add what the finite twirl leaves, which shows as extra spread between repeats."""

@@ -20,6 +20,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..common.arrays import Floats, Indices, by_entry, row_maxima, with_entries
+from ..common.grouping import grouped
 from ..common.progress import progress_bar
 from .calibration import PendingCalibration
 from .corrections import AuxiliaryKinds, Correction, TermFactors
@@ -35,13 +36,11 @@ class CalibrationVariance(NamedTuple):
         cells: In ascending order.
         slopes: Shape (cells, parameters): how they move with its parameters.
         variance: For each of them.
-        shots: The measurement's.
     """
 
     cells: Indices
     slopes: csr_array
     variance: Floats
-    shots: int
 
 
 class PubEstimates(NamedTuple):
@@ -87,7 +86,9 @@ class RunEstimates:
     """The samples of a finished run, read by its recipe.
 
     Attributes:
-        corrections: By their index among the recipe's calibrations.
+        auxiliary: The shots of each of the recipe's calibrations.
+        corrections: By their index among those.
+        shared: Those of them that correct all the data.
         parts: Gives the values of a pub by its index, and the sources of their variance.
         across_noise_factors: Gives, for each value of a pub, its covariance between noise factors.
     """
@@ -100,27 +101,23 @@ class RunEstimates:
         progress: bool = False,
     ) -> None:
         self.recipe, self.samples, self._progress = recipe, samples, progress
-        self._auxiliary = [
+        self.auxiliary = [
             samples[source.circuit] if isinstance(source, PendingCalibration) else source.samples
             for source in recipe.calibrations
         ]
-        served = defaultdict(list)
-        for part in (part for pub in recipe.pubs for part in pub.contributions):
-            for index in recipe.sources(part):
-                served[index].append(part)
+        parts = (part for pub in recipe.pubs for part in pub.contributions)
+        served = grouped(parts, lambda part: part.calibration)
         [self._of_tails] = (kinds[kind] for kind in kinds if not kind.shared)
-        shared = {
-            source.calibration: (kinds[kind], source.qubits)
-            for kind in kinds
-            for source in recipe.shared.get(kind.name, ())
-        }
-        self.corrections: dict[int, Correction] = {}
-        for index in sorted(served):
-            correction, qubits = shared.get(index, (self._of_tails, ()))
-            self.corrections[index] = correction(self._auxiliary[index], qubits, served[index])
+        self.shared: dict[int, Correction] = {}
+        for kind in (kind for kind in kinds if kind.shared):
+            self.shared |= kinds[kind].read_shared(kind.name, recipe, self.auxiliary)
+        self.corrections = {
+            index: self._of_tails(self.auxiliary[index], (), served[index])
+            for index in sorted(index for index in served if index is not None)
+        } | self.shared
         self.parts, self._factors = cache(self._estimate), cache(self._factors_by_source)
         self.across_noise_factors = cache(self._across_noise_factors)
-        self._asymmetries = cache(lambda i, roots: readout_asymmetries(self._auxiliary[i], roots))
+        self._asymmetries = cache(lambda i, roots: readout_asymmetries(self.auxiliary[i], roots))
 
     def factors(self, pub: PubRecipe) -> dict[str, dict[str, float]]:
         """Each kind's factor for each term, in the circuit of most shots that reads it."""
@@ -176,7 +173,8 @@ class RunEstimates:
         return PubEstimates(values, raw, scale, variance, shot_noise, rare_outcomes, calibrations)
 
     def _factors_by_source(self, part: CircuitContribution) -> dict[int, TermFactors]:
-        return {i: self.corrections[i].factors(part) for i in self.recipe.sources(part)}
+        sources = [*self.shared] if part.calibration is None else [part.calibration, *self.shared]
+        return {index: self.corrections[index].factors(part) for index in sources}
 
     def _weights(self, part: CircuitContribution, scale: Floats) -> csr_array:
         """How each of a circuit's observables moves with each mean, in the observable's unit."""
@@ -202,8 +200,7 @@ class RunEstimates:
         by_term = csr_array((np.concatenate(amounts), (rows, columns)), (len(used), starts[-1]))
         correction = self.corrections[source]
         slopes = by_term @ correction.sensitivities(parts)
-        shots = self._auxiliary[source].shots
-        return CalibrationVariance(used, slopes, correction.variances(slopes), shots)
+        return CalibrationVariance(used, slopes, correction.variances(slopes))
 
     def _auxiliary_surprise(self, noises: dict[int, CalibrationVariance], size: int) -> Floats:
         """The variance from one surprising shot of each kind, where it moves each cell most."""
@@ -218,7 +215,7 @@ class RunEstimates:
         size = len(parts.values) // count
         independent = parts.data_variance + parts.rare_outcomes
         total = independent.reshape(size, count, 1) * np.eye(count)
-        for source, (cells, slopes, variance, _) in parts.calibrations.items():
+        for source, (cells, slopes, variance) in parts.calibrations.items():
             value, factor = np.divmod(cells, count)
             alone = np.zeros((size, count))
             alone[value, factor] = variance

@@ -3,12 +3,15 @@
 from copy import copy, deepcopy
 from typing import Any
 
-from qiskit.primitives import BaseSamplerV2
+from qiskit.primitives import BaseSamplerV2, StatevectorSampler
 from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 
 from ..common.optional import RUNTIME, is_instance, is_snapshot
+from ..gate_noise.errors import GateErrors
 from ..simulation.aer_faults import runs_on_aer
+from ..simulation.noise.aer import simulator_of
+from ..simulation.noise.coherence import has_coherent_errors
 from ..simulation.noise.identity import users_noise_model
 from ..simulation.noise.preparation import QubitStarts, has_preparation_errors
 from .aer import AerRunner
@@ -69,11 +72,6 @@ class Destination:
         """Whether circuits go to IBM's hardware, by any way."""
         return _is_at_ibm(self.backend if self._given is None else backend_of(self._given))
 
-    @property
-    def sends_to_ibm(self) -> bool:
-        """Whether circuits go to IBM's hardware through a sampler that the estimator sets up."""
-        return self._given is None and _is_at_ibm(self.backend)
-
     def simulates(self, runner: Runner) -> bool:
         """Whether the runner's device is known to be a simulation on this machine."""
         return not runner.remote and is_simulator(self.backend)
@@ -81,6 +79,22 @@ class Destination:
     def noise_model(self) -> Any:
         """The user's own Aer noise model, if the circuits will meet one."""
         return users_noise_model(self._given or self.backend)
+
+    def may_be_coherent(self) -> bool:
+        """Whether gates may have errors that add up as rotations do. Only a model rules it out."""
+        if (model := self.noise_model()) is not None:
+            return has_coherent_errors(model)
+        device = simulator_of(self._given or self.backend)
+        if (coherent := getattr(getattr(device, "noise", None), "coherent", None)) is not None:
+            return coherent
+        return not (isinstance(device, StatevectorSampler) or is_simulator(device))
+
+    def gate_errors(self, target: Target) -> GateErrors:
+        """Those that circuits are expected to meet."""
+        model, device = self.noise_model(), simulator_of(self._given or self.backend)
+        simulated = model is not None or is_simulator(self.backend)
+        waits_decay = getattr(getattr(device, "noise", None), "schedules", not simulated)
+        return GateErrors(target, model, waits_decay, model is not None or is_simulator(device))
 
     def starts(self) -> QubitStarts:
         """What is known of the device's preparation errors."""

@@ -50,7 +50,7 @@ class DeviceTiming(NamedTuple):
         between_shots: The seconds of the repetition delay and the reset.
         decoupling: The sequence that Runtime puts into each wait, if any.
         late: Whether decoupling runs each gate as late as it can, or else as early.
-        twirled: Whether Runtime twirls the gates.
+        twirled: Whether the gates have yet to be twirled.
     """
 
     target: Target

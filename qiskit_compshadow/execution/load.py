@@ -1,6 +1,6 @@
-"""The time and the control instructions that a circuit takes once Runtime has rewritten it.
+"""The time and the control instructions that a circuit takes once it has been rewritten.
 
-Runtime rewrites circuits after they are handed over, and IBM's limits apply to the outcome. Gate
+Circuits are rewritten after they are priced, and IBM's limits apply to the outcome. Gate
 twirling sorts the two-qubit gates into layers, and puts a general rotation on every qubit before
 each. Decoupling schedules the circuit, and fills each wait that is long enough with pulses. Both
 are followed here in one pass over the gates, and where in doubt the count errs upwards.

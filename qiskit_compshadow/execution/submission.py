@@ -6,7 +6,7 @@ failed: only its word that a job failed, or is gone, makes that job missing.
 """
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Set
 from concurrent.futures import Future
 from contextlib import suppress
 from enum import StrEnum
@@ -157,10 +157,17 @@ class Submission:
         self._handles.pop(job, None)
         self._faults.pop(job, None)
 
-    def send(self, runner: Runner, rng: np.random.Generator, dry_run: bool, retry: bool) -> None:
-        """Submit each job that has not been sent."""
+    def send(
+        self,
+        runner: Runner,
+        rng: np.random.Generator,
+        dry_run: bool,
+        retry: bool,
+        circuits: Set[int] | None = None,
+    ) -> None:
+        """Submit each job that has not been sent, or just those that hold `circuits`."""
         self._runner = runner
-        for number, job in enumerate(self._jobs, 1):
+        for number, job in self._holding(circuits).items():
             if job.job_id is not None or job.bits is not None:
                 continue
             request = SubmissionOptions(self._tag(job), dry_run, retry)
@@ -208,16 +215,17 @@ class Submission:
             raise failure
         return stopped
 
-    def bits(self, deadline: Deadline) -> list[Bytes]:
-        """Wait for every job, and join their bits circuit by circuit."""
+    def bits(self, deadline: Deadline, circuits: Set[int] | None = None) -> list[Bytes]:
+        """Wait for every job, or those that hold `circuits`, and join their bits by circuit."""
         errors: list[tuple[int, SamplerJobRecord, BaseException]] = []
-        for number, job in enumerate(self._jobs, 1):
+        jobs = self._holding(circuits)
+        for number, job in jobs.items():
             if (error := self._wait(job, deadline)) is not None:
                 errors.append((number, job, error))
                 if isinstance(error, NoReplyError):
                     break
         if not errors:
-            return bits_of_circuits(self._jobs)
+            return bits_of_circuits(list(jobs.values()))
         number, job, first = errors[0]
         self._told.add(job.job_id)
         reason = str(first) or type(first).__name__
@@ -245,6 +253,13 @@ class Submission:
             SamplerJobRecord(job.ranges, job.shots) if job in self._faults else job
             for job in self._jobs
         ]
+
+    def _holding(self, circuits: Set[int] | None) -> dict[int, SamplerJobRecord]:
+        """Those jobs, by their numbers from 1."""
+        numbered = enumerate(self._jobs, 1)
+        return {
+            n: job for n, job in numbered if circuits is None or job.ranges[0].circuit in circuits
+        }
 
     def _tag(self, job: SamplerJobRecord) -> str:
         part = digest([job.ranges, job.shots.start, job.shots.stop])

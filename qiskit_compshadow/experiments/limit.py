@@ -40,10 +40,10 @@ class ExactRun:
         memory = EstimatorMemory(Destination(backend, None, None))
         settings = CompShadowOptions.coerce({**options, "preparation_errors": "ignore"})
         pubs = parse_pubs([(circuit, observable)], None)
-        context, _, plan = plan_run(pubs, settings, memory)
+        context, _, plan, _ = plan_run(pubs, settings, memory)
         self._recipe = write_recipe(pubs, plan, context.stored, settings)
         self._readout = backend.noise.readout
-        circuits = build_circuits(plan, context.tools.templates, settings.pads, rng)
+        circuits = build_circuits(plan, context.tools.templates, rng)
         self._circuits = [
             _ExactCircuit(backend.noise, twirled, initial if index in plan.data else None)
             for index, twirled in enumerate(circuits)

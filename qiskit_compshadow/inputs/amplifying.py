@@ -5,7 +5,7 @@ gates on two, and delays are stretched, since a fit can remove only the noise th
 
 A factor that is not odd is reached by a mixture of circuits, each of which folds some layers once
 more than the rest. Over the mixture every gate gets the factor, whichever of them an observable
-feels. Layers are folded whole: Runtime's twirl and a scheduler both add noise for each layer, and a
+feels. Layers are folded whole: the twirl and a scheduler both add noise for each layer, and a
 layer that is partly folded takes as long as one that is all folded.
 """
 

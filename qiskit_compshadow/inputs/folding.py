@@ -18,6 +18,7 @@ from qiskit.transpiler import Target
 
 from ..common.caching import memoized
 from ..common.circuits import translated
+from ..gate_noise.layers import ENTANGLERS, has_matrix
 from ..simulation.noise.aer import error_label, quantum_error_of, superoperator
 
 _CHANNELS = ("quantum_channel", "kraus", "superop")
@@ -59,17 +60,18 @@ class Folder:
     def _fold(self, step: CircuitInstruction) -> list[CircuitInstruction]:
         if step.name in _CHANNELS:
             return [step, step]
+        if self._gate_twirling and len(step.qubits) == 1 and has_matrix(step):
+            return []  # It joins a dressing, and each copy of a layer has one of those.
         is_pulse = isinstance(step.operation, Gate) and step.qubits and step.name != "rz"
         fold = [*self._inverse(step), step] if is_pulse else []
+        if self._gate_twirling and step.name in ENTANGLERS:
+            return fold  # Each of the three gets a twirl of its own, whatever its error is.
         if self._model is None:
             collapses = step.name.startswith(("measure", "reset"))
             if collapses and (self.reported(step) or self.reported(step, "duration")):
                 self.unamplified.add(step.name)
             return fold
         if self._doubles_noise(step, fold):
-            return fold
-        if self._gate_twirling:  # Runtime would merge the labelled identities away, or refuse them.
-            self.unamplified.add(error_label(step))
             return fold
         return [] if self._error(step) is None else [_carrying_error_of(step)] * 2
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import Gate
@@ -13,11 +13,14 @@ from ..common.arrays import Floats
 from ..common.caching import memoized
 from ..common.circuits import final_measurements, first_foreign, on_grid, walk
 from ..exceptions import warn
+from ..gate_noise.layers import CLIFFORD_ENTANGLERS, ENTANGLERS
+from ..gate_noise.twirling import GateTwirl
+from ..options import CompShadowOptions
 from ..simulation.noise.identity import model_state
 from .amplifying import amplify
 from .angles import wrap_rzz
 from .keeping import hide_noisy_gates, reveal_gates, with_stand_ins
-from .transpiling import to_native, twirlable
+from .transpiling import to_native, with_entanglers
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,12 +32,29 @@ class NativeStateCircuit:
         layout: Where each of the user's qubits ends up.
         active: The physical qubits that the circuit acts on.
         noise_factor: How much its noise has been amplified.
+        twirl: That of its gates, if they are twirled.
     """
 
     circuit: QuantumCircuit
     layout: tuple[int, ...]
     active: frozenset[int]
     noise_factor: float = 1.0
+    twirl: GateTwirl | None = None
+
+
+class TwirlableGates(NamedTuple):
+    """The gates on several qubits that a twirled circuit may keep, and may be transpiled into."""
+
+    kept: tuple[str, ...]
+    written: tuple[str, ...]
+
+    @classmethod
+    def of(cls, options: CompShadowOptions) -> Self | None:
+        """An `rzz` is twirled only in part, and its noise cannot be learned."""
+        if not options.twirling.enable_gates:
+            return None
+        kept = CLIFFORD_ENTANGLERS if options.scales_noise else ENTANGLERS
+        return cls(kept, kept if options.twirling.group == "local_pauli" else CLIFFORD_ENTANGLERS)
 
 
 @dataclass(frozen=True)
@@ -51,10 +71,14 @@ class _CircuitContents:
 class StateTranspiler:
     """Turns circuits into states for one target, and remembers the latest ones."""
 
-    def __init__(self, backend: BackendV2, target: Target, gate_twirling: bool = False) -> None:
-        """With `gate_twirling`, only gates that Runtime can twirl count as native."""
-        self._backend, self._target = backend, twirlable(target) if gate_twirling else target
-        self._gate_twirling, self._refuses_rzz = gate_twirling, gate_twirling and "rzz" in target
+    def __init__(
+        self, backend: BackendV2, target: Target, twirlable: TwirlableGates | None
+    ) -> None:
+        """Where gates are twirled, only those that are `twirlable` count as native."""
+        self._backend, self._target, self._written = backend, target, target
+        if twirlable is not None:
+            self._target, self._written = (with_entanglers(target, names) for names in twirlable)
+        self.twirled = memoized(_twirled, 64)
         self._transpiled = memoized(self._transpile, 32)
         self._observed = memoized(lambda key: set[int](), 32)
         self.amplified = memoized(
@@ -73,11 +97,6 @@ class StateTranspiler:
                 f"The circuit has {circuit.num_qubits} qubits and the backend has "
                 f"{self._target.num_qubits}. Use a larger backend; for Aer, choose "
                 "method='stabilizer' or 'matrix_product_state'."
-            )
-        if self._refuses_rzz and any(step.name == "rzz" for step, _ in walk(circuit)):
-            raise ValueError(
-                "Runtime cannot twirl the circuit's rzz gates. Write them with cx, as "
-                "circuit.decompose('rzz') does, or turn off twirling.enable_gates."
             )
         plain = _plain(circuit)
         if "delay" in plain.count_ops():
@@ -107,7 +126,7 @@ class StateTranspiler:
     def _transpile(
         self, key: _CircuitContents, observed: frozenset[int] | None
     ) -> NativeStateCircuit:
-        target = with_stand_ins(self._target, key.hidden_gates)
+        target = with_stand_ins(self._written, key.hidden_gates)
         native, layout = to_native(key.circuit, self._backend, target, key.level, observed)
         return _state(reveal_gates(native, key.hidden_gates), layout)
 
@@ -115,11 +134,23 @@ class StateTranspiler:
         self, model: Any, state: NativeStateCircuit, factor: float, amplifier: str
     ) -> tuple[dict[NativeStateCircuit, float], set[str]]:
         """The states of `amplify`, each with its share, and the steps whose noise is left."""
+        twirl, shares = state.twirl, {}
         mixture, unamplified = amplify(
-            state.circuit, factor, amplifier, self._target, model, self._gate_twirling
+            state.circuit, factor, amplifier, self._target, model, twirl is not None
         )
-        shares = {replace(state, circuit=c, noise_factor=f): share for c, f, share in mixture}
+        for circuit, reached, share in mixture:
+            folded = twirl and GateTwirl(circuit, twirl.strategy, twirl.group)
+            shares[replace(state, circuit=circuit, noise_factor=reached, twirl=folded)] = share
         return shares, unamplified
+
+
+def _twirled(state: NativeStateCircuit, strategy: str, group: str) -> NativeStateCircuit:
+    if state.circuit.has_control_flow_op():
+        raise ValueError(
+            "The gates of a circuit with control flow cannot be twirled, nor its noise amplified "
+            "or cancelled. Use resilience_level=1, with twirling.enable_gates off."
+        )
+    return replace(state, twirl=GateTwirl(state.circuit, strategy, group))
 
 
 def _state(circuit: QuantumCircuit, layout: Sequence[int]) -> NativeStateCircuit:

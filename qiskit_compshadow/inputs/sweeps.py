@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -10,11 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from ..common.arrays import Bytes, Floats
 from ..common.grouping import grouped
-from ..exceptions import warn
-from ..option_groups import ZneOptions
+from ..gate_noise.decay import Decay
+from ..gate_noise.paulis import LETTERS
+from ..gate_noise.scaling import NoiseScaling
 from ..options import CompShadowOptions
-from .observables import PauliString
+from .observables import BASES, PauliString
 from .pubs import ParsedPub
 from .states import NativeStateCircuit, StateTranspiler
 
@@ -33,6 +35,11 @@ class ObservableSweep:
         cells: Shape (bindings, observables): flat indices into the pub's results.
         precision: The pub's.
         share: Its weight in those cells. The circuits that reach one noise factor share theirs.
+        effort: The factor on its shots that gate mitigation needs, for the same precision.
+        leverage: For each observable, the factor by which that multiplies its std in the result.
+        capped: Whether `max_overhead` keeps `effort` from what the precision needs.
+        decay: That of its observables, if gate noise is mitigated.
+        scaling: How its noise is scaled, under PEA and PEC.
     """
 
     pub: int
@@ -44,6 +51,19 @@ class ObservableSweep:
     cells: NDArray[np.intp]
     precision: float | None
     share: float = 1.0
+    effort: float = 1.0
+    leverage: Floats | float = 1.0
+    capped: bool = False
+    decay: Decay | None = None
+    scaling: NoiseScaling | None = None
+
+    @cached_property
+    def letters(self) -> Bytes:
+        """The terms as `gate_noise` takes them, with a row for each of the state's qubits."""
+        letters = np.zeros((self.state.circuit.num_qubits, len(self.terms)), dtype=np.uint8)
+        for column, (qubits, bases) in enumerate(self.terms):
+            letters[qubits, column] = [LETTERS.index(BASES[basis]) for basis in bases]
+        return letters
 
     def names(self, terms: NDArray[np.intp]) -> tuple[str, ...]:
         """These terms as the user wrote them, such as "X0 Z2"."""
@@ -81,39 +101,7 @@ def make_sweeps(
         state = states[id(pub.circuit)]
         column = {parameter.name: i for i, parameter in enumerate(pub.circuit.parameters)}
         values = pub.values[:, [column[parameter.name] for parameter in state.circuit.parameters]]
-        for sweep in _split(index, pub, *transpiler.within_bounds(state, values)):
-            zne = options.resilience.zne
-            sweeps += _amplified(sweep, transpiler, zne, model) if options.extrapolates else [sweep]
-    return sweeps
-
-
-def _amplified(
-    sweep: ObservableSweep, transpiler: StateTranspiler, zne: ZneOptions, model: Any
-) -> list[ObservableSweep]:
-    """The sweep at each noise factor. Each of the pub's values then has a cell for each factor."""
-    sweeps, unamplified = [], set[str]()
-    for index, factor in enumerate(zne.factors):
-        mixture, names = transpiler.amplified(model, sweep.state, factor, zne.amplifier)
-        cells = sweep.cells * len(zne.factors) + index
-        for state, share in mixture.items():
-            sweeps.append(replace(sweep, state=state, cells=cells, share=share))
-        unamplified |= names
-    if len({folded.state.noise_factor for folded in sweeps}) < zne.least_factors:
-        raise ValueError(
-            f"Pub {sweep.pub} has too few layers of gates to reach {zne.least_factors} different "
-            f"noise factors near {list(zne.factors)}. Give odd ones, such as 1, 3 and 5."
-        )
-    if unamplified:
-        warn(
-            f"The noise of {sorted(unamplified)} in pub {sweep.pub} cannot be amplified as that of "
-            "the other gates is. It stays in the extrapolated values, and is not in their stds."
-        )
-    if zne.amplifier != "gate_folding" and any(factor % 2 != 1 for factor in zne.factors):
-        warn(
-            f"With {zne.amplifier!r}, a noise factor that is not odd gives some gates more noise "
-            "than others, so values may be off by more than their stds. Use odd factors, or the "
-            "amplifier 'gate_folding'."
-        )
+        sweeps += _split(index, pub, *transpiler.within_bounds(state, values))
     return sweeps
 
 

@@ -16,21 +16,20 @@ from qiskit.transpiler.passes.layout.vf2_post_layout import VF2PostLayoutStopRea
 from ..common.circuits import walk
 from ..exceptions import warn
 
-_TWIRLABLE = ("cx", "cz", "ecr")
 _SEARCH_STEPS = 500_000
 _LAYOUT_ONLY = "compshadow_layout"
 
 
-def twirlable(target: Target) -> Target:
-    """`target`, less the gates on several qubits that Runtime cannot twirl."""
+def with_entanglers(target: Target, names: Collection[str]) -> Target:
+    """`target`, less its other gates on several qubits. One that has none of these is whole."""
     dropped = {
         name
         for name in target.operation_names
         if isinstance(gate := target.operation_from_name(name), Gate)
         and gate.num_qubits > 1
-        and name not in _TWIRLABLE
+        and name not in names
     }
-    if not dropped:
+    if not dropped or set(names).isdisjoint(target.operation_names):
         return target
     kept = Target(
         num_qubits=target.num_qubits,

@@ -39,8 +39,7 @@ def tree_penalty(tree: Tree, device: Device) -> ParityPenalty:
     penalty = device.readout[tree.root] + 2 * sum(device.working_pulse[q] for q in tree.support)
     # A relay has no clock until its first gate, as it holds nothing of the parity before that.
     clock = dict.fromkeys(tree.support, 0.0)
-    saves_pulses = not device.gate_twirling  # Or else Runtime's layers replace ours.
-    fresh = set(tree.support if saves_pulses else ())
+    fresh = set(() if device.gate_twirling else tree.support)
     equator, turned = set(), []
     for control, target in tree.gates:
         link = device.link(control, target)
@@ -60,7 +59,7 @@ def tree_penalty(tree: Tree, device: Device) -> ParityPenalty:
         clock[control] = clock[target] = start + link.duration
         fresh.difference_update((control, target))
         equator.discard(control)
-        if link.gate == "cz" and saves_pulses:
+        if link.gate == "cz":
             equator.add(target)
     decay, duration = device.decay[tree.root], clock[tree.root]
     return ParityPenalty(penalty - decay * duration, decay, duration, tuple(turned))

@@ -60,6 +60,7 @@ class AuxiliaryRequest(NamedTuple):
         fixed: Whether the user has fixed the shots of all the data that it serves.
         design: The size of its full balanced design, or 0 if its contents are plain.
         least_share: Twirl it as if it had at least this share of the run's shots.
+        random: Whether each instance is to be an independent draw, as under a twirl of the gates.
     """
 
     shots: float
@@ -67,6 +68,7 @@ class AuxiliaryRequest(NamedTuple):
     fixed: bool
     design: int = 0
     least_share: float = 0.0
+    random: bool = False
 
 
 class AuxiliaryNeeds(NamedTuple):
@@ -86,11 +88,18 @@ class AuxiliaryMeasurement(ABC):
         name: That of its kind, in saved jobs.
         shared: Whether it corrects all the data of its run. Only the readout's kind is not shared:
             each of those calibrates the settings whose `tail.calibration` is its `tail`.
+        first: Whether PEA and PEC need its outcome to make the data circuits.
     """
 
     tail: Tail
     name: ClassVar[str]
     shared: ClassVar[bool] = True
+    first: ClassVar[bool] = False
+
+    @property
+    def bindings(self) -> int:
+        """The rows of parameter values in its contents."""
+        return 1
 
     @classmethod
     @abstractmethod

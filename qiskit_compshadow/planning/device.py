@@ -92,8 +92,8 @@ class Device:
 
     Attributes:
         target: The source of all the rest.
-        gate_twirling: Whether Runtime twirls the gates. It then gives each qubit two pulses before
-            each layer of two-qubit gates, whether or not the qubit is in one of them.
+        gate_twirling: Whether the user's gates are twirled. The tail's layer then takes in the
+            last rotation of each qubit, and so always needs both its pulses.
         readout: The penalty of measuring each qubit.
         pulse: The penalty of a one-qubit pulse on each qubit.
         working_pulse: The same, with a typical one for a qubit whose pulses are reported dead. No
@@ -135,9 +135,6 @@ class Device:
         self._connect(
             (name, pair) for name in names if not self.all_to_all for pair in target[name]
         )
-        if gate_twirling and self.slot:
-            pulses = [2 * pulse / self.slot for pulse in self.working_pulse]
-            self.decay = [rate + more for rate, more in zip(self.decay, pulses, strict=True)]
 
     def _rates(self, name: str) -> list[float]:
         times = [getattr(entry, name, None) for entry in self.target.qubit_properties or ()]
@@ -167,8 +164,7 @@ class Device:
         control, target = pair
         errors, durations = self._gates[name]
         native = pair if forward else (target, control)
-        dressing = None if self.gate_twirling else _PULSES.get((name, forward))
-        on_control, on_target, in_line = dressing or (2, 2, 2)
+        on_control, on_target, in_line = _PULSES.get((name, forward), (2, 2, 2))
         pulses = on_control * self.pulse[control] + on_target * self.pulse[target]
         duration = durations[native] + in_line * self.pulse_time[target,]
         penalty = _penalty(errors[native], 4 / 3) + pulses + _TIE_BREAK

@@ -19,7 +19,7 @@ from .requests import USUAL_SETS, SweepRequest
 from .run_plan import CircuitEntry, DataMeasurement, PlannedSweep, RunPlan, by_calibrated_tail
 from .sharing.allocation import term_variances
 from .sharing.rounding import DemandTable, ShotDemand, size_for_budget, size_for_demands
-from .sharing.twirls import FEWEST_SHOTS, FULL_SET, TwirlRule, TwirlShape, choose_twirl
+from .sharing.twirls import FEWEST_SHOTS, FULL_SET, TwirlRule, TwirlShape, choose_twirl, gate_twirl
 
 _LEAST_SHOTS = 8
 """For any circuit whose shots the user has not fixed, so that it shows some variance."""
@@ -122,7 +122,7 @@ class RunFitter:
             # A new one may be rounded down as well. A loop would then take new ones for ever.
             size, _, twirls = self._rounded(shots, reused={})
             for subject, twirl in twirls.items():
-                enough[subject] = min(enough[subject], size * twirl.instances)
+                enough[subject] = min(enough[subject], size * twirl.instances * subject.bindings)
         return {subject: stored(subject) for subject, n in enough.items() if stored(subject) >= n}
 
     def _rounded(
@@ -155,6 +155,8 @@ class RunFitter:
                 twirl = choose_twirl(
                     wanted, wanted / total, len(tail.qubits), setting.design, self._options, shown
                 )
+                if request.sweep.state.twirl is not None:
+                    twirl = gate_twirl(wanted, self._options, self._options.mitigates)
                 yield ShotDemand(wanted, request.bindings, at_most, twirl)
 
     def _auxiliary_demands(self, shots: _Shots) -> Iterator[ShotDemand]:
@@ -162,10 +164,13 @@ class RunFitter:
         total = largest_sweep + sum(shots.auxiliary.values())
         for subject, wanted in shots.auxiliary.items():
             request, twirl = self._auxiliary[subject], TwirlRule()
-            if request.design:
+            if request.random:
+                twirl = gate_twirl(wanted / subject.bindings, self._options)
+            elif request.design:
                 share, qubits = max(wanted / total, request.least_share), len(subject.tail.qubits)
                 twirl = choose_twirl(wanted, share, qubits, request.design, self._options)
-            yield ShotDemand(wanted, 1, request.fixed or bool(self._budget), twirl)
+            at_most = request.fixed or bool(self._budget)
+            yield ShotDemand(wanted / subject.bindings, subject.bindings, at_most, twirl)
 
     def _capped(self, request: SweepRequest) -> tuple[int, ...]:
         """The qubits of the sweep's weakest term, if `max_overhead` keeps it from its precision."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,17 +13,21 @@ from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 
 from ..common.tables import format_table
+from ..gate_noise.decay import Decay
+from ..gate_noise.errors import GateErrors
+from ..inputs.mitigating import paths_of
 from ..inputs.observables import BASES
 from ..inputs.pubs import ParsedPub
+from ..inputs.sweeps import ObservableSweep
 from ..options import CompShadowOptions
 from .device import Device
-from .requests import extrapolation_weights
 from .run_plan import DataMeasurement, RunPlan
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SHOWN = 20
+_DECAYS_SHOWN = 8
 _WIDEST_BASES = 24
 _COLUMNS = (
     "pub", "terms", "bases", "measured", "CNOTs", "depth", "bindings", "shots", "attenuation",
@@ -80,6 +85,7 @@ class Plan:
         dead_qubits: Physical qubits that the plan must use, though the device reports them dead.
         preparation_shots: The part of `calibration_shots` that measures preparation errors.
         notes: What `stds` assumes, and whatever `run` would refuse or warn of.
+        learning_shots: The part of `calibration_shots` that learns the noise of layers.
     """
 
     circuits: tuple[PlannedCircuit, ...]
@@ -93,8 +99,19 @@ class Plan:
     dead_qubits: tuple[int, ...]
     preparation_shots: int
     notes: tuple[str, ...]
+    learning_shots: int
     _device: Device = field()
+    _decays: Callable[[], tuple[NDArray[np.float64], ...]] = field()
     _builders: tuple[Callable[[], QuantumCircuit], ...] = field()
+
+    @cached_property
+    def decays(self) -> tuple[NDArray[np.float64], ...]:
+        """For each pub, the share of each ideal value that gate noise is predicted to leave.
+
+        That is before any mitigation, and without the identity. It is NaN where nothing is known
+        of the device's errors.
+        """
+        return self._decays()
 
     def __repr__(self) -> str:
         amplified = any(circuit.noise_factor != 1 for circuit in self.circuits)
@@ -108,11 +125,14 @@ class Plan:
         )
         if self.preparation_shots:
             lines.append(f"Of the latter, {self.preparation_shots:,} measure preparation errors")
+        if self.learning_shots:
+            lines.append(f"Of the latter, {self.learning_shots:,} learn the noise of layers")
         worst = max((float(stds.max(initial=0)) for stds in self.stds), default=0.0)
         seconds = "unknown" if self.qpu_seconds is None else f"about {self.qpu_seconds:,.1f} s"
         lines += [
             f"Jobs: {self.jobs:,}, with {self.parameter_sets:,} parameter sets",
             f"QPU time by IBM's formula: {seconds}",
+            f"Signal that gate noise leaves: {_describe_decays(self.decays)}",
             f"Largest predicted std: {worst:.3g}",
             f"Gain over direct readout: {self.gain:.3g}x in shots",
         ]
@@ -160,6 +180,15 @@ def _row(circuit: PlannedCircuit) -> tuple[object, ...]:
     )
 
 
+def _describe_decays(decays: Sequence[NDArray[np.float64]]) -> str:
+    every = np.concatenate([np.empty(0), *map(np.ravel, decays)])
+    if np.isnan(every).any():
+        return "unknown, as no errors are reported"
+    if len(every) > _DECAYS_SHOWN:
+        return f"{every.min():.3g} to {every.max():.3g}"
+    return ", ".join(f"{decay:.3g}" for decay in every) or "1"
+
+
 def _describe_terms(terms: Sequence[str]) -> str:
     if len(terms) > 1:
         return f"{len(terms)} terms"
@@ -199,13 +228,22 @@ def predicted_stds(
     pubs: Sequence[ParsedPub], plan: RunPlan, options: CompShadowOptions
 ) -> tuple[NDArray[np.float64], ...]:
     """Those of each pub's values, in its shape."""
-    weights = extrapolation_weights(options)
-    by_cell = [np.zeros(pub.constants.size * len(weights)) for pub in pubs]
+    totals = [np.zeros(pub.constants.size) for pub in pubs]
     for planned in plan.sweeps:
-        stds, cells = by_cell[planned.sweep.pub], planned.sweep.cells
-        stds[cells] = np.hypot(stds[cells], planned.sweep.share * plan.predicted_stds(planned))
-    weighted = (
-        stds.reshape(*pub.constants.shape, len(weights)) * weights
-        for stds, pub in zip(by_cell, pubs, strict=True)
-    )
-    return tuple(np.asarray(np.hypot.reduce(stds, axis=-1, initial=0)) for stds in weighted)
+        sweep = planned.sweep
+        cells = sweep.cells // (len(options.resilience.zne.factors) if options.extrapolates else 1)
+        stds = sweep.share * sweep.leverage * plan.predicted_stds(planned)
+        totals[sweep.pub][cells] = np.hypot(totals[sweep.pub][cells], stds)
+    return tuple(stds.reshape(pub.constants.shape) for stds, pub in zip(totals, pubs, strict=True))
+
+
+def predicted_decays(
+    pubs: Sequence[ParsedPub], sweeps: Sequence[ObservableSweep], errors: GateErrors
+) -> tuple[NDArray[np.float64], ...]:
+    """Those of each pub's values, from its sweeps before any noise is amplified."""
+    decays = [np.ones(pub.constants.shape) for pub in pubs]
+    for sweep in sweeps:
+        decay = sweep.decay or Decay.of(paths_of(sweep, errors), sweep.weights, errors.complete)
+        kept = np.exp(-decay.rates) if decay.known else np.nan
+        decays[sweep.pub].reshape(-1)[sweep.cells] = kept
+    return tuple(decays)

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..common.arrays import Floats
 from ..inputs.sweeps import ObservableSweep
-from ..option_groups import free_parameters
 from ..options import CompShadowOptions
 from .sharing.allocation import UnroundedAllocation
 from .sharing.history import ObservableHistory
@@ -54,8 +53,10 @@ class SweepRequest:
 
         The best size of a measurement that several sweeps share is the root of their summed claims.
         The circuits of a mixture add up to one value, so between them they claim as one sweep.
+        Gate mitigation magnifies only the data's noise, so its effort counts as more bindings do.
         """
-        return self.bindings / self.sweep.share * float(self.scale * shots) ** 2
+        effort = 1 if self.fixed else self.sweep.effort
+        return self.bindings / (self.sweep.share * effort) * float(self.scale * shots) ** 2
 
 
 def target_precision(precision: float | None, options: CompShadowOptions) -> float:
@@ -63,14 +64,6 @@ def target_precision(precision: float | None, options: CompShadowOptions) -> flo
     if precision is not None:
         return precision
     return options.default_shots**-0.5 if options.default_shots else options.default_precision
-
-
-def extrapolation_weights(options: CompShadowOptions) -> Floats:
-    """The weight of each noise factor in a value, while the noise is weak."""
-    if not options.extrapolates:
-        return np.ones(1)
-    factors, model = options.resilience.zne.factors, options.resilience.zne.models[0]
-    return np.linalg.pinv(np.vander(factors, max(2, free_parameters(model))))[-1]
 
 
 def request_shots(
@@ -87,7 +80,7 @@ def request_shots(
         return SweepRequest(sweep, planner, history, even, scale, fixed=True)
     allocation = planner.allocation(options, len(sweep.values), history, least_share)
     precision = max(target_precision(sweep.precision, options), 1e-30)
-    precision /= float(np.linalg.norm(extrapolation_weights(options))) * math.sqrt(sweep.share)
+    precision /= math.sqrt(sweep.effort * sweep.share)
     # Under a budget, precisions only weigh sweeps against each other.
     scale = precision**-2 if options.total_shots else allocation.scale_for(precision)
     return SweepRequest(sweep, planner, history, allocation, scale, fixed=False)

@@ -37,6 +37,11 @@ class DataMeasurement(NamedTuple):
     planned: PlannedSweep
     setting: MeasurementSetting
 
+    @property
+    def bindings(self) -> int:
+        """How many the sweep has."""
+        return self.planned.bindings
+
     def contents(self, device: Device) -> TwirledContents:
         """What to send."""
         sweep = self.planned.sweep
@@ -52,8 +57,7 @@ class CircuitEntry(NamedTuple):
     @property
     def sets(self) -> int:
         """Those of all its bindings."""
-        bindings = self.role.planned.bindings if isinstance(self.role, DataMeasurement) else 1
-        return bindings * self.twirl.instances
+        return self.role.bindings * self.twirl.instances
 
 
 @dataclass(frozen=True)
@@ -90,9 +94,9 @@ class RunPlan:
     def taken(self) -> dict[AuxiliaryMeasurement, int]:
         """The shots of each auxiliary measurement that the run takes itself."""
         return {
-            role: self.shots * twirl.instances
-            for role, twirl in self.circuits
-            if isinstance(role, AuxiliaryMeasurement)
+            circuit.role: self.shots * circuit.sets
+            for circuit in self.circuits
+            if isinstance(circuit.role, AuxiliaryMeasurement)
         }
 
     @cached_property
@@ -103,6 +107,16 @@ class RunPlan:
     @cached_property
     def _calibration_shots(self) -> dict[Tail, float]:
         return by_calibrated_tail({**self.reused, **self.taken})
+
+    @cached_property
+    def first_stage(self) -> set[int]:
+        """The places of the circuits whose data is needed before the others can be made."""
+        if not any(
+            planned.sweep.scaling and planned.sweep.scaling.injects for planned in self.sweeps
+        ):
+            return set()
+        roles = enumerate(role for role, _ in self.circuits)
+        return {i for i, role in roles if isinstance(role, AuxiliaryMeasurement) and role.first}
 
     def circuits_by_sweep(self) -> dict[PlannedSweep, list[int]]:
         """The places of each sweep's data circuits, in the order of its settings."""
@@ -117,8 +131,10 @@ class RunPlan:
         """That of each observable of a sweep."""
         allocation, shots = planned.allocation, self._calibration_shots
         calibration = [shots.get(tail, math.inf) for tail in allocation.coverage.calibrations]
+        # A calibration's noise counts once in a value, however the sweeps of that are weighed.
+        weighed = planned.sweep.effort * planned.sweep.share * np.array(calibration)
         # Unmitigated values are not divided by their attenuation, which is what their cap says.
-        variances = allocation.variances(planned.shots, np.array(calibration), capped=not shots)
+        variances = allocation.variances(planned.shots, weighed, capped=not shots)
         return np.sqrt(variances * (1 + self.shared_variance)) * allocation.goal.unit
 
 

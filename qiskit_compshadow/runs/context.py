@@ -54,4 +54,4 @@ class RunContext:
 
     def price(self, plan: RunPlan, limits: JobLimits) -> PricedJobs:
         """The jobs of `plan` under these limits."""
-        return self.tools.pricer.price(plan, limits, self.options.pads)
+        return self.tools.pricer.price(plan, limits)

@@ -1,17 +1,21 @@
 """Refuses a planned run, or warns of it, before anything is spent."""
 
+import math
 from collections.abc import Iterator
 from functools import cache, partial
 
 import numpy as np
 
+from ..common.grouping import grouped
 from ..exceptions import warn
 from ..execution.interface import SECONDS, JobLimits
 from ..execution.splitting import SamplerJobRecord
+from ..gate_noise.layers import ENTANGLERS
+from ..inputs.states import NativeStateCircuit
 from ..inputs.sweeps import ObservableSweep
 from ..options import CompShadowOptions
 from ..planning.requests import target_precision
-from ..planning.run_plan import RunPlan
+from ..planning.run_plan import PlannedSweep, RunPlan
 from ..simulation.noise.aer import quantum_errors
 from ..transpiler.layer_errors import basis_biases
 from .context import RunContext
@@ -20,6 +24,12 @@ MAX_SHOTS = 10**9
 """The most shots in one run. Their bits are all held in memory."""
 
 _UNSENT = "Nothing was sent, and estimator.plan(pubs) shows the cost."
+
+_MAX_ANGLES = 2**30
+"""Of a twirl of the gates, in one run. They are all held in memory, and all sent."""
+
+_WEAK_SIGNAL, _HOPELESS_STD = 0.5, 0.25
+"""With less of the signal, and a std of this share of its coefficients, a value says little."""
 
 _NEGLIGIBLE_BIAS = 0.1
 """In predicted stds. Those are for the least favourable state, and a true one may be far less."""
@@ -50,11 +60,13 @@ def plan_notes(plan: RunPlan, seconds: float | None, context: RunContext) -> Ite
     for refusal in filter(None, [*_refusals(plan), too_dear]):
         yield f"run() will refuse this. {refusal}"
     yield from _doubts(plan, context)
+    if plan.first_stage:
+        yield "run() waits for the layers' noise to be learned, and then sends the other jobs."
     unlearned = (planned.sweep for planned in plan.sweeps if planned.history is None)
     if sums := [sweep for sweep in unlearned if np.diff(sweep.weights.indptr).max() > 1]:
         outcome = "the std is larger"
         if any(context.options.promises_precision(sweep.precision) for sweep in sums):
-            prompt = context.answers_promptly
+            prompt = context.answers_promptly and not context.options.scales_noise
             outcome = "result() takes more shots" if prompt else f"{outcome}, and result() warns"
         yield f"The prediction takes terms to be uncorrelated. If they move together, {outcome}."
 
@@ -64,7 +76,24 @@ def _refusals(plan: RunPlan) -> list[str]:
         f"This run needs {plan.total_shots:.3g} shots, and one run may have {MAX_SHOTS:.0e}. Ask "
         "for less precision, set total_shots, or split the pubs."
     )
-    return [too_large, *plan.refusals] if plan.total_shots > MAX_SHOTS else [*plan.refusals]
+    if plan.total_shots > MAX_SHOTS:
+        return [too_large, *plan.refusals]
+    angles = sum(
+        plan.circuits[place].sets * 3 * _dressings(state)
+        for place, measurement in plan.data.items()
+        if (state := measurement.planned.sweep.state).twirl is not None
+    )
+    too_many = (
+        f"Twirling the gates of this run takes about {angles:.2g} parameter values, and one run "
+        f"may have {_MAX_ANGLES:.0e}. Raise twirling.shots_per_randomization, or spend fewer shots."
+    )
+    return [too_many, *plan.refusals] if angles > _MAX_ANGLES else [*plan.refusals]
+
+
+def _dressings(state: NativeStateCircuit) -> int:
+    """About how many its twirl has. Each entangler has two, and idle qubits seldom add as many."""
+    counts = state.circuit.count_ops()
+    return 3 * sum(counts.get(name, 0) for name in ENTANGLERS)
 
 
 def _doubts(plan: RunPlan, context: RunContext) -> Iterator[str]:
@@ -83,6 +112,7 @@ def _doubts(plan: RunPlan, context: RunContext) -> Iterator[str]:
             "max_overhead to spend more."
         )
     yield from plan.doubts
+    yield from _lost_signals(plan, options)
     vacuous = [planned.sweep for planned in plan.sweeps if _guessable(planned.sweep, options)]
     if vacuous and not options.total_shots:
         precision = target_precision(vacuous[0].precision, options)
@@ -98,6 +128,33 @@ def _doubts(plan: RunPlan, context: RunContext) -> Iterator[str]:
             f"off by up to {bias:.2g}, which is not in stds. Depolarising errors do not do this, "
             "nor does relaxation on sx."
         )
+
+
+def _lost_signals(plan: RunPlan, options: CompShadowOptions) -> Iterator[str]:
+    """For each pub whose gate noise cannot be undone with the shots that it gets."""
+    mitigated = (planned for planned in plan.sweeps if planned.sweep.decay is not None)
+    for pub, sweeps in grouped(mitigated, lambda planned: planned.sweep.pub).items():
+        kept = min(np.exp(-p.sweep.decay.rates.max()) for p in sweeps if p.sweep.decay)
+        cause = f"Gate noise is predicted to leave {kept:.2g} of a signal in pub {pub}"
+        if kept < _WEAK_SIGNAL and max(map(partial(_relative_std, plan), sweeps)) > _HOPELESS_STD:
+            yield (
+                f"{cause}, and these shots cannot recover it. Shorten the circuit, move it to "
+                "better qubits, or spend more."
+            )
+        elif not options.total_shots and any(p.sweep.capped and not p.fixed for p in sweeps):
+            yield (
+                f"{cause}, so its precision needs more than max_overhead = "
+                f"{options.max_overhead:g} times the usual shots. It gets that many, and stds "
+                "will show the true error. Raise max_overhead to spend more."
+            )
+
+
+def _relative_std(plan: RunPlan, planned: PlannedSweep) -> float:
+    """The most that one sweep adds to a value's std, beside the size of its coefficients."""
+    sweep, goal = planned.sweep, planned.allocation.goal
+    stds = math.sqrt(sweep.share) * sweep.leverage * plan.predicted_stds(planned)
+    sizes = abs(sweep.weights).sum(axis=1)
+    return float((stds / np.where(sizes > 0, sizes, goal.unit)).max())
 
 
 def _guessable(sweep: ObservableSweep, options: CompShadowOptions) -> bool:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence, Set
+from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import replace
 from threading import Lock
@@ -211,9 +212,9 @@ class CompShadowJob(BasePrimitiveJob):
             result.metadata["calibration_gap_seconds"] = calibration_gap(self._record)
         return result
 
-    def _bits(self, deadline: Deadline) -> list[Bytes]:
+    def _bits(self, deadline: Deadline, circuits: Set[int] | None = None) -> list[Bytes]:
         try:
-            return self._submission.bits(deadline)
+            return self._submission.bits(deadline, circuits)
         except MissingDataError as error:
             if error.failed and self._simulated:
                 raise self._hopeless(error.__cause__) from error.__cause__
@@ -286,16 +287,31 @@ def send_unsent(
     runner: Runner,
     rng: np.random.Generator,
     replacements: Mapping[SamplerJobRecord, Sequence[SamplerJobRecord]] | None = None,
+    circuits: Set[int] | None = None,
 ) -> None:
-    """Submit each part of `job` that has not been sent. A retry first replaces those missing."""
-    try:
+    """Submit each part of `job` that has not been sent, or just those that hold `circuits`."""
+    with _carrying(job, runner.remote):
         for part, parts in (replacements or {}).items():
             job._submission.replace(part, parts)
-        job._submission.send(runner, rng, job._record.dry_run, retry=replacements is not None)
+        retry = replacements is not None
+        job._submission.send(runner, rng, job._record.dry_run, retry, circuits)
+
+
+def bits_of_stage(job: CompShadowJob, circuits: Set[int]) -> dict[int, Bytes]:
+    """Wait for the parts that hold these circuits and no others."""
+    with _carrying(job, job._submission.remote):
+        return dict(zip(sorted(circuits), job._bits(Deadline(None), circuits), strict=True))
+
+
+@contextmanager
+def _carrying(job: CompShadowJob, remote: bool) -> Iterator[None]:
+    """Whatever stops a run from being sent holds the job, so that nothing paid for is lost."""
+    try:
+        yield
     except MissingDataError as error:
         raise job._incomplete(str(error)) from error.__cause__
     except (KeyboardInterrupt, SystemExit) as error:
-        if job.job_ids or runner.remote:  # An interrupt stays an interrupt.
+        if job.job_ids or remote:  # An interrupt stays an interrupt.
             error.add_note(str(job._incomplete("Sending was interrupted")))
             error.job = job  # type: ignore[union-attr]
         raise

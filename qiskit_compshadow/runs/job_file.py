@@ -23,15 +23,19 @@ from ..estimation.recipe import (
 )
 from ..exceptions import warn
 from ..execution.splitting import ParameterSetRange, SamplerJobRecord
+from ..gate_noise.scaling import Strikes
 from ..options import DEFAULT_MAX_AGE
 from ..planning.sharing.twirls import TwirlKind, TwirlShape
 from ..storage import files
 from ..storage.circuits import SavedCircuits, pack_templates
+from ..storage.layer_noise import SavedLayerNoise
 from ..storage.schema import Saved, SavedArray, SavedCalibration, SavedStamp
-from ..transpiler.twirled import PlainCircuit, RunCircuit, TwirledCircuit
+from ..transpiler.twirled import GateTwirledCircuit, PlainCircuit, RunCircuit, TwirledCircuit
 from .record import RunRecord
 
 _KIND, _VERSION = "job", 3
+
+_OPTIONAL: Any = Field(None, exclude_if=lambda value: value is None)
 
 
 class _Tree(Saved):
@@ -47,13 +51,17 @@ class _Block(Saved):
     offset: int
     trees: list[_Tree]
     # The gates and the roots of a tail that is no forest, and so has no trees.
-    tail: tuple[list[TailGate], list[int]] | None = Field(None, exclude_if=lambda tail: not tail)
+    tail: tuple[list[TailGate], list[int]] | None = _OPTIONAL
     bases: tuple[int, ...]
     values: SavedArray
     paulis: SavedArray
     twirl: TwirlKind
     repeats: int
     size: int
+    # Those of a circuit whose gates are twirled too.
+    angles: SavedArray | None = _OPTIONAL
+    dressings: SavedArray | None = _OPTIONAL
+    strikes: tuple[SavedArray, SavedArray, SavedArray] | None = _OPTIONAL
 
     @classmethod
     def of(cls, block: TwirledCircuit, circuit: int) -> Self:
@@ -70,16 +78,23 @@ class _Block(Saved):
             twirl=block.twirl.kind,
             repeats=block.twirl.repeats,
             size=block.twirl.size,
+            **{name: getattr(block, name, None) for name in ("angles", "dressings", "strikes")},
         )
 
     def restore(self, circuits: SavedCircuits) -> TwirledCircuit:
-        return TwirledCircuit(
+        circuit = TwirledCircuit(
             template=circuits.template(self.circuit, self.offset),
             tail=Tail(*self.tail) if self.tail else Forest(Tree(**dict(t)) for t in self.trees),
             bases=self.bases,
             values=self.values,
             paulis=self.paulis,
             twirl=TwirlShape(self.twirl, self.repeats, self.size),
+        )
+        if self.angles is None:
+            return circuit
+        strikes = None if self.strikes is None else Strikes(*self.strikes)
+        return GateTwirledCircuit(
+            **vars(circuit), angles=self.angles, dressings=self.dressings, strikes=strikes
         )
 
 
@@ -194,6 +209,7 @@ class _File(Saved):
     calibration_max_age: float | None  # None is no limit, as JSON has no infinity.
     dry_run: bool
     metrics: dict[str, dict[str, Any]]
+    noise_scaling: SavedLayerNoise | None = _OPTIONAL
 
 
 def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
@@ -225,7 +241,7 @@ def _from_version_2(content: dict[str, Any]) -> dict[str, Any]:
 def save_job(record: RunRecord, path: str | os.PathLike[str]) -> None:
     """Write a run. Its circuits go in as QPY, so that missing parts can be sent again."""
     circuits, places = pack_templates([block.template for block in record.circuits])
-    max_age = record.calibration_max_age
+    max_age, noise = record.calibration_max_age, record.recipe.layer_noise
     content = _File(
         run_id=record.run_id,
         backend=record.backend,
@@ -244,13 +260,14 @@ def save_job(record: RunRecord, path: str | os.PathLike[str]) -> None:
         calibration_max_age=max_age if math.isfinite(max_age) else None,
         dry_run=record.dry_run,
         metrics=record.metrics,
-        **{kind.name: _entry(record.recipe.shared.get(kind.name)) for kind in KINDS if kind.shared},
+        noise_scaling=noise and SavedLayerNoise.of(noise),
+        **{name: _entry(sources) for name, sources in record.recipe.shared.items()},
     )
     files.save(path, _KIND, _VERSION, content)
 
 
-def _entry(sources: Sequence[SharedSource] | None) -> Any:
-    return sources[0] if sources and len(sources) == 1 else sources
+def _entry(sources: Sequence[SharedSource]) -> Any:
+    return sources[0] if len(sources) == 1 else sources
 
 
 def _shared(entries: dict[str, Any]) -> dict[str, list[SharedSource]]:
@@ -270,6 +287,7 @@ def _restore(content: _File, circuits: SavedCircuits) -> RunRecord:
     max_age = content.calibration_max_age
     pubs = [pub.restore() for pub in content.pubs]
     calibrations = [source.restore() for source in content.calibrations]
+    shared, noise = _shared(content.model_extra or {}), content.noise_scaling
     return RunRecord(
         run_id=content.run_id,
         backend=content.backend,
@@ -277,7 +295,7 @@ def _restore(content: _File, circuits: SavedCircuits) -> RunRecord:
         shots=content.shots,
         circuits=[block.restore(circuits) for block in content.blocks],
         sampler_jobs=[part.restore() for part in content.parts],
-        recipe=EstimationRecipe(pubs, calibrations, _shared(content.model_extra or {})),
+        recipe=EstimationRecipe(pubs, calibrations, shared, noise.restore() if noise else None),
         calibration_max_age=math.inf if max_age is None else max_age,
         dry_run=content.dry_run,
         metrics=content.metrics,

@@ -9,7 +9,7 @@ from ..exceptions import warn
 from ..execution.destination import Destination
 from ..execution.interface import NoReplyError
 from ..inputs.pubs import ParsedPub
-from ..inputs.states import StateTranspiler
+from ..inputs.states import StateTranspiler, TwirlableGates
 from ..options import CompShadowOptions
 from ..planning.device import Device
 from ..planning.sharing.observables import ObservablePlanners
@@ -34,7 +34,7 @@ class EstimatorMemory:
     ) -> None:
         self.destination, self.calibrations = destination, calibrations or CalibrationStore()
         self.just_loaded, self.lock = False, RLock()
-        self._tools: dict[bool, DeviceTools] = {}
+        self._tools: dict[TwirlableGates | None, DeviceTools] = {}
 
     def __reduce__(self) -> tuple[object, ...]:
         return type(self), (self.destination, self.calibrations), {"just_loaded": self.just_loaded}
@@ -43,7 +43,7 @@ class EstimatorMemory:
         """What a run of these pubs works with, as the device is now."""
         options.check()
         width = max((pub.circuit.num_qubits for pub in pubs), default=0)
-        tools = self._refresh(width, options.twirling.enable_gates)
+        tools = self._refresh(width, TwirlableGates.of(options))
         runner = self.destination.runner(options.sampler_options(), options.progress)
         rule = ReuseRule.of(options, runner.queues)
         if runner.remote and any(map(rule.allows, self.calibrations.all())):
@@ -52,24 +52,24 @@ class EstimatorMemory:
             except NoReplyError as error:
                 warn(f"{error}. The device may have changed, so no calibration is reused.")
                 rule = ReuseRule(max_age=0)
-            tools = self._refresh(width, options.twirling.enable_gates)
+            tools = self._refresh(width, TwirlableGates.of(options))
         setup = runner.conditions(), self.destination.noise_model()
         stored = CalibrationFinder(self.calibrations, tools.device, options, rule, *setup)
         return RunContext(options, self.destination, runner, tools, stored)
 
-    def _refresh(self, width: int, gate_twirling: bool) -> DeviceTools:
+    def _refresh(self, width: int, twirlable: TwirlableGates | None) -> DeviceTools:
         """Read the target again, and forget what a change in it has outdated."""
         backend = self.destination.wide_enough(width)
         target = backend.target
         # Where any pair can interact, one qubit past the circuits is as good as all the others.
-        device = Device(target, width + 1, gate_twirling)
-        tools = self._tools.get(gate_twirling)
+        device = Device(target, width + 1, twirlable is not None)
+        tools = self._tools.get(twirlable)
         if tools is None or not device.matches(tools.device):
             check_rotations(target, backend.name)
             templates = TemplateBuilder(device)
-            tools = self._tools[gate_twirling] = DeviceTools(
+            tools = self._tools[twirlable] = DeviceTools(
                 device=device,
-                transpiler=StateTranspiler(backend, target, gate_twirling),
+                transpiler=StateTranspiler(backend, target, twirlable),
                 observables=ObservablePlanners(device),
                 templates=templates,
                 pricer=Pricer(templates),

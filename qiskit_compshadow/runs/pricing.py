@@ -40,14 +40,14 @@ class Pricer:
 
     def __init__(self, templates: TemplateBuilder) -> None:
         self._templates = templates
-        self._tail = memoized(self._tail_load, 2**14, lambda t, pad, timing: (t, pad, *timing[1:]))
+        self._tail = memoized(self._tail_load, 2**14, lambda t, timing: (t, *timing[1:]))
 
-    def price(self, plan: RunPlan, limits: JobLimits, pad: bool) -> PricedJobs:
+    def price(self, plan: RunPlan, limits: JobLimits) -> PricedJobs:
         """The jobs of `plan`."""
         contents = [role.contents(self._templates.device) for role, _ in plan.circuits]
         timing, demands = limits.timing, []
         heads = _state_loads([c for c in contents if isinstance(c, TwirledContents)], timing)
-        load_of = cache(lambda state, tail: heads[state] + self._tail(tail, pad, timing))
+        load_of = cache(lambda state, tail: heads[state] + self._tail(tail, timing))
         for index, (held, circuit) in enumerate(zip(contents, plan.circuits, strict=True)):
             sets = ParameterSetRange(index, 0, circuit.sets)
             if isinstance(held, PlainContents):
@@ -57,10 +57,13 @@ class Pricer:
                 template = held.state, held.tail
                 load = CircuitLoad() if timing is None else load_of(*template)
                 demands.append(UnassignedSets(sets, held.tail.calibration, template, load))
-        return _priced(split_into_jobs(demands, range(plan.shots), limits), demands, limits)
+        stages = grouped(demands, lambda demand: demand.sets.circuit not in plan.first_stage)
+        shots = range(plan.shots)
+        jobs = [job for i in sorted(stages) for job in split_into_jobs(stages[i], shots, limits)]
+        return _priced(jobs, demands, limits)
 
-    def _tail_load(self, tail: Tail, pad: bool, timing: DeviceTiming) -> CircuitLoad:
-        circuit = self._templates.build([(None, tail)], pad)[None, tail].circuit
+    def _tail_load(self, tail: Tail, timing: DeviceTiming) -> CircuitLoad:
+        circuit = self._templates.build([(None, tail)])[None, tail].circuit
         return circuit_load(circuit, timing, partial(np.zeros, (1, circuit.num_parameters)))
 
 
@@ -71,7 +74,8 @@ def _state_loads(
     for state, sharing in grouped(contents, lambda held: held.state).items():
         if state is not None:
             bindings = list({id(held.values): held.values for held in sharing}.values())
-            loads[state] = circuit_load(state.circuit, timing, partial(np.vstack, bindings))
+            twirled = timing._replace(twirled=True) if timing and state.twirl else timing
+            loads[state] = circuit_load(state.circuit, twirled, partial(np.vstack, bindings))
     return loads
 
 

@@ -4,9 +4,10 @@ import numpy as np
 
 from ..options import CompShadowOptions
 from .guards import check_cost
-from .job import CompShadowJob, missing_parts, record_of, send_unsent
+from .job import CompShadowJob, missing_parts, record_of
 from .memory import EstimatorMemory
 from .pricing import price_again, total_seconds
+from .sending import send_run
 
 
 def retry_run(
@@ -28,4 +29,4 @@ def retry_run(
     priced = price_again(missing, record.circuits, limits)
     if limits.timing is not None and not record.dry_run:
         check_cost(total_seconds(priced), limits, options, record.backend)
-    send_unsent(job, runner, rng, {part: split.jobs for part, split in priced.items()})
+    send_run(job, runner, rng, {part: split.jobs for part, split in priced.items()})

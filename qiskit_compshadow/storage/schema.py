@@ -100,7 +100,8 @@ class SavedCalibration(Saved):
     @classmethod
     def of(cls, calibration: Calibration) -> Self:
         """Pack a calibration."""
-        return cls(stamp=SavedStamp.of(calibration), **vars(calibration.samples))
+        samples = calibration.samples
+        return cls(stamp=SavedStamp.of(calibration), bits=samples.bits, random=samples.random)
 
     def restore(self) -> Calibration:
         """Unpack it."""

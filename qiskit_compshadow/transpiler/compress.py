@@ -117,10 +117,10 @@ class CompressParity(TransformationPass):
 class CompressPlannedTail(CompressParity):
     """The pass for a circuit that measures the roots of a tail that is already planned."""
 
-    def __init__(self, device: Device, tail: Tail, pad: bool, turned: frozenset[int]) -> None:
-        """`pad` and `turned` are those of `fold`."""
+    def __init__(self, device: Device, tail: Tail, turned: frozenset[int]) -> None:
+        """`turned` is that of `fold`."""
         super().__init__(device.target)
-        self._device, self._tail, self._pad, self._turned = device, tail, pad, turned
+        self._device, self._tail, self._pad, self._turned = device, tail, True, turned
 
     def _plan(self, dag: DAGCircuit, supports: list[list[int]]) -> tuple[Device, list[Tail]]:
         return self._device, [self._tail]

@@ -27,7 +27,7 @@ _TWIRLS = np.arange(4, dtype=np.uint8)[:, None]
 def basis_biases(builder: TemplateBuilder, model: Any, qubit: int) -> Floats:
     """For each of `BASES`, the most that a calibrated reading of this qubit can be off by."""
     use = None, Forest.direct([qubit])
-    tail = builder.build([use], pad=False)[use].circuit
+    tail = builder.build([use])[use].circuit
     names = [step.name for step in tail.data if isinstance(step.operation, Gate)]
     errors = [quantum_error_of(model, name, (qubit,)) for name in names]
     if all(error is None for error in errors):

@@ -57,9 +57,9 @@ def can_pad(device: Device) -> bool:
     return bool(device.target.dt) and "delay" in device.target and is_ready(device)
 
 
-def turned_qubits(tail: Tail, device: Device, pad: bool) -> frozenset[int]:
+def turned_qubits(tail: Tail, device: Device) -> frozenset[int]:
     """The qubits whose twirl layer already holds the Hadamard that their first gate needs."""
-    if not (pad and can_pad(device) and isinstance(tail, Forest)):
+    if not (can_pad(device) and isinstance(tail, Forest)):
         return frozenset()
     folded = (tree for tree in tail.trees if tree.gates)
     return frozenset(qubit for tree in folded for qubit in tree_penalty(tree, device).turned)

@@ -21,7 +21,7 @@ from qiskit.dagcircuit import DAGCircuit
 from qiskit.transpiler import Target
 
 from ..common.caching import memoized
-from ..common.circuits import REGISTER, unused_name
+from ..common.circuits import REGISTER, translated, unused_name
 from ..compression.tail import Tail
 from ..compression.twirl import Paulis
 from ..inputs.states import NativeStateCircuit
@@ -95,16 +95,16 @@ class TemplateBuilder:
         self.device = device
         self._ending = memoized(self._build_ending, 256)
 
-    def build(self, uses: Sequence[TemplateKey], pad: bool) -> dict[TemplateKey, CircuitTemplate]:
+    def build(self, uses: Sequence[TemplateKey]) -> dict[TemplateKey, CircuitTemplate]:
         """The template for each state and tail."""
         states = {state for state, _ in uses if state is not None}
         # One width for all, so that decoupling treats the idle qubits of all circuits alike.
         widths = [tail.qubits[-1] + 1 for _, tail in uses]
         width = max(widths + [state.circuit.num_qubits for state in states], default=0)
-        name = unused_name("twirl", (p for state in states for p in state.circuit.parameters))
-        heads = {state: _widen(state.circuit, width) for state in states}
+        heads = {state: _widen(self._head(state), width) for state in states}
+        name = unused_name("twirl", (p for head in heads.values() for p in head.parameters))
         tails = dict.fromkeys(tail for _, tail in uses)
-        endings = {tail: self._ending(tail, width, name, pad) for tail in tails}
+        endings = {tail: self._ending(tail, width, name) for tail in tails}
         templates: dict[TemplateKey, CircuitTemplate] = {}
         for state, tail in dict.fromkeys(uses):
             ending = endings[tail]
@@ -115,19 +115,24 @@ class TemplateBuilder:
             circuit.add_register(*ending.cregs)
             circuit.compose(ending, clbits=ending.clbits, inplace=True, copy=False)
             offset = 0
-            if state.circuit.num_parameters:
+            if heads[state].num_parameters:
                 offset = [p.name.startswith(name) for p in circuit.parameters].index(True)
             templates[state, tail] = CircuitTemplate(circuit, offset)
         return templates
 
-    def _build_ending(self, tail: Tail, width: int, name: str, pad: bool) -> QuantumCircuit:
+    def _head(self, state: NativeStateCircuit) -> QuantumCircuit:
+        if state.twirl is None:
+            return state.circuit
+        return translated(state.twirl.template, self.device.target)
+
+    def _build_ending(self, tail: Tail, width: int, name: str) -> QuantumCircuit:
         dag = DAGCircuit()
         dag.add_qreg(QuantumRegister(width, "q"))
         dag.add_creg(ClassicalRegister(len(tail.roots), REGISTER))
         wires, sx = dag.qubits, SXGate()
         # On every qubit, so that decoupling pulses the idle ones alike in data and calibration.
         dag.apply_operation_back(Barrier(width), wires)
-        turned = turned_qubits(tail, self.device, pad)
+        turned = turned_qubits(tail, self.device)
         # Older Qiskits warn when they load a circuit that leaves part of a vector unused.
         rotations = iter(_rotations(name, 3 * len(tail.qubits) - len(turned)))
         for qubit in tail.qubits:
@@ -138,7 +143,7 @@ class TemplateBuilder:
                 dag.apply_operation_back(gate, (wires[qubit],), check=False)
         for root, bit in zip(tail.roots, dag.clbits, strict=True):
             dag.apply_operation_back(Measure(), (wires[root],), (bit,), check=False)
-        dag = CompressPlannedTail(self.device, tail, pad, turned).run(dag)
+        dag = CompressPlannedTail(self.device, tail, turned).run(dag)
         dag.global_phase = 0
         return dag_to_circuit(dag, copy_operations=False)
 

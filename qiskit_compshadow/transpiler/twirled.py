@@ -1,14 +1,20 @@
 """Turns a plan into circuits and their parameter sets, and undoes the twirl in their bits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 
-from ..common.arrays import Bytes, Floats, pack_bits
+from ..common.arrays import Bytes, Floats, Indices, pack_bits
+from ..common.grouping import grouped
 from ..compression.tail import Tail
 from ..compression.twirl import Paulis, balanced_design, outcome_flips, repeat_design
+from ..gate_noise.angles import from_angles, snapped, to_angles
+from ..gate_noise.scaling import Strikes
+from ..gate_noise.twirling import GateTwirl, TwirlDraws
 from ..planning.auxiliary import PlainContents, TwirledContents
 from ..planning.device import Device
 from ..planning.run_plan import RunPlan
@@ -76,6 +82,30 @@ class TwirledCircuit:
         return (bits ^ self.flips()[:, None]).reshape(shape)
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GateTwirledCircuit(TwirledCircuit):
+    """One whose own gates are twirled too, afresh in every set.
+
+    Attributes:
+        angles: All the parameter values of each set.
+        dressings: Under PEA and PEC, from `GateTwirl.next_dressings`.
+        strikes: The meaning of the Paulis that those put in, once they have.
+    """
+
+    angles: NDArray[Any]
+    dressings: Indices | None = None
+    strikes: Strikes | None = None
+
+    @property
+    def random(self) -> bool:
+        """Its repeats are always expected to differ."""
+        return True
+
+    def parameters(self, start: int = 0, stop: int | None = None) -> Floats:
+        """The circuit's parameter values for these sets."""
+        return snapped(self.angles[start:stop])
+
+
 @dataclass(frozen=True, eq=False)
 class PlainCircuit:
     """The circuit of some `PlainContents`, whose `family` is its qubits. Its sets are all alike."""
@@ -103,14 +133,14 @@ RunCircuit = TwirledCircuit | PlainCircuit
 
 
 def build_circuits(
-    plan: RunPlan, builder: TemplateBuilder, pad: bool, rng: np.random.Generator
+    plan: RunPlan, builder: TemplateBuilder, rng: np.random.Generator
 ) -> list[RunCircuit]:
     """Each circuit of the plan, with a fresh twirl."""
     device, twirler = builder.device, _Twirler(builder.device, rng)
     contents = [role.contents(device) for role, _ in plan.circuits]
     uses = [(held.state, held.tail) for held in contents if isinstance(held, TwirledContents)]
-    templates = builder.build(uses, pad)
-    turned = cache(partial(turned_qubits, device=device, pad=pad))
+    templates = builder.build(uses)
+    turned = cache(partial(turned_qubits, device=device))
     circuits: list[RunCircuit] = []
     for held, (_, twirl) in zip(contents, plan.circuits, strict=True):
         if isinstance(held, PlainContents):
@@ -126,14 +156,48 @@ def build_circuits(
             twirl=twirl,
         )
         circuits.append(twirled)
-    return circuits
+    return _with_gates_twirled(circuits, contents, plan, rng)
 
 
-def untwirled_circuit(contents: TwirledContents, device: Device, pad: bool) -> QuantumCircuit:
+def _with_gates_twirled(
+    circuits: list[RunCircuit], contents: list[Any], plan: RunPlan, rng: np.random.Generator
+) -> list[RunCircuit]:
+    """Circuits with the same state and bindings are drawn for at once, which is far quicker."""
+    twirled = [i for i, held in enumerate(contents) if getattr(held, "state", None)]
+    changed: list[Any] = list(circuits)
+    by_source = grouped(twirled, lambda i: (contents[i].state.twirl, id(contents[i].values)))
+    for (twirl, _), places in by_source.items():
+        if twirl is None:
+            continue
+        ends = np.cumsum([changed[place].twirl.instances for place in places])
+        draws = twirl.draw(contents[places[0]].values, int(ends[-1]), rng)
+        for place, angles in zip(places, np.split(draws.angles, ends[:-1], axis=1), strict=True):
+            scaled = place in plan.data and plan.data[place].planned.sweep.scaling is not None
+            changed[place] = _joined(changed[place], twirl, draws._replace(angles=angles), scaled)
+    return changed
+
+
+def _joined(
+    circuit: TwirledCircuit, twirl: GateTwirl, draws: TwirlDraws, scaled: bool
+) -> GateTwirledCircuit:
+    """The tail's layer takes in the gates that the twirl's template ends without."""
+    qubits, sets, offset = circuit.tail.qubits, len(circuit.paulis), circuit.template.offset
+    layer = from_angles(layer_angles(circuit.bases, circuit.paulis).reshape(sets, len(qubits), 3))
+    endings = np.stack([twirl.ending(draws, qubit).reshape(sets, 2, 2) for qubit in qubits], axis=1)
+    of_layer = to_angles(layer @ endings).reshape(sets, -1)
+    of_head = draws.angles.reshape(sets, -1)[:, : twirl.template.num_parameters]
+    angles = np.hstack([of_head, of_layer], dtype=np.float32, casting="same_kind")
+    in_tail = {qubit: offset + 3 * place for place, qubit in enumerate(qubits)}
+    dressings = twirl.next_dressings(in_tail) if scaled else None
+    return GateTwirledCircuit(**vars(circuit), angles=angles, dressings=dressings)
+
+
+def untwirled_circuit(contents: TwirledContents, device: Device) -> QuantumCircuit:
     """One data circuit with its bases set, and the twirl that does nothing."""
     tail, bases, state, _ = contents
-    circuit, offset = TemplateBuilder(device).build([(state, tail)], pad)[state, tail]
-    rows = layer_rows(tail, bases, turned_qubits(tail, device, pad))
+    state = state and replace(state, twirl=None)
+    circuit, offset = TemplateBuilder(device).build([(state, tail)])[state, tail]
+    rows = layer_rows(tail, bases, turned_qubits(tail, device))
     [angles] = layer_angles(rows, np.zeros((1, len(rows)), np.uint8))
     layer = list(circuit.parameters)[offset : offset + len(angles)]
     return circuit.assign_parameters(dict(zip(layer, angles, strict=True)))

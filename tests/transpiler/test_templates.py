@@ -18,20 +18,20 @@ from tests.strategies import forests
 
 
 @settings(max_examples=200)
-@given(forests(), st.sampled_from(["cx", "cz", "ecr"]), st.booleans(), st.integers(0, 1000))
-def test_any_forest_under_any_twirl_reads_the_intended_pauli(case, gate, pad, seed):
+@given(forests(), st.sampled_from(["cx", "cz", "ecr"]), st.integers(0, 1000))
+def test_any_forest_under_any_twirl_reads_the_intended_pauli(case, gate, seed):
     size, edges, support, forest = case
     rng = np.random.default_rng(seed)
     target = make_target(size, edges, gate)
     builder = TemplateBuilder(Device(target))
-    circuit = builder.build([(None, forest)], pad)[None, forest].circuit
+    circuit = builder.build([(None, forest)])[None, forest].circuit
     assert first_foreign(circuit, target) is None
     assert measured_qubits(circuit) == list(forest.roots)
 
     bases = rng.integers(1, 4, len(forest.qubits)).tolist()
     paulis = rng.integers(4, size=(1, len(forest.qubits)), dtype=np.uint8)
     [angles] = layer_angles(
-        layer_rows(forest, bases, turned_qubits(forest, builder.device, pad)), paulis
+        layer_rows(forest, bases, turned_qubits(forest, builder.device)), paulis
     )
     gates = QuantumCircuit(size)
     for step, qubits in walk(circuit.assign_parameters(angles)):

@@ -20,9 +20,10 @@ from ...simulation.noise.readout import Readout
 from ...simulation.noise.simulator import NoisySimulator
 from ...simulation.noise.snapshots import snapshot_simulator
 from ..devices import fake_backend, flawless, ghz, line, native, simulator
-from ..plots import panels, shared_legend
+from ..plots import panels
 from ..scheduling import SchedulingSampler
 from ..study import Row, Study, distinct, select
+from . import deep_circuits
 
 _SHOTS = 200_000
 _PREPARATION = {"preparation_share": 0.25, "readout_excitation": 0.001}
@@ -125,7 +126,8 @@ def compute(study: Study) -> Any:
         return 1 if slow or not study.full else 10
 
     points = [{**c, "method": m, "repeats": repeats(c, m)} for c in cases for m in _METHODS]
-    return {"states": study.map(_prepared, cases), "errors": study.map(_errors, points)}
+    shallow = {"states": study.map(_prepared, cases), "errors": study.map(_errors, points)}
+    return shallow | deep_circuits.compute(study)
 
 
 def _rows(data: Any, state: Row) -> list[Row]:
@@ -143,12 +145,13 @@ def tabulate(data: Any) -> str:
         )
         for state in data["states"]
     ]
-    return format_table(header, cells)
+    return f"{deep_circuits.tabulate(data)}\n\n{format_table(header, cells)}"
 
 
 def draw(data: Any) -> Figure:
     """A group of bars for each case."""
-    figure, ax = panels(1, 1, width=10)
+    figure, (above, ax) = panels(2, 1, width=10)
+    deep_circuits.draw(data, above)
     methods, states = distinct(data["errors"], "method"), data["states"]
     colours = "#f08a4b", "#c1121f", "#48a9d6", "#1d4e89", "#6a994e", "#2a9d8f"
     for place, (method, colour) in enumerate(zip(methods, colours, strict=True)):
@@ -159,6 +162,6 @@ def draw(data: Any) -> Figure:
     names = [f"{s['name']}\n{s['device']}, {s['qubits']}" for s in states]
     ax.set_xticks(range(len(states)), names, fontsize=8)
     ax.set(yscale="log", ylabel="Rms error from the ideal value")
-    ax.set_title(f"The whole error at {_SHOTS:,} shots, on simulated devices")
-    shared_legend(figure, ax)
+    ax.set_title(f"Shallower circuits at {_SHOTS:,} shots, on simulated devices")
+    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     return figure

@@ -40,8 +40,8 @@ _TELLING_REPEATS = 4
 _RANDOM_PER_QUBIT = 4
 """The instances of a random twirl, as in the paper."""
 
-_RUNTIMES_INSTANCES = 32
-"""Runtime's default when it twirls gates."""
+_ENOUGH_DRAWS = 16
+"""Of a twirl of the gates. Their spread then gives a std to within a fifth."""
 
 
 class TwirlShape(NamedTuple):
@@ -65,15 +65,19 @@ class TwirlRule(NamedTuple):
         block: The sets in one block.
         least_blocks: The fewest that it may have.
         lone: Whether no other circuit serves the same observables.
+        independent: Whether each block must be a draw of its own, whose spread counts in `stds`.
     """
 
     kind: TwirlKind = "none"
     block: int = 1
     least_blocks: int = 1
     lone: bool = True
+    independent: bool = False
 
     def shape(self, blocks: int) -> TwirlShape:
         """How the sets of this many blocks are drawn."""
+        if self.independent:
+            return TwirlShape(self.kind, repeats=blocks, size=self.block)
         if self.kind == "none" or (self.kind == "random" and self.block > 1):
             # The block is the number of independent draws, and further blocks only copy them.
             return TwirlShape(self.kind, repeats=self.block, size=blocks)
@@ -103,12 +107,6 @@ def choose_twirl(
     """
     twirling = options.twirling
     asked = 0 if twirling.num_randomizations == "auto" else twirling.num_randomizations
-    if twirling.enable_gates:
-        # Runtime twirls each set afresh, so only the spread of several gives a true error bar.
-        usual = max(_RUNTIMES_INSTANCES, _RANDOM_PER_QUBIT * qubits)
-        affordable = max(shots // FULL_SET, min(shots // FEWEST_SHOTS, _TELLING_REPEATS), 2)
-        instances = asked or int(min(usual, affordable))
-        return TwirlRule("random" if options.mitigates else "none", instances)
     if not options.mitigates:
         return TwirlRule()
     if twirling.design == "random":
@@ -124,3 +122,19 @@ def choose_twirl(
     most_repeats = _LONE_REPEATS if lone else _MAJOR_REPEATS if share > _MAJOR_SHARE else 1
     repeats = min(most_repeats, round(math.sqrt(shots / _SHOTS_OF_ONE_DRAW)))
     return TwirlRule("balanced", size, max(1, repeats, math.ceil(asked / size)), lone)
+
+
+def gate_twirl(shots: float, options: CompShadowOptions, tail_too: bool = True) -> TwirlRule:
+    """The rule for a circuit whose gates are twirled afresh in every set.
+
+    Its tail's instances come in balanced pairs, which cancel asymmetric readout.
+    """
+    twirling = options.twirling
+    kind: TwirlKind = "balanced"
+    if not tail_too or twirling.design == "random":
+        kind = "random" if tail_too else "none"
+    block = 2 if kind == "balanced" else 1
+    draws = int(min(max(shots // (block * FULL_SET), _TELLING_REPEATS), _ENOUGH_DRAWS))
+    if twirling.num_randomizations != "auto":
+        draws = max(math.ceil(twirling.num_randomizations / block), 2)
+    return TwirlRule(kind, block, draws, independent=True)

@@ -145,7 +145,7 @@ def _from_device(
     for event in noise.timeline(circuit, disturbed):
         if not isinstance(event, PlacedInstruction):
             if (error := noise.error_of(event)) is not None:
-                yield [PlacedError(error, (event.qubit,))]
+                yield [PlacedError(error, event.qubits)]
             continue
         step, qubits = event
         # Aer looks a gate's error up by its label, if it has one.

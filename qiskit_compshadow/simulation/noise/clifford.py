@@ -121,10 +121,9 @@ class CliffordSampler(BaseSamplerV2):
         bits = np.zeros((circuit.num_clbits, states.shape[1]), dtype=np.uint8)
         undecided = set()
         for event in events:
-            if not isinstance(event, PlacedInstruction):
-                qubit = event.qubit
-            else:
-                step, qubit = event.instruction, event.qubits[0]
+            qubit = event.qubits[0]
+            if isinstance(event, PlacedInstruction):
+                step = event.instruction
                 if step.name == "measure":
                     bits[circuit.find_bit(step.clbits[0]).index] = states[rows[qubit]]
                     undecided.discard(qubit)
@@ -162,7 +161,7 @@ class CliffordSampler(BaseSamplerV2):
         lines = []
         for event in events:
             if not isinstance(event, PlacedInstruction):
-                lines.append(_stim_error(self._error_of(event), (event.qubit,)))
+                lines.append(_stim_error(self._error_of(event), event.qubits))
                 continue
             step, qubits = event
             name, a, b = step.name, qubits[0], qubits[-1]
@@ -202,7 +201,7 @@ def _split_at_readout(timeline: Iterable[Event]) -> tuple[list[Event], list[Even
         if isinstance(event, PlacedInstruction):
             qubits, reads = event.qubits, event.instruction.name == "measure"
         else:  # Only a readout flips a qubit more one way than the other.
-            qubits, reads = (event.qubit,), isinstance(event, Flip) and event.up != event.down
+            qubits, reads = event.qubits, isinstance(event, Flip) and event.up != event.down
         if reads or not read.isdisjoint(qubits):
             classical.append(event)
             read.update(qubits)

@@ -36,6 +36,11 @@ class Idle(NamedTuple):
     qubit: int
     seconds: float
 
+    @property
+    def qubits(self) -> tuple[int]:
+        """Its one qubit."""
+        return (self.qubit,)
+
 
 class Flip(NamedTuple):
     """A chance that a qubit's 0 becomes 1, and that its 1 becomes 0. It has no phase to lose."""
@@ -43,6 +48,18 @@ class Flip(NamedTuple):
     qubit: int
     up: float
     down: float
+
+    @property
+    def qubits(self) -> tuple[int]:
+        """Its one qubit."""
+        return (self.qubit,)
+
+
+class Crosstalk(NamedTuple):
+    """An error that a gate causes on qubits that are not all its own."""
+
+    qubits: tuple[int, ...]
+    error: QuantumError
 
 
 class PlacedInstruction(NamedTuple):
@@ -52,7 +69,7 @@ class PlacedInstruction(NamedTuple):
     qubits: tuple[int, ...]
 
 
-Event = PlacedInstruction | Idle | Flip
+Event = PlacedInstruction | Idle | Flip | Crosstalk
 
 
 class DeviceNoise(ABC):
@@ -67,9 +84,11 @@ class DeviceNoise(ABC):
         reset_memory: What a shot that ends in |1> adds to the next one's chance of starting so.
         preparation_label: A digest of those three, or None if they are all zero.
         label: A digest of any other settings that differ from the device's usual ones.
+        coherent: Whether any of its errors is a rotation.
     """
 
     label: str | None = None
+    coherent = False
 
     def __init__(
         self,
@@ -107,8 +126,14 @@ class DeviceNoise(ABC):
             self._errors[name, qubits] = self._gate_error(name, qubits)
         return self._errors[name, qubits]
 
-    def error_of(self, event: Idle | Flip) -> QuantumError | None:
-        """The error of a wait or of a flip."""
+    def crosstalk(self, name: str, qubits: tuple[int, ...]) -> list[Crosstalk]:
+        """What else follows a gate."""
+        return []
+
+    def error_of(self, event: Idle | Flip | Crosstalk) -> QuantumError | None:
+        """The error of anything but an instruction."""
+        if isinstance(event, Crosstalk):
+            return event.error
         key = event if isinstance(event, Idle) else ("flip", event.up, event.down)
         if key not in self._errors:
             error = self._idle_error(*event) if isinstance(event, Idle) else _flip_error(event)
@@ -211,6 +236,7 @@ class DeviceNoise(ABC):
                 yield from lead_in(qubits, start)
                 yield from flips(steps[position], late=False)
                 yield steps[position]
+                yield from self.crosstalk(name, qubits) if instruction.label != IDEAL else ()
                 yield from flips(steps[position], late=True)
                 entry = self.target[name].get(qubits) if name in self.target else None
                 duration = 0.0 if instruction.label == IDEAL else getattr(entry, "duration", 0.0)

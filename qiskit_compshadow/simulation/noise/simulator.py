@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit.library import IGate
+from qiskit.circuit.library import IGate, UnitaryGate
 from qiskit.providers import JobV1
 from qiskit.result import Result
 from qiskit_aer import AerSimulator
@@ -18,7 +18,7 @@ from ...common.arrays import Floats, pack_numbers, unpack_bits
 from ...common.caching import memoized
 from ...common.circuits import final_measurements, walk
 from .aer import counted_shots
-from .model import IDEAL, DeviceNoise, PlacedInstruction
+from .model import IDEAL, Crosstalk, DeviceNoise, PlacedInstruction
 from .readout import Channel, misread
 
 _DENSE_QUBITS = 7
@@ -44,7 +44,7 @@ class _Noise(NoiseModel):
     """A noise model that takes each error once, by name and qubits."""
 
     def __init__(self, basis_gates: Iterable[str]) -> None:
-        super().__init__([*basis_gates, "id"])
+        super().__init__([*basis_gates, "id", "unitary"])
         self.seen: set[tuple[str, tuple[int, ...]]] = set()
 
     def is_new(self, name: str, qubits: tuple[int, ...]) -> bool:
@@ -76,10 +76,12 @@ def add_noise(
             if isinstance(event, PlacedInstruction):
                 marked[-1]._append(event.instruction)
             elif (error := noise.error_of(event)) is not None:
-                label = " ".join(map(str, (type(event).__name__, *event[1:])))
-                marked[-1].append(IGate(label=label), [event.qubit], copy=False)
-                if model.is_new(label, (event.qubit,)):
-                    model.add(error, label, (event.qubit,))
+                details = [error.id] if isinstance(event, Crosstalk) else event[1:]
+                label, size = " ".join(map(str, (type(event).__name__, *details))), error.num_qubits
+                marker = IGate(label=label) if size == 1 else UnitaryGate(np.eye(2**size), label)
+                marked[-1].append(marker, event.qubits, copy=False)
+                if model.is_new(label, event.qubits):
+                    model.add(error, label, event.qubits)
         for instruction, qubits in walk(circuit):
             name = instruction.name
             if instruction.label == IDEAL or not model.is_new(name, qubits):

@@ -1,0 +1,151 @@
+"""How far an extrapolation may be off because the truth is not the curve that was fitted.
+
+Under Pauli noise a value is a sum of exponentials, one for each path of its terms through the
+circuit. A few noise factors cannot tell such sums apart. So the truth is taken to be random: one
+exponential, plus parts whose rates are spread about its own. Where the data fixes that
+exponential, it is the fitted one. Otherwise each rate is weighed by the predicted decay and by the
+data. A fit is linear in the data to first order, so its mean squared error follows from the second
+moments of those curves.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..common.arrays import TINY, Floats
+
+_RATES = np.geomspace(1e-3, 10, 48)
+"""Those that are weighed, about a fifth apart."""
+
+_MISPREDICTION = 0.6
+"""The std of the log of a true rate over the predicted one. A factor of 2 is then common."""
+
+_UNKNOWN_RATE, _UNKNOWN_MISPREDICTION = 0.05, 1.1
+"""The same where no errors are reported. Rates from 0.005 to 0.5 are then common."""
+
+_PARTS = 0.5
+"""The size of the other parts, beside the value and those that may cancel in it. With this, error
+over std has an rms near 1 in `tests/decaying.py`."""
+
+_LEAST_SIZE = 0.2
+"""Of parts that may cancel, beside the coefficients. A sample of paths misses the large ones of a
+deep circuit."""
+
+_LEAST_SPREAD = 1e-3
+
+
+class DecayPrior(NamedTuple):
+    """What is expected of each value before it is measured.
+
+    Attributes:
+        rates: As in `Decay`, or NaN where none is known.
+        spreads: As in `Decay`.
+        sizes: As in `Decay`.
+        norms: The root of the sum of its squared coefficients.
+    """
+
+    rates: Floats
+    spreads: Floats
+    sizes: Floats
+    norms: Floats
+
+
+class PlausibleCurves(NamedTuple):
+    """For each value, the curves that it may follow.
+
+    Attributes:
+        moments: Shape (values, 1 + factors, 1 + factors): the mean products of the true values at
+            zero noise and at each factor.
+        rates: The typical rate of each.
+    """
+
+    moments: Floats
+    rates: Floats
+
+    def squared_error(self, slopes: Floats) -> Floats:
+        """The mean for a value at zero noise that has these slopes, of shape (values, factors)."""
+        errors = np.hstack([-np.ones((len(slopes), 1)), slopes])
+        return np.maximum(np.einsum("vf,vfg,vg->v", errors, self.moments, errors), 0)
+
+    def mean_curve(self) -> tuple[Floats, Floats]:
+        """The mean data for each unit of the value at zero, and the covariance of the rest."""
+        at_zero = self.moments[:, :1, :1] + TINY
+        mean = self.moments[:, 1:, :1] / at_zero
+        return mean[..., 0], self.moments[:, 1:, 1:] - at_zero * mean * mean.swapaxes(1, 2)
+
+
+def plausible_curves(
+    prior: DecayPrior,
+    nodes: Floats,
+    shares: Floats,
+    data: Floats,
+    covariance: Floats,
+    bounds: Floats,
+    fitted: Floats,
+) -> PlausibleCurves:
+    """Weigh the curves of each row of `data`.
+
+    Args:
+        prior: For each row.
+        nodes: The noise factor of each circuit.
+        shares: Shape (factors, nodes): the weight of each circuit in each column of `data`.
+        data: Shape (values, factors).
+        covariance: Of each row.
+        bounds: The largest size that each true value can have.
+        fitted: Shape (values, 2): the amplitude and the rate where the data fixes them, else NaN.
+    """
+    known = ~np.isnan(prior.rates)
+    predicted = np.clip(np.where(known, prior.rates, _UNKNOWN_RATE), _RATES[0], _RATES[-1])
+    width = np.where(known, _MISPREDICTION, _UNKNOWN_MISPREDICTION)
+
+    def moments(rates: Floats, squares: Floats) -> tuple[Floats, Floats]:
+        """The exponential's curve at each factor, and the covariance of the other parts."""
+        cancelling = np.maximum(prior.sizes, _LEAST_SIZE) * prior.norms
+        sizes = np.where(prior.spreads > 0, _PARTS**2 * (squares + cancelling**2), 0)
+        parts = _spread_parts(np.maximum(rates, predicted * known), prior.spreads, nodes)
+        parts = shares @ parts @ shares.T * sizes[:, None, None]
+        return np.exp(-rates[:, None] * nodes) @ shares.T, parts
+
+    def whole(curve: Floats, parts: Floats, squares: Floats) -> Floats:
+        curve = np.hstack([np.ones((len(curve), 1)), curve])
+        total = squares[:, None, None] * curve[:, :, None] * curve[:, None]
+        total[:, 1:, 1:] += parts
+        return total
+
+    fixed = ~np.isnan(fitted[:, 0])
+    amplitudes, rates = np.nan_to_num(fitted).T
+    total = whole(*moments(rates, amplitudes**2), amplitudes**2)
+    if fixed.all():
+        return PlausibleCurves(total, rates)
+    candidates, logs = [], []
+    for rate in _RATES:
+        curve, parts = moments(np.full(len(data), rate), np.zeros(len(data)))
+        weights = np.linalg.inv(covariance + parts)
+        information = np.einsum("vf,vfg,vg->v", curve, weights, curve) + 1 / (bounds**2 + TINY)
+        overlap = np.einsum("vf,vfg,vg->v", curve, weights, data)
+        misfit = np.einsum("vf,vfg,vg->v", data, weights, data) - overlap**2 / information
+        # A value is often exactly 0, so that is not held against a rate at which it would show.
+        surprise = misfit + np.linalg.slogdet(covariance + parts)[1]
+        logs.append(-(surprise + (np.log(rate / predicted) / width) ** 2) / 2)
+        squares = np.minimum((overlap / information) ** 2 + 1 / information, bounds**2)
+        candidates.append(whole(curve, parts, squares))
+    chances = np.exp(logs - np.max(logs, axis=0))
+    chances /= chances.sum(axis=0)
+    weighed = np.einsum("rv,rvfg->vfg", chances, candidates)
+    total = np.where(fixed[:, None, None], total, weighed)
+    return PlausibleCurves(total, np.where(fixed, rates, _RATES @ chances))
+
+
+def _spread_parts(rates: Floats, spreads: Floats, nodes: Floats) -> Floats:
+    """The mean product, at two nodes, of what a part of size 1 adds to the plain exponential.
+
+    Its rate has a gamma distribution.
+    """
+    rates, shapes = rates[:, None, None], np.maximum(spreads, _LEAST_SPREAD)[:, None, None] ** -2
+
+    def mean(at: Floats) -> Floats:
+        return (1 + rates * at / shapes) ** -shapes
+
+    first, second = nodes[:, None], nodes[None]
+    mixed = mean(first) * np.exp(-rates * second)
+    return mean(first + second) - mixed - mixed.swapaxes(1, 2) + np.exp(-rates * (first + second))

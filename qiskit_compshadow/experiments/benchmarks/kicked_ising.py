@@ -1,0 +1,107 @@
+"""A kicked Ising chain, and a device for it whose noise is not what its target reports."""
+
+from functools import cache
+from itertools import product
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit.library import RXGate, RZZGate
+from qiskit.quantum_info import SparsePauliOp, Statevector
+from qiskit_aer.noise import QuantumError, coherent_unitary_error, pauli_error
+
+from ...baselines import Problem
+from ...simulation.noise.model import Crosstalk, DeviceNoise, Idle
+from ...simulation.noise.simulator import NoisySimulator
+from ..devices import native, start_of_line
+
+STEPS = 6
+_KICK = 0.3
+"""In radians. Both observables of eight qubits are then far from 0 and from 1."""
+
+_WORSE, _SCATTER = 1.5, 0.5
+"""A true error is the reported one times the first, and a log-normal factor of this width."""
+
+_CROSSTALK = 0.5
+"""The chance of ZZ on a gate's lower qubit and its other neighbour, beside the gate's own error."""
+
+_CZ_ANGLE, _SX_ANGLE = 0.04, 0.005
+"""In radians: the mean ZZ rotation that follows a CZ, and the mean excess of a pulse."""
+
+
+class UnevenNoise(DeviceNoise):
+    """Pauli errors with random weights, crosstalk, and perhaps coherent errors.
+
+    The readout and the waits are those of the device whose errors the target reports.
+    """
+
+    def __init__(self, reported: DeviceNoise, coherent: bool) -> None:
+        super().__init__(reported.target, reported.readout, schedules=False)
+        self._reported, self.coherent, self.label = reported, coherent, f"uneven {coherent}"
+        self._crosstalk = cache(self._beside)
+
+    def crosstalk(self, name: str, qubits: tuple[int, ...]) -> list[Crosstalk]:
+        """A CZ disturbs the coupler below it."""
+        return self._crosstalk(min(qubits)) if name == "cz" else []
+
+    def _beside(self, low: int) -> list[Crosstalk]:
+        chance = _CROSSTALK * self._chance("cz", (low, low + 1))
+        error = pauli_error([("ZZ", chance), ("II", 1 - chance)])
+        return [Crosstalk((low - 1, low), error)] if low else []
+
+    def _chance(self, name: str, qubits: tuple[int, ...]) -> float:
+        size, rng = 2 ** len(qubits), np.random.default_rng([0, *sorted(qubits)])
+        reported = self.target[name][qubits].error * (size + 1) / size
+        return reported * _WORSE * rng.lognormal(0, _SCATTER)
+
+    def _gate_error(self, name: str, qubits: tuple[int, ...]) -> QuantumError | None:
+        if name not in ("cz", "sx", "x"):
+            return None
+        chance, rng = self._chance(name, qubits), np.random.default_rng([1, *sorted(qubits)])
+        labels = ["".join(letters) for letters in product("IXYZ", repeat=len(qubits))]
+        weights = [1 - chance, *chance * rng.dirichlet(np.ones(len(labels) - 1))]
+        ordered = [label if qubits[0] <= qubits[-1] else label[::-1] for label in labels]
+        error = pauli_error(list(zip(ordered, weights, strict=True)))
+        if not self.coherent:
+            return error
+        size = rng.uniform(0.5, 1.5)
+        rotation = RZZGate(size * _CZ_ANGLE) if name == "cz" else RXGate(size * _SX_ANGLE)
+        return error.compose(coherent_unitary_error(rotation.to_matrix()))
+
+    def _idle_error(self, qubit: int, seconds: float) -> QuantumError | None:
+        return self._reported.error_of(Idle(qubit, seconds))
+
+
+def kicked_ising(size: int, kicks: list[float]) -> QuantumCircuit:
+    """For each kick, rx on every qubit and then rzz(-pi/2) on every bond, in native gates."""
+    circuit = QuantumCircuit(size)
+    for kick in kicks:
+        for angle in (np.pi / 2, kick + np.pi):
+            circuit.rz(angle, range(size))
+            circuit.sx(range(size))
+        circuit.rz(np.pi / 2, range(size))
+        for start in (0, 1):
+            for qubit in range(start, size - 1, 2):
+                circuit.rz(-np.pi / 2, [qubit, qubit + 1])
+                circuit.cz(qubit, qubit + 1)
+            circuit.barrier()
+    return circuit
+
+
+@cache
+def deep_problem(size: int, wide: bool) -> tuple[Problem, float]:
+    """Z on every qubit or on the middle one, with its ideal value.
+
+    Up to a dozen qubits the kicks are small. A longer chain must be Clifford, where a local value
+    soon vanishes. So it takes half its steps with kicks of pi/2, and then undoes them.
+    """
+    clifford = size > 12
+    noise = UnevenNoise(start_of_line("Kingston", size).noise, coherent=not clifford)
+    qubits = list(range(size)) if wide else [size // 2]
+    observable = SparsePauliOp.from_sparse_list([("Z" * len(qubits), qubits, 1)], size)
+    backend = NoisySimulator("uneven", noise)
+    if not clifford:
+        circuit = kicked_ising(size, [_KICK] * STEPS)
+        ideal = float(Statevector(circuit).expectation_value(observable).real)
+        return Problem(backend, circuit, observable), ideal
+    forward = kicked_ising(size, [np.pi / 2] * (STEPS // 2))
+    return Problem(backend, forward.compose(native(forward.inverse(), backend)), observable), 1.0

@@ -1,0 +1,42 @@
+"""One-qubit gates as the three angles of rz(a) sx rz(b) sx rz(c), on the last axis of an array."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..common.arrays import Floats
+from .paulis import Unitaries
+
+_QUARTER = np.pi / 2
+
+_ROUNDING = 1e-6
+"""Twirled angles come in single precision, which leaves them a few times nearer than this."""
+
+
+def snapped(angles: NDArray[Any]) -> Floats:
+    """In double precision, with quarter turns made exact, as stabilizer simulation needs."""
+    angles = angles.astype(float)
+    nearest = np.rint(angles / _QUARTER) * _QUARTER
+    return np.where(np.abs(angles - nearest) < _ROUNDING, nearest, angles)
+
+
+def from_angles(angles: NDArray[Any]) -> Unitaries:
+    """The gates, up to a phase."""
+    first, middle, last = np.moveaxis(snapped(angles), -1, 0)
+    top = np.sin(middle / 2) * np.exp(-0.5j * (first + last))
+    side = np.cos(middle / 2) * np.exp(0.5j * (first - last))
+    return np.stack([top, side, side.conj(), -top.conj()], axis=-1).reshape(*top.shape, 2, 2)
+
+
+def to_angles(unitaries: Unitaries) -> Floats:
+    """Undo `from_angles`. Clifford gates that differ by a Pauli then differ by half turns."""
+    scaled = unitaries / np.sqrt(-np.linalg.det(unitaries) + 0j)[..., None, None]
+    top, side = scaled[..., 0, 0], scaled[..., 0, 1]
+    half_sum, half_difference = -np.angle(top), np.angle(side)
+    # Where an entry vanishes its phase is free, and is chosen to make the last angle 0.
+    half_sum = np.where(np.abs(top) < _ROUNDING, half_difference, half_sum)
+    half_difference = np.where(np.abs(side) < _ROUNDING, half_sum, half_difference)
+    middle = 2 * np.arctan2(np.abs(top), np.abs(side))
+    angles = np.stack([half_sum + half_difference, middle, half_sum - half_difference], axis=-1)
+    return (angles + np.pi) % (2 * np.pi) - np.pi

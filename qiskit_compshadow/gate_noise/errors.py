@@ -1,0 +1,63 @@
+"""What a device's target, or the user's Aer noise model, says of the error of each step.
+
+Errors are penalties, as in planning: a step that multiplies a Pauli by f has the penalty -ln f.
+"""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+from qiskit.transpiler import Target
+
+from ..common.arrays import Floats
+from ..simulation.noise.aer import noise_passes_of, quantum_error_of, superoperator
+from .paulis import pauli_matrices
+
+_LEAST_FIDELITY = 1e-4
+"""This keeps the penalty of a dead gate finite."""
+
+
+class GateErrors:
+    """The errors that a circuit is expected to meet.
+
+    Attributes:
+        target: Has the durations, and without a noise model the errors too.
+        model: The user's Aer noise model, or None.
+        waits_decay: Whether a qubit decays whenever it waits for others, or only in a delay.
+        complete: Whether it is certain that a step with no known error has none.
+        penalties: Gives those of each Pauli's code, by a step's label or name, and its qubits.
+    """
+
+    def __init__(self, target: Target, model: Any, waits_decay: bool, complete: bool) -> None:
+        self.target, self.model = target, model
+        self.waits_decay, self.complete = waits_decay, complete
+        self.penalties = cache(self._penalties)
+
+    def seconds(self, name: str, qubits: tuple[int, ...]) -> float:
+        """How long a step takes."""
+        return self._reported(name, qubits, "duration")
+
+    def waiting(self, qubit: int, seconds: float) -> Floats:
+        """The penalties of a wait."""
+        properties = self.target.qubit_properties
+        if not properties or (self.model is not None and not noise_passes_of(self.model)):
+            return np.zeros(4)
+        t1, t2 = (getattr(properties[qubit], name, None) or np.inf for name in ("t1", "t2"))
+        dephasing = 1 / min(t2, 2 * t1)
+        return seconds * np.array([0, dephasing, 1 / t1, dephasing])
+
+    def _reported(self, name: str, qubits: tuple[int, ...], field: str) -> float:
+        entries = self.target.get(name) or {}
+        value = getattr(entries.get(qubits, entries.get(None)), field, None) or 0.0
+        return value if np.isfinite(value) else 0.0
+
+    def _penalties(self, label: str, qubits: tuple[int, ...]) -> Floats:
+        size, fidelities = 2 ** len(qubits), np.ones(4 ** len(qubits))
+        error = quantum_error_of(self.model, label, qubits)
+        if self.model is None:
+            fidelities[1:] -= self._reported(label, qubits, "error") * size / (size - 1)
+        elif error is not None and error.num_qubits == len(qubits):
+            paulis = pauli_matrices(len(qubits)).transpose(0, 2, 1).reshape(size**2, -1)
+            moved = paulis @ superoperator(error).data.T
+            fidelities = (paulis.conj() * moved).sum(axis=1).real / size
+        return -np.log(np.clip(fidelities, _LEAST_FIDELITY, 1))

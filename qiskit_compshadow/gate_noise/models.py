@@ -1,0 +1,165 @@
+"""The noise of a twirled layer, as a sparse Pauli-Lindblad map that follows its gates.
+
+Each generator is a Pauli that strikes at some rate r. It multiplies every Pauli that anticommutes
+with it by exp(-2 r). A learned model has a generator for each Pauli on one qubit or on two coupled
+ones. The user's may have any.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+from qiskit.circuit import CircuitInstruction, QuantumCircuit
+from qiskit.quantum_info import PauliLindbladMap
+
+from ..common.arrays import Bytes, Floats, Indices
+from ..common.hashing import digest
+from .errors import GateErrors
+from .layers import Layer, PlacedStep
+from .paulis import GATES, LETTERS, anticommuting
+from .twirling import boxed_steps
+
+
+class LayerGate(NamedTuple):
+    """An entangler. Under an Aer model its label may give it an error of its own."""
+
+    qubits: tuple[int, ...]
+    name: str
+    label: str
+
+    def step(self) -> PlacedStep:
+        """As an instruction."""
+        gate = GATES[self.name].base_class(label=self.label or None)
+        return PlacedStep(CircuitInstruction(gate), self.qubits)
+
+
+class UniqueLayer(NamedTuple):
+    """All that a layer's noise depends on.
+
+    Attributes:
+        gates: In ascending order.
+        qubits: Those that are twirled, in ascending order.
+        couplers: The pairs of them that may err together.
+    """
+
+    gates: tuple[LayerGate, ...]
+    qubits: tuple[int, ...]
+    couplers: tuple[tuple[int, ...], ...]
+
+    def box(self) -> CircuitInstruction:
+        """As Runtime's `find_unique_layers` would give it."""
+        from samplomatic import InjectNoise, Twirl
+
+        annotations = [Twirl(), InjectNoise(f"r{digest(self)[:8]}")]
+        circuit = QuantumCircuit(self.qubits[-1] + 1)
+        circuit.append(*boxed_steps((g.step() for g in self.gates), self.qubits, annotations))
+        return circuit.data[0]
+
+
+@dataclass(frozen=True, eq=False)
+class LayerNoise:
+    """The generators of one layer, and what is known of their rates before the run.
+
+    Attributes:
+        layer: That layer.
+        qubits: Shape (generators, largest weight).
+        letters: On those qubits, padded with identities.
+        rates: The user's if `given`, and otherwise a guess from the reported errors.
+        given: Whether the user gave it. If not, it is learned.
+    """
+
+    layer: UniqueLayer
+    qubits: Indices
+    letters: Bytes
+    rates: Floats
+    given: bool
+
+    def felt_by(self, letters: Bytes) -> Bytes:
+        """Shape (generators, columns of `letters`): 1 where a generator shrinks a Pauli."""
+        beyond = max(0, self.qubits.max() + 1 - len(letters))  # The model may be the wider.
+        return anticommuting(np.pad(letters, [(0, beyond), (0, 0)]), self.qubits, self.letters)
+
+    def as_map(self, rates: Floats) -> PauliLindbladMap:
+        """With these rates, on the layer's qubits."""
+        places, terms = np.searchsorted(self.layer.qubits, self.qubits), []
+        for row, letters, rate in zip(places, self.letters, rates.tolist(), strict=True):
+            label = "".join(LETTERS[letter] for letter in letters if letter)
+            terms.append((label, row[letters > 0].tolist(), rate))
+        return PauliLindbladMap.from_sparse_list(terms, len(self.layer.qubits))
+
+
+def unique_layer(
+    layer: Layer, qubits: tuple[int, ...], couplers: Iterable[tuple[int, ...]]
+) -> UniqueLayer:
+    """That of a layer whose twirl covers `qubits`, on a device with these couplers."""
+    twirled = set(qubits)
+    pairs = {tuple(sorted(pair)) for pair in couplers if twirled.issuperset(pair)}
+    return UniqueLayer(_gates(layer.entanglers), qubits, tuple(sorted(pairs)))
+
+
+def _gates(entanglers: Iterable[PlacedStep]) -> tuple[LayerGate, ...]:
+    gates = (
+        LayerGate(
+            tuple(sorted(qubits)) if step.name == "cz" else qubits, step.name, step.label or ""
+        )
+        for step, qubits in entanglers
+    )
+    return tuple(sorted(gates))
+
+
+def expected_noise(layer: UniqueLayer, errors: GateErrors) -> LayerNoise:
+    """The generators to learn. Their rates are guessed by taking each error to be depolarising."""
+    generators = [((q, q), (letter, 0)) for q in layer.qubits for letter in (1, 2, 3)]
+    generators += product(layer.couplers, product((1, 2, 3), repeat=2))  # type: ignore[arg-type]
+    qubits, letters = (np.array(column) for column in zip(*generators, strict=True))
+    # Of the 3 Paulis on a qubit, 2 anticommute with any one of them, and 8 of the 15 on a pair.
+    dressing = {q: 2 * errors.penalties("sx", (q,))[1:].mean() for q in layer.qubits}
+    if errors.waits_decay:
+        seconds = max(errors.seconds(gate.name, gate.qubits) for gate in layer.gates)
+        for idle in dressing.keys() - {qubit for gate in layer.gates for qubit in gate.qubits}:
+            dressing[idle] += errors.waiting(idle, seconds)[1:].mean()
+    rates = np.array([dressing[a] / 4 if a == b else 0.0 for a, b in qubits.tolist()])
+    for pair, name, label in layer.gates:
+        either_way = (errors.penalties(label or name, p)[1:].mean() for p in (pair, pair[::-1]))
+        rates[np.isin(qubits, pair).all(axis=1)] += (next(either_way) or next(either_way)) / 16
+    return LayerNoise(layer, qubits, letters.astype(np.uint8), rates, given=False)
+
+
+def given_noise(layer: UniqueLayer, model: Sequence[tuple[Any, Any]]) -> LayerNoise:
+    """The entry of the user's `layer_noise_model` that has the layer's gates.
+
+    Runtime's first layers twirl fewer qubits than its later ones, so the same gates may have
+    several entries. The one that has most of the layer's qubits is taken.
+    """
+    entries = [(_box_qubits(box), noise) for box, noise in model if _box_gates(box) == layer.gates]
+    if not entries:
+        gates = ", ".join(f"{gate.name} on {gate.qubits}" for gate in layer.gates)
+        raise ValueError(
+            f"resilience.layer_noise_model has no layer of just these gates: {gates}. Give a map "
+            "for each of estimator.find_unique_layers(pubs), or leave the option out to have the "
+            "noise learned."
+        )
+    places, noise = min(entries, key=lambda entry: len(set(entry[0]) ^ set(layer.qubits)))
+    terms = [term for term in noise.to_sparse_list() if term[0] and term[2]] or [("Z", [0], 0.0)]
+    if any(rate < 0 for *_, rate in terms):
+        raise ValueError("resilience.layer_noise_model has a negative rate. Give none below 0.")
+    shape = len(terms), max(len(label) for label, *_ in terms)
+    qubits, letters = np.full(shape, layer.qubits[0]), np.zeros(shape, dtype=np.uint8)
+    for row, (label, indices, _) in enumerate(terms):
+        qubits[row, : len(label)] = np.take(sorted(places), indices)
+        letters[row, : len(label)] = list(map(LETTERS.index, label))
+    return LayerNoise(layer, qubits, letters, np.array([term[2] for term in terms]), given=True)
+
+
+def _box_qubits(box: CircuitInstruction) -> list[int]:
+    """A box comes without its circuit, so only its bits know which physical qubits they are."""
+    return [qubit._index for qubit in box.qubits]
+
+
+def _box_gates(box: CircuitInstruction) -> tuple[LayerGate, ...]:
+    body = box.operation.body
+    place = dict(zip(body.qubits, _box_qubits(box), strict=True))
+    steps = (step for step in body.data if len(step.qubits) == 2 and step.name != "barrier")
+    return _gates(PlacedStep(step, tuple(place[q] for q in step.qubits)) for step in steps)

@@ -1,0 +1,206 @@
+"""Predicts how far gate noise shrinks each term, by carrying it backwards through the circuit.
+
+A Clifford gate turns a Pauli into another, and each error on the way shrinks it by a known factor.
+So for a Clifford circuit the prediction is exact. Any other gate turns a Pauli into a sum. A path
+then takes one of its parts at random, by the square of its coefficient, and the prediction is an
+average over paths. It is a guide, since paths also interfere.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from qiskit.circuit import CircuitInstruction
+
+from ..common.arrays import Bytes, Floats
+from ..common.circuits import delay_seconds
+from ..simulation.noise.aer import error_label
+from .errors import GateErrors
+from .layers import CLIFFORD_ENTANGLERS, Layer, has_matrix
+from .paulis import Columns, X, Y, clifford_images, transfer, unitaries_of
+
+_PATHS, _MOST_PATHS_OF_A_TERM = 4096, 512
+"""In all, so that a step takes a few microseconds. A term has at least one."""
+
+_OFF_AXIS_WEIGHT = 0.2
+"""Only a path that starts as I and Z adds to a value. A sample may hold none such, so each X or Y
+at the start multiplies a path's weight by this, in place of 0."""
+
+_WIDEST_GATE = 3
+"""A path passes a wider gate unchanged."""
+
+_CERTAIN = 1 - 1e-9
+_RESET = np.zeros(4, dtype=np.uint8)
+
+
+class _Step(NamedTuple):
+    """Going backwards, a code gets its penalty and then moves.
+
+    `moves` is the code before for each code after, or else their cumulative chances, or None.
+    """
+
+    qubits: tuple[int, ...]
+    penalties: Floats
+    moves: np.ndarray | None = None
+
+
+class Paths(NamedTuple):
+    """Some paths of each of some terms.
+
+    Attributes:
+        penalties: Shape (terms, paths): what each meets in all.
+        weights: The same shape. Those of a term add up to 1.
+        presence: For each term, a guess at the square of its ideal value.
+        branched: For each term, whether it has more than one path.
+        after_layers: If they were asked for, the letters of all paths after each layer.
+    """
+
+    penalties: Floats
+    weights: Floats
+    presence: Floats
+    branched: np.ndarray
+    after_layers: list[Bytes]
+
+
+def follow_paths(
+    layers: Sequence[Layer],
+    columns: Columns,
+    terms: Bytes,
+    errors: GateErrors,
+    dressed: Sequence[tuple[int, ...]] | None = None,
+    keep_letters: bool = False,
+) -> Paths:
+    """Carry `terms`, which are letters, back to the start.
+
+    Args:
+        layers: The circuit.
+        columns: Its parameter values. A gate's chances are averaged over them.
+        terms: Shape (qubits, terms).
+        errors: Those of the device.
+        dressed: If the gates are twirled, the qubits of each layer that get a dressing.
+        keep_letters: Whether to fill in `after_layers`.
+    """
+    count = int(np.clip(_PATHS // terms.shape[1], 1, _MOST_PATHS_OF_A_TERM))
+    letters, rng = terms.repeat(count, axis=1), np.random.default_rng(0)  # plan() and run() agree.
+    penalties, branched = np.zeros(letters.shape[1]), np.zeros(letters.shape[1], dtype=bool)
+    timeline, after_layers = _Timeline(errors, columns), []
+    by_layer = [
+        list(timeline.steps(layer, None if dressed is None else [*dressed, ()][depth]))
+        for depth, layer in enumerate(layers)
+    ]
+    for steps in reversed(by_layer):
+        if keep_letters:
+            after_layers.append(letters.copy())
+        for qubits, by_code, moves in reversed(steps):
+            codes = letters[qubits[0]]
+            for digit, qubit in enumerate(qubits[1:], 1):
+                codes = codes | letters[qubit] << 2 * digit
+            if not codes.any():
+                continue
+            penalties += by_code.take(codes)
+            if moves is None:
+                continue
+            if moves.ndim == 1:
+                codes = moves.take(codes)
+            else:
+                branched |= (np.diff(moves, prepend=0).max(axis=1) < _CERTAIN).take(codes)
+                draws = rng.random(len(codes))
+                codes = sum((edge.take(codes) < draws).view(np.uint8) for edge in moves.T[:-1])
+            for digit, qubit in enumerate(qubits):
+                letters[qubit] = codes >> 2 * digit & 3
+    off_axis = ((letters == X) | (letters == Y)).sum(axis=0).reshape(-1, count)
+    weights = _OFF_AXIS_WEIGHT ** (off_axis - off_axis.min(axis=1, keepdims=True))
+    several = np.asarray(branched.reshape(-1, count).any(axis=1))
+    # With one path, the value is known to be 0 or else 1 or -1.
+    presence = np.where(several, (_OFF_AXIS_WEIGHT**off_axis).mean(axis=1), off_axis[:, 0] == 0)
+    return Paths(
+        penalties=penalties.reshape(-1, count),
+        weights=weights / weights.sum(axis=1, keepdims=True),
+        presence=presence,
+        branched=several,
+        after_layers=after_layers[:0:-1],
+    )
+
+
+class _Timeline:
+    """Lists a circuit's steps in order, with the waits between them."""
+
+    def __init__(self, errors: GateErrors, columns: Columns) -> None:
+        self._errors, self._columns = errors, columns
+        self._clock: dict[int, float] = {}  # A qubit that is not here is still in |0>.
+        self._known_moves: dict[tuple[object, ...], np.ndarray] = {}
+
+    def steps(self, layer: Layer, dressed: tuple[int, ...] | None) -> Iterator[_Step]:
+        for step, qubits in layer.others:
+            yield from self._other(step, qubits)
+        for qubit in sorted({*layer.rotations, *(dressed or ())}):
+            gates = layer.rotations.get(qubit, [])
+            pulses = [error_label(gate) for gate in gates]
+            if dressed is not None:  # The last rotations then join the tail, and are calibrated.
+                pulses = ["sx", "sx"] if dressed else []
+            yield self._rotation(qubit, gates, pulses)
+        yield from self._wait_for_each_other(dressed or ())
+        for step, qubits in layer.entanglers:
+            yield from self._other(step, qubits)
+        yield from self._wait_for_each_other(
+            dressed or () if layer.entanglers else tuple(self._clock)
+        )
+
+    def _rotation(self, qubit: int, gates: list[CircuitInstruction], pulses: list[str]) -> _Step:
+        """The pulses turn the axes between their errors, so each error counts as its mean."""
+        errors, place = self._errors, (qubit,)
+        counts: defaultdict[str, int] = defaultdict(int)
+        for pulse in pulses:
+            counts[pulse] += 1
+        penalty = sum(n * errors.penalties(pulse, place).sum() / 3 for pulse, n in counts.items())
+        if errors.waits_decay:
+            seconds = sum(n * errors.seconds(pulse, place) for pulse, n in counts.items())
+            self._clock[qubit] = self._clock.get(qubit, 0.0) + seconds
+        return _Step(place, np.array([0, penalty, penalty, penalty]), self._moves(gates))
+
+    def _other(self, step: CircuitInstruction, qubits: tuple[int, ...]) -> Iterator[_Step]:
+        if not 0 < len(qubits) <= _WIDEST_GATE:
+            return
+        errors = self._errors
+        yield from self._wait_for_each_other(qubits)
+        penalties = errors.penalties(error_label(step), qubits)
+        seconds = errors.seconds(step.name, qubits)
+        if step.name == "delay":
+            seconds = delay_seconds(step.operation, errors.target.dt) or 0.0
+            penalties = penalties + errors.waiting(qubits[0], seconds)
+        elif step.name == "measure" and errors.model is None:
+            penalties = 0 * penalties  # What is reported is the error of its bit.
+        if errors.waits_decay:
+            start = max(self._clock.get(qubit, 0.0) for qubit in qubits)
+            self._clock.update(dict.fromkeys(qubits, start + seconds))
+        if step.name in CLIFFORD_ENTANGLERS:
+            yield _Step(qubits, penalties, clifford_images(step.name)[0])
+        elif step.name == "reset":
+            yield _Step(qubits, penalties, _RESET)
+        else:
+            yield _Step(qubits, penalties, self._moves([step] if has_matrix(step) else []))
+
+    def _wait_for_each_other(self, qubits: tuple[int, ...]) -> Iterator[_Step]:
+        started = [qubit for qubit in qubits if qubit in self._clock]
+        end = max(map(self._clock.__getitem__, started), default=0.0)
+        for qubit in started:
+            if seconds := end - self._clock[qubit]:
+                self._clock[qubit] = end
+                yield _Step((qubit,), self._errors.waiting(qubit, seconds))
+
+    def _moves(self, gates: list[CircuitInstruction]) -> np.ndarray | None:
+        if not gates:
+            return None
+        key = tuple(
+            (gate.name, *gate.params)
+            if gate.is_standard_gate()
+            else gate.operation.to_matrix().tobytes()
+            for gate in gates
+        )
+        if key not in self._known_moves:
+            chances = (transfer(unitaries_of(gates, self._columns)) ** 2).mean(axis=0)
+            certain = chances.max(axis=1).min() > _CERTAIN
+            moves = chances.argmax(axis=1).astype(np.uint8) if certain else chances.cumsum(axis=1)
+            self._known_moves[key] = moves
+        return self._known_moves[key]
