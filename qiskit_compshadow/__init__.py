@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .applications.loss import transmission as transmission
     from .checking.check import check_backend as check_backend
     from .compression.shadows import compression_circuit as compression_circuit
+    from .estimation.drawing import plot_extrapolation as plot_extrapolation
     from .estimator import CompShadowEstimator as CompShadowEstimator
     from .exceptions import CompShadowWarning as CompShadowWarning
     from .options import CompShadowOptions as CompShadowOptions
@@ -41,6 +42,7 @@ _HOMES = {
     "fidelity": "applications.fidelity",
     "local_density": "applications.density",
     "mutual_information": "applications.entropy",
+    "plot_extrapolation": "estimation.drawing",
     "population": "applications.bitstring",
     "populations": "applications.distribution",
     "renyi_entropy": "applications.entropy",

@@ -23,9 +23,10 @@ from .estimation.samples import CircuitOutcomes
 from .estimation.values import RunEstimates
 from .execution.aer import AerRunner
 from .inputs.layer_noise import instance_shots, layers_of
-from .inputs.mitigating import mitigated_sweeps, predicted_sweeps, twirled_sweeps
+from .inputs.mitigating import mitigated_sweeps, predicted_sweeps
 from .inputs.pubs import ParsedPub
 from .inputs.sweeps import make_sweeps
+from .inputs.twirling import twirled_sweeps
 from .options import CompShadowOptions
 from .planning.planner import Planner
 from .planning.report import Plan, describe_circuit, predicted_decays, predicted_stds
@@ -100,7 +101,8 @@ def plan_run(
     destination, runner, tools = context.destination, context.runner, context.tools
     errors = destination.gate_errors(tools.device.target)
     given = make_sweeps(pubs, tools.transpiler, options, errors.model)
-    given = predicted_sweeps(twirled_sweeps(given, tools.transpiler, options), options, errors)
+    given = twirled_sweeps(given, tools.transpiler, options, errors.model)
+    given = predicted_sweeps(given, options, errors)
     sweeps = mitigated_sweeps(given, tools.transpiler, options, errors)
     largest_set = (
         LARGEST_SET if runner.remote or destination.simulates(runner) else _LARGEST_SET_ELSEWHERE
@@ -172,8 +174,9 @@ def unique_layers(
     """Each layer of the twirled circuits once, as a box."""
     with memory.lock:
         tools = memory.for_run(pubs, options).tools
-        sweeps = make_sweeps(pubs, tools.transpiler, options, memory.destination.noise_model())
-        sweeps = twirled_sweeps(sweeps, tools.transpiler, options)
+        model = memory.destination.noise_model()
+        sweeps = make_sweeps(pubs, tools.transpiler, options, model)
+        sweeps = twirled_sweeps(sweeps, tools.transpiler, options, model)
         layers = (layer for sweep in sweeps for layer in layers_of(sweep, tools.device.target))
         return [layer.box() for layer in dict.fromkeys(layers)]
 

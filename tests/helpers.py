@@ -23,6 +23,8 @@ from qiskit_compshadow.simulation.noise.readout import Readout, flip_matrix
 from qiskit_compshadow.simulation.noise.simulator import NoisySimulator
 
 STRATEGIES = ["auto", "single", "direct"]
+PEA = {"zne_mitigation": True, "zne": {"amplifier": "pea"}}
+PEC = {"pec_mitigation": True}
 SIGMAS = 4.5
 """A true error bar is exceeded this far about once in 150,000 checks."""
 

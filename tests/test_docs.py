@@ -9,7 +9,12 @@ import pytest
 
 import qiskit_compshadow
 from qiskit_compshadow.experiments.catalog import EXPERIMENTS
-from qiskit_compshadow.option_groups import ResilienceOptions, TwirlingOptions, ZneOptions
+from qiskit_compshadow.option_groups import (
+    PecOptions,
+    ResilienceOptions,
+    TwirlingOptions,
+    ZneOptions,
+)
 from qiskit_compshadow.options import CompShadowOptions
 
 ROOT = Path(__file__).parents[1]
@@ -58,6 +63,8 @@ def test_every_option_is_listed():
         assert f"{name}." in groups or f"`{name}`" in PAGES["docs/options.md"]
     for field in ZneOptions.model_fields:
         assert f"`zne.{field}`" in PAGES["docs/extrapolation.md"]
+    for field in PecOptions.model_fields:
+        assert f"`pec.{field}`" in PAGES["docs/layer-noise.md"]
 
 
 def test_the_api_reference_has_every_public_name():

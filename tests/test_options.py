@@ -17,12 +17,13 @@ from tests.helpers import Recorder, ghz
         ({"calibration_max_age": float("nan")}, "calibration_max_age"),
         ({"default_shots": -5}, "default_shots"),
         ({"resilience_level": 3}, "gate noise too"),
-        ({"resilience": {"pec_mitigation": True}}, "Runtime's Estimator for PEC"),
-        ({"resilience": {"zne": {"amplifier": "pea"}}}, "gate_folding"),
+        ({"resilience": {"pec": {"noise_gain": -1}}}, "noise_gain cannot be -1"),
+        ({"resilience": {"layer_noise_model": [(1, 2)]}}, "find_unique_layers"),
+        ({"resilience": {"zne": {"amplifier": "pulse"}}}, "gate_folding"),
         ({"resilience": {"zne": {"noise_factors": [0.5, 1]}}}, "noise_factors"),
         ({"seed_estimator": 1}, "use seed"),
         ({"simulator": {"seed_simulator": 1}}, "use seed"),
-        ({"twirling": {"shots_per_randomization": 8}}, "default_shots"),
+        ({"twirling": {"strategy": "some"}}, "active-circuit"),
         ({"execution": {"init_qubits": False}}, "leave init_qubits"),
     ],
 )
@@ -39,8 +40,8 @@ def test_an_unknown_option_gets_the_nearest_name():
 
 
 def test_runtimes_nested_options_say_what_to_use():
-    with pytest.raises(AttributeError, match="resilience_level"):
-        CompShadowOptions().resilience.pec.max_overhead = 10
+    with pytest.raises(AttributeError, match="sized for you"):
+        CompShadowOptions().resilience.layer_noise_learning.num_randomizations = 10
 
 
 def test_options_come_as_objects_and_are_set_as_attributes():

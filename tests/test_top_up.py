@@ -30,7 +30,7 @@ def test_a_simulator_takes_the_shots_that_are_missing(level, tmp_path):
     result = job.result()
     assert_agrees(result[0].data, 0)
     assert result[0].data.stds == pytest.approx(0.02, rel=0.05)
-    assert result[1].metadata["shots"] == plan.circuits[-1].shots
+    assert result[1].metadata["shots"] == max(c.shots for c in plan.circuits if c.pub == 1)
     assert "uncorrelated" in str(plan) and "takes more shots" in plan.notes[0]
     job.save(tmp_path / "job.json")
     loaded = estimator.load_job(tmp_path / "job.json").result()

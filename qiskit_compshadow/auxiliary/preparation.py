@@ -243,7 +243,7 @@ class PreparationCorrection(Correction):
         return {"preparation_errors": self.probabilities, "preparation_error_stds": self.stds}
 
     def doubts(self, pub: int, stds: Floats, slopes: Floats, extrapolated: bool) -> list[str]:
-        """A readout that excites much, and wrong starts that an extrapolation leaves in."""
+        """A readout that excites much, and wrong starts that gate mitigation leaves in."""
         doubts = []
         if bias := self.excitations.largest_bias(stds, slopes):
             doubts.append(
@@ -255,9 +255,8 @@ class PreparationCorrection(Correction):
             )
         if extrapolated and (bias := self._logs.largest_bias(stds, slopes)):
             doubts.append(
-                "Qubits that start in |1> cannot be amplified, so their error stays in the "
-                f"extrapolated values. In pub {pub} it may be about {bias:.2g}, which is not in "
-                "stds."
+                "Qubits that start in |1> cannot be amplified or cancelled, so their error stays "
+                f"in the values. In pub {pub} it may be about {bias:.2g}, which is not in stds."
             )
         return doubts
 

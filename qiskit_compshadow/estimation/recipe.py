@@ -24,7 +24,7 @@ from ..planning.auxiliary import AuxiliaryMeasurement
 from ..planning.requests import target_precision
 from ..planning.run_plan import PlannedSweep, RunPlan
 from .calibration import Calibration, PendingCalibration
-from .extrapolation import Mixtures
+from .curves import Mixtures
 from .reuse import CalibrationFinder
 
 

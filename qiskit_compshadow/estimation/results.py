@@ -8,7 +8,7 @@ from qiskit.primitives.containers import DataBin, PrimitiveResult, PubResult
 
 from ..common.arrays import Floats, by_entry, with_entries
 from ..exceptions import warn
-from .extrapolation import ExtrapolationOutcome, extrapolate
+from .extrapolation import ExtrapolationOutcome, drawn_factors, extrapolate
 from .model_error import DecayPrior
 from .recipe import ExtrapolationRecipe
 from .values import RunEstimates
@@ -118,7 +118,8 @@ class ResultBuilder:
             fields |= {"evs_noise_factors": evs, "stds_noise_factors": stds}
             fields["ensemble_stds_noise_factors"] = stds
             chosen = self._extrapolated(index, zne).chosen.reshape(pub.constants.shape)
-            metadata["resilience"] = {"zne": {**_settings(zne), "extrapolator": chosen}}
+            fit = {"extrapolator": chosen, "curve": self._curve(index, zne)}
+            metadata["resilience"] = {"zne": _settings(zne) | fit}
         return PubResult(DataBin(**fields, shape=pub.constants.shape), metadata)
 
     def _extrapolate(self, index: int, zne: ExtrapolationRecipe) -> ExtrapolationOutcome:
@@ -143,6 +144,18 @@ class ResultBuilder:
             zne.mixtures,
             prior,
         )
+
+    def _curve(self, index: int, zne: ExtrapolationRecipe) -> dict[str, Floats]:
+        """Each value's chosen model, from zero noise to the largest factor."""
+        pub, drawn = self._recipe.pubs[index], self._extrapolated(index, zne).drawn
+        unit = self.estimates.parts(index).scale[:: pub.noise_factors, None]
+        stds = drawn.stds(self.estimates.across_noise_factors(index))
+        shape = *pub.constants.shape, stds.shape[1]
+        return {
+            "noise_factors": drawn_factors(zne.noise_factors),
+            "evs": (drawn.values * unit).reshape(shape) + pub.constants[..., None],
+            "stds": (stds * unit).reshape(shape),
+        }
 
     def _extrapolated_fields(self, index: int, zne: ExtrapolationRecipe) -> dict[str, Floats]:
         pub, outcome = self._recipe.pubs[index], self._extrapolated(index, zne)

@@ -9,7 +9,8 @@ from ..common.optional import RUNTIME, is_instance
 from .interface import SweptCircuit
 
 CHANGE_CIRCUITS = ("dynamical_decoupling", "twirling")
-"""The options with which Runtime rewrites the circuits that it is given."""
+"""The options with which Runtime rewrites the circuits that it is given. It twirls gates only in
+the retry of a job that 0.1.0 or 0.2.0 saved, whose circuits have no twirl of their own."""
 
 
 def _is_server_side(sampler: Any) -> bool:
@@ -58,8 +59,8 @@ def check_runtime_sampler(sampler: Any, circuits: Sequence[SweptCircuit], users_
     twirling, execution = options.get("twirling", {}), options.get("execution", {})
     if users_own and twirling.get("enable_gates"):
         raise ValueError(
-            "The sampler twirls gates, which the error bars must allow for. Leave out "
-            "sampler=, and set the estimator's option twirling.enable_gates instead."
+            "The sampler twirls gates, which the error bars must allow for. Set "
+            "twirling.enable_gates on the estimator, and not on the sampler."
         )
     if twirling.get("enable_measure"):
         raise ValueError(
@@ -76,9 +77,9 @@ def check_runtime_sampler(sampler: Any, circuits: Sequence[SweptCircuit], users_
             f"The sampler returns {execution['meas_type']} points, and the estimator needs bits. "
             "Set its option execution.meas_type to 'classified'."
         )
-    changed = options.get("dynamical_decoupling", {}).get("enable") or twirling.get("enable_gates")
-    if changed and any(swept.circuit.has_control_flow_op() for swept in circuits):
+    decouples = options.get("dynamical_decoupling", {}).get("enable")
+    if decouples and any(swept.circuit.has_control_flow_op() for swept in circuits):
         raise ValueError(
-            "Runtime cannot decouple or twirl the gates of a circuit with control flow. Turn "
-            "off dynamical_decoupling.enable and twirling.enable_gates."
+            "Runtime cannot decouple a circuit with control flow. Turn off "
+            "dynamical_decoupling.enable."
         )

@@ -52,12 +52,22 @@ class GateErrors:
         return value if np.isfinite(value) else 0.0
 
     def _penalties(self, label: str, qubits: tuple[int, ...]) -> Floats:
-        size, fidelities = 2 ** len(qubits), np.ones(4 ** len(qubits))
-        error = quantum_error_of(self.model, label, qubits)
         if self.model is None:
-            fidelities[1:] -= self._reported(label, qubits, "error") * size / (size - 1)
-        elif error is not None and error.num_qubits == len(qubits):
-            paulis = pauli_matrices(len(qubits)).transpose(0, 2, 1).reshape(size**2, -1)
-            moved = paulis @ superoperator(error).data.T
-            fidelities = (paulis.conj() * moved).sum(axis=1).real / size
+            return self._of_reported_error(label, qubits)
+        error = quantum_error_of(self.model, label, qubits)
+        if error is None or error.num_qubits != len(qubits):
+            return np.zeros(4 ** len(qubits))
+        paulis = pauli_matrices(len(qubits)).transpose(0, 2, 1).reshape(4 ** len(qubits), -1)
+        moved = paulis @ superoperator(error).data.T
+        fidelities = (paulis.conj() * moved).sum(axis=1).real / 2 ** len(qubits)
         return -np.log(np.clip(fidelities, _LEAST_FIDELITY, 1))
+
+    def _of_reported_error(self, name: str, qubits: tuple[int, ...]) -> Floats:
+        """The qubits relax during the step, and the rest of its error is depolarising."""
+        size, error = 2 ** len(qubits), self._reported(name, qubits, "error")
+        seconds, penalties = self.seconds(name, qubits) if error else 0.0, np.zeros(1)
+        for qubit in qubits:
+            penalties = np.add.outer(self.waiting(qubit, seconds), penalties).ravel()
+        reported = -np.log(max(1 - error * size / (size - 1), _LEAST_FIDELITY))
+        penalties[1:] += max(reported - penalties[1:].mean(), 0)
+        return penalties

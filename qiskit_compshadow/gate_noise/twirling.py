@@ -6,6 +6,7 @@ last dressing is left out of the template. The tail's layer takes it in, so that
 that the calibration lacks.
 """
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from qiskit.circuit import BoxOp, CircuitInstruction, Parameter, QuantumCircuit
-from qiskit.circuit.library import RZGate, SXGate
+from qiskit.circuit.library import RZGate, RZZGate, SXGate
 
 from ..common.arrays import Floats, Indices
 from ..common.circuits import by_parameter
@@ -22,6 +23,9 @@ from .layers import Layer, PlacedStep, cut_into_layers, has_matrix, twirled_qubi
 from .paulis import Unitaries, unitaries_of
 
 _SweptRotations = dict[tuple[Parameter, ...], list[CircuitInstruction]]
+
+_NEARLY = 1 - 3e-5
+"""Just beyond the tolerance of `np.isclose`, and far below any gate's own error."""
 
 
 class TwirlDraws(NamedTuple):
@@ -43,6 +47,7 @@ class _Built(NamedTuple):
     Attributes:
         template: Without the last dressing.
         samplex: Draws the parameter values.
+        order: Of those values, so that the template's come first.
         dressings: For each qubit, the first of the three parameters of each in turn.
         left_open: The qubits that have a last dressing.
         swept: The one-qubit gates that each set of three stand-in parameters is for.
@@ -50,6 +55,7 @@ class _Built(NamedTuple):
 
     template: QuantumCircuit
     samplex: Any
+    order: list[int]
     dressings: dict[int, list[int]]
     left_open: set[int]
     swept: _SweptRotations
@@ -90,9 +96,12 @@ class GateTwirl:
             angles = np.broadcast_to(to_angles(unitaries_of(gates, column)), (len(values), 3))
             column.update(zip(stand_ins, angles.T, strict=True))
         used = np.array([column[p] for p in samplex.parameters]).reshape(-1, len(values)).T
-        inputs = ({"parameter_values": row} if len(row) else {} for row in used)
+        closings = samplex.inputs().get_specs("basis_changes")
+        fixed = {spec.name: np.zeros(spec.shape, dtype=np.uint8) for spec in closings}
+        inputs = (fixed | {"parameter_values": row} if len(row) else fixed for row in used)
         drawn = (samplex.sample(given, instances, rng, max_workers=1) for given in inputs)
-        return TwirlDraws(np.array([outputs["parameter_values"] for outputs in drawn]), values)
+        ordered = [outputs["parameter_values"][:, self._built.order] for outputs in drawn]
+        return TwirlDraws(np.array(ordered), values)
 
     def ending(self, draws: TwirlDraws, qubit: int) -> Unitaries:
         """Shape (bindings, instances, 2, 2): the gate that `qubit` still needs after `template`."""
@@ -112,7 +121,8 @@ class GateTwirl:
         places = np.full((len(self.qubits), self.circuit.num_qubits), -1)
         for qubit in range(self.circuit.num_qubits):
             upcoming = [*self._built.dressings.get(qubit, [])[:-1], in_tail.get(qubit, -1)]
-            places[:, qubit] = np.take(upcoming, np.cumsum([qubit in row for row in self.qubits]))
+            passed = np.cumsum([qubit in row for row in self.qubits], dtype=int)
+            places[:, qubit] = np.take(upcoming, passed)
         return places
 
     @cached_property
@@ -129,65 +139,105 @@ class GateTwirl:
                 f"The circuit's gates cannot be twirled ({error}). Set twirling.enable_gates to "
                 "False, or write it in other gates."
             ) from error
-        column = {parameter: index for index, parameter in enumerate(whole.parameters)}
-        columns: dict[int, list[int]] = {}
-        template, in_box = whole.copy_empty_like(), False
-        boxes_kept = boxed.count_ops().get("box", 0) - bool(left_open)
-        for step in whole.data:
-            # samplomatic marks the left, the middle and the right of each box with a barrier.
-            if step.name == "barrier":
-                in_box = not step.label.startswith("R")
-                boxes_kept -= step.label.startswith("L")
-            elif in_box and step.name == "rz":
-                qubit = whole.find_bit(step.qubits[0]).index
-                columns.setdefault(qubit, []).append(column[step.params[0]])
-            if boxes_kept >= 0:
-                template._append(step)
-        dressings = {qubit: every[::3] for qubit, every in columns.items()}
-        return _Built(template, samplex, dressings, left_open, swept)
+        template, first_angles = _without_last_dressing(whole, left_open)
+        kept = set(template.parameters)
+        order = sorted(range(whole.num_parameters), key=lambda i: whole.parameters[i] not in kept)
+        column = {whole.parameters[drawn]: place for place, drawn in enumerate(order)}
+        dressings = {qubit: [column[p] for p in each] for qubit, each in first_angles.items()}
+        return _Built(template, samplex, order, dressings, left_open, swept)
 
     def _boxed(self, swept: _SweptRotations) -> tuple[QuantumCircuit, set[int]]:
         """With each layer in a box, and the qubits whose twirl only the last dressing closes."""
-        from samplomatic import Twirl
+        from samplomatic import ChangeBasis, Twirl
 
-        boxed, twirled, closing = (
-            self.circuit.copy_empty_like(),
-            set[int](),
-            Twirl(dressing="right"),
-        )
+        boxed, twirled = self.circuit.copy_empty_like(), set[int]()
+
+        def close(qubits: set[int]) -> None:
+            # A change to the same basis only takes in the Paulis. A twirl would send its own back
+            # through the last layer, which an rzz does not let pass.
+            nothing = ChangeBasis(ref=f"closing{len(boxed)}", dressing="left")
+            boxed.append(*boxed_steps([], sorted(qubits), [nothing]))
+
         for layer, qubits in zip(self.layers, [*self.qubits, ()], strict=True):
             for step, places in layer.others:
                 # A Pauli can wait through a delay. Before anything else it must be undone.
-                if step.name != "delay" and (closed := twirled.intersection(places)):
-                    boxed.append(*boxed_steps([], sorted(closed), [closing]))
-                    twirled -= closed
+                # samplomatic wants a box on all the qubits of a wider gate, or on none.
+                if step.name != "delay" and (len(places) > 1 or twirled.intersection(places)):
+                    close(set(places))
+                    twirled.difference_update(places)
                 boxed.append(step)
             if not layer.entanglers:
                 continue
             rotations = [
                 PlacedStep(gate, (qubit,))
                 for qubit, gates in layer.rotations.items()
-                for gate in _with_plain_parameters(gates, swept)
+                for gate in _in_rz_and_sx(gates, swept)
             ]
             fractional = any(gate.step.name == "rzz" for gate in layer.entanglers)
             twirl = Twirl("local_pauli" if fractional else self.group)
-            boxed.append(*boxed_steps([*rotations, *layer.entanglers], qubits, [twirl]))
+            entanglers = _all_fractional(layer.entanglers)
+            boxed.append(*boxed_steps([*rotations, *entanglers], qubits, [twirl]))
             twirled.update(qubits)
         if twirled:
-            boxed.append(*boxed_steps([], sorted(twirled), [closing]))
+            close(twirled)
         return boxed, twirled
 
 
-def _with_plain_parameters(
+def _without_last_dressing(
+    whole: QuantumCircuit, left_open: set[int]
+) -> tuple[QuantumCircuit, dict[int, list[Parameter]]]:
+    """samplomatic's template, less its last box; and the first angle of each qubit's dressings.
+
+    A dressing lies between barriers that are labelled L and M. Steps on other qubits may come
+    between those, or after the last box.
+    """
+    index = {qubit: place for place, qubit in enumerate(whole.qubits)}
+    angles: defaultdict[int, list[Parameter]] = defaultdict(list)
+    dressing, last_box = set[int](), dict[int, int]()
+    for position, step in enumerate(whole.data):
+        qubits = [index[qubit] for qubit in step.qubits]
+        if step.name == "barrier" and step.label.startswith("L"):
+            dressing.update(qubits)
+            last_box.update(dict.fromkeys(qubits, position))
+        elif step.name == "barrier":
+            dressing.difference_update(qubits)
+        elif step.name == "rz" and qubits[0] in dressing:
+            angles[qubits[0]].append(step.params[0])
+    template = whole.copy_empty_like()
+    for position, step in enumerate(whole.data):
+        qubit = index[step.qubits[0]]
+        if qubit not in left_open or position < last_box[qubit]:
+            template._append(step)
+    return template, {qubit: every[::3] for qubit, every in angles.items()}
+
+
+def _in_rz_and_sx(
     gates: list[CircuitInstruction], swept: _SweptRotations
 ) -> list[CircuitInstruction]:
-    """samplomatic takes parameters in only a few gates, so swept ones become rz and sx."""
-    if not any(gate.is_parameterized() for gate in gates):
+    """samplomatic takes parameters in few gates, and confuses others that differ in angle."""
+    if any(gate.is_parameterized() for gate in gates):
+        angles = tuple(Parameter(f"compshadow_dressing_{len(swept)}_{k}") for k in range(3))
+        swept[angles] = gates
+    elif all(gate.name in ("rz", "sx", "x") for gate in gates):
         return gates
-    stand_ins = tuple(Parameter(f"compshadow_dressing_{len(swept)}_{k}") for k in range(3))
-    swept[stand_ins] = gates
-    first, middle, last = map(RZGate, stand_ins)
+    else:
+        [angles] = to_angles(unitaries_of(gates, {})).tolist()
+    first, middle, last = map(RZGate, angles)
     return [CircuitInstruction(gate) for gate in (first, SXGate(), middle, SXGate(), last)]
+
+
+def _all_fractional(entanglers: list[PlacedStep]) -> list[PlacedStep]:
+    """samplomatic cannot twirl an rzz of a quarter turn beside others, so that gets a hair less."""
+    rzzs = [gate for gate in entanglers if gate.step.name == "rzz"]
+    fixed = [gate for gate in rzzs if not gate.step.is_parameterized()]
+    quarters = [gate for gate in fixed if np.isclose(abs(gate.step.params[0]), np.pi / 2)]
+    if len(quarters) in (0, len(rzzs)):
+        return entanglers
+    nearly = [
+        PlacedStep(step.replace(operation=RZZGate(_NEARLY * step.params[0], step.label)), qubits)
+        for step, qubits in quarters
+    ]
+    return [gate for gate in entanglers if gate not in quarters] + nearly
 
 
 def boxed_steps(
@@ -203,5 +253,5 @@ def boxed_steps(
 
 def untwirlable(layers: Iterable[Layer]) -> set[str]:
     """The names of the gates on several qubits that are left as they are."""
-    steps: Iterable[CircuitInstruction] = (step for layer in layers for step, _ in layer.others)
+    steps = (step for layer in layers for step, _ in layer.others)
     return {step.name for step in steps if len(step.qubits) > 1 and has_matrix(step)}

@@ -14,7 +14,6 @@ from ..gate_noise.errors import GateErrors
 from ..gate_noise.layers import cut_into_layers
 from ..gate_noise.paths import Paths, follow_paths
 from ..gate_noise.scaling import least_gain, log_overhead
-from ..gate_noise.twirling import untwirlable
 from ..option_groups import PecOptions
 from ..options import CompShadowOptions
 from .layer_noise import instance_shots, layer_noise, noise_scaling, variance_factors
@@ -29,27 +28,6 @@ _LEAST_LEVERAGE = 0.25
 
 _NOTICEABLE_CAP = 0.7
 """A cap is worth a warning if it leaves less of the shots. The std then rises by a fifth."""
-
-
-def twirled_sweeps(
-    sweeps: Sequence[ObservableSweep], transpiler: StateTranspiler, options: CompShadowOptions
-) -> list[ObservableSweep]:
-    """With their gates twirled, if the options ask for that and there are any to twirl."""
-    twirling, twirled = options.twirling, []
-    if not twirling.enable_gates:
-        return list(sweeps)
-    for sweep in sweeps:
-        state = transpiler.twirled(sweep.state, twirling.strategy, twirling.group)
-        layers = state.twirl.layers if state.twirl else []
-        worth_it = len(layers) > 1 or options.scales_noise
-        twirled.append(replace(sweep, state=state) if worth_it else sweep)
-        if not options.scales_noise and (left := untwirlable(layers)):
-            warn(
-                f"The gates {sorted(left)} of pub {sweep.pub} cannot be twirled, so their errors "
-                "may stay coherent, which stds does not count. Write them with cx, cz or ecr, or "
-                "set twirling.enable_gates to False."
-            )
-    return twirled
 
 
 def paths_of(sweep: ObservableSweep, errors: GateErrors, keep_letters: bool = False) -> Paths:

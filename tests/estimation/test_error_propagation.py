@@ -100,11 +100,12 @@ def test_preparation_errors_that_were_never_seen_are_allowed_for():
     def allowance(mode):
         options = {"default_shots": 256, "preparation_errors": mode}
         job = make_estimator(AerSimulator(), **options).run([(flipped(1), "Z")])
-        return job._finish(None).estimates.parts(0)
+        return job._finish(None).estimates
 
     without, with_them = allowance("ignore"), allowance("measure")
-    step = 2 / with_them.calibrations[1].shots
-    assert with_them.rare_outcomes - without.rare_outcomes == pytest.approx(step**2)
+    step = 2 / with_them.auxiliary[1].shots
+    added = with_them.parts(0).rare_outcomes - without.parts(0).rare_outcomes
+    assert added == pytest.approx(step**2)
 
 
 def test_one_surprise_may_flip_every_term_that_has_not_varied():

@@ -196,7 +196,7 @@ def test_sampler_options_leave_data_and_calibration_alike(cloud, options, strate
     )
     calibration, data = (item.circuit for item in cloud.jobs["job0"]["program"].items)
     if "twirling" in options:
-        assert hasattr(cloud.jobs["job0"]["program"].items[1], "samplex")
+        assert data.num_parameters > 3 * 5 + calibration.num_parameters
     else:
         assert data.count_ops()["x"] > 4
     whole, tails = wires(data), wires(calibration)

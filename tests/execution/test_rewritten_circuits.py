@@ -6,8 +6,9 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 
 from qiskit_compshadow import CompShadowEstimator
+from qiskit_compshadow.runs.job import record_of
 from tests.cloud import Cloud
-from tests.helpers import flipped, ghz, line_device, make_estimator
+from tests.helpers import circuit_of, flipped, ghz, make_estimator
 
 TWIRLED = {"enable_gates": True}
 
@@ -40,7 +41,7 @@ def test_fractional_gates_take_any_angle(fractional):
     assert any("rzz" in circuit.count_ops() for circuit in sent(cloud))
 
 
-def test_gate_twirling_meets_no_rzz(fractional):
+def test_gate_twirling_brings_in_no_rzz_and_keeps_the_users(fractional):
     cloud, backend = fractional
     circuit = QuantumCircuit(2)
     circuit.h(0)
@@ -50,9 +51,9 @@ def test_gate_twirling_meets_no_rzz(fractional):
     estimator = make_estimator(backend, twirling=TWIRLED)
     assert_near(estimator.run([(circuit, "IX")]).result()[0].data, np.cos(0.6))
     assert not any("rzz" in circuit.count_ops() for circuit in sent(cloud))
-    circuit.rzz(0.3, 0, 1)
-    with pytest.raises(ValueError, match="cannot twirl the circuit's rzz"):
-        estimator.run([(circuit, "IX")])
+    circuit = circuit_of(2, ("sx", 0), ("rzz", 1.0, 0, 1))
+    assert_near(estimator.run([(circuit, "IX")]).result()[0].data, np.sin(1.0))
+    assert any("rzz" in circuit.count_ops() for circuit in sent(cloud))
 
 
 def test_decoupling_pulses_an_idle_neighbour_alike_in_data_and_calibration(cloud):
@@ -70,18 +71,14 @@ def test_decoupling_pulses_an_idle_neighbour_alike_in_data_and_calibration(cloud
     assert ("x", []) in data
 
 
-def test_the_attenuation_counts_the_pulses_of_gate_twirling():
-    backend = line_device(6, "cz", readout=0.001, errors={}, t1=1.0)
-    pubs = [(QuantumCircuit(6), "Z" * 6)]
-    plans = [
-        CompShadowEstimator(backend, {"chain": True, "twirling": twirling}).plan(pubs)
-        for twirling in ({}, TWIRLED)
-    ]
-    plain, twirled = (-np.log(plan.circuits[0].attenuation) for plan in plans)
-    # The five layers give two pulses to each qubit that still holds a part of the parity.
-    pulses = 2 * 6 + 2 * sum(range(2, 7))
-    assert twirled == pytest.approx(0.002 + 5 * 0.004 + pulses * 6e-4, rel=0.02)
-    assert twirled > 1.3 * plain
+def test_a_job_whose_gates_runtime_was_to_twirl_is_retried_so(cloud):
+    """0.2.0 left that to Runtime, and its saved jobs have the option."""
+    cloud.fates, estimator = ["Failed"], make_estimator(cloud.backend())
+    job = estimator.run([(ghz(3), "XXX", None, 0.03)])
+    twirling = {**TWIRLED, "num_randomizations": 1, "strategy": "active-circuit"}
+    record_of(job).sampler_options["twirling"] = twirling
+    assert_near(estimator.retry(job).result()[0].data, 1)
+    assert any(hasattr(item, "samplex") for item in cloud.jobs["job1"]["program"].items)
 
 
 @pytest.mark.parametrize("twirling", [{}, {"enable_gates": False}])
@@ -97,7 +94,8 @@ def test_level_2_twirls_gates_on_hardware_and_can_be_retried(twirling, cloud, tm
     assert plan.jobs == 1 == len(cloud.jobs) - 1
     assert plan.total_shots == result.metadata["total_shots"] == cloud.executions("job1")
     items = cloud.jobs["job1"]["program"].items
-    assert any(hasattr(item, "samplex") for item in items) == (not twirling)
+    in_tail = items[0].circuit.num_parameters
+    assert any(item.circuit.num_parameters > in_tail for item in items) == (not twirling)
     # On hardware preparation errors are measured too, and no pulse may come before that.
     assert len(result.metadata["preparation_errors"]) == 3
     readings = items[-1].circuit

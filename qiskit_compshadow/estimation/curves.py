@@ -1,0 +1,166 @@
+"""Fits each of Runtime's extrapolators to values at several noise factors, by least squares."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.special import chdtrc
+
+from ..common.arrays import TINY, Floats
+from ..option_groups import free_parameters
+from .unseen import SIGMAS
+
+_STEPS = 60
+"""Of the fit of one exponential. It nearly always settles in a tenth of them."""
+
+Mixtures = tuple[tuple[tuple[float, float], ...], ...]
+"""For each measured value, the noise factor and the share of each circuit that it is a mean of."""
+
+
+class NoiseDesign(NamedTuple):
+    """Where the data was taken.
+
+    Attributes:
+        nodes: The noise factor of each circuit.
+        shares: Shape (noise factors, nodes). A curve's values at the nodes, times this, are what
+            the data should be. On a bent curve that is not its value at the mean factor.
+    """
+
+    nodes: Floats
+    shares: Floats
+
+    @classmethod
+    def of(cls, factors: Floats, mixtures: Mixtures) -> NoiseDesign:
+        """With no mixtures, each factor is one circuit's."""
+        if not mixtures:
+            return cls(factors, np.eye(len(factors)))
+        nodes = np.array([factor for mixture in mixtures for factor, _ in mixture])
+        return cls(nodes, block_diag(*([share for _, share in mixture] for mixture in mixtures)))
+
+    @property
+    def factors(self) -> Floats:
+        """The mean noise factor of each mixture."""
+        return self.shares @ self.nodes
+
+    def exponentials(self, parameters: Floats) -> tuple[Floats, Floats]:
+        """What `_exponentials` predicts of the data."""
+        values, gradient = _exponentials(parameters, self.nodes)
+        return values @ self.shares.T, self.shares @ gradient
+
+
+class FittedModel(NamedTuple):
+    """One model, fitted to each of some values, and evaluated at some noise factors.
+
+    Attributes:
+        values: Shape (values, points).
+        slopes: Shape (values, points, noise factors): how those move with the data.
+        chance: For each value, that of a fit as poor as this under a true model.
+        determined: For each value, whether the data fixes the model's parameters.
+        model_variance: Shape (values, points): what is allowed for its being the wrong curve.
+    """
+
+    values: Floats
+    slopes: Floats
+    chance: Floats
+    determined: np.ndarray
+    model_variance: Floats
+
+    def at(self, points: slice) -> FittedModel:
+        """The same fit, at just these of its points."""
+        values, slopes, chance, determined, variance = self
+        return FittedModel(
+            values[:, points], slopes[:, points], chance, determined, variance[:, points]
+        )
+
+    def stds(self, covariance: Floats) -> Floats:
+        """Those of `values`, to first order."""
+        variances = np.einsum("vpf,vfg,vpg->vp", self.slopes, covariance, self.slopes)
+        return np.sqrt(np.maximum(variances, 0) + self.model_variance)
+
+
+def whitening(covariance: Floats) -> Floats:
+    """Matrices that make the errors of each row independent, with a variance of 1."""
+    variances, axes = np.linalg.eigh(covariance)
+    # A value that happened not to vary is not known exactly.
+    variances = np.maximum(variances, 1e-3 * variances[:, -1:] + 1e-18)
+    return (axes / np.sqrt(variances)[:, None]).transpose(0, 2, 1)
+
+
+def fit_model(
+    name: str, design: NoiseDesign, data: Floats, whiten: Floats, at: Floats
+) -> FittedModel:
+    """The extrapolator `name` for each row of `data`, evaluated at the noise factors `at`."""
+    count, size, factors = len(data), free_parameters(name), design.factors
+    if name == "fallback":
+        slopes = np.zeros((count, len(at), len(factors)))
+        slopes[..., factors.argmin()] = 1
+        values, always = (slopes @ data[..., None])[..., 0], np.ones(count, bool)
+        return FittedModel(values, slopes, np.ones(count), always, np.zeros(values.shape))
+    determined = np.full(count, len(np.unique(factors)) >= size)
+    if "exponential" in name:
+        parameters = fit_exponentials(size // 2, design, data, whiten)
+        fitted, jacobian = design.exponentials(parameters)
+        values, gradient = _exponentials(parameters, at)
+        inverse = pseudo_inverse(whiten @ jacobian)
+        # Where an amplitude is lost in its noise, the rate means nothing and the fit can run wild.
+        margins = SIGMAS * np.sqrt((inverse**2).sum(axis=2))
+        determined &= (np.abs(parameters[:, ::2]) > margins[:, ::2]).all(axis=1)
+        # A value that grows with the noise is a difference of decays, and bends the other way.
+        determined &= (parameters[:, 1::2] > -margins[:, 1::2]).all(axis=1)
+    else:
+        jacobian, gradient = (np.vander(x / factors.max(), size) for x in (design.nodes, at))
+        jacobian = design.shares @ jacobian
+        inverse = pseudo_inverse(whiten @ jacobian)
+        parameters = (inverse @ whiten @ data[..., None])[..., 0]
+        fitted, values = parameters @ jacobian.T, parameters @ gradient.T
+    freedom = len(factors) - size
+    chance = chdtrc(freedom, misfit(fitted, data, whiten)) if freedom > 0 else np.ones(count)
+    return FittedModel(
+        values, gradient @ inverse @ whiten, chance, determined, np.zeros(values.shape)
+    )
+
+
+def pseudo_inverse(matrices: Floats) -> Floats:
+    """Pseudo-inverses, which are huge, and not zero, along what the data does not fix."""
+    left, singular, right = np.linalg.svd(np.nan_to_num(matrices), full_matrices=False)
+    singular = np.maximum(singular, 1e-13 * singular[:, :1] + TINY)
+    return right.transpose(0, 2, 1) / singular[:, None] @ left.transpose(0, 2, 1)
+
+
+def misfit(fitted: Floats, data: Floats, whiten: Floats) -> Floats:
+    """The chi-squared of each row."""
+    return ((whiten @ (data - fitted)[..., None]) ** 2).sum(axis=(1, 2))
+
+
+def _exponentials(parameters: Floats, at: Floats) -> tuple[Floats, Floats]:
+    """Sums of a exp(-b x), with a and b by turns in `parameters`; and their gradients."""
+    decays = np.exp(-parameters[:, None, 1::2] * at[:, None])
+    terms = parameters[:, None, ::2] * decays
+    gradient = np.stack([decays, -at[:, None] * terms], axis=-1)
+    return terms.sum(axis=2), gradient.reshape(*terms.shape[:2], parameters.shape[1])
+
+
+def fit_exponentials(count: int, design: NoiseDesign, data: Floats, whiten: Floats) -> Floats:
+    """Damped Gauss-Newton steps for all rows at once, from the curve through two points."""
+    factors = design.factors
+    first, second = np.argsort(factors)[:2]
+    ratio = np.nan_to_num(data[:, second] / data[:, first], nan=1).clip(0.02, 1)
+    rate = -np.log(ratio) / max(factors[second] - factors[first], 0.1)
+    amplitude = data[:, first] * np.exp(rate * factors[first]) / count
+    rates = [rate] if count == 1 else [rate / 2, 2 * rate + 0.01]
+    parameters = np.column_stack([column for b in rates for column in (amplitude, b)])
+    length = np.ones((len(data), 1))
+    for _ in range(_STEPS * count**2):
+        fitted, jacobian = design.exponentials(parameters)
+        step = (pseudo_inverse(whiten @ jacobian) @ whiten @ (data - fitted)[..., None])[
+            ..., 0
+        ] * length
+        if not (np.abs(step) > 1e-9).any():
+            break
+        trial = misfit(design.exponentials(parameters + step)[0], data, whiten)
+        better = (trial <= misfit(fitted, data, whiten))[:, None]
+        parameters = np.where(better, parameters + step, parameters)
+        length = np.where(better, np.minimum(2 * length, 1), length / 4)
+    return parameters

@@ -1,0 +1,55 @@
+"""The plot of an extrapolation."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from qiskit.primitives.containers import PubResult
+
+_MOST_CURVES = 10
+"""Matplotlib has so many colours, and more curves could not be told apart."""
+
+
+def plot_extrapolation(
+    result: PubResult, index: int | tuple[int, ...] | None = None, ax: Axes | None = None
+) -> Axes:
+    """Plot the values at each noise factor, the fitted curve, and the value at zero noise.
+
+    Bars and bands are one std wide on each side.
+
+    Args:
+        result: One pub's, from a run at `resilience_level` 2 or with `zne_mitigation`.
+        index: Which of its values to show, as in `result.data.evs[index]`. By default, all.
+        ax: Where to draw. By default, in a new figure.
+    """
+    if not isinstance(result, PubResult):
+        raise TypeError(
+            f"This is a {type(result).__name__}. Give one pub's result, such as job.result()[0]."
+        )
+    zne, data = result.metadata.get("resilience", {}).get("zne", {}), result.data
+    if "curve" not in zne:
+        raise ValueError(
+            "The result has no extrapolation of CompShadowEstimator's. Run with resilience_level=2."
+        )
+    shown = np.arange(data.size).reshape(data.shape)[() if index is None else index].ravel()
+    if len(shown) > _MOST_CURVES:
+        raise ValueError(
+            f"That is {len(shown)} values, and a plot shows at most {_MOST_CURVES}. Choose some "
+            f"with index, from the shape {data.shape}."
+        )
+    if ax is None:
+        _, ax = plt.subplots(figsize=(6.4, 4), layout="constrained")
+    for flat in shown:
+        place = tuple(map(int, np.unravel_index(flat, data.shape)))
+        along, evs, stds = (zne["curve"][name] for name in ("noise_factors", "evs", "stds"))
+        name = f"{list(place)}: " if place else ""
+        value = f"{data.evs[place]:.3g} ± {data.stds[place]:.2g}"
+        [line] = ax.plot(along, evs[place], label=f"{name}{value}, {zne['extrapolator'][place]}")
+        colour = line.get_color()
+        low, high = evs[place] - stds[place], evs[place] + stds[place]
+        ax.fill_between(along, low, high, color=colour, alpha=0.2, linewidth=0)
+        points, bars = data.evs_noise_factors[place], data.stds_noise_factors[place]
+        ax.errorbar(zne["noise_factors"], points, bars, fmt="o", color=colour, markersize=4)
+        ax.errorbar(0, data.evs[place], data.stds[place], fmt="D", color=colour, mfc="white")
+    ax.set(xlabel="Noise factor", ylabel="Expectation value")
+    ax.legend(title="At zero noise")
+    return ax
