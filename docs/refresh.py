@@ -2,7 +2,7 @@
 
 A table stands between `<!-- generated: NAME -->` and `<!-- end -->`, and comes from
 docs/results/NAME.json. A text block that follows a Python block is what that prints. The
-pictures of how-it-works.md and check.md are drawn again too.
+pictures of how-it-works.md, extrapolation.md and check.md are drawn again too.
 """
 
 import contextlib
@@ -13,13 +13,14 @@ import shutil
 import tempfile
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import matplotlib.pyplot as plt
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import Gate
 from qiskit_ibm_runtime.fake_provider import FakeTorino
 
-from qiskit_compshadow import Plan, check_backend
+from qiskit_compshadow import Plan, check_backend, plot_extrapolation
 from qiskit_compshadow.experiments.catalog import EXPERIMENTS
 from qiskit_compshadow.planning.report import PlannedCircuit
 
@@ -30,12 +31,17 @@ EXAMPLE = re.compile(
 )
 
 
-def example_plan() -> Plan:
-    """The plan that the first block of code in how-it-works.md makes."""
-    text = (DOCS / "how-it-works.md").read_text(encoding="utf-8")
+def first_example(page: str) -> dict[str, Any]:
+    """The names that the first block of code on a page defines."""
+    text = (DOCS / page).read_text(encoding="utf-8")
     names = {"print": lambda *_: None}
     exec(text.partition("```python\n")[2].partition("```")[0], names)
-    return names["plan"]
+    return names
+
+
+def example_plan() -> Plan:
+    """That of how-it-works.md."""
+    return first_example("how-it-works.md")["plan"]
 
 
 def generate(name: str) -> str:
@@ -112,6 +118,12 @@ def draw_example() -> None:
     figure.savefig(folder / "forest.png", dpi=100)
 
 
+def draw_extrapolation() -> None:
+    """Draw the result of extrapolation.md."""
+    ax = plot_extrapolation(first_example("extrapolation.md")["result"][0])
+    ax.figure.savefig(DOCS / "images" / "extrapolation.png", dpi=100)
+
+
 def draw_check() -> None:
     """Draw the report that check.md shows."""
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
@@ -127,6 +139,7 @@ def main() -> None:
             path.write_text(new, encoding="utf-8")
             print(f"Rewrote {path}")
     draw_example()
+    draw_extrapolation()
     draw_check()
 
 

@@ -42,7 +42,7 @@ def plot_extrapolation(
         place = tuple(map(int, np.unravel_index(flat, data.shape)))
         along, evs, stds = (zne["curve"][name] for name in ("noise_factors", "evs", "stds"))
         name = f"{list(place)}: " if place else ""
-        value = f"{data.evs[place]:.3g} ± {data.stds[place]:.2g}"
+        value = _with_std(data.evs[place], data.stds[place])
         [line] = ax.plot(along, evs[place], label=f"{name}{value}, {zne['extrapolator'][place]}")
         colour = line.get_color()
         low, high = evs[place] - stds[place], evs[place] + stds[place]
@@ -53,3 +53,9 @@ def plot_extrapolation(
     ax.set(xlabel="Noise factor", ylabel="Expectation value")
     ax.legend(title="At zero noise")
     return ax
+
+
+def _with_std(value: float, std: float) -> str:
+    """Both to the second digit of the std."""
+    decimals = max(0, 1 - int(np.floor(np.log10(std)))) if std > 0 else 3
+    return f"{value:.{decimals}f} ± {std:.{decimals}f}"

@@ -224,12 +224,13 @@ def _extrapolation(
         points = (0.0, *factors)
     known = tuple(None if np.isnan(rate) else rate for rate in rates.tolist())
     return ExtrapolationRecipe(
-        factors,
-        zne.models,
-        points,
-        mixtures if mixed else (),
-        known,
-        *map(tuple, (spreads.tolist(), sizes.tolist())),
+        noise_factors=factors,
+        extrapolators=zne.models,
+        points=points,
+        mixtures=mixtures if mixed else (),
+        rates=known,
+        spreads=tuple(spreads.tolist()),
+        sizes=tuple(sizes.tolist()),
     )
 
 

@@ -161,9 +161,8 @@ class CircuitOutcomes:
             centred = (signs - averages[-1][..., None]).reshape(len(masks), -1)
             gram += centred @ centred.T
         by_repeat = np.hstack(averages).reshape(len(masks), repeats, size).mean(axis=2)
-        return self._controlled(by_repeat, first), gram / (
-            repeats * size * (shots - 1) * self.shots
-        )
+        covariance = gram / (repeats * size * (shots - 1) * self.shots)
+        return self._controlled(by_repeat, first), covariance
 
     def _with_residue(self, shot: Floats, by_repeat: Floats) -> Floats:
         """Add what the finite twirl leaves, which shows as extra spread between repeats."""

@@ -114,6 +114,11 @@ def test_a_job_of_version_3_with_mixed_circuits_and_a_top_up():
     assert len(job.job_ids) == 2 and record_of(job).recipe.pubs[0].promised
 
 
+def test_a_job_of_version_3_under_pec():
+    [result] = estimator().load_job(SAMPLES / "job-layer-noise-v3.json").result()
+    assert (result.data.evs, result.data.stds) == pytest.approx((0.61797699, 0.10539867), abs=1e-6)
+
+
 def test_calibrations_of_version_1():
     assert read_calibrations(SAMPLES / "calibrations-v1.json") == {
         "Z0 Z1": pytest.approx(0.92291667)

@@ -25,6 +25,7 @@ from ..plots import panels
 from ..study import Row, Study, Task, grid, select
 from ..workers import local_processes
 from . import ansatzes
+from .kicked_ising import kicked_ising
 from .molecules import molecule
 
 _OURS, _THEIRS = "CompShadowEstimator", "BackendEstimatorV2"
@@ -149,6 +150,16 @@ def _planning(rng: np.random.Generator, estimator: str, size: int) -> Row:
     return {"seconds": perf_counter() - start}
 
 
+def _deep_plan(rng: np.random.Generator, estimator: str, level: int, size: int) -> Row:
+    """A chain of `size` qubits and 20 CZs for each. Printing the plan predicts its decay."""
+    backend, qubits = fake_backend("Kingston"), list(line("Kingston", size))
+    circuit = QuantumCircuit(backend.num_qubits).compose(kicked_ising(size, [0.3] * 20), qubits)
+    observable = SparsePauliOp.from_sparse_list([("Z", [qubits[size // 2]], 1)], backend.num_qubits)
+    start = perf_counter()
+    str(CompShadowEstimator(backend, {"resilience_level": level}).plan([(circuit, observable)]))
+    return {"seconds": perf_counter() - start}
+
+
 def _molecule_plan(rng: np.random.Generator, estimator: str, problem: str, size: int) -> Row:
     """A first plan for `size` shots, and the next one, which has a run to learn from."""
     backend, hamiltonian = fake_backend("Kingston"), molecule(problem)
@@ -195,6 +206,9 @@ def compute(study: Study) -> Any:
         "Outside the sampler, bindings": (_sweep, both + large),
         "Planning one term, weight": (_planning, grid(estimator=[_OURS], size=[100])),
     }
+    for level in (1, 2):
+        points = grid(estimator=[_OURS], level=[level], size=[100 if study.full else 10])
+        cases[f"Planning a deep circuit at level {level}, qubits"] = _deep_plan, points
     name, shots = ("H2O", 10**6) if study.full else ("H2", 10**4)
     points = grid(estimator=[_OURS], problem=[name], size=[shots])
     cases[f"Planning {name}"] = _molecule_plan, points
