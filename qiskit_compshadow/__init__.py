@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from .runs.job import CompShadowJob as CompShadowJob
     from .runs.job import IncompleteJobError as IncompleteJobError
     from .simulation.noise.zuchongzhi import FakeZuchongzhi21 as FakeZuchongzhi21
+    from .symmetry.shifting import symmetry_shift as symmetry_shift
     from .transpiler.compress import CompressParity as CompressParity
 
 __version__ = "0.3.0.dev0"
@@ -46,6 +47,7 @@ _HOMES = {
     "population": "applications.bitstring",
     "populations": "applications.distribution",
     "renyi_entropy": "applications.entropy",
+    "symmetry_shift": "symmetry.shifting",
     "transmission": "applications.loss",
 }
 

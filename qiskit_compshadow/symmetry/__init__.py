@@ -1,0 +1,1 @@
+"""Shifts a Hamiltonian by its symmetries, so that errors cost its energy less."""
