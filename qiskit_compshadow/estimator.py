@@ -25,6 +25,7 @@ from .runs.memory import EstimatorMemory
 from .runs.record import RunRecord
 from .runs.retrying import retry_run
 from .storage.calibrations import load_calibrations, save_calibrations
+from .storage.learning import load_learning, save_learning
 
 
 class CompShadowEstimator(BaseEstimatorV2):
@@ -207,6 +208,24 @@ class CompShadowEstimator(BaseEstimatorV2):
         for calibration in load_calibrations(path, self.backend.name):
             self._memory.calibrations.add(replace(calibration, loaded=True))
         self._memory.just_loaded = True
+
+    def save_learning(self, path: str | os.PathLike[str]) -> None:
+        """Write what the runs whose results have been read have shown of their observables."""
+        if not (histories := self._memory.histories.all()):
+            raise ValueError(
+                "Nothing has been learned yet. Read a job's result() first, with adaptive on."
+            )
+        save_learning(histories, path)
+
+    def load_learning(self, path: str | os.PathLike[str]) -> None:
+        """Plan later runs by what another estimator has learned, on any backend.
+
+        It serves observables that have the same terms, whatever their coefficients.
+
+        Raises:
+            ValueError: If the file is not one that `save_learning` wrote.
+        """
+        self._memory.histories.load(load_learning(path))
 
     def _in_effect(self) -> CompShadowOptions:
         options = self.options

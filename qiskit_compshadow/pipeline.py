@@ -85,7 +85,7 @@ def run_pubs(
         top_up = TopUp(runner, context.hardware_limits(), options.model_copy(deep=True), rng)
     keepers = [partial(_keep_calibrations, memory.calibrations)]
     if options.adaptive and not options.scales_noise:
-        keepers.append(partial(_keep_feedback, context.tools.histories, plan))
+        keepers.append(partial(_keep_feedback, memory.histories, plan))
     estimation = partial(estimate_values, progress=options.progress)
     simulated = memory.destination.simulates(runner)
     job = CompShadowJob(record, runner, estimation, simulated, keepers, top_up)
@@ -113,7 +113,7 @@ def plan_run(
     planner = Planner(
         options=options,
         observables=tools.observables,
-        histories=tools.histories.snapshot() if options.adaptive else {},
+        histories=memory.histories.find if options.adaptive else None,
         kinds=KINDS,
         stored=context.stored.shots,
         destination=destination,

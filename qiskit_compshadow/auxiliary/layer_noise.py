@@ -201,7 +201,7 @@ class LayerNoiseCorrection(Correction):
         self._gains = circuit_gains(recipe, self._used)
 
     @classmethod
-    def read_shared(
+    def read_all(
         cls, name: str, recipe: EstimationRecipe, shots: Sequence[CircuitOutcomes]
     ) -> dict[int, Self]:
         """One for the whole run, even if the user's model leaves nothing to measure."""

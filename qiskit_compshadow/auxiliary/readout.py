@@ -1,19 +1,29 @@
-"""The readout calibration: a tail on |0...0>, which shows how much of each parity survives it."""
+"""The readout calibration, which shows how much of each parity survives a tail.
+
+A forest is run on |0...0>, and the mean of a parity is its attenuation c. A tail with entangled
+blocks is run after its own inverse. That mirror's mean m also has what the inverse loses on the
+blocks. Both halves are taken to lose alike there, so c = m sqrt(r' / m'). Here m' is the mean of
+the parity's bits in the blocks, and r' is theirs in the calibration of direct readout.
+"""
 
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..common.arrays import TINY, Floats, row_maxima, unpack_bits
+from ..common.arrays import TINY, Bytes, Floats, Indices, row_maxima, unpack_bits
+from ..common.caching import memoized
+from ..common.grouping import grouped
+from ..compression.forest import Forest
 from ..compression.tail import Tail
 from ..estimation.corrections import Correction, TermFactors
-from ..estimation.recipe import CircuitContribution
+from ..estimation.recipe import CircuitContribution, EstimationRecipe
 from ..estimation.samples import CircuitOutcomes
 from ..estimation.unseen import SIGMAS, surprise
+from ..inputs.states import NativeStateCircuit
 from ..options import CompShadowOptions
 from ..planning.auxiliary import (
     AuxiliaryMeasurement,
@@ -27,10 +37,13 @@ from ..planning.requests import SweepRequest
 from ..planning.sharing.allocation import LEAST_NOISE
 from ..planning.sharing.settings import Z_BASIS, MeasurementSetting, overhead
 from ..planning.sharing.twirls import FEWEST_SHOTS, MINOR_SHARE
-from ..transpiler.native import turned_qubits
+from ..transpiler.native import mirror_circuit, turned_qubits
 
 _LEAST_SHOTS = 64
 """Times 1/c^2. This puts a factor eight stds from zero, so that dividing by it is safe."""
+
+_REFERENCE_CLAIM = 0.25
+"""A mirror's on the calibration of direct readout. That counts at the power 1/2."""
 
 
 class ReadoutCalibration(AuxiliaryMeasurement):
@@ -52,9 +65,15 @@ class ReadoutCalibration(AuxiliaryMeasurement):
             for tail, shots in zip(coverage.calibrations, sizes, strict=True):
                 claims[tail] += request.squared_need(shots) * readouts_share
             for setting in coverage.settings:
-                served[setting.tail.calibration].append(setting)
+                served[setting.tail].append(setting)
             if not request.fixed:
                 at_a_precision.update(coverage.calibrations)
+        for tail in [tail for tail in claims if tail.blocks]:
+            direct = Forest.direct(tail.roots)
+            claims[direct] += _REFERENCE_CLAIM * claims[tail]
+            served[direct] += served[tail]
+            if tail in at_a_precision:
+                at_a_precision.add(direct)
         requests = {
             cls(tail): _request(claim, served[tail], tail not in at_a_precision, run.options)
             for tail, claim in claims.items()
@@ -63,12 +82,21 @@ class ReadoutCalibration(AuxiliaryMeasurement):
 
     def contents(self, device: Device) -> TwirledContents:
         """The tail, in the Z basis."""
-        return TwirledContents(self.tail, (Z_BASIS,) * len(self.tail.qubits))
+        mirror = _mirror(self.tail, device) if self.tail.blocks else None
+        return TwirledContents(self.tail, (Z_BASIS,) * len(self.tail.qubits), mirror)
 
     def identity(self, device: Device, options: CompShadowOptions) -> list[Any]:
         """The gates, the measured qubits, and the qubits that save a pulse."""
         turned = turned_qubits(self.tail, device)
-        return [self.tail.cnots, self.tail.roots, sorted(turned)]
+        gates = self.tail.gates if self.tail.blocks else self.tail.cnots
+        return [gates, self.tail.roots, sorted(turned)]
+
+
+def _build_mirror(tail: Tail, device: Device) -> NativeStateCircuit:
+    return NativeStateCircuit(mirror_circuit(tail, device), (), frozenset(tail.blocks))
+
+
+_mirror = memoized(_build_mirror, 2**12)
 
 
 def _share_of_shot_noise(request: SweepRequest) -> float:
@@ -96,20 +124,33 @@ def _request(
 
 
 class ReadoutCorrection(Correction):
-    """Divides each term by c, its mean in the calibration. Those means are the parameters."""
+    """Divides each term by its c. The parameters are the means of the calibration's parities."""
 
     factors_name = "calibration_factors"
 
     def __init__(
-        self, samples: CircuitOutcomes, qubits: Sequence[int], served: Sequence[CircuitContribution]
+        self,
+        samples: CircuitOutcomes,
+        qubits: Sequence[int],
+        served: Sequence[CircuitContribution],
+        referring: Sequence[CircuitContribution] = (),
     ) -> None:
-        self._samples, self._roots = samples, np.array(served[0].roots)
-        masks = dict.fromkeys(mask.tobytes() for part in served for mask in part.masks)
-        place = {mask: index for index, mask in enumerate(masks)}
-        self._columns = {
-            part: np.array([place[mask.tobytes()] for mask in part.masks]) for part in served
+        """The circuits `served` have its tail. Those `referring` to it have entangled blocks."""
+        self._samples, self._roots = samples, np.array([*served, *referring][0].roots)
+        place: dict[bytes, int] = {}
+
+        def columns(masks: Bytes) -> Indices:
+            return np.array([place.setdefault(mask.tobytes(), len(place)) for mask in masks])
+
+        self._columns = {part: columns(part.masks) for part in served}
+        # For each term, the parity of its bits in the blocks, and the power of that in its gain.
+        self._in_blocks = {
+            part: (columns(part.masks & part.blocks.mask), power)
+            for parts, power in ((served, 0.5), (referring, -0.5))
+            for part in parts
+            if part.blocks is not None
         }
-        self._masks = np.frombuffer(b"".join(masks), dtype=np.uint8).reshape(len(masks), -1)
+        self._masks = np.frombuffer(b"".join(place), dtype=np.uint8).reshape(len(place), -1)
         [self._mean], [variance], _ = samples.measure(self._masks, None)
         mean, self._std = self._mean, np.sqrt(variance)
         # 1/c, less the bias that the noise in c gives to its inverse. This is Beale's estimator.
@@ -119,20 +160,52 @@ class ReadoutCorrection(Correction):
         self._slope = np.where(mean < 0, -1, 1) / np.maximum(np.abs(mean), floor)
         self._surprise = surprise(mean, samples.shots)
 
+    @classmethod
+    def read_all(
+        cls, name: str, recipe: EstimationRecipe, shots: Sequence[CircuitOutcomes]
+    ) -> dict[int, Self]:
+        """One for each tail."""
+        parts = [part for pub in recipe.pubs for part in pub.contributions]
+        served = grouped(parts, lambda part: part.calibration)
+        referring = grouped(parts, lambda part: part.blocks and part.blocks.reference)
+        return {
+            index: cls(shots[index], (), served.get(index, ()), referring.get(index, ()))
+            for index in sorted(index for index in {*served, *referring} if index is not None)
+        }
+
     def factors(self, part: CircuitContribution) -> TermFactors:
         """It shows c, and multiplies by 1/c."""
-        columns = self._columns[part]
-        return TermFactors(self._mean[columns], self._gain[columns], self._slope[columns])
+        shown = gain = slope = np.ones(len(part.masks))
+        if (columns := self._columns.get(part)) is not None:
+            shown, gain, slope = self._mean[columns], self._gain[columns], self._slope[columns]
+        if part not in self._in_blocks:
+            return TermFactors(shown, gain, slope)
+        columns, power = self._in_blocks[part]
+        root = np.abs(self._slope[columns]) ** -power
+        # Noise biases a root. In a mirror that noise is also part of the whole parity's.
+        bias = power * (power - 1) / 2 - max(power, 0)
+        squared_noise = np.minimum((self._std * self._slope)[columns] ** 2, 1)
+        return TermFactors(shown / root, gain * root * (1 - bias * squared_noise), slope * root)
 
     def factor_stds(self, part: CircuitContribution) -> Floats:
         """That of each c."""
         return np.hypot(self._std, self._surprise)[self._columns[part]]
 
     def sensitivities(self, parts: Sequence[CircuitContribution]) -> csr_array:
-        """Each term moves with its own c alone."""
-        columns = np.concatenate([self._columns[part] for part in parts])
-        entries = -self._slope[columns], columns, np.arange(len(columns) + 1)
-        return csr_array(entries, shape=(len(columns), len(self._masks)))
+        """Each term moves with its own parity, and with that of its bits in any blocks."""
+        rows, columns, powers, start = [], [], [], 0
+        for part in parts:
+            for used, power in (
+                (self._columns.get(part), -1),
+                self._in_blocks.get(part, (None, 0)),
+            ):
+                if used is not None:
+                    rows.append(start + np.arange(len(used)))
+                    columns.append(used)
+                    powers.append(power * self._slope[used])
+            start += len(part.masks)
+        places = np.concatenate(rows), np.concatenate(columns)
+        return csr_array((np.concatenate(powers), places), shape=(start, len(self._masks)))
 
     def variances(self, slopes: csr_array) -> Floats:
         """Taken shot by shot, since the parities share their shots."""

@@ -30,7 +30,7 @@ class Tail:
         self.cnots = tuple((pair[0], pair[1]) for name, pair in self.gates if name == "cx")
         self.qubits = tuple(sorted(set(self.roots).union(*self.cnots)))
         self.support = self.qubits
-        self._hash = hash((self.cnots, self.roots))
+        self._hash = hash((self.gates, self.roots))
 
     def __hash__(self) -> int:
         return self._hash
@@ -39,16 +39,21 @@ class Tail:
         return isinstance(other, Tail) and (self.gates, self.roots) == (other.gates, other.roots)
 
     @cached_property
-    def calibration(self) -> Tail:
-        """The tail that calibrates this one: its CNOTs alone, which leave |0...0> as it is."""
-        cnots = [gate for gate in self.gates if gate.name == "cx"]
-        return self if len(cnots) == len(self.gates) else Tail(cnots, self.roots)
+    def blocks(self) -> tuple[int, ...]:
+        """The qubits that it reads in an entangled basis. CNOTs alone only add up bits."""
+        entangles = len(self.cnots) < len(self.gates)
+        return tuple(sorted(set[int]().union(*self.cnots))) if entangles else ()
+
+    def inverse(self) -> Tail:
+        """The gates that make, from |0...0>, the state that this reads as all zeros."""
+        undoing = ([gate] * (3 if gate.name == "s" else 1) for gate in reversed(self.gates))
+        return Tail((gate for gates in undoing for gate in gates), self.blocks)
 
     @cached_property
     def parities(self) -> list[list[int]]:
-        """For each root, the qubits whose parity the CNOTs leave on it."""
+        """For each root, the qubits whose first bits its calibration leaves the parity of."""
         held = {qubit: {qubit} for qubit in self.qubits}
-        for control, target in self.cnots:
+        for control, target in () if self.blocks else self.cnots:
             held[target] ^= held[control]
         return [sorted(held[root]) for root in self.roots]
 

@@ -45,10 +45,10 @@ class Correction(ABC):
         """Read the shots. Only a shared measurement is told the `qubits` of its tail."""
 
     @classmethod
-    def read_shared(
+    def read_all(
         cls, name: str, recipe: EstimationRecipe, shots: Sequence[CircuitOutcomes]
     ) -> dict[int, Self]:
-        """Those of a shared kind, from the `shots` of each of the recipe's calibrations.
+        """Those of its kind, from the `shots` of each of the recipe's calibrations.
 
         Each of its measurements gives one, under its index. A kind may instead read several as one.
         """

@@ -40,9 +40,10 @@ def _sweep_feedback(
     for setting, part, circuit, with_covariance in zip(
         coverage.settings, parts, outcomes, _worth_a_covariance(planned, shots), strict=True
     ):
-        moments[setting] = SettingMoments(*circuit.moments(setting.masks, with_covariance))
+        of_parities = SettingMoments(*circuit.moments(setting.masks, with_covariance))
+        moments[setting] = of_parities.times(setting.signs)
         if part.calibration is not None:
-            sources[setting.tail.calibration] = part.calibration
+            sources[setting.tail] = part.calibration
     calibration_variance = {}
     for tail, index in sources.items():
         noise, taken = estimates.calibrations[index], results.estimates.auxiliary[index].shots
@@ -50,6 +51,8 @@ def _sweep_feedback(
         variance = np.where(noise.cells[place] == cells, noise.variance[place], 0) * to_goal
         calibration_variance[tail] = csr_array(taken * variance.max(axis=0)[None])
     return SweepFeedback(
+        subject=planned.planner.subject(planned.sweep),
+        earlier=planned.history,
         goal=goal,
         coverage=coverage,
         shots=shots,

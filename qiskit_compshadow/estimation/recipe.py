@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..common.arrays import Bytes, Floats, Indices, unpack_bits
+from ..common.arrays import Bytes, Floats, Indices, pack_bits, unpack_bits, with_entries
 from ..common.grouping import grouped
+from ..compression.forest import Forest
 from ..compression.tail import Tail
 from ..gate_noise.scaling import LayerNoiseRecipe
 from ..inputs.pubs import ParsedPub
@@ -23,9 +24,24 @@ from ..options import CompShadowOptions
 from ..planning.auxiliary import AuxiliaryMeasurement
 from ..planning.requests import target_precision
 from ..planning.run_plan import PlannedSweep, RunPlan
+from ..planning.sharing.settings import MeasurementSetting
 from .calibration import Calibration, PendingCalibration
 from .curves import Mixtures
 from .reuse import CalibrationFinder
+
+
+class Blocks(NamedTuple):
+    """What a data circuit that reads entangled blocks needs besides.
+
+    Attributes:
+        reference: The calibration of direct readout.
+        mask: The measured bits that are in the blocks.
+        penalties: For each term, the predicted one of the blocks' CNOTs.
+    """
+
+    reference: int
+    mask: Bytes
+    penalties: Floats
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -51,6 +67,16 @@ class CircuitContribution:
     labels: tuple[str, ...]
     roots: tuple[int, ...]
     supports: tuple[tuple[int, ...], ...] = ()
+    blocks: Blocks | None = None
+
+    @property
+    def own_calibrations(self) -> list[int]:
+        """That of its tail, and any that this is held against."""
+        if self.calibration is None:
+            return []
+        return (
+            [self.calibration] if self.blocks is None else [self.calibration, self.blocks.reference]
+        )
 
     def acted_on(self, qubits: Sequence[int]) -> Floats:
         """Shape (terms, ascending `qubits`): 1 where a term's calibrated parity holds a qubit."""
@@ -137,9 +163,8 @@ class EstimationRecipe:
         return [source.calibration for kind in self.shared.values() for source in kind]
 
     def sources(self, part: CircuitContribution) -> list[int]:
-        """The calibrations that correct a data circuit: that of its tail, and each shared one."""
-        shared = self.shared_calibrations
-        return shared if part.calibration is None else [part.calibration, *shared]
+        """The calibrations that correct a data circuit: its own, and each shared one."""
+        return [*part.own_calibrations, *self.shared_calibrations]
 
     def new_circuits(self) -> dict[int, int]:
         """The circuit of each calibration that the run takes itself."""
@@ -170,13 +195,14 @@ def write_recipe(
             setting = plan.data[circuit].setting
             contribution = CircuitContribution(
                 circuit=circuit,
-                calibration=calibration_of.get(setting.tail.calibration),
+                calibration=calibration_of.get(setting.tail),
                 cells=sweep.cells[:, observables],
-                weights=weights * sweep.share,
+                weights=_signed(weights, setting) * sweep.share,
                 masks=setting.masks,
                 labels=sweep.names(setting.terms),
                 roots=setting.tail.roots,
-                supports=_supports(setting.tail.calibration, observed) if shared else (),
+                supports=_supports(setting.tail, observed) if shared else (),
+                blocks=_blocks(setting, calibration_of),
             )
             contributions[sweep.pub].append(contribution)
     sweeps = grouped((planned.sweep for planned in plan.sweeps), lambda sweep: sweep.pub)
@@ -194,6 +220,20 @@ def write_recipe(
         for index, pub in enumerate(pubs)
     ]
     return EstimationRecipe(recipes, [sources[subject] for subject in subjects], dict(shared))
+
+
+def _signed(weights: csr_array, setting: MeasurementSetting) -> csr_array:
+    """Those of the terms, as those of their parities."""
+    signs = np.broadcast_to(setting.signs, weights.shape[1])
+    return with_entries(weights, weights.data * signs[weights.indices])
+
+
+def _blocks(setting: MeasurementSetting, calibration_of: Mapping[Tail, int]) -> Blocks | None:
+    if setting.block_penalties is None:
+        return None
+    roots = setting.tail.roots
+    mask = pack_bits(np.isin(roots, setting.tail.blocks))
+    return Blocks(calibration_of[Forest.direct(roots)], mask, setting.block_penalties)
 
 
 def _supports(tail: Tail, observed: set[int]) -> tuple[tuple[int, ...], ...]:

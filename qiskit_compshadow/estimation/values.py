@@ -20,7 +20,6 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..common.arrays import Floats, Indices, by_entry, row_maxima, with_entries
-from ..common.grouping import grouped
 from ..common.progress import progress_bar
 from .calibration import PendingCalibration
 from .corrections import AuxiliaryKinds, Correction, TermFactors
@@ -54,6 +53,7 @@ class PubEstimates(NamedTuple):
         shot_noise: That, without what the twirl leaves.
         rare_outcomes: What is allowed for outcomes that have seldom or never varied.
         calibrations: What each adds to that, by its index in the recipe.
+        lost_in_blocks: What the CNOTs of entangled bases are predicted to take from each value.
     """
 
     values: Floats
@@ -63,6 +63,7 @@ class PubEstimates(NamedTuple):
     shot_noise: Floats
     rare_outcomes: Floats
     calibrations: dict[int, CalibrationVariance]
+    lost_in_blocks: Floats
 
     @property
     def variance(self) -> Floats:
@@ -105,16 +106,11 @@ class RunEstimates:
             samples[source.circuit] if isinstance(source, PendingCalibration) else source.samples
             for source in recipe.calibrations
         ]
-        parts = (part for pub in recipe.pubs for part in pub.contributions)
-        served = grouped(parts, lambda part: part.calibration)
         [self._of_tails] = (kinds[kind] for kind in kinds if not kind.shared)
         self.shared: dict[int, Correction] = {}
         for kind in (kind for kind in kinds if kind.shared):
-            self.shared |= kinds[kind].read_shared(kind.name, recipe, self.auxiliary)
-        self.corrections = {
-            index: self._of_tails(self.auxiliary[index], (), served[index])
-            for index in sorted(index for index in served if index is not None)
-        } | self.shared
+            self.shared |= kinds[kind].read_all(kind.name, recipe, self.auxiliary)
+        self.corrections = self._of_tails.read_all("", recipe, self.auxiliary) | self.shared
         self.parts, self._factors = cache(self._estimate), cache(self._factors_by_source)
         self.across_noise_factors = cache(self._across_noise_factors)
         self._asymmetries = cache(lambda i, roots: readout_asymmetries(self.auxiliary[i], roots))
@@ -150,7 +146,7 @@ class RunEstimates:
     def _estimate(self, index: int) -> PubEstimates:
         pub = self.recipe.pubs[index]
         scale = _scale(pub)
-        values, raw, variance, shot_noise, data_surprise = np.zeros((5, len(scale)))
+        values, raw, variance, shot_noise, data_surprise, lost = np.zeros((6, len(scale)))
         addends = defaultdict(list)
         for part in progress_bar("Estimating", self._progress, pub.contributions):
             samples, weights = self.samples[part.circuit], self._weights(part, scale)
@@ -158,6 +154,8 @@ class RunEstimates:
             gains = math.prod(factors.gain for factors in self._factors(part).values())
             values[part.cells] += (part.weights @ (means * gains).T).T
             raw[part.cells] += (part.weights @ means.T).T
+            if part.blocks is not None:
+                lost[part.cells] += (part.weights @ (means * gains * part.blocks.penalties).T).T
             remainders = self._twirl_remainders(part, weights)
             variance[part.cells] += from_repeats + (remainders**2).sum(axis=2)
             shot_noise[part.cells] += from_shots
@@ -170,10 +168,12 @@ class RunEstimates:
                 addends[source].append(_Addends(part, amounts.ravel(), cells.ravel(), terms))
         calibrations = {source: self._noise(source, addends[source]) for source in addends}
         rare_outcomes = data_surprise**2 + self._auxiliary_surprise(calibrations, len(scale))
-        return PubEstimates(values, raw, scale, variance, shot_noise, rare_outcomes, calibrations)
+        return PubEstimates(
+            values, raw, scale, variance, shot_noise, rare_outcomes, calibrations, lost
+        )
 
     def _factors_by_source(self, part: CircuitContribution) -> dict[int, TermFactors]:
-        sources = [*self.shared] if part.calibration is None else [part.calibration, *self.shared]
+        sources = [*part.own_calibrations, *self.shared]
         return {index: self.corrections[index].factors(part) for index in sources}
 
     def _weights(self, part: CircuitContribution, scale: Floats) -> csr_array:

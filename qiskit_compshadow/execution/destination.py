@@ -19,7 +19,7 @@ from .backend import BackendRunner
 from .ibm import IBMRunner
 from .ibm_limits import is_simulator
 from .interface import Runner
-from .runtime_options import CHANGE_CIRCUITS
+from .runtime_options import CHANGE_CIRCUITS, changed_options
 from .sampler import SamplerRunner, backend_of
 
 
@@ -79,6 +79,11 @@ class Destination:
     def noise_model(self) -> Any:
         """The user's own Aer noise model, if the circuits will meet one."""
         return users_noise_model(self._given or self.backend)
+
+    def decouples(self, options: dict[str, Any]) -> bool:
+        """Whether Runtime adds dynamical decoupling, under these sampler options or the user's."""
+        in_effect = options if self._given is None else changed_options(self._given)
+        return bool(in_effect.get("dynamical_decoupling", {}).get("enable"))
 
     def may_be_coherent(self) -> bool:
         """Whether gates may have errors that add up as rotations do. Only a model rules it out."""

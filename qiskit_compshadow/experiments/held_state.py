@@ -1,7 +1,7 @@
 """A sampler that holds an exact state, and runs only the noisy circuits that measure it.
 
 Those circuits are Clifford. So each measured Z is carried back through the gates, for all parameter
-sets at once, until it is a product of one-qubit Paulis on the held state. Shots in that basis are
+sets at once, until it is a Pauli on the held state. Their joint outcomes are
 drawn from the state's amplitudes. On the way, each gate error is replaced by its Pauli twirl, and
 flips the bits whose operators it anticommutes with. Readout stays asymmetric.
 """
@@ -23,12 +23,10 @@ from ..common.circuits import final_measurements
 from ..simulation.noise.clifford import CliffordSampler
 from ..simulation.noise.model import IDEAL, DeviceNoise, PlacedInstruction
 from ..simulation.noise.readout import misread
+from .sparse_state import SparseState
 
 Masks = NDArray[np.int64]
 """Integers with a bit for each classical bit of a circuit."""
-
-_Z, _X, _Y = range(3)
-_TO_Z = {_X: np.array([[1, 1], [1, -1]]) / 2**0.5, _Y: np.array([[1, -1j], [1, 1j]]) / 2**0.5}
 
 
 def held_state_circuit(size: int) -> QuantumCircuit:
@@ -49,8 +47,7 @@ class HeldStateSampler(CliffordSampler):
     def __init__(self, noise: DeviceNoise, state: Statevector, seed: Any) -> None:
         super().__init__(noise, seed)
         self.sent: list[tuple[QuantumCircuit, int, int]] = []
-        self._state, self._random = state, np.random.default_rng(seed)
-        self._distribution = memoized(self._rotate, 2**24 >> state.num_qubits)
+        self._state, self._random = SparseState(state.data), np.random.default_rng(seed)
 
     def sample(self, circuit: QuantumCircuit, values: Floats, shots: int) -> NDArray[np.uint8]:
         """The classical bits, of shape (rows of `values`, shots, bits)."""
@@ -74,12 +71,17 @@ class HeldStateSampler(CliffordSampler):
                 ]
                 operators.carry_back(step.name, event.qubits, *angles)
         outcomes ^= operators.signs[:, None]
-        bases, rows_of = np.unique(operators.bases().T, axis=0, return_inverse=True)
-        for index, basis in enumerate(bases.tolist()):
+        # Sets that differ only in their twirl measure the same operators, but for their signs.
+        distinct, rows_of = np.unique(
+            np.vstack([operators.x, operators.z]).T, axis=0, return_inverse=True
+        )
+        for index, masks in enumerate(distinct if held else ()):
             rows = np.flatnonzero(rows_of == index)
-            edges = self._distribution(tuple(basis), held)
-            drawn = np.searchsorted(edges, self._random.random((len(rows), shots)), side="right")
-            outcomes[rows] ^= _parities(drawn, (operators.x | operators.z)[:, rows])
+            x, z = np.split(masks, 2)
+            drawn = self._state.sample(x, z, len(rows) * shots, self._random)
+            outcomes[rows] ^= drawn.reshape(len(rows), shots)
+        if not held and operators.x.any():
+            raise ValueError("A circuit with no held state must leave |0...0> in a basis state.")
         bits = np.array([(outcomes.ravel() >> b).astype(np.uint8) & 1 for b in range(len(read))])
         misread(bits, read, self.noise.readout.channels(read), self._random)
         return bits.T.reshape(len(values), shots, -1)
@@ -103,16 +105,6 @@ class HeldStateSampler(CliffordSampler):
             has_x, has_z = (letter == 1) | (letter == 2), letter >= 2
             flips = has_x * operators.z[qubit, rows] ^ has_z * operators.x[qubit, rows]
             outcomes[rows, shots] ^= flips
-
-    def _rotate(self, basis: tuple[int, ...], held: bool) -> Floats:
-        """The cumulative distribution of the outcomes in a basis."""
-        amplitudes = self._state.data if held else np.eye(1, 2 ** len(basis))[0]
-        for qubit, letter in enumerate(basis):
-            if letter != _Z:
-                pairs = amplitudes.reshape(-1, 2, 2**qubit)
-                amplitudes = np.einsum("ab,ibj->iaj", _TO_Z[letter], pairs).ravel()
-        edges = np.cumsum(np.abs(amplitudes) ** 2)
-        return edges / edges[-1]
 
 
 class _Operators:
@@ -149,23 +141,6 @@ class _Operators:
             z[b] ^= x[a]
         else:
             raise ValueError(f"This {gate} is not one of the Clifford gates that can be followed.")
-
-    def bases(self) -> Masks:
-        """Shape (qubits, sets): the one letter that the operators have on each qubit."""
-        has_x, has_z = self.x != 0, self.z != 0
-        if (has_x & has_z & (self.x != self.z)).any():
-            raise ValueError("The circuit measures in an entangled basis; simulate it on Aer.")
-        return np.where(has_x, np.where(has_z, _Y, _X), _Z)
-
-
-def _parities(drawn: Masks, supports: Masks) -> Masks:
-    """The classical bits of outcomes `drawn`. `supports` has the bits that read each qubit."""
-    if (supports == 1 << np.arange(len(supports))[:, None]).all():
-        return drawn
-    bits = np.zeros_like(drawn)
-    for qubit, support in enumerate(supports):
-        bits ^= (drawn >> qubit & 1) * support[:, None]
-    return bits
 
 
 def _twirl(error: QuantumError) -> Floats:

@@ -87,7 +87,7 @@ class AuxiliaryMeasurement(ABC):
         tail: A stored measurement is outdated once the errors that are reported for this change.
         name: That of its kind, in saved jobs.
         shared: Whether it corrects all the data of its run. Only the readout's kind is not shared:
-            each of those calibrates the settings whose `tail.calibration` is its `tail`.
+            each of those calibrates the settings that have its `tail`.
         first: Whether PEA and PEC need its outcome to make the data circuits.
     """
 

@@ -151,7 +151,7 @@ class RunFitter:
             settings = request.allocation.coverage.settings
             for setting, wanted in zip(settings, shots.data[rows].tolist(), strict=True):
                 tail = setting.tail
-                shown = calibrations.get(tail.calibration, 0) >= _SHOWS_ASYMMETRY
+                shown = calibrations.get(tail, 0) >= _SHOWS_ASYMMETRY
                 twirl = choose_twirl(
                     wanted, wanted / total, len(tail.qubits), setting.design, self._options, shown
                 )

@@ -1,7 +1,7 @@
 """Plans a whole run: circuits, auxiliary measurements and shots."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from ..common.progress import progress_bar
@@ -14,7 +14,8 @@ from .fitting import RunFitter
 from .forests.search import ForestConstraints
 from .requests import request_shots, thinned
 from .run_plan import RunPlan
-from .sharing.history import ObservableHistory
+from .sharing.carrying import PortableHistory
+from .sharing.history import HistorySubject, ObservableHistory
 from .sharing.observables import ObservablePlanner, ObservablePlanners
 from .sharing.rounding import BudgetError
 
@@ -26,7 +27,7 @@ class Planner:
     Attributes:
         options: The estimator's.
         observables: Finds the settings for some observables on the device.
-        histories: What earlier runs showed, by the `key` of an `ObservablePlanner`.
+        histories: Finds what earlier runs showed of some observables. With None, nothing is used.
         kinds: Those of auxiliary measurement.
         stored: Gives the shots of such a measurement that may be reused, or 0.
         destination: Where the run will go.
@@ -36,7 +37,7 @@ class Planner:
 
     options: CompShadowOptions
     observables: ObservablePlanners
-    histories: Mapping[str, ObservableHistory]
+    histories: Callable[[HistorySubject], ObservableHistory | PortableHistory | None] | None
     kinds: Iterable[type[AuxiliaryMeasurement]]
     stored: Callable[[AuxiliaryMeasurement], int]
     destination: Destination
@@ -52,12 +53,18 @@ class Planner:
         planners = [self.observables.find(s, self._constraints(s), options) for s in bar]
         if all(planner.direct is planner for planner in planners):
             return self._fit(sweeps, planners)
-        # Plans are compared with nothing learned, as only the one that runs can learn.
-        first_run = replace(self, histories={})._cheapest(sweeps, planners)
+        first_run = replace(self, histories=None)._cheapest(sweeps, planners)
+        if not any(map(self._history, sweeps, planners)):
+            return first_run
+        # Forests are chosen with nothing learned, as only those that run can learn.
         chosen = [planned.planner for planned in first_run.sweeps]
-        if any(planner.key in self.histories for planner in chosen):
+        if not any(planner.pool.reserve for planner in planners):
             return self._fit(sweeps, chosen)
-        return first_run
+        lean = self._fit(sweeps, [p.direct for p in planners] if chosen == planners else chosen)
+        rich = self._affordable(sweeps, planners)
+        return (
+            rich if rich and beats(rich, lean, bool(options.total_shots), self.simulated) else lean
+        )
 
     def gain(self, plan: RunPlan) -> float:
         """The shots that direct readout would need for the same stds, over those of `plan`.
@@ -66,7 +73,7 @@ class Planner:
         """
         if not any(measurement.setting.tail.gates for measurement in plan.data.values()):
             return 1.0
-        unlearned = replace(self, histories={})
+        unlearned = replace(self, histories=None)
         sweeps = [planned.sweep for planned in plan.sweeps]
         planners = [planned.planner for planned in plan.sweeps]
         if any(planned.history for planned in plan.sweeps):
@@ -108,7 +115,7 @@ class Planner:
         """The whole plan, with the settings of each sweep from its planner."""
         options = self.options
         requests = [
-            request_shots(sweep, planner, self.histories.get(planner.key), options)
+            request_shots(sweep, planner, self._history(sweep, planner), options)
             for sweep, planner in zip(sweeps, planners, strict=True)
         ]
         wanted = sum(r.scale * r.allocation.total(r.bindings) for r in requests)
@@ -124,7 +131,21 @@ class Planner:
         plan = RunFitter(requests, auxiliary, options, self.largest_set).fit(self.stored)
         return replace(plan, doubts=doubts, refusals=refusals)
 
+    def _history(
+        self, sweep: ObservableSweep, planner: ObservablePlanner
+    ) -> ObservableHistory | None:
+        subject = planner.subject(sweep)
+        found = self.histories and self.histories(subject)
+        return planner.own(found, subject) if found else None
+
+    def _entangles(self) -> bool:
+        """Decoupling would pulse the qubits that wait for a mirror, and bias their calibration."""
+        return not (
+            self.options.max_depth or self.destination.decouples(self.options.sampler_options())
+        )
+
     def _constraints(self, sweep: ObservableSweep) -> ForestConstraints:
         busy = {*sweep.state.active, *(q for term in sweep.terms for q in term.qubits)}
         width = self.observables.device.num_qubits
-        return ForestConstraints.from_options(self.options, sweep.state.layout, busy, width)
+        constraints = ForestConstraints.from_options(self.options, sweep.state.layout, busy, width)
+        return replace(constraints, entangles=self._entangles())

@@ -13,19 +13,17 @@ from ..planning.device import Device
 from ..planning.run_plan import RunPlan
 from ..planning.sharing.observables import ObservablePlanners
 from ..transpiler.templates import TemplateBuilder
-from .histories import HistoryStore
 from .pricing import PricedJobs, Pricer
 
 
 class DeviceTools(NamedTuple):
-    """The caches and the histories that hold only while the device reports the same errors."""
+    """The caches that hold only while the device reports the same errors."""
 
     device: Device
     transpiler: StateTranspiler
     observables: ObservablePlanners
     templates: TemplateBuilder
     pricer: Pricer
-    histories: HistoryStore
 
 
 @dataclass(frozen=True)

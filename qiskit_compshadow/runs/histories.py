@@ -1,28 +1,57 @@
 """Keeps what runs have shown of their observables."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from threading import Lock
 
 from cachetools import FIFOCache
 
-from ..planning.sharing.history import ObservableHistory, SweepFeedback, updated_history
+from ..planning.sharing.carrying import PortableHistory
+from ..planning.sharing.history import (
+    HistorySubject,
+    ObservableHistory,
+    SweepFeedback,
+    updated_history,
+)
 from ..planning.sharing.observables import KEPT_OBSERVABLES
+
+_Kept = ObservableHistory | PortableHistory
 
 
 class HistoryStore:
-    """The history of each set of observables, by its key. Threads may share it."""
+    """The history of each set of observables, on any device. Threads may share it."""
 
-    def __init__(self) -> None:
-        self._kept: FIFOCache[str, ObservableHistory] = FIFOCache(KEPT_OBSERVABLES)
+    def __init__(self, histories: Iterable[PortableHistory] = ()) -> None:
+        self._kept: FIFOCache[str, _Kept] = FIFOCache(KEPT_OBSERVABLES)
         self._lock = Lock()
+        self.load(histories)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(self), (self.all(),)
 
     def add(self, feedback: Mapping[str, Sequence[SweepFeedback]]) -> None:
         """Take in what one run has shown."""
         with self._lock:
             for key, sweeps in feedback.items():
-                self._kept[key] = updated_history(self._kept.get(key), sweeps)
+                kept, earlier = self._kept.pop(key, None), sweeps[0].earlier
+                if isinstance(kept, ObservableHistory) and kept.subject.fits(sweeps[0].subject):
+                    earlier = kept  # Another run may have ended since this one was planned.
+                self._kept[key] = updated_history(earlier, sweeps)
 
-    def snapshot(self) -> dict[str, ObservableHistory]:
-        """All of them, as they are now."""
+    def load(self, histories: Iterable[PortableHistory]) -> None:
+        """Keep these, in place of any of the same observables."""
         with self._lock:
-            return dict(self._kept)
+            for history in histories:
+                self._kept.pop(history.subject.key, None)
+                self._kept[history.subject.key] = history
+
+    def all(self) -> list[PortableHistory]:
+        """Every one, the oldest first."""
+        with self._lock:
+            return list(map(PortableHistory.of, self._kept.values()))
+
+    def find(self, subject: HistorySubject) -> _Kept | None:
+        """That of the same observables, or else the latest of any that have the same terms."""
+        with self._lock:
+            same = self._kept.get(subject.key)
+            candidates = [same] if same else reversed(list(self._kept.values()))
+            return next((old for old in candidates if old.subject.has_terms_of(subject)), None)

@@ -15,6 +15,7 @@ from ..compression.forest import Forest, Tree
 from ..compression.tail import Tail, TailGate
 from ..estimation.calibration import PendingCalibration
 from ..estimation.recipe import (
+    Blocks,
     CircuitContribution,
     EstimationRecipe,
     ExtrapolationRecipe,
@@ -122,6 +123,7 @@ class _Read(Saved):
     labels: tuple[str, ...]
     roots: tuple[int, ...]
     supports: tuple[tuple[int, ...], ...]
+    blocks: tuple[int, SavedArray, SavedArray] | None = _OPTIONAL
 
     @classmethod
     def of(cls, read: CircuitContribution) -> Self:
@@ -130,7 +132,9 @@ class _Read(Saved):
 
     def restore(self) -> CircuitContribution:
         weights = csr_array(self.weights, shape=(self.cells.shape[1], len(self.masks)))
-        return CircuitContribution(**vars(self) | {"weights": weights})
+        blocks = None if self.blocks is None else Blocks(*self.blocks)
+        fields: dict[str, Any] = dict(self, weights=weights, blocks=blocks)
+        return CircuitContribution(**fields)
 
 
 class _Pub(Saved):

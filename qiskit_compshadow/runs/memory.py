@@ -25,19 +25,25 @@ class EstimatorMemory:
     Attributes:
         destination: The backend, and the way to it.
         calibrations: Those in hand.
+        histories: What runs have shown of their observables.
         just_loaded: Whether calibrations were loaded from a file since the last run.
         lock: Held while a run is prepared, since Qiskit's circuits cannot be shared by threads.
     """
 
     def __init__(
-        self, destination: Destination, calibrations: CalibrationStore | None = None
+        self,
+        destination: Destination,
+        calibrations: CalibrationStore | None = None,
+        histories: HistoryStore | None = None,
     ) -> None:
         self.destination, self.calibrations = destination, calibrations or CalibrationStore()
+        self.histories = histories or HistoryStore()
         self.just_loaded, self.lock = False, RLock()
         self._tools: dict[TwirlableGates | None, DeviceTools] = {}
 
     def __reduce__(self) -> tuple[object, ...]:
-        return type(self), (self.destination, self.calibrations), {"just_loaded": self.just_loaded}
+        kept = self.destination, self.calibrations, self.histories
+        return type(self), kept, {"just_loaded": self.just_loaded}
 
     def for_run(self, pubs: Sequence[ParsedPub], options: CompShadowOptions) -> RunContext:
         """What a run of these pubs works with, as the device is now."""
@@ -73,7 +79,6 @@ class EstimatorMemory:
                 observables=ObservablePlanners(device),
                 templates=templates,
                 pricer=Pricer(templates),
-                histories=HistoryStore(),
             )
             self.destination.forget()
         return tools

@@ -56,7 +56,7 @@ class Pricer:
             else:
                 template = held.state, held.tail
                 load = CircuitLoad() if timing is None else load_of(*template)
-                demands.append(UnassignedSets(sets, held.tail.calibration, template, load))
+                demands.append(UnassignedSets(sets, held.tail, template, load))
         stages = grouped(demands, lambda demand: demand.sets.circuit not in plan.first_stage)
         shots = range(plan.shots)
         jobs = [job for i in sorted(stages) for job in split_into_jobs(stages[i], shots, limits)]

@@ -82,7 +82,8 @@ def load(
     if name != _PREFIX + kind:
         raise ValueError(
             f"{path} is a CompShadow {name.removeprefix(_PREFIX)} file, not a {kind} file. Jobs "
-            "open with load_job(), and calibrations with load_calibrations()."
+            "open with load_job(), calibrations with load_calibrations(), and what was learned "
+            "with load_learning()."
         )
     stated = document.get("version")
     if isinstance(stated, int) and stated > version:

@@ -37,9 +37,9 @@ class Symmetries(NamedTuple):
         if not len(weights):
             return Symmetries(self.strings[:0], weights[:, :0])
         pivots = qr(weights, mode="r", pivoting=True)[1][: len(weights)]
-        weights = np.linalg.solve(weights[:, np.sort(pivots)], weights)
-        simple = np.round(_FRACTION * weights) / _FRACTION
-        weights = np.where(np.abs(weights - simple) < _NEARLY, simple, weights)
+        sparse = np.linalg.solve(weights[:, np.sort(pivots)], weights)
+        simple = np.round(_FRACTION * sparse) / _FRACTION
+        weights = np.where(np.abs(sparse - simple) < _NEARLY, simple, sparse)
         used = weights.any(axis=0)
         return Symmetries(self.strings[used], weights[:, used])
 

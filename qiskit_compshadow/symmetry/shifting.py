@@ -29,7 +29,7 @@ _DEPENDENT = 1e-9
 
 
 def symmetry_shift(hamiltonian: SparsePauliOp, state: QuantumCircuit | str) -> SparsePauliOp:
-    """A Hamiltonian that has the same energy in each state of an ansatz, and is harmed less by noise.
+    """A Hamiltonian with the same energy in each state of an ansatz, which noise harms less.
 
     It adds multiples of N - n, where N is a symmetry such as the electrons of one spin, and n is
     its value in the ansatz. The symmetries are found from the terms, in any encoding. The result
@@ -86,7 +86,9 @@ def _with_each_pauli_once(hamiltonian: SparsePauliOp) -> SparsePauliOp:
         )
     weights = hamiltonian.coeffs
     if weights.dtype == object or not np.isfinite(weights).all():
-        raise ValueError("The Hamiltonian has coefficients that are not numbers. Assign them first.")
+        raise ValueError(
+            "The Hamiltonian has coefficients that are not numbers. Assign them first."
+        )
     totals: dict[str, complex] = {}
     for label, weight in [*hamiltonian.to_list(), ("I" * hamiltonian.num_qubits, 0)]:
         totals[label] = totals.get(label, 0) + weight

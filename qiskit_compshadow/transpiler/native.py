@@ -6,10 +6,11 @@ from collections.abc import Collection
 from functools import cache
 
 import numpy as np
-from qiskit.circuit import Delay, Instruction
+from qiskit.circuit import Delay, Instruction, QuantumCircuit
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.synthesis import OneQubitEulerDecomposer
 
+from ..common.circuits import translated
 from ..compression.forest import Forest
 from ..compression.tail import Tail
 from ..planning.attenuation import tree_penalty
@@ -154,3 +155,11 @@ def fold(tail: Tail, device: Device, pad: bool, turned: Collection[int] = ()) ->
         for qubit in tail.qubits:
             line.wait(qubit, end)
     return line.steps
+
+
+def mirror_circuit(tail: Tail, device: Device) -> QuantumCircuit:
+    """The inverse of a tail that has entangled blocks, in the device's gates."""
+    circuit = QuantumCircuit(tail.qubits[-1] + 1)
+    for gate, qubits in fold(tail.inverse(), device, pad=True):
+        circuit.append(gate, qubits, copy=False)
+    return circuit if is_ready(device) else translated(circuit, device.target)

@@ -51,7 +51,7 @@ class TwirledCircuit:
     @property
     def family(self) -> Tail:
         """Data should run close to its calibration."""
-        return self.tail.calibration
+        return self.tail
 
     @property
     def random(self) -> bool:

@@ -40,6 +40,7 @@ class ForestConstraints:
         ancillas: If given, measure one of these qubits, which are in |0>.
         max_depth: The most CNOT layers.
         chain: If given, fold along these qubits in this order.
+        entangles: Whether terms may also be read in entangled bases.
     """
 
     strategy: str
@@ -47,6 +48,7 @@ class ForestConstraints:
     ancillas: frozenset[int] | None = None
     max_depth: int | None = None
     chain: tuple[int, ...] | None = None
+    entangles: bool = False
 
     @classmethod
     def from_options(

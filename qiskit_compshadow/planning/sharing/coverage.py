@@ -43,7 +43,7 @@ class TermCoverage:
         self.setting: Indices = np.repeat(np.arange(len(sizes)), sizes)
         self.overhead = overhead(np.concatenate([setting.penalties for setting in settings]))
         self.starts: Indices = np.cumsum([0, *sizes])
-        tails = [setting.tail.calibration for setting in settings]
+        tails = [setting.tail for setting in settings]
         self.calibrations = list(dict.fromkeys(tails))
         place = {tail: index for index, tail in enumerate(self.calibrations)}
         self.calibration: Indices = np.array([place[tail] for tail in tails])

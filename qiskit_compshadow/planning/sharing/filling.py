@@ -8,8 +8,9 @@ This is column generation, with a greedy search for the columns.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import compress
+from typing import Protocol
 
 import numpy as np
 
@@ -35,11 +36,25 @@ _MOST_READINGS = 2_000_000
 """No setting is added past this, which bounds the time and memory of a very large observable."""
 
 
+class Filler(Protocol):
+    """Makes settings for the terms of some urgencies."""
+
+    def fill(self, term: int) -> MeasurementSetting:
+        """A setting that starts from `term`."""
+
+
 def add_overlapping(
-    table: TermBasisTable, forest: Forest, goal: PrecisionGoal, coverage: TermCoverage
-) -> list[MeasurementSetting]:
-    """More settings than those of `coverage`, on a `forest` that reads each qubit on its own."""
-    tried = {setting.bases for setting in coverage.settings if setting.tail == forest}
+    make_filler: Callable[[Floats], Filler],
+    penalties: Floats,
+    goal: PrecisionGoal,
+    coverage: TermCoverage,
+    most_new: int = _MOST_NEW,
+) -> dict[MeasurementSetting, float]:
+    """The settings of `coverage` and then more, each with its share of the shots.
+
+    The terms have about these `penalties` in them.
+    """
+    tried = set(coverage.settings)
     shares, essential = ShotShares.even(goal, coverage), len(coverage.settings)
     for done in range(_ROUNDS + 1):
         model = UncorrelatedTerms(goal, coverage, coverage.overhead)
@@ -50,44 +65,49 @@ def add_overlapping(
         if done == _ROUNDS or len(coverage.term) > _MOST_READINGS:
             break
         weights, information = goal.squares.T @ shares.priority, model.information(shares.settings)
-        proposed = _new_settings(table, forest, weights, information, min(essential, _MOST_NEW))
-        new = {setting: share for setting, share in proposed if setting.bases not in tried}
+        count = min(essential, most_new)
+        proposed = _new_settings(make_filler, penalties, weights, information, count)
+        new = {setting: share for setting, share in proposed if setting not in tried}
         if not new:
             break
-        tried.update(setting.bases for setting in new)
+        tried.update(new)
         coverage = TermCoverage([*kept, *new], coverage.num_terms)
         data = np.concatenate([shares.settings[keep], [*new.values()]])
         shares = ShotShares(data / data.sum(), shares.priority)
-    return kept[essential:]
+    return dict(zip(kept, shares.settings[keep].tolist(), strict=True))
 
 
 def _new_settings(
-    table: TermBasisTable, forest: Forest, weights: Floats, information: Floats, count: int
+    make_filler: Callable[[Floats], Filler],
+    penalties: Floats,
+    weights: Floats,
+    information: Floats,
+    count: int,
 ) -> Iterator[tuple[MeasurementSetting, float]]:
     """Up to `count` settings, each with a first share of the shots. `information` counts them."""
-    penalties = table.penalties(forest)
     cost = np.where(np.isinf(penalties), math.inf, overhead(penalties))
     gain_elsewhere = float((weights / information).sum())
     may_start = np.isfinite(cost) & (weights > 0)
     for _ in range(_BATCHES):
-        filler = _Filler(table, urgency=weights / information**2 / cost)
+        filler = make_filler(weights / information**2 / cost)
         variances = weights / information * may_start
         starts = np.argsort(-variances)[: math.ceil(count / _BATCHES)]
         for start in starts[may_start[starts]].tolist():
             may_start[start] = False
-            setting = table.setting(forest, filler.fill(start))
-            terms = setting.terms
-            if (weights[terms] / information[terms] ** 2 / cost[terms]).sum() > gain_elsewhere:
+            setting = filler.fill(start)
+            terms, costs = setting.terms, overhead(setting.penalties)
+            if (weights[terms] / information[terms] ** 2 / costs).sum() > gain_elsewhere:
                 share = _SMALL_SHARE * information[start] * cost[start]
-                information[terms] += share / cost[terms]
+                information[terms] += share / costs
                 yield setting, share
 
 
-class _Filler:
+class BasisFiller:
     """Completes settings greedily. Sets of terms are bits of integers, the most urgent lowest."""
 
-    def __init__(self, table: TermBasisTable, urgency: Floats) -> None:
-        self._table = table
+    def __init__(self, table: TermBasisTable, forest: Forest, urgency: Floats) -> None:
+        """`forest` reads each qubit on its own."""
+        self._table, self._forest = table, forest
         self._order = np.argsort(-urgency, kind="stable")[: np.count_nonzero(urgency)]
         having = term_sets(table.letters[self._order])
         self._all = (1 << len(self._order)) - 1
@@ -95,8 +115,8 @@ class _Filler:
         self._acting = [column[0] for column in having]
         self._fits = [[self._all ^ column[0] | terms for terms in column] for column in having]
 
-    def fill(self, term: int) -> dict[int, int]:
-        """The basis of each qubit, in a setting that starts from `term`."""
+    def fill(self, term: int) -> MeasurementSetting:
+        """A setting that starts from `term`."""
         bases, free, fitting = {}, set(range(len(self._acting))), self._all
         while True:
             for column, basis in enumerate(self._table.letters[term].tolist()):
@@ -109,6 +129,6 @@ class _Filler:
                 on_free_qubits |= self._acting[column]
             fitting &= on_free_qubits
             if not fitting:
-                return bases
+                return self._table.setting(self._forest, bases)
             lowest_bit = fitting & -fitting
             term = self._order[lowest_bit.bit_length() - 1]

@@ -8,13 +8,13 @@ readout, and the one that then needs fewer shots is kept.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 
-from ...common.arrays import TINY, Floats, make_masks
+from ...common.arrays import TINY, Floats, Indices, make_masks, with_entries
 from ...common.caching import memoized
 from ...common.progress import progress_bar
 from ...compression.forest import Forest, Tree
@@ -24,7 +24,8 @@ from ..device import Device
 from ..forests.search import ForestConstraints, choose_forest, shared_readers
 from .allocation import ShotShares, UnroundedAllocation, allocate, levelled, prior
 from .coverage import TermCoverage
-from .filling import add_overlapping
+from .entangling import BlockFiller, BlockLine
+from .filling import BasisFiller, add_overlapping
 from .goal import PrecisionGoal
 from .packing import QubitClaims, first_fit
 from .settings import Z_BASIS, MeasurementSetting, TermBasisTable, overhead, side_by_side
@@ -49,6 +50,13 @@ _CLEAR_RIVAL = 0.97
 _TRIAL_ROUNDS, _FINAL_ROUNDS = 20, 80
 """Of Neyman's rule. Few are enough to rank the mixes, and the pool that is used gets more."""
 
+_DIAGONAL_STD = 0.2
+"""Entangled bases are sought as if terms of Z alone had this std, about as they have in a molecule.
+They read few of those, and would otherwise seem not to matter."""
+
+_MOST_ENTANGLED = 100
+"""The settings that a round may add, which bounds the time. Each may need its own calibration."""
+
 _DOUBLED_TAILS_COST = 0.005
 """As a share of the shots. Each tail is one more circuit to load, so near ties go to fewer."""
 
@@ -62,12 +70,16 @@ class SettingPool:
         essential: The first so many of them read every term.
         common: The forest that the uncompressed ones share, if there are any.
         direct: The pool of plain direct readout, if that was tried and this is another.
+        reserve: Settings that may pay once the state is known, each with a share of the shots.
+        reading: Makes a setting that reads some terms together, or gives None.
     """
 
     allocation: UnroundedAllocation
     essential: int
     common: Forest | None = None
     direct: SettingPool | None = None
+    reserve: Mapping[MeasurementSetting, float] = field(default_factory=dict)
+    reading: Callable[[Indices], MeasurementSetting | None] = lambda terms: None
 
     @classmethod
     def of(
@@ -110,10 +122,18 @@ class SettingChooser:
         mixes = list(progress_bar("Grouping terms", progress, search.mixes(), steps))
         plain, rival = mixes[0], min(mixes, key=SettingPool.cost)
         direct = search.finished(plain, overlap=True)
-        if rival is plain:
-            return direct
-        compressed = search.finished(rival, overlap=rival.cost() < _CLEAR_RIVAL * plain.cost())
-        return replace(compressed, direct=direct) if compressed.cost() < direct.cost() else direct
+        pools = [direct]
+        if rival is not plain:
+            pools.append(search.finished(rival, overlap=rival.cost() < _CLEAR_RIVAL * plain.cost()))
+        reserve: dict[MeasurementSetting, float] = {}
+        if search.may_entangle and plain.essential > 1:
+            reserve = search.entangled(plain)
+            pools.append(search.widened(plain, list(reserve)[plain.essential :]))
+        best = min(pools, key=SettingPool.cost)
+        if not any(setting.tail.blocks for setting in reserve):
+            reserve = {}
+        lean = direct if reserve or best is not direct else None
+        return replace(best, direct=lean, reserve=reserve, reading=partial(search.reading, best))
 
     def _alone(
         self, term: PauliString, index: int, constraints: ForestConstraints
@@ -158,6 +178,9 @@ class _MixSearch:
         self._chooser, self._terms, self._goal = chooser, terms, goal
         self._constraints, self._progress = constraints, progress
         self._table = TermBasisTable(terms, chooser.penalty)
+        reports_errors = any(chooser.device.readout[qubit] for qubit in self._table.qubits)
+        self.may_compress = constraints.strategy != "direct" and reports_errors
+        self.may_entangle = self.may_compress and constraints.entangles
         importance = goal.squares.max(axis=0).toarray().ravel()
         urgency = importance * overhead(self._table.penalties(Forest.direct(self._table.qubits)))
         self._packing_order = np.argsort(-urgency, kind="stable").tolist()
@@ -168,7 +191,7 @@ class _MixSearch:
         readers = {qubit: Tree.lone(qubit) for qubit in qubits}
         uncompressed = self._packed({}, readers)
         yield uncompressed
-        if self._constraints.strategy == "direct" or not any(device.readout[q] for q in qubits):
+        if not self.may_compress:
             return
         relays = shared_readers(device, qubits, self._constraints.max_depth)
         if len(self._terms) > 1 and relays != readers:
@@ -190,11 +213,39 @@ class _MixSearch:
 
     def finished(self, mix: SettingPool, overlap: bool) -> SettingPool:
         """The pool of a mix, with any overlapping settings added."""
-        coverage, added = mix.allocation.coverage, []
-        if overlap and mix.common is not None and mix.essential > 1:
-            added = add_overlapping(self._table, mix.common, self._goal, coverage)
-        pool = SettingPool.of(self._goal, coverage.settings + added, _FINAL_ROUNDS)
+        if not overlap or mix.common is None or mix.essential == 1:
+            return self.widened(mix, [])
+        filler = partial(BasisFiller, self._table, mix.common)
+        penalties, coverage = self._table.penalties(mix.common), mix.allocation.coverage
+        shares = add_overlapping(filler, penalties, self._goal, coverage)
+        return self.widened(mix, list(shares)[mix.essential :])
+
+    def entangled(self, plain: SettingPool) -> dict[MeasurementSetting, float]:
+        """The settings of direct readout and more that may be entangled, each with its share."""
+        weights, is_diagonal = self._goal.weights, self._table.is_diagonal
+        discounted = weights.data * np.where(is_diagonal, _DIAGONAL_STD, 1)[weights.indices]
+        goal = PrecisionGoal(with_entries(weights, discounted), self._goal.whole)
+        penalties = self._table.penalties(Forest.direct(self._table.qubits))
+        filler = partial(BlockFiller, self._line)
+        return add_overlapping(filler, penalties, goal, plain.allocation.coverage, _MOST_ENTANGLED)
+
+    def widened(self, mix: SettingPool, added: list[MeasurementSetting]) -> SettingPool:
+        """The pool of a mix and of these settings too."""
+        pool = SettingPool.of(self._goal, mix.allocation.coverage.settings + added, _FINAL_ROUNDS)
         return replace(mix, allocation=pool.allocation)
+
+    def reading(self, pool: SettingPool, terms: Indices) -> MeasurementSetting | None:
+        """A setting that suits `pool`, and may read these terms."""
+        letters = self._table.letters[terms]
+        bases = letters.max(axis=0)
+        if ((letters == 0) | (letters == bases)).all():
+            used = {q: b for q, b in zip(self._table.qubits, bases.tolist(), strict=True) if b}
+            return self._table.setting(pool.common, used) if pool.common else None
+        return self._line.setting(terms.tolist()) if self.may_entangle else None
+
+    @cached_property
+    def _line(self) -> BlockLine:
+        return BlockLine(self._table, self._chooser.device)
 
     def _penalty(self, reading: QubitClaims) -> float:
         return combine(map(self._chooser.penalty, reading.trees)).at()

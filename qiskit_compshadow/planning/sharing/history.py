@@ -16,6 +16,7 @@ from scipy.sparse import csr_array
 
 from ...common.arrays import TINY, Floats
 from ...compression.tail import Tail
+from ...inputs.observables import PauliString
 from .coverage import TermCoverage
 from .goal import PrecisionGoal
 from .settings import MeasurementSetting
@@ -27,6 +28,37 @@ _FADING = 0.6
 _DRIFT = 1e-3
 """The mean squared change in the terms' values that halves that weight. That is a change of 0.03,
 which can double the variance of a term that was nearly certain."""
+
+
+class HistorySubject(NamedTuple):
+    """The observables that a history is of.
+
+    Attributes:
+        key: Names them, on their physical qubits and under their options.
+        labels: Their terms, as the user wrote them.
+        weights: Shape (observables, terms).
+        whole: As in `PrecisionGoal`.
+        mitigated: Whether their readout was.
+        planner: Stands for the planner whose settings the history has.
+    """
+
+    key: str
+    labels: tuple[PauliString, ...]
+    weights: csr_array
+    whole: bool
+    mitigated: bool
+    planner: object = None
+
+    def fits(self, other: HistorySubject) -> bool:
+        """Whether a history of this serves `other` as it is."""
+        return self.planner is other.planner
+
+    def has_terms_of(self, other: HistorySubject) -> bool:
+        """Whether it can be carried over to `other`."""
+        if self.fits(other):
+            return True
+        alike = (self.mitigated, len(self.labels)) == (other.mitigated, len(other.labels))
+        return alike and set(self.labels) == set(other.labels)
 
 
 class SettingMoments(NamedTuple):
@@ -43,6 +75,11 @@ class SettingMoments(NamedTuple):
     means: Floats
     variances: Floats
     covariance: Floats | None
+
+    def times(self, signs: Floats | float) -> SettingMoments:
+        """Those of the terms, if they are these signs times what was seen."""
+        covariance = None if self.covariance is None else self.covariance * np.outer(signs, signs)
+        return self._replace(means=self.means * signs, covariance=covariance)
 
     def merged(self, other: SettingMoments) -> SettingMoments:
         """The average of both, by their shots."""
@@ -63,7 +100,9 @@ class SweepFeedback:
     """What one run showed of one sweep. Variances are of each observable, in its goal's unit.
 
     Attributes:
-        goal: The observables.
+        subject: The observables.
+        earlier: The history by which the run was planned.
+        goal: Their precision.
         coverage: The settings that ran.
         shots: Of each, for each binding.
         split: Of the coefficients among their readings.
@@ -72,6 +111,8 @@ class SweepFeedback:
         calibration_variance: What each calibration would add, if it had one shot.
     """
 
+    subject: HistorySubject
+    earlier: ObservableHistory | None
     goal: PrecisionGoal
     coverage: TermCoverage
     shots: Floats
@@ -86,6 +127,7 @@ class ObservableHistory:
     """What earlier runs of some observables have shown.
 
     Attributes:
+        subject: The observables.
         moments: Of each setting that has run.
         information: For each term, the noiseless shots that its readings are worth.
         means: Each term's value.
@@ -95,6 +137,7 @@ class ObservableHistory:
         calibration_variance: As in `SweepFeedback`, from the last run.
     """
 
+    subject: HistorySubject
     moments: Mapping[MeasurementSetting, SettingMoments]
     information: Floats
     means: Floats
@@ -137,19 +180,19 @@ def updated_history(
     earlier: ObservableHistory | None, run: Sequence[SweepFeedback]
 ) -> ObservableHistory:
     """The history of some observables, once these sweeps of one run are added to it."""
-    goal = run[0].goal
+    subject, goal = run[0].subject, run[0].goal
     moments: dict[MeasurementSetting, SettingMoments] = {}
     calibration_variance: dict[Tail, csr_array] = {}
     for sweep in run:
         _merge(moments, sweep.moments)
         for tail, variance in sweep.calibration_variance.items():
             calibration_variance[tail] = calibration_variance.get(tail, 0) + variance / len(run)
-    history = _summary(goal, moments, calibration_variance)
+    history = _summary(subject, moments, calibration_variance)
     if earlier is not None:
         weight = _FADING / (1 + _drift(goal, earlier, history) / _DRIFT)
         faded = {s: seen._replace(shots=seen.shots * weight) for s, seen in earlier.moments.items()}
         _merge(moments, {setting: seen for setting, seen in faded.items() if seen.shots >= 1})
-        history = _summary(goal, moments, calibration_variance)
+        history = _summary(subject, moments, calibration_variance)
     noisiest = max(run, key=lambda sweep: sweep.data_variance.max() * sweep.shots.sum())
     predicted = history.model(goal, noisiest.coverage).variances(noisiest.split, noisiest.shots)
     return replace(history, correction=noisiest.data_variance / np.maximum(predicted, TINY))
@@ -172,22 +215,23 @@ def _merge(
 
 
 def _summary(
-    goal: PrecisionGoal,
+    subject: HistorySubject,
     moments: Mapping[MeasurementSetting, SettingMoments],
     calibration_variance: Mapping[Tail, csr_array],
 ) -> ObservableHistory:
     # Predicted attenuations stand in for measured ones, so that a calibration that is used again
     # has no say in the weights that it is used with.
-    coverage = TermCoverage(list(moments), goal.weights.shape[1])
+    coverage = TermCoverage(list(moments), len(subject.labels))
     shots = np.array([seen.shots for seen in moments.values()])[coverage.setting]
     means = np.concatenate([seen.means for seen in moments.values()])
     variances = np.concatenate([seen.variances for seen in moments.values()])
     information = coverage.term_sums(shots / coverage.overhead)
     return ObservableHistory(
+        subject=subject,
         moments=moments,
         information=information,
         means=coverage.term_sums(shots * means / np.sqrt(coverage.overhead)) / information,
         squares=np.clip(coverage.term_sums(shots * (1 - variances)) / information, 0, 1),
-        correction=np.ones(len(goal.unit)),
+        correction=np.ones(subject.weights.shape[0]),
         calibration_variance=calibration_variance,
     )

@@ -16,6 +16,7 @@ from scipy.sparse import csr_array, vstack
 from ...common.arrays import TINY, Floats
 from .allocation import ShotShares, UnroundedAllocation, calibration_shares, levelled, prior
 from .coverage import TermCoverage
+from .goal import PrecisionGoal
 from .history import ObservableHistory
 from .variance import VarianceModel
 
@@ -105,7 +106,7 @@ def adapt(
     learned, unknown = history.model(goal, coverage), prior(goal, coverage, first.cap)
     first_variances = prior(goal, first.coverage, first.cap).breakdown(first.data, first.priority)
     allowed_cost = _SAFETY * first.total(bindings) * first_variances.observables.max()
-    calibration_variance, has_run = _calibration_variance(history, coverage, len(goal.unit))
+    calibration_variance = _calibration_variance(history, goal, coverage, start)
     usual_calibration = calibration_shares(goal, coverage, start)
     shares, model = start, learned
     caution = known_caution or _FIRST_CAUTION
@@ -118,7 +119,6 @@ def adapt(
         data_variance = max(shares.priority @ model.variances(split, shares.settings), TINY)
         calibration = np.sqrt(shares.priority @ calibration_variance / data_variance)
         calibration = np.maximum(calibration, _LEAST_CALIBRATION * usual_calibration)
-        calibration = np.where(has_run, calibration, usual_calibration)
         shots = bindings + math.sqrt(bindings) * calibration.sum()  # The data shares add up to 1.
         cost_if_unknown = shots * unknown.variances(split, shares.settings).max()
         excess = math.log(cost_if_unknown / allowed_cost + TINY)
@@ -161,9 +161,16 @@ def _at_unit_precision(
 
 
 def _calibration_variance(
-    history: ObservableHistory, coverage: TermCoverage, observables: int
-) -> tuple[csr_array, list[bool]]:
-    """That of `LearnedAllocation`, and whether the history knows it for each calibration."""
-    known, zeros = history.calibration_variance, csr_array((1, observables))
-    rows = [known.get(tail, zeros) for tail in coverage.calibrations]
-    return csr_array(vstack(rows).T), [tail in known for tail in coverage.calibrations]
+    history: ObservableHistory, goal: PrecisionGoal, coverage: TermCoverage, shares: ShotShares
+) -> csr_array:
+    """That of `LearnedAllocation`. For a tail that has not run, the terms' values predict it."""
+    known, parities = history.calibration_variance, coverage.calibrated_parities
+    fractions = prior(goal, coverage, math.inf).fractions(shares.settings)
+    by_reading = history.squares[coverage.term] * (coverage.overhead - 1)
+    by_parity = by_reading[parities.reading] * np.bincount(parities.of_reading, fractions) ** 2
+    places = parities.calibration, coverage.term[parities.reading]
+    shape = len(coverage.calibrations), coverage.num_terms
+    predicted = csr_array((by_parity, places), shape) @ goal.squares.T
+    if unknown := [row for row, tail in enumerate(coverage.calibrations) if tail not in known]:
+        known = {**known, **{coverage.calibrations[row]: predicted[[row]] for row in unknown}}
+    return csr_array(vstack([known[tail] for tail in coverage.calibrations]).T)

@@ -1,11 +1,15 @@
 """Keeps, for each set of observables, its settings and its latest allocations."""
 
+from __future__ import annotations
+
 import math
+from collections import defaultdict
 from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
 
+from ...common.arrays import Indices
 from ...common.caching import memoized
 from ...common.hashing import digest
 from ...inputs.sweeps import ObservableSweep
@@ -13,10 +17,13 @@ from ...options import CompShadowOptions
 from ..device import Device
 from ..forests.search import ForestConstraints
 from .allocation import ShotShares, UnroundedAllocation, allocate, levelled, prior
+from .carrying import PortableHistory, carried_over
+from .coverage import TermCoverage
 from .goal import PrecisionGoal
 from .grouping import SettingChooser, SettingPool
-from .history import ObservableHistory
+from .history import HistorySubject, ObservableHistory
 from .learning import LearnedAllocation, adapt
+from .settings import MeasurementSetting
 
 KEPT_OBSERVABLES = 256
 """The sets of observables whose settings and history are kept. A loop seldom has more."""
@@ -30,19 +37,34 @@ class ObservablePlanner:
 
     Attributes:
         pool: The settings that it chooses among.
-        key: Names the observables and the pool, and so their history.
+        key: Names the observables, and so their history.
         direct: The planner of `pool.direct`, or else this one.
     """
 
-    def __init__(self, pool: SettingPool, key: str) -> None:
-        self.pool, self.key = pool, key
-        self.direct: ObservablePlanner = self
-        if pool.direct:
-            self.direct = ObservablePlanner(pool.direct, f"{key} direct")
+    def __init__(
+        self, pool: SettingPool, key: str, mitigated: bool, parent: ObservablePlanner | None = None
+    ) -> None:
+        self.pool, self.key, self._mitigated = pool, key, mitigated
+        self._parent = parent or self
+        self.direct = ObservablePlanner(pool.direct, key, mitigated, self) if pool.direct else self
         self._goal, self._coverage = pool.allocation.goal, pool.allocation.coverage
         self._essential = np.arange(len(self._coverage.settings)) < pool.essential
         self._first = memoized(self._allocate_first, 8)
         self._later = memoized(self._allocate_later, 4)
+        self._carried = memoized(self._carry, 1, key=lambda history, subject: id(history))
+
+    def subject(self, sweep: ObservableSweep) -> HistorySubject:
+        """That of the history of a sweep that it plans."""
+        whole, owner = self._goal.whole, self._parent
+        return HistorySubject(self.key, sweep.labels, sweep.weights, whole, self._mitigated, owner)
+
+    def own(
+        self, history: ObservableHistory | PortableHistory, subject: HistorySubject
+    ) -> ObservableHistory:
+        """A history of the same terms, in its own settings."""
+        if isinstance(history, ObservableHistory) and history.subject.fits(subject):
+            return history
+        return self._parent._carried(history, subject)[1]
 
     def allocation(
         self,
@@ -65,15 +87,45 @@ class ObservablePlanner:
         settings_served = np.bincount(coverage.calibration)
         return replace(even, calibration=even.data[0] * np.sqrt(settings_served))
 
-    def _kept(self, shares: ShotShares, least_share: float) -> np.ndarray:
-        keep = self._coverage.needed(shares.settings, least_share)
+    def _carry(
+        self, history: ObservableHistory | PortableHistory, subject: HistorySubject
+    ) -> tuple[object, ObservableHistory]:
+        """The old one is kept too, so that no other takes its id."""
+        settings = [*self.direct._coverage.settings, *self.pool.reserve, *self._coverage.settings]
+        known = {setting.terms.tobytes(): setting for setting in settings}
+
+        def reading(terms: Indices) -> MeasurementSetting | None:
+            return known.get(terms.tobytes()) or self.pool.reading(terms)
+
+        return history, carried_over(PortableHistory.of(history), subject, reading)
+
+    def _kept(self, coverage: TermCoverage, shares: ShotShares, least_share: float) -> np.ndarray:
+        keep = coverage.needed(shares.settings, least_share)
         if least_share * keep.sum() > 1 and keep.sum() > self.pool.essential:
-            return self._essential  # With less than one set for each, the fewest settings are best.
+            # With less than one set for each, the fewest settings are best.
+            return np.arange(len(keep)) < self.pool.essential
         return keep
+
+    def _candidates(self, history: ObservableHistory) -> tuple[TermCoverage, ShotShares]:
+        """The pool, its reserve and the settings that have run, with shares to start from."""
+        own = self.pool.allocation.shares.settings.tolist()
+        shares = defaultdict(float, zip(self._coverage.settings, own, strict=True))
+        for setting, share in self.pool.reserve.items():
+            shares[setting] += share
+        total = sum(seen.shots for seen in history.moments.values())
+        for setting, seen in history.moments.items():
+            if self is self._parent or not setting.tail.gates:
+                shares[setting] += seen.shots / total
+        coverage, start = self._coverage, np.array(list(shares.values()))
+        if len(shares) > len(own):
+            coverage = TermCoverage(list(shares), coverage.num_terms)
+        return coverage, ShotShares(
+            start / start.sum(), ShotShares.even(self._goal, coverage).priority
+        )
 
     def _allocate_first(self, cap: float, bindings: int, least_share: float) -> UnroundedAllocation:
         goal, shares = self._goal, self.pool.allocation.shares
-        keep = self._kept(shares, least_share)
+        keep = self._kept(self._coverage, shares, least_share)
         coverage = self._coverage.subset(keep)
         if not keep.all() or coverage.overhead.max() > cap:
             model = prior(goal, coverage, cap)
@@ -85,16 +137,14 @@ class ObservablePlanner:
     ) -> UnroundedAllocation:
         first = self._first(cap, bindings, least_share)
         if not least_share:
-            priority = ShotShares.even(self._goal, self._coverage).priority
-            start = ShotShares(self.pool.allocation.shares.settings, priority)
-            return adapt(first, history, self._coverage, start, bindings)
+            return adapt(first, history, *self._candidates(history), bindings)
         unthinned = self._later(history, cap, bindings, 0.0)
         if not isinstance(unthinned, LearnedAllocation):
             return first
-        keep = self._kept(unthinned.shares, least_share)
+        keep = self._kept(unthinned.coverage, unthinned.shares, least_share)
         if keep.all():
             return unthinned
-        coverage, start = self._coverage.subset(keep), unthinned.shares.only(keep)
+        coverage, start = unthinned.coverage.subset(keep), unthinned.shares.only(keep)
         return adapt(first, history, coverage, start, bindings, unthinned.caution)
 
 
@@ -128,4 +178,5 @@ class ObservablePlanners:
     ) -> ObservablePlanner:
         goal = PrecisionGoal(sweep.weights, options.precision_scope == "observable")
         pool = self._chooser.choose(sweep.terms, goal, constraints, options.progress)
-        return ObservablePlanner(pool, digest(repr(_contents(sweep, constraints, options))))
+        key = digest(repr(_contents(sweep, constraints, options)))
+        return ObservablePlanner(pool, key, options.mitigates)

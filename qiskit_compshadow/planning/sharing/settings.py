@@ -29,11 +29,13 @@ class MeasurementSetting:
     """One way to measure, and the terms that it reads.
 
     Attributes:
-        tail: The gates before the measurements. `tail.calibration` calibrates them.
+        tail: The gates before the measurements.
         bases: The basis of each of `tail.qubits`, as in `PauliString.bases`.
         terms: Indices into the sweep's terms.
         masks: For each term, the measured bits whose parity it is.
         penalties: For each term, its predicted penalty.
+        signs: In an entangled basis, a term may be minus its parity.
+        block_penalties: In such a basis, the part of each penalty that is the CNOTs'.
     """
 
     tail: Tail
@@ -41,6 +43,8 @@ class MeasurementSetting:
     terms: Indices = field(compare=False)
     masks: Bytes = field(compare=False)
     penalties: Floats = field(compare=False)
+    signs: Floats | float = field(default=1.0, compare=False)
+    block_penalties: Floats | None = field(default=None, compare=False)
 
     @cached_property
     def design(self) -> int:
@@ -84,6 +88,7 @@ class TermBasisTable:
     Attributes:
         qubits: Those of all the terms, in ascending order.
         letters: Shape (terms, qubits): the basis of each, or 0 where a term leaves a qubit out.
+        is_diagonal: Marks the terms of Z alone.
     """
 
     def __init__(self, terms: Sequence[PauliString], penalty: Callable[[Tree], ParityPenalty]):
@@ -94,6 +99,7 @@ class TermBasisTable:
         self.qubits: list[int] = qubits.tolist()
         self.letters = np.zeros((len(terms), len(qubits)), dtype=np.uint8)
         self.letters[rows, columns] = [basis for term in terms for basis in term.bases]
+        self.is_diagonal = (self.letters <= Z_BASIS).all(axis=1)
         self._column = {qubit: column for column, qubit in enumerate(self.qubits)}
         self._having, self._penalty = term_sets(self.letters), penalty
         self._all = (1 << len(terms)) - 1

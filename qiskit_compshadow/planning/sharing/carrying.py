@@ -1,0 +1,121 @@
+"""Carries a history over to other coefficients, other qubits, or a device with other errors.
+
+What was learned is of the state, so it holds wherever the terms are the same. But it was kept
+setting by setting, and a new plan has other settings. Each old one is therefore known just by the
+terms that it read, and is replaced by one that reads them now.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ...common.arrays import Floats, Indices
+from ...compression.tail import Tail
+from ...inputs.observables import PauliString
+from .history import HistorySubject, ObservableHistory, SettingMoments
+from .settings import MeasurementSetting
+
+_NEARLY_THE_SAME = 0.2
+"""The relative change in the coefficients up to which a calibration is taken to add what it did."""
+
+
+class ReadTerms(NamedTuple):
+    """What one setting showed.
+
+    Attributes:
+        terms: Those that it read.
+        penalties: Their predicted ones at the time.
+        moments: Of those terms.
+        calibration: The row of its tail in `PortableHistory.calibration_variance`, or -1.
+    """
+
+    terms: Indices
+    penalties: Floats
+    moments: SettingMoments
+    calibration: int
+
+
+class PortableHistory(NamedTuple):
+    """An `ObservableHistory` that knows no device. Its tails are known only by their rows."""
+
+    subject: HistorySubject
+    settings: list[ReadTerms]
+    information: Floats
+    means: Floats
+    squares: Floats
+    correction: Floats
+    calibration_variance: list[csr_array]
+
+    @classmethod
+    def of(cls, history: ObservableHistory | PortableHistory) -> PortableHistory:
+        """The same, whichever it is."""
+        if isinstance(history, PortableHistory):
+            return history
+        row = {tail: index for index, tail in enumerate(history.calibration_variance)}
+        return cls(
+            subject=history.subject._replace(planner=None),
+            settings=[
+                ReadTerms(setting.terms, setting.penalties, seen, row.get(setting.tail, -1))
+                for setting, seen in history.moments.items()
+            ],
+            information=history.information,
+            means=history.means,
+            squares=history.squares,
+            correction=history.correction,
+            calibration_variance=list(history.calibration_variance.values()),
+        )
+
+
+def carried_over(
+    old: PortableHistory,
+    subject: HistorySubject,
+    reading: Callable[[Indices], MeasurementSetting | None],
+) -> ObservableHistory:
+    """The history for `subject`. `reading` gives a setting that reads some terms, if it can."""
+    new_place = _places(old.subject.labels, subject.labels)
+    old_place = np.argsort(new_place)
+    moments: dict[MeasurementSetting, SettingMoments] = {}
+    calibration_variance: dict[Tail, csr_array] = {}
+    alike = _alike(old.subject, subject, old_place)
+    for terms, penalties, seen, calibration in old.settings:
+        order = np.argsort(new_place[terms])
+        setting = reading(new_place[terms][order])
+        if setting is None or not np.array_equal(setting.terms, new_place[terms][order]):
+            continue
+        change = np.exp(np.clip(penalties[order] - setting.penalties, -1, 1))
+        moments[setting] = SettingMoments(
+            shots=seen.shots,
+            means=seen.means[order] * change,
+            variances=np.maximum(1 - (1 - seen.variances[order]) * change**2, 0),
+            covariance=None if seen.covariance is None else seen.covariance[np.ix_(order, order)],
+        )
+        if alike and calibration >= 0:
+            calibration_variance[setting.tail] = old.calibration_variance[calibration]
+    history = ObservableHistory(
+        subject=subject,
+        moments=moments,
+        information=old.information[old_place],
+        means=old.means[old_place],
+        squares=old.squares[old_place],
+        correction=np.ones(subject.weights.shape[0]),
+        calibration_variance=calibration_variance,
+    )
+    return replace(history, correction=old.correction) if alike else history
+
+
+def _places(terms: tuple[PauliString, ...], among: tuple[PauliString, ...]) -> Indices:
+    place = {term: index for index, term in enumerate(among)}
+    return np.array([place[term] for term in terms])
+
+
+def _alike(old: HistorySubject, new: HistorySubject, old_place: Indices) -> bool:
+    """Whether the observables are nearly the same, and their variances are in the same unit."""
+    if (old.weights.shape, old.whole) != (new.weights.shape, new.whole):
+        return False
+    change = abs(old.weights[:, old_place] - new.weights).sum(axis=1)
+    return bool((change <= _NEARLY_THE_SAME * abs(new.weights).sum(axis=1)).all())
