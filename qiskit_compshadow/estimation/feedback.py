@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from ..planning.run_plan import PlannedSweep, RunPlan
 from ..planning.sharing.history import SettingMoments, SweepFeedback
@@ -49,7 +48,7 @@ def _sweep_feedback(
         noise, taken = estimates.calibrations[index], results.estimates.auxiliary[index].shots
         place = np.searchsorted(noise.cells, cells).clip(max=len(noise.cells) - 1)
         variance = np.where(noise.cells[place] == cells, noise.variance[place], 0) * to_goal
-        calibration_variance[tail] = csr_array(taken * variance.max(axis=0)[None])
+        calibration_variance[tail] = taken * variance.max(axis=0)
     return SweepFeedback(
         subject=planned.planner.subject(planned.sweep),
         earlier=planned.history,

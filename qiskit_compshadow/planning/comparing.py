@@ -23,6 +23,9 @@ _WORTH_A_SLOW_SIMULATION = 1.5
 """Between those widths, a few relays turn seconds into minutes. That is not worth a smaller gain
 in shots that cost nothing, while a larger one is a bad qubit that the user would want avoided."""
 
+_LEEWAY = 0.05
+"""Entangled settings gain most from covariances, which are known only once they have run."""
+
 
 def gain(plan: RunPlan, direct: RunPlan) -> float:
     """The shots that `direct` would need for the stds of `plan`, over those of `plan`."""
@@ -57,6 +60,12 @@ def beats(plan: RunPlan, direct: RunPlan, budgeted: bool, simulated: bool) -> bo
     most_shots = direct.total_shots * (ratio if direct.capped else 1)
     fixed = any(planned.fixed for planned in plan.sweeps)
     return ratio > 1 and (fixed or plan.total_shots <= most_shots)
+
+
+def worth_trying(rich: RunPlan, lean: RunPlan, first_run: RunPlan) -> bool:
+    """Whether a later run should draw on its reserve of entangled settings."""
+    usual_shots = max(lean.total_shots, first_run.total_shots)
+    return gain(rich, lean) > 1 - _LEEWAY and rich.total_shots <= (1 + _LEEWAY) * usual_shots
 
 
 def _slows_simulation(planned: PlannedSweep) -> bool:

@@ -9,7 +9,7 @@ from ..execution.destination import Destination
 from ..inputs.sweeps import ObservableSweep
 from ..options import CompShadowOptions
 from .auxiliary import AuxiliaryMeasurement, AuxiliaryRequest, RunOutline
-from .comparing import beats, gain, gains_by_sweep, least_gains
+from .comparing import beats, gain, gains_by_sweep, least_gains, worth_trying
 from .fitting import RunFitter
 from .forests.search import ForestConstraints
 from .requests import request_shots, thinned
@@ -62,9 +62,7 @@ class Planner:
             return self._fit(sweeps, chosen)
         lean = self._fit(sweeps, [p.direct for p in planners] if chosen == planners else chosen)
         rich = self._affordable(sweeps, planners)
-        return (
-            rich if rich and beats(rich, lean, bool(options.total_shots), self.simulated) else lean
-        )
+        return rich if rich and worth_trying(rich, lean, first_run) else lean
 
     def gain(self, plan: RunPlan) -> float:
         """The shots that direct readout would need for the same stds, over those of `plan`.

@@ -45,7 +45,7 @@ class _History(Saved):
     means: SavedArray
     squares: SavedArray
     correction: SavedArray
-    calibration_variance: list[SavedArray]
+    calibration_ratios: list[SavedArray]
 
     @classmethod
     def of(cls, history: PortableHistory) -> Self:
@@ -61,7 +61,7 @@ class _History(Saved):
             means=history.means,
             squares=history.squares,
             correction=history.correction,
-            calibration_variance=[row.toarray() for row in history.calibration_variance],
+            calibration_ratios=history.calibration_ratios,
         )
 
     def restore(self) -> PortableHistory:
@@ -73,7 +73,7 @@ class _History(Saved):
             means=self.means,
             squares=self.squares,
             correction=self.correction,
-            calibration_variance=list(map(csr_array, self.calibration_variance)),
+            calibration_ratios=self.calibration_ratios,
         )
 
 

@@ -12,7 +12,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from ...common.arrays import Floats, Indices
 from ...compression.tail import Tail
@@ -31,7 +30,7 @@ class ReadTerms(NamedTuple):
         terms: Those that it read.
         penalties: Their predicted ones at the time.
         moments: Of those terms.
-        calibration: The row of its tail in `PortableHistory.calibration_variance`, or -1.
+        calibration: The row of its tail in `PortableHistory.calibration_ratios`, or -1.
     """
 
     terms: Indices
@@ -49,14 +48,14 @@ class PortableHistory(NamedTuple):
     means: Floats
     squares: Floats
     correction: Floats
-    calibration_variance: list[csr_array]
+    calibration_ratios: list[Floats]
 
     @classmethod
     def of(cls, history: ObservableHistory | PortableHistory) -> PortableHistory:
         """The same, whichever it is."""
         if isinstance(history, PortableHistory):
             return history
-        row = {tail: index for index, tail in enumerate(history.calibration_variance)}
+        row = {tail: index for index, tail in enumerate(history.calibration_ratios)}
         return cls(
             subject=history.subject._replace(planner=None),
             settings=[
@@ -67,7 +66,7 @@ class PortableHistory(NamedTuple):
             means=history.means,
             squares=history.squares,
             correction=history.correction,
-            calibration_variance=list(history.calibration_variance.values()),
+            calibration_ratios=list(history.calibration_ratios.values()),
         )
 
 
@@ -80,7 +79,7 @@ def carried_over(
     new_place = _places(old.subject.labels, subject.labels)
     old_place = np.argsort(new_place)
     moments: dict[MeasurementSetting, SettingMoments] = {}
-    calibration_variance: dict[Tail, csr_array] = {}
+    calibration_ratios: dict[Tail, Floats] = {}
     alike = _alike(old.subject, subject, old_place)
     for terms, penalties, seen, calibration in old.settings:
         order = np.argsort(new_place[terms])
@@ -95,7 +94,7 @@ def carried_over(
             covariance=None if seen.covariance is None else seen.covariance[np.ix_(order, order)],
         )
         if alike and calibration >= 0:
-            calibration_variance[setting.tail] = old.calibration_variance[calibration]
+            calibration_ratios[setting.tail] = old.calibration_ratios[calibration]
     history = ObservableHistory(
         subject=subject,
         moments=moments,
@@ -103,7 +102,7 @@ def carried_over(
         means=old.means[old_place],
         squares=old.squares[old_place],
         correction=np.ones(subject.weights.shape[0]),
-        calibration_variance=calibration_variance,
+        calibration_ratios=calibration_ratios,
     )
     return replace(history, correction=old.correction) if alike else history
 

@@ -50,7 +50,7 @@ _CLEAR_RIVAL = 0.97
 _TRIAL_ROUNDS, _FINAL_ROUNDS = 20, 80
 """Of Neyman's rule. Few are enough to rank the mixes, and the pool that is used gets more."""
 
-_DIAGONAL_STD = 0.2
+_DIAGONAL_STD = 0.3
 """Entangled bases are sought as if terms of Z alone had this std, about as they have in a molecule.
 They read few of those, and would otherwise seem not to matter."""
 

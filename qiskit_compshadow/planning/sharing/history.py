@@ -7,6 +7,7 @@ the terms' values have moved. `learning.py` then plans the next run by that hist
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -14,9 +15,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...common.arrays import TINY, Floats
+from ...common.arrays import TINY, Floats, by_entry, with_entries
 from ...compression.tail import Tail
 from ...inputs.observables import PauliString
+from .allocation import LEAST_NOISE
 from .coverage import TermCoverage
 from .goal import PrecisionGoal
 from .settings import MeasurementSetting
@@ -28,6 +30,9 @@ _FADING = 0.6
 _DRIFT = 1e-3
 """The mean squared change in the terms' values that halves that weight. That is a change of 0.03,
 which can double the variance of a term that was nearly certain."""
+
+_LEAST_SQUARE = 1e-4
+"""Of a term's value, so that no calibration is predicted to add nothing."""
 
 
 class HistorySubject(NamedTuple):
@@ -119,7 +124,7 @@ class SweepFeedback:
     split: csr_array
     moments: Mapping[MeasurementSetting, SettingMoments]
     data_variance: Floats
-    calibration_variance: Mapping[Tail, csr_array]
+    calibration_variance: Mapping[Tail, Floats]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -134,7 +139,8 @@ class ObservableHistory:
         squares: Each term's squared value, averaged over bindings.
         correction: For each observable, its last variance over what this history predicts. That
             covers what the moments lack, such as covariances that were not kept.
-        calibration_variance: As in `SweepFeedback`, from the last run.
+        calibration_ratios: For each tail and observable, what its calibration added in the last run
+            over what the terms' values predict. Terms that share a qubit add up, or cancel.
     """
 
     subject: HistorySubject
@@ -143,7 +149,7 @@ class ObservableHistory:
     means: Floats
     squares: Floats
     correction: Floats
-    calibration_variance: Mapping[Tail, csr_array]
+    calibration_ratios: Mapping[Tail, Floats]
 
     def model(self, goal: PrecisionGoal, coverage: TermCoverage) -> VarianceModel:
         """The variances that it predicts for the readings of these settings."""
@@ -154,6 +160,20 @@ class ObservableHistory:
         if covariances is None:
             return UncorrelatedTerms(goal, coverage, variances)
         return CorrelatedTerms(goal, coverage, variances, covariances)
+
+    def calibration_variance(
+        self, goal: PrecisionGoal, coverage: TermCoverage, split: csr_array
+    ) -> csr_array:
+        """Shape (observables, calibrations): what each would add under `split`, with one shot."""
+        parities, readings = coverage.calibrated_parities, np.arange(len(coverage.term))
+        by_parity = split @ csr_array((np.ones(len(readings)), (readings, parities.of_reading)))
+        noise = np.maximum(coverage.overhead - 1, LEAST_NOISE)
+        noise *= np.maximum(self.squares, _LEAST_SQUARE)[coverage.term]
+        places = np.arange(len(parities.reading)), parities.calibration
+        variance = goal.squared(by_parity) @ csr_array((noise[parities.reading], places))
+        ones = np.ones(len(goal.unit))
+        ratios = np.array([self.calibration_ratios.get(t, ones) for t in coverage.calibrations])
+        return with_entries(variance, variance.data * ratios[variance.indices, by_entry(variance)])
 
     def _covariances(self, coverage: TermCoverage, stds: Floats) -> csr_array | None:
         """The measured correlations within each setting, scaled to readings of these stds."""
@@ -182,20 +202,28 @@ def updated_history(
     """The history of some observables, once these sweeps of one run are added to it."""
     subject, goal = run[0].subject, run[0].goal
     moments: dict[MeasurementSetting, SettingMoments] = {}
-    calibration_variance: dict[Tail, csr_array] = {}
     for sweep in run:
         _merge(moments, sweep.moments)
-        for tail, variance in sweep.calibration_variance.items():
-            calibration_variance[tail] = calibration_variance.get(tail, 0) + variance / len(run)
-    history = _summary(subject, moments, calibration_variance)
+    history = _summary(subject, moments)
     if earlier is not None:
         weight = _FADING / (1 + _drift(goal, earlier, history) / _DRIFT)
         faded = {s: seen._replace(shots=seen.shots * weight) for s, seen in earlier.moments.items()}
         _merge(moments, {setting: seen for setting, seen in faded.items() if seen.shots >= 1})
-        history = _summary(subject, moments, calibration_variance)
+        history = _summary(subject, moments)
     noisiest = max(run, key=lambda sweep: sweep.data_variance.max() * sweep.shots.sum())
     predicted = history.model(goal, noisiest.coverage).variances(noisiest.split, noisiest.shots)
-    return replace(history, correction=noisiest.data_variance / np.maximum(predicted, TINY))
+    correction = noisiest.data_variance / np.maximum(predicted, TINY)
+    return replace(history, correction=correction, calibration_ratios=_ratios(history, run))
+
+
+def _ratios(history: ObservableHistory, run: Sequence[SweepFeedback]) -> dict[Tail, Floats]:
+    """The `calibration_ratios` of a history that has none yet."""
+    totals: defaultdict[Tail, Floats] = defaultdict(lambda: np.zeros((2, len(history.correction))))
+    for sweep in run:
+        predicted = history.calibration_variance(sweep.goal, sweep.coverage, sweep.split)
+        for tail, expected in zip(sweep.coverage.calibrations, predicted.T.toarray(), strict=True):
+            totals[tail] += sweep.calibration_variance.get(tail, 0 * expected), expected
+    return {tail: seen / np.maximum(expected, TINY) for tail, (seen, expected) in totals.items()}
 
 
 def _drift(goal: PrecisionGoal, before: ObservableHistory, after: ObservableHistory) -> float:
@@ -217,7 +245,6 @@ def _merge(
 def _summary(
     subject: HistorySubject,
     moments: Mapping[MeasurementSetting, SettingMoments],
-    calibration_variance: Mapping[Tail, csr_array],
 ) -> ObservableHistory:
     # Predicted attenuations stand in for measured ones, so that a calibration that is used again
     # has no say in the weights that it is used with.
@@ -233,5 +260,5 @@ def _summary(
         means=coverage.term_sums(shots * means / np.sqrt(coverage.overhead)) / information,
         squares=np.clip(coverage.term_sums(shots * (1 - variances)) / information, 0, 1),
         correction=np.ones(subject.weights.shape[0]),
-        calibration_variance=calibration_variance,
+        calibration_ratios={},
     )

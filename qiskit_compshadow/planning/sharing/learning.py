@@ -11,12 +11,11 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import csr_array
 
 from ...common.arrays import TINY, Floats
 from .allocation import ShotShares, UnroundedAllocation, calibration_shares, levelled, prior
 from .coverage import TermCoverage
-from .goal import PrecisionGoal
 from .history import ObservableHistory
 from .variance import VarianceModel
 
@@ -106,7 +105,6 @@ def adapt(
     learned, unknown = history.model(goal, coverage), prior(goal, coverage, first.cap)
     first_variances = prior(goal, first.coverage, first.cap).breakdown(first.data, first.priority)
     allowed_cost = _SAFETY * first.total(bindings) * first_variances.observables.max()
-    calibration_variance = _calibration_variance(history, goal, coverage, start)
     usual_calibration = calibration_shares(goal, coverage, start)
     shares, model = start, learned
     caution = known_caution or _FIRST_CAUTION
@@ -115,6 +113,7 @@ def adapt(
         model = model.with_variances(learned.reading_variances + caution * coverage.overhead)
         shares = levelled(model, coverage, shares.improved(model, rounds=2))
         split = model.split(shares.settings)
+        calibration_variance = history.calibration_variance(goal, coverage, split)
         # Neyman's rule again: a calibration's shots go as the std that one shot of it adds.
         data_variance = max(shares.priority @ model.variances(split, shares.settings), TINY)
         calibration = np.sqrt(shares.priority @ calibration_variance / data_variance)
@@ -158,19 +157,3 @@ def _at_unit_precision(
         leniency = min(1.0, float(first.calibration.sum() / (scale * learned.calibration.sum())))
     data, calibration = scale * learned.data, scale * learned.calibration
     return replace(learned, data=data, calibration=calibration, leniency=leniency)
-
-
-def _calibration_variance(
-    history: ObservableHistory, goal: PrecisionGoal, coverage: TermCoverage, shares: ShotShares
-) -> csr_array:
-    """That of `LearnedAllocation`. For a tail that has not run, the terms' values predict it."""
-    known, parities = history.calibration_variance, coverage.calibrated_parities
-    fractions = prior(goal, coverage, math.inf).fractions(shares.settings)
-    by_reading = history.squares[coverage.term] * (coverage.overhead - 1)
-    by_parity = by_reading[parities.reading] * np.bincount(parities.of_reading, fractions) ** 2
-    places = parities.calibration, coverage.term[parities.reading]
-    shape = len(coverage.calibrations), coverage.num_terms
-    predicted = csr_array((by_parity, places), shape) @ goal.squares.T
-    if unknown := [row for row, tail in enumerate(coverage.calibrations) if tail not in known]:
-        known = {**known, **{coverage.calibrations[row]: predicted[[row]] for row in unknown}}
-    return csr_array(vstack([known[tail] for tail in coverage.calibrations]).T)
