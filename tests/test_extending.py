@@ -1,16 +1,14 @@
-"""What docs/architecture.md promises to whoever adds a kind of measurement or of tail."""
+"""What docs/architecture.md promises to whoever adds a kind of measurement."""
 
 import numpy as np
 import pytest
 from qiskit.circuit import ClassicalRegister, Parameter, QuantumCircuit, QuantumRegister
-from qiskit.quantum_info import SparsePauliOp
 from scipy.sparse import csr_array
 
 from qiskit_compshadow.auxiliary import KINDS
 from qiskit_compshadow.common.arrays import make_masks
 from qiskit_compshadow.common.circuits import REGISTER
 from qiskit_compshadow.compression.forest import Forest
-from qiskit_compshadow.compression.tail import Tail, TailGate
 from qiskit_compshadow.estimation.corrections import Correction, TermFactors
 from qiskit_compshadow.planning.auxiliary import (
     AuxiliaryMeasurement,
@@ -18,15 +16,12 @@ from qiskit_compshadow.planning.auxiliary import (
     AuxiliaryRequest,
     PlainContents,
 )
-from qiskit_compshadow.planning.sharing.grouping import SettingChooser, SettingPool
-from qiskit_compshadow.planning.sharing.settings import Z_BASIS, MeasurementSetting
 from tests.helpers import (
     assert_agrees,
     assert_standard_normal,
     flipped,
     line_device,
     make_estimator,
-    random_state,
 )
 
 
@@ -100,24 +95,3 @@ def test_and_its_noise_counts_in_the_stds(coin):
     estimator = make_estimator(line_device(2, readout=[0.03, 0]), calibration_max_age=0)
     runs = [estimator.run([(flipped(1, 0), "Z")]).result()[0].data for _ in range(40)]
     assert_standard_normal([(data.evs + 0.5) / data.stds for data in runs])
-
-
-def test_a_tail_that_is_no_forest_runs_and_is_saved(monkeypatch, rng, tmp_path):
-    bell = Tail([TailGate("cx", (0, 1)), TailGate("h", (0,))], roots=(0, 1))
-
-    def in_the_bell_basis(chooser, terms, goal, constraints, progress=False):
-        masks = make_masks([{"X0 X1": [0], "Z0 Z1": [1]}[str(term)] for term in terms], 2)
-        setting = MeasurementSetting(bell, (Z_BASIS,) * 2, np.arange(2), masks, np.full(2, 0.1))
-        return SettingPool.of(goal, [setting], rounds=1)
-
-    monkeypatch.setattr(SettingChooser, "choose", in_the_bell_basis)
-    circuit, state = random_state(2, rng)
-    observables = [SparsePauliOp("XX"), SparsePauliOp("ZZ")]
-    estimator = make_estimator(line_device(2, readout=[0.03, 0.1]))
-    assert len(estimator.plan([(circuit, observables)]).circuits) == 1
-    job = estimator.run([(circuit, observables)], precision=0.005)
-    data = job.result()[0].data
-    assert_agrees(data, [state.expectation_value(each).real for each in observables], most=0.01)
-    job.save(tmp_path / "job.json")
-    loaded = estimator.load_job(tmp_path / "job.json").result()[0].data
-    np.testing.assert_array_equal(loaded.evs, data.evs)

@@ -57,6 +57,7 @@ class CircuitContribution:
         labels: Each term, as the user wrote it.
         roots: The measured qubits.
         supports: If the run has a shared measurement: the terms' qubits that each root reads.
+        blocks: If it reads any in an entangled basis.
     """
 
     circuit: int

@@ -19,6 +19,9 @@ MAX_COVARIANCE_SIZE = 5000
 PRECISION_SLACK = 1.2
 """A std within this factor of the precision meets it. A std is itself only an estimate."""
 
+_UNEVEN_HALVES = 0.2
+"""The share of what entangled blocks lose that their calibration may miss."""
+
 
 class ResultBuilder:
     """The result of a finished run, and the covariance of its values, from its `estimates`."""
@@ -87,6 +90,14 @@ class ResultBuilder:
                 f"{pub.precision:g}. Its terms move together, or the device is noisier than "
                 "planned for. stds is right. Ask for a finer precision, or run the pub again, as "
                 "an adaptive estimator learns its size."
+            )
+        bias = _UNEVEN_HALVES * np.abs(parts.lost_in_blocks[pub.least_noise :: pub.noise_factors])
+        if (telling := bias > stds).any():
+            warn(
+                f"Pub {index} was read in entangled bases, whose calibration takes a circuit and "
+                f"its inverse to be equally noisy. If they are not, a value may be off by "
+                f"{bias[telling].max():.2g}, which is more than its std. With strategy='direct' "
+                "it is read without them."
             )
         for source in parts.calibrations.keys() & self.estimates.shared.keys():
             noise, correction = parts.calibrations[source], self.estimates.corrections[source]

@@ -14,8 +14,8 @@ from typing import Any
 
 EXPERIMENTS = {
     "benchmarks": (
-        "shots", "hamiltonians", "strategies", "accuracy", "error-bars", "population",
-        "preparation", "whole-error", "fidelity", "vqe", "speed",
+        "shots", "hamiltonians", "energy-error", "strategies", "accuracy", "error-bars",
+        "population", "preparation", "whole-error", "fidelity", "vqe", "speed",
     ),
     "figures": (
         "comparison", "entropy", "loss", "scaling", "matrices", "sweeps", "depth", "crosstalk",

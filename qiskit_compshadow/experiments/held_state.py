@@ -60,7 +60,7 @@ class HeldStateSampler(CliffordSampler):
         columns, held = dict(zip(circuit.parameters, values.T, strict=True)), False
         for event in reversed(list(self.noise.timeline(circuit))):
             if not isinstance(event, PlacedInstruction):
-                self._err(self.noise.error_of(event), (event.qubit,), operators, outcomes)
+                self._err(self.noise.error_of(event), event.qubits, operators, outcomes)
             elif (step := event.instruction).label == IDEAL:
                 held = True
             elif step.name != "measure":

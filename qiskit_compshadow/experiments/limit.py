@@ -10,7 +10,6 @@ from qiskit.quantum_info import Statevector
 
 from ..common.arrays import Bytes
 from ..common.circuits import measured_qubits
-from ..estimation.calibration import PendingCalibration
 from ..estimation.recipe import write_recipe
 from ..execution.destination import Destination
 from ..inputs.pubs import parse_pubs
@@ -53,13 +52,15 @@ class ExactRun:
     def value(self, readout: Readout | None = None) -> float:
         """The estimate under the backend's readout, or under another."""
         [pub], readout = self._recipe.pubs, readout or self._readout
-        value = float(pub.constants)
+        value, taken = float(pub.constants), self._recipe.new_circuits()
         for read in pub.contributions:
             means = self._circuits[read.circuit].means(read.masks, readout)
             if read.calibration is not None:
-                source = self._recipe.calibrations[read.calibration]
-                if isinstance(source, PendingCalibration):
-                    means /= self._circuits[source.circuit].means(read.masks, readout)
+                own = self._circuits[taken[read.calibration]]
+                means /= own.means(read.masks, readout)
+            if (blocks := read.blocks) is not None:
+                masks, direct = read.masks & blocks.mask, self._circuits[taken[blocks.reference]]
+                means *= np.sqrt(own.means(masks, readout) / direct.means(masks, readout))
             value += float((read.weights @ means)[0])
         return value
 

@@ -80,7 +80,7 @@ def test_a_relays_wrong_start_is_no_part_of_the_term_that_passes_through_it():
 
 def test_a_negative_calibration_factor_turns_its_slope():
     samples = outcomes(np.arange(100).reshape(1, 1, 1, 100, 1) < 90)
-    part = Mock(masks=make_masks([[0]], 1), roots=(0,))
+    part = Mock(masks=make_masks([[0]], 1), roots=(0,), blocks=None)
     assert ReadoutCorrection(samples, (), [part]).factors(part).slope == pytest.approx(-1 / 0.8)
 
 

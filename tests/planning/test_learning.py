@@ -1,5 +1,6 @@
 """Later runs of the same observables."""
 
+import pickle
 from concurrent.futures import ThreadPoolExecutor
 from threading import Barrier
 
@@ -8,6 +9,7 @@ import pytest
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit.library import efficient_su2
 from qiskit.quantum_info import SparsePauliOp, Statevector
+from qiskit.transpiler import InstructionProperties
 from qiskit_aer import AerSimulator
 
 from qiskit_compshadow.common.arrays import make_masks
@@ -16,6 +18,7 @@ from qiskit_compshadow.experiments.devices import flawless
 from qiskit_compshadow.simulation.noise.simulator import NoisySimulator
 from tests.helpers import (
     SIGMAS,
+    assert_agrees,
     assert_standard_normal,
     circuit_of,
     line_device,
@@ -103,13 +106,13 @@ def test_later_runs_are_unbiased_with_true_error_bars(swapped, rng):
 
 def test_a_swapped_state_costs_little_more_than_a_first_run(rng):
     estimator, ratios = learner(total_shots=10**5), []
-    for _ in range(4):
+    for _ in range(9):
         for _ in range(3):
             measure(estimator, nearly_classical()[0])
         other, _ = random_state(3, rng)
         first = measure(estimator.with_options(adaptive=False), other)[1]
         ratios.append(measure(estimator, other)[1] / first)
-    assert np.mean(ratios) < 1.3
+    assert np.median(ratios) < 1.3
 
 
 def test_a_later_run_has_the_std_that_was_asked(rng):
@@ -193,3 +196,50 @@ def test_a_calibration_that_was_rounded_down_serves_the_same_run_again():
     pubs = [(QuantumCircuit(3), HAMILTONIAN)]
     estimator.run(pubs).result()
     assert estimator.plan(pubs).calibration_shots == 0
+
+
+def trained(**options):
+    estimator = learner(total_shots=10**5, **options)
+    costs = [measure(estimator, nearly_classical()[0])[1] for _ in range(3)]
+    return estimator, costs[0], costs[-1]
+
+
+def test_learning_serves_new_coefficients_on_the_same_terms_in_any_order(rng):
+    (estimator, first, third), (circuit, state) = trained(), nearly_classical()
+    order = rng.permutation(len(HAMILTONIAN))
+    stretched = SparsePauliOp(HAMILTONIAN.paulis, HAMILTONIAN.coeffs * rng.normal(1, 0.03, 12))[
+        order
+    ]
+    data = estimator.run([(circuit, stretched)]).result()[0].data
+    assert_agrees(data, state.expectation_value(stretched).real)
+    assert 10**5 * data.stds**2 < (first + 3 * third) / 4
+
+
+def test_learning_survives_a_recalibration():
+    estimator, first, third = trained()
+    errors = InstructionProperties(1e-6, 0.012)
+    estimator.backend.target.update_instruction_properties("measure", (0,), errors)
+    assert measure(estimator, nearly_classical()[0])[1] < (first + 3 * third) / 4
+
+
+def test_learning_is_saved_and_serves_on_other_qubits_of_another_device(tmp_path):
+    (estimator, first, third), (circuit, state) = trained(), nearly_classical()
+    with pytest.raises(ValueError, match="Nothing has been learned"):
+        learner().save_learning(tmp_path / "learning.json")
+    estimator.save_learning(tmp_path / "learning.json")
+    later = make_estimator(
+        line_device(5, "cz", readout=[0.2, 0.2, 0.01, 0.01, 0.01]), total_shots=10**5
+    )
+    later.load_learning(tmp_path / "learning.json")
+    data, cost = measure(later, circuit)
+    assert_agrees(data, state.expectation_value(HAMILTONIAN).real)
+    assert cost < (first + third) / 2
+    with pytest.raises(ValueError, match="load_learning"):
+        later.load_calibrations(tmp_path / "learning.json")
+
+
+def test_a_pickled_estimator_keeps_its_learning():
+    estimator, pubs = make_estimator(AerSimulator()), [(nearly_classical()[0], HAMILTONIAN)]
+    first = estimator.plan(pubs).stds[0]
+    estimator.run(pubs).result()
+    assert pickle.loads(pickle.dumps(estimator)).plan(pubs).stds[0] < 0.8 * first

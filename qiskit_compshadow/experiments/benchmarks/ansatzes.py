@@ -2,12 +2,13 @@
 
 from itertools import product
 
+import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
-from qiskit.circuit.library import PauliEvolutionGate, efficient_su2
+from qiskit.circuit.library import PauliEvolutionGate, XXPlusYYGate, efficient_su2
 from qiskit.quantum_info import SparsePauliOp
 
-from .molecules import molecule
+from .molecules import active_space, hartree_fock, hartree_fock_circuit, molecule
 
 
 def heisenberg_chain(size: int) -> tuple[QuantumCircuit, SparsePauliOp]:
@@ -23,14 +24,7 @@ def hydrogen(size: int) -> tuple[QuantumCircuit, SparsePauliOp]:
 
 def hydrogen_uccsd(size: int) -> tuple[QuantumCircuit, SparsePauliOp]:
     """One Trotter step of UCCSD for H2, with all but its lowest `size` spin orbitals left empty."""
-    orbitals, whole = size // 2, molecule("H2")
-    place = {spin * 4 + k: spin * orbitals + k for spin in (0, 1) for k in range(orbitals)}
-    terms = []
-    for letters, qubits, weight in whole.to_sparse_list():
-        factors = dict(zip(qubits, letters, strict=True))
-        if all(letter == "Z" for qubit, letter in factors.items() if qubit not in place):
-            kept = [qubit for qubit in qubits if qubit in place]
-            terms.append(("".join(factors[q] for q in kept), [place[q] for q in kept], weight))
+    orbitals = size // 2
     up, down = ([_hop(low, low + k, size) for k in range(1, orbitals)] for low in (0, orbitals))
     excitations = [*up, *down, *(a @ b for a, b in product(up, down))]
     circuit = QuantumCircuit(size)
@@ -38,7 +32,31 @@ def hydrogen_uccsd(size: int) -> tuple[QuantumCircuit, SparsePauliOp]:
     for angle, move in zip(ParameterVector("t", len(excitations)), excitations, strict=True):
         generator = (1j * (move - move.adjoint())).simplify()
         circuit.append(PauliEvolutionGate(generator, angle), circuit.qubits)
-    return circuit, SparsePauliOp.from_sparse_list(terms, size).simplify()
+    return circuit, active_space("H2", range(orbitals))
+
+
+def hydrogen_givens(layers: int) -> tuple[QuantumCircuit, SparsePauliOp]:
+    """H2 on eight qubits, and layers of Givens rotations between all neighbours."""
+    circuit, angles = hartree_fock_circuit("H2"), iter(ParameterVector("t", 7 * layers))
+    for qubit in [*range(0, 7, 2), *range(1, 7, 2)] * layers:
+        circuit.append(XXPlusYYGate(next(angles), np.pi / 2), [qubit, qubit + 1])
+    return circuit, molecule("H2")
+
+
+def lithium_hydride_lucj(layers: int) -> tuple[QuantumCircuit, SparsePauliOp]:
+    """LiH with a frozen core, and ffsim's LUCJ at the amplitudes of coupled cluster."""
+    import ffsim
+    from pyscf import cc
+
+    cluster, orbitals = cc.CCSD(hartree_fock("LiH"), frozen=1).run(), 5
+    pairs = [(p, p + 1) for p in range(orbitals - 1)], [(0, 0)]
+    lucj = ffsim.UCJOpSpinBalanced.from_t_amplitudes(
+        cluster.t2, t1=cluster.t1, n_reps=layers, interaction_pairs=pairs
+    )
+    circuit = QuantumCircuit(2 * orbitals)
+    circuit.append(ffsim.qiskit.PrepareHartreeFockJW(orbitals, (1, 1)), circuit.qubits)
+    circuit.append(ffsim.qiskit.UCJOpSpinBalancedJW(lucj), circuit.qubits)
+    return ffsim.qiskit.PRE_INIT.run(circuit), active_space("LiH", range(1, 1 + orbitals))
 
 
 def _hop(source: int, target: int, size: int) -> SparsePauliOp:

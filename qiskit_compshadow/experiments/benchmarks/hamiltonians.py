@@ -19,12 +19,13 @@ from ...execution.ibm_limits import ibm_limits
 from ...execution.interface import DeviceTiming
 from ...execution.load import circuit_load
 from ...execution.splitting import JOB_SECONDS
+from ...symmetry.shifting import symmetry_shift
 from ..devices import start_of_line
 from ..held_state import HeldStateSampler, held_state_circuit
 from ..plots import panels, style
 from ..study import Row, Study, distinct, select
 from .lattices import heisenberg, hubbard, ising
-from .molecules import MOLECULES, molecule
+from .molecules import MOLECULES, ground_state, hartree_fock_circuit, molecule
 
 MAX_QUBITS = 16
 """Past this, finding the exact ground state takes too much memory."""
@@ -35,21 +36,29 @@ _PEERS = {"TREX": grouped_trex, "M3": tuned_m3}
 _ACCURACY = 0.0016
 """Chemical accuracy, in hartree."""
 
+_SHIFTED = " shifted"
+
+_REPEATS, _MOLECULE_REPEATS, _WIDE_REPEATS = 32, 10, 2
+"""Each entangled tail is simulated on its own, so molecules get fewer, and N2 the fewest."""
+
 Terms = list[tuple[str, float]]
 
 
 def _models(study: Study) -> dict[str, SparsePauliOp]:
     if study.hamiltonians:
         return dict(study.hamiltonians)
-    if not study.full:
-        return {"H2": molecule("H2"), "Ising": ising(6), "Hubbard": hubbard(3)}
-    chains = {"Heisenberg": heisenberg(12), "Ising": ising(12), "Hubbard": hubbard(6)}
-    return {name: molecule(name) for name in MOLECULES} | chains
+    size, molecules = (12, MOLECULES) if study.full else (6, ["H2"])
+    models = {}
+    for name in molecules:
+        models[name] = molecule(name)
+        models[name + _SHIFTED] = symmetry_shift(models[name], hartree_fock_circuit(name))
+    chains = {"Ising": ising(size), "Hubbard": hubbard(size // 2)}
+    return models | ({"Heisenberg": heisenberg(size)} if study.full else {}) | chains
 
 
-def _terms(name: str, hamiltonian: SparsePauliOp) -> Terms:
+def _terms(name: str, hamiltonian: SparsePauliOp, most_qubits: float = MAX_QUBITS) -> Terms:
     """Every term but the identity, which needs no shots."""
-    if hamiltonian.num_qubits > MAX_QUBITS:
+    if hamiltonian.num_qubits > most_qubits:
         raise ValueError(
             f"{name} has {hamiltonian.num_qubits} qubits, and the benchmark finds exact ground "
             f"states of up to {MAX_QUBITS}. For a larger one, estimator.plan() predicts the cost."
@@ -71,19 +80,26 @@ def _ground_state(terms: tuple[tuple[str, float], ...]) -> tuple[float, Statevec
     return float(energies[0]), Statevector(vectors[:, 0])
 
 
-def _set_up(terms: Terms, rng: np.random.Generator) -> tuple[Problem, HeldStateSampler, float]:
-    exact, state = _ground_state(tuple((label, weight) for label, weight in terms))
-    backend, circuit = (
-        start_of_line(_DEVICE, state.num_qubits),
-        held_state_circuit(state.num_qubits),
-    )
-    problem = Problem(backend, circuit, SparsePauliOp.from_list(terms))
+@lru_cache(2)
+def _molecules_state(terms: tuple[tuple[str, float], ...], name: str) -> tuple[float, Statevector]:
+    """A shifted Hamiltonian has lower states, which have other electrons."""
+    state = ground_state(name)
+    return state.expectation_value(SparsePauliOp.from_list(terms)).real, state
+
+
+def _set_up(
+    terms: Terms, of_molecule: str | None, rng: np.random.Generator
+) -> tuple[Problem, HeldStateSampler, float]:
+    key = tuple((label, weight) for label, weight in terms)
+    exact, state = _molecules_state(key, of_molecule) if of_molecule else _ground_state(key)
+    backend = start_of_line(_DEVICE, state.num_qubits)
+    problem = Problem(backend, held_state_circuit(state.num_qubits), SparsePauliOp.from_list(terms))
     return problem, HeldStateSampler(backend.noise, state, rng), exact
 
 
-def _ours(rng: np.random.Generator, terms: Terms, shots: int) -> Row:
+def _ours(rng: np.random.Generator, terms: Terms, of_molecule: str | None, shots: int) -> Row:
     """Three runs of one estimator, each with a new calibration."""
-    problem, sampler, exact = _set_up(terms, rng)
+    problem, sampler, exact = _set_up(terms, of_molecule, rng)
     options = {"total_shots": shots, "calibration_max_age": 0, "seed": int(rng.integers(2**62))}
     estimator = CompShadowEstimator(problem.backend, options | {"progress": False}, sampler=sampler)
     pubs, runs = [(problem.circuit, problem.observable)], []
@@ -103,9 +119,16 @@ def _ours(rng: np.random.Generator, terms: Terms, shots: int) -> Row:
     return {"runs": runs[::2]}
 
 
-def _peer(rng: np.random.Generator, terms: Terms, shots: int, method: str, repeats: int) -> Row:
+def _peer(
+    rng: np.random.Generator,
+    terms: Terms,
+    of_molecule: str | None,
+    shots: int,
+    method: str,
+    repeats: int,
+) -> Row:
     """Runs of a peer after its pilot. Each is priced as one job."""
-    problem, sampler, exact = _set_up(terms, rng)
+    problem, sampler, exact = _set_up(terms, of_molecule, rng)
     outcomes = _PEERS[method](problem, sampler, shots, rng)
     solutions = list(islice(outcomes, repeats - 1))
     sampler.sent.clear()
@@ -143,14 +166,23 @@ def _summary(runs: list[Row]) -> Row:
 
 def compute(study: Study) -> Any:
     """Cost is total shots times the variance of the energy, in the exact ground state."""
-    shots, repeats = (10**6, 32) if study.full else (10**5, 2)
-    models = {name: _terms(name, hamiltonian) for name, hamiltonian in _models(study).items()}
-    # Two files may hold the same terms, and the longest work should start first.
-    unique = sorted({str(t): t for t in models.values()}.values(), key=len, reverse=True)
-    points = [{"terms": terms, "shots": shots} for terms in unique]
-    measured = study.map(_ours, [p | {"repeat": n} for p in points for n in range(repeats)])
+    most_qubits, models = MAX_QUBITS if study.hamiltonians else np.inf, {}
+    points: dict[str, tuple[Row, int]] = {}
+    for name, hamiltonian in _models(study).items():
+        terms = models[name] = _terms(name, hamiltonian, most_qubits)
+        ours = name.removesuffix(_SHIFTED) in MOLECULES and not study.hamiltonians
+        repeats = _MOLECULE_REPEATS if ours else _REPEATS
+        if hamiltonian.num_qubits > MAX_QUBITS:
+            repeats = _WIDE_REPEATS
+        shots, repeats = (10**6, repeats) if study.full else (10**5, 2)
+        point = {"terms": terms, "of_molecule": name.removesuffix(_SHIFTED) if ours else None}
+        points[str(terms)] = point | {"shots": shots}, repeats  # Two files may hold the same terms.
+    longest_first = sorted(points.values(), key=lambda pair: -len(pair[0]["terms"]))
+    measured = study.map(
+        _ours, [p | {"repeat": n} for p, count in longest_first for n in range(count)]
+    )
     measured += study.map(
-        _peer, [p | {"method": m, "repeats": repeats} for p in points for m in _PEERS]
+        _peer, [p | {"method": m, "repeats": count} for p, count in longest_first for m in _PEERS]
     )
     rows = []
     for name, terms in models.items():
@@ -195,8 +227,9 @@ def tabulate(rows: Any) -> str:
     checks = []
     for method in distinct(rows, "method"):
         of_method = select(rows, method=method)
-        ratio = np.sqrt(np.mean([row["scatter_over_std"] ** 2 for row in of_method]))
-        freedom = sum(row["repeats"] - 1 for row in of_method)
+        freedoms = [row["repeats"] - 1 for row in of_method]
+        squares, freedom = [row["scatter_over_std"] ** 2 for row in of_method], sum(freedoms)
+        ratio = np.sqrt(np.average(squares, weights=freedoms))
         checks.append((method, f"{ratio:.2f} ± {(2 * freedom) ** -0.5:.2f}"))
     return (
         f"{format_table(header, cells)}\n\n{format_table(('Method', 'Scatter over std'), checks)}"
@@ -205,7 +238,7 @@ def tabulate(rows: Any) -> str:
 
 def draw(rows: Any) -> Figure:
     """Each method's cost beside TREX's, and its parameter sets."""
-    figure, (costs, sets) = panels(1, 2, width=5.5)
+    figure, (costs, sets) = panels(1, 2, width=6.5)
     models, methods = distinct(rows, "model"), distinct(rows, "method")
     trex = np.array([row["cost"] or 1 for row in select(rows, method="TREX")])
     for index, method in enumerate(methods):

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.quantum_info import SparsePauliOp
+from qiskit.quantum_info import SparsePauliOp, Statevector
 
 from ...common.arrays import Floats
 
@@ -20,13 +20,13 @@ MOLECULES = {
     "LiH": ("Li 0 0 0; H 0 0 1.5949", "sto-3g"),
     "BeH2": ("Be 0 0 0; H 0 0 1.3264; H 0 0 -1.3264", "sto-3g"),
     "H2O": ("O 0 0 0; H 0 0.7572 0.5865; H 0 -0.7572 0.5865", "sto-3g"),
+    "N2": ("N 0 0 0; N 0 0 1.0977", "sto-3g"),
 }
 """The atoms of each, in angstroms and near equilibrium, and its basis set."""
 
 LARGER_MOLECULES = {
-    "N2": ("N 0 0 0; N 0 0 1.0977", "sto-3g"),
     "H2O 6-31G": (MOLECULES["H2O"][0], "6-31g"),
-    "N2 6-31G": ("N 0 0 0; N 0 0 1.0977", "6-31g"),
+    "N2 6-31G": (MOLECULES["N2"][0], "6-31g"),
 }
 """The same for those that are too large for an exact ground state."""
 
@@ -53,7 +53,9 @@ def hartree_fock(name: str) -> Any:
     atoms, basis = known[name]
     # Symmetry fixes the mixing of degenerate orbitals, which would otherwise be arbitrary.
     field = scf.RHF(gto.M(atom=atoms, basis=basis, symmetry=True, verbose=0))
-    return field.run(conv_tol=1e-13, conv_tol_grad=1e-10, chkfile=None)
+    field.run(conv_tol=1e-13, conv_tol_grad=1e-10, chkfile=None)
+    field.mo_coeff[:] = _signed(np.array(field.mo_coeff))
+    return field
 
 
 def hartree_fock_circuit(name: str) -> QuantumCircuit:
@@ -64,10 +66,37 @@ def hartree_fock_circuit(name: str) -> QuantumCircuit:
     return circuit
 
 
+def ground_state(name: str) -> Statevector:
+    """By PySCF's full configuration interaction, which reaches further than a matrix of qubits."""
+    from pyscf import fci
+
+    field = hartree_fock(name)
+    _, amplitudes = fci.FCI(field).kernel(tol=1e-12)
+    size = len(field.mo_occ)
+    strings = fci.cistring.make_strings(range(size), field.mol.nelectron // 2)
+    state = np.zeros((2**size, 2**size))
+    state[np.ix_(strings, strings)] = np.transpose(amplitudes)
+    return Statevector(state.ravel())
+
+
+def active_space(name: str, orbitals: range) -> SparsePauliOp:
+    """The Hamiltonian of these orbitals, with those below them full and those above them empty."""
+    whole, terms = molecule(name), []
+    size = whole.num_qubits // 2
+    place = {qubit: i for i, qubit in enumerate([*orbitals, *(size + k for k in orbitals)])}
+    for letters, qubits, weight in whole.to_sparse_list():
+        factors = dict(zip(qubits, letters, strict=True))
+        frozen = [qubit for qubit in qubits if qubit not in place]
+        if all(factors.pop(qubit) == "Z" for qubit in frozen):
+            sign = (-1) ** sum(qubit % size < orbitals.start for qubit in frozen)
+            terms.append(("".join(factors.values()), [place[q] for q in factors], sign * weight))
+    return SparsePauliOp.from_sparse_list(terms, len(place)).simplify()
+
+
 @cache
 def _hamiltonian(name: str) -> SparsePauliOp:
     field = hartree_fock(name)
-    orbitals = _signed(np.array(field.mo_coeff))
+    orbitals = np.array(field.mo_coeff)
     one = orbitals.T @ field.get_hcore() @ orbitals
     two = np.einsum(
         "abcd,ap,bq,cr,ds->pqrs", field.mol.intor("int2e"), *[orbitals] * 4, optimize=True

@@ -20,13 +20,14 @@ from qiskit.transpiler import Target
 from ...common.arrays import pack_bits
 from ...common.tables import format_table
 from ...estimator import CompShadowEstimator
+from ...symmetry.shifting import symmetry_shift
 from ..devices import fake_backend, ghz, line, native
 from ..plots import panels
 from ..study import Row, Study, Task, grid, select
 from ..workers import local_processes
 from . import ansatzes
 from .kicked_ising import kicked_ising
-from .molecules import molecule
+from .molecules import hartree_fock_circuit, molecule
 
 _OURS, _THEIRS = "CompShadowEstimator", "BackendEstimatorV2"
 
@@ -178,6 +179,19 @@ def _molecule_plan(rng: np.random.Generator, estimator: str, problem: str, size:
     return {"seconds": times[0], "next_seconds": times[1]}
 
 
+def _shift(rng: np.random.Generator, estimator: str, problem: str, size: int) -> Row:
+    """`symmetry_shift`, and then a first plan of its result for `size` shots."""
+    backend, hamiltonian = fake_backend("Kingston"), molecule(problem)
+    ansatz, qubits = hartree_fock_circuit(problem), line("Kingston", 50)[: hamiltonian.num_qubits]
+    start = perf_counter()
+    shifted = symmetry_shift(hamiltonian, ansatz)
+    seconds = perf_counter() - start
+    pub = QuantumCircuit(backend.num_qubits), shifted.apply_layout(list(qubits), backend.num_qubits)
+    CompShadowEstimator(backend, {"total_shots": size}).plan([pub])
+    planning = perf_counter() - start - seconds
+    return {"seconds": seconds, "planning": planning, "megabytes": _peak_megabytes()}
+
+
 def _peak_megabytes() -> float | None:
     if sys.platform == "win32":
         return None
@@ -212,6 +226,9 @@ def compute(study: Study) -> Any:
     name, shots = ("H2O", 10**6) if study.full else ("H2", 10**4)
     points = grid(estimator=[_OURS], problem=[name], size=[shots])
     cases[f"Planning {name}"] = _molecule_plan, points
+    for name in ("N2", "H2O 6-31G") if study.full else ():
+        points = grid(estimator=[_OURS], problem=[name], size=[shots])
+        cases[f"Shifting {name}"] = _shift, points
     for name, problem, qubits in energies:
         points = grid(estimator=(_OURS, _THEIRS), problem=[problem], size=[qubits])
         cases[f"{name} on {qubits} qubits"] = _energy, points
@@ -241,6 +258,10 @@ def tabulate(data: Any) -> str:
         for row in ours:
             other, of = (theirs, _THEIRS) if row is ours[0] else (ours, "a tenth the size")
             ratio = f"{row['seconds'] / other[0]['seconds']:.2g} x {of}" if other else ""
+            if "planning" in row:
+                ratio = (
+                    f"{row['seconds'] / row['planning']:.2g} x its plan's {row['planning']:.1f} s"
+                )
             memory = f"{row['megabytes']:.0f}" if row.get("megabytes") else ""
             cells.append((_label(name, row), f"{row['seconds']:.2f}", ratio, memory))
     return format_table(("Case", "Seconds", "Ratio", "Peak MB"), cells)

@@ -54,6 +54,10 @@ _DIAGONAL_STD = 0.3
 """Entangled bases are sought as if terms of Z alone had this std, about as they have in a molecule.
 They read few of those, and would otherwise seem not to matter."""
 
+_LEAST_TERMS = 10
+"""In each observable, on average, for entangled bases. A lone term may well be 1 or -1, and what
+their calibration assumes would then show. In a long sum most values are small."""
+
 _MOST_ENTANGLED = 100
 """The settings that a round may add, which bounds the time. Each may need its own calibration."""
 
@@ -180,7 +184,8 @@ class _MixSearch:
         self._table = TermBasisTable(terms, chooser.penalty)
         reports_errors = any(chooser.device.readout[qubit] for qubit in self._table.qubits)
         self.may_compress = constraints.strategy != "direct" and reports_errors
-        self.may_entangle = self.may_compress and constraints.entangles
+        long_sums = goal.weights.nnz >= _LEAST_TERMS * len(goal.unit)
+        self.may_entangle = self.may_compress and constraints.entangles and long_sums
         importance = goal.squares.max(axis=0).toarray().ravel()
         urgency = importance * overhead(self._table.penalties(Forest.direct(self._table.qubits)))
         self._packing_order = np.argsort(-urgency, kind="stable").tolist()

@@ -84,7 +84,7 @@ class SettingMoments(NamedTuple):
     def times(self, signs: Floats | float) -> SettingMoments:
         """Those of the terms, if they are these signs times what was seen."""
         covariance = None if self.covariance is None else self.covariance * np.outer(signs, signs)
-        return self._replace(means=self.means * signs, covariance=covariance)
+        return SettingMoments(self.shots, self.means * signs, self.variances, covariance)
 
     def merged(self, other: SettingMoments) -> SettingMoments:
         """The average of both, by their shots."""
