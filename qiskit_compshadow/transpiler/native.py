@@ -6,7 +6,7 @@ from collections.abc import Collection
 from functools import cache
 
 import numpy as np
-from qiskit.circuit import Delay, Instruction, QuantumCircuit
+from qiskit.circuit import CircuitInstruction, Delay, Instruction, QuantumCircuit
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.synthesis import OneQubitEulerDecomposer
 
@@ -160,6 +160,7 @@ def fold(tail: Tail, device: Device, pad: bool, turned: Collection[int] = ()) ->
 def mirror_circuit(tail: Tail, device: Device) -> QuantumCircuit:
     """The inverse of a tail that has entangled blocks, in the device's gates."""
     circuit = QuantumCircuit(tail.qubits[-1] + 1)
+    wires = circuit.qubits
     for gate, qubits in fold(tail.inverse(), device, pad=True):
-        circuit.append(gate, qubits, copy=False)
+        circuit._append(CircuitInstruction(gate, [wires[qubit] for qubit in qubits]))
     return circuit if is_ready(device) else translated(circuit, device.target)

@@ -83,17 +83,18 @@ def test_they_cut_the_cost_and_give_the_right_energy(gate, rng, tmp_path):
     assert later.plan(pubs).calibration_shots == 0
 
 
-def test_error_bars_count_the_mirror_and_its_reference():
+def test_error_bars_count_the_mirror_and_its_reference(rng):
     """In its ground state the values are large, so the calibration is much of the error."""
-    energies, states = np.linalg.eigh(HAMILTONIAN.to_matrix())
+    state = Statevector(np.linalg.eigh(HAMILTONIAN.to_matrix())[1][:, 0])
     backend = start_of_line("Kingston", 4)
-    sampler = HeldStateSampler(backend.noise, Statevector(states[:, 0]), 1)
+    sampler = HeldStateSampler(backend.noise, state, rng)
     options = {"seed": 1, "total_shots": 8000, "calibration_max_age": 0, "adaptive": False}
     estimator = CompShadowEstimator(backend, options, sampler=sampler)
     pubs = [(held_state_circuit(4), HAMILTONIAN)]
     assert entangles(estimator.plan(pubs))
     data = [estimator.run(pubs).result()[0].data for _ in range(80)]
-    assert_standard_normal([(own.evs - energies[0]) / own.stds for own in data])
+    limit = ExactRun(backend, QuantumCircuit(4), HAMILTONIAN, options, rng, state).value()
+    assert_standard_normal([(own.evs - limit) / own.stds for own in data])
 
 
 def test_the_mirror_takes_out_the_noise_of_the_blocks(rng):
