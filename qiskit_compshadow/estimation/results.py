@@ -72,24 +72,35 @@ class ResultBuilder:
         unit = self.estimates.parts(index).scale[:: pub.noise_factors]
         return covariance + np.diag(at_zero.model_variance[:, 0] * unit**2)
 
-    def stds(self, index: int) -> Floats:
-        """Those of the flattened values of pub `index`."""
+    def stds(self, index: int, of_shots_alone: bool = False) -> Floats:
+        """Those of the flattened values of pub `index`, or the part that more shots reduce."""
         pub, parts = self._recipe.pubs[index], self.estimates.parts(index)
         if pub.extrapolation is None:
             return np.sqrt(parts.variance) * parts.scale
         at_zero = self._extrapolated(index, pub.extrapolation).at_zero
+        if of_shots_alone:
+            at_zero = at_zero._replace(model_variance=0 * at_zero.model_variance)
         covariance = self.estimates.across_noise_factors(index)
         return at_zero.stds(covariance)[:, 0] * parts.scale[:: pub.noise_factors]
 
     def _warn_of_doubts(self, index: int) -> None:
         pub, parts = self._recipe.pubs[index], self.estimates.parts(index)
         stds = self.stds(index)
-        if pub.promised and stds.max(initial=0) > PRECISION_SLACK * pub.precision:
+        most = PRECISION_SLACK * pub.precision
+        if pub.promised and stds.max(initial=0) > most:
+            cause = (
+                "Its terms move together, or the device is noisier than planned for. stds is "
+                "right. Ask for a finer precision, or run the pub again, as an adaptive estimator "
+                "learns its size."
+            )
+            if self.stds(index, of_shots_alone=True).max() <= most:
+                cause = (
+                    "The rest allows for the choice of the fitted curve, and no shots reduce it. "
+                    "Use a shorter circuit, or PEC."
+                )
             warn(
                 f"In pub {index}, a std is {stds.max():.2g}, and the precision asked was "
-                f"{pub.precision:g}. Its terms move together, or the device is noisier than "
-                "planned for. stds is right. Ask for a finer precision, or run the pub again, as "
-                "an adaptive estimator learns its size."
+                f"{pub.precision:g}. {cause}"
             )
         bias = _UNEVEN_HALVES * np.abs(parts.lost_in_blocks[pub.least_noise :: pub.noise_factors])
         if (telling := bias > stds).any():

@@ -67,7 +67,7 @@ def _shortfall(record: RunRecord, results: ResultBuilder, cap: float) -> tuple[f
     for index, pub in enumerate(recipe.pubs):
         if not pub.promised:
             continue
-        stds = results.stds(index)
+        stds = results.stds(index, of_shots_alone=True)
         short = stds > PRECISION_SLACK * pub.precision
         if not short.any():
             continue

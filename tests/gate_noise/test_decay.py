@@ -105,6 +105,16 @@ def test_a_small_value_keeps_its_decay():
     assert_agrees(data, 0.15, most=0.08)
 
 
+def test_no_shots_are_added_for_the_choice_of_curve():
+    circuit = circuit_of(2, *[("ry", 0.3, 0), ("cx", 0, 1), ("ry", 0.2, 1)] * 3)
+    estimator = make_estimator(depolarising(0.1), resilience_level=2, precision_scope="observable")
+    pubs = [(circuit, "IZ", None, 0.004)]
+    plan = estimator.plan(pubs)
+    with pytest.warns(CompShadowWarning, match="choice of the fitted curve"):
+        result = estimator.run(pubs).result()
+    assert result.metadata["total_shots"] == plan.total_shots
+
+
 def test_random_circuits_are_seldom_silently_wrong():
     trials = [decaying.trial(seed) for seed in range(6)]
     assert sum(trial.silent for trial in trials) <= 1

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 from qiskit import QuantumCircuit, qpy
 from qiskit.circuit import Parameter
+from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_compshadow import CompShadowWarning, FakeZuchongzhi21
 from qiskit_compshadow.common.hashing import digest
@@ -117,6 +118,14 @@ def test_a_job_of_version_3_with_mixed_circuits_and_a_top_up():
 def test_a_job_of_version_3_under_pec():
     [result] = estimator().load_job(SAMPLES / "job-layer-noise-v3.json").result()
     assert (result.data.evs, result.data.stds) == pytest.approx((0.61797699, 0.10539867), abs=1e-6)
+
+
+def test_learning_of_version_1():
+    own = make_estimator(FakeZuchongzhi21(), precision_scope="observable")
+    pubs = [(flipped(2, 0), SparsePauliOp(["IZ", "ZI", "ZZ", "XX"], [1, -1, 0.3, 0.1]))]
+    first = own.plan(pubs).total_shots
+    own.load_learning(SAMPLES / "learning-v1.json")
+    assert own.plan(pubs).total_shots < first / 3
 
 
 def test_calibrations_of_version_1():

@@ -95,7 +95,9 @@ def test_a_wide_ansatz_is_checked_gate_by_gate():
     ansatz = flipped(60, *range(0, 60, 2))
     for qubit in [*range(29), *range(30, 59)] * 2:
         ansatz.append(XXPlusYYGate(Parameter(f"t{len(ansatz)}")), [qubit, qubit + 1])
-    hamiltonian = hubbard(30) + SparsePauliOp.from_sparse_list([("Z", [q], 1) for q in range(60)], 60)
+    hamiltonian = hubbard(30) + SparsePauliOp.from_sparse_list(
+        [("Z", [q], 1) for q in range(60)], 60
+    )
     assert symmetry_shift(hamiltonian, ansatz).equiv(symmetry_shift(hamiltonian, "01" * 30))
     ansatz.ry(0.01, 7)
     ansatz.ry(0.01, 40)

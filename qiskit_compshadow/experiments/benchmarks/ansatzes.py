@@ -43,16 +43,25 @@ def hydrogen_givens(layers: int) -> tuple[QuantumCircuit, SparsePauliOp]:
     return circuit, molecule("H2")
 
 
-def lithium_hydride_lucj(layers: int) -> tuple[QuantumCircuit, SparsePauliOp]:
-    """LiH with a frozen core, and ffsim's LUCJ at the amplitudes of coupled cluster."""
+def lithium_hydride_lucj(of_cluster: bool) -> tuple[QuantumCircuit, SparsePauliOp]:
+    """LiH with a frozen core, and one layer of ffsim's LUCJ.
+
+    Its angles are those of coupled cluster, or else small random ones.
+    """
     import ffsim
     from pyscf import cc
 
-    cluster, orbitals = cc.CCSD(hartree_fock("LiH"), frozen=1).run(), 5
-    pairs = [(p, p + 1) for p in range(orbitals - 1)], [(0, 0)]
-    lucj = ffsim.UCJOpSpinBalanced.from_t_amplitudes(
-        cluster.t2, t1=cluster.t1, n_reps=layers, interaction_pairs=pairs
-    )
+    orbitals, kind = 5, ffsim.UCJOpSpinBalanced
+    shape = {
+        "n_reps": 1,
+        "interaction_pairs": ([(p, p + 1) for p in range(orbitals - 1)], [(0, 0)]),
+    }
+    if of_cluster:
+        cluster = cc.CCSD(hartree_fock("LiH"), frozen=1).run()
+        lucj = kind.from_t_amplitudes(cluster.t2, t1=cluster.t1, **shape)
+    else:
+        angles = np.random.default_rng(0).normal(0, 0.05, kind.n_params(orbitals, **shape))
+        lucj = kind.from_parameters(angles, norb=orbitals, **shape)
     circuit = QuantumCircuit(2 * orbitals)
     circuit.append(ffsim.qiskit.PrepareHartreeFockJW(orbitals, (1, 1)), circuit.qubits)
     circuit.append(ffsim.qiskit.UCJOpSpinBalancedJW(lucj), circuit.qubits)

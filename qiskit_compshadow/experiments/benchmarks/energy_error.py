@@ -24,7 +24,8 @@ from .molecules import active_space
 _CASES = {
     "H2, Givens": ("hydrogen_givens", 4),
     "H2, UCCSD": ("hydrogen_uccsd", 6),
-    "LiH, LUCJ": ("lithium_hydride_lucj", 1),
+    "LiH, small LUCJ": ("lithium_hydride_lucj", False),
+    "LiH, LUCJ from CCSD": ("lithium_hydride_lucj", True),
 }
 _METHODS = {
     "Plain": "#f6c9a8",
@@ -40,8 +41,8 @@ _ANGLE = 0.1
 
 def _errors(rng: np.random.Generator, case: str, shots: int) -> Row:
     """In hartree. Each method's is that of its second run, which has learned from the first."""
-    maker, size = _CASES[case]
-    ansatz, hamiltonian = getattr(ansatzes, maker)(size)
+    maker, argument = _CASES[case]
+    ansatz, hamiltonian = getattr(ansatzes, maker)(argument)
     backend = start_of_line("Torino", ansatz.num_qubits)
     bound = ansatz.assign_parameters(rng.normal(0, _ANGLE, ansatz.num_parameters))
     state = Statevector(transpile(bound, basis_gates=["u", "cx"], optimization_level=0))
