@@ -60,9 +60,11 @@ class Planner:
         chosen = [planned.planner for planned in first_run.sweeps]
         if not any(planner.pool.reserve for planner in planners):
             return self._fit(sweeps, chosen)
-        lean = self._fit(sweeps, [p.direct for p in planners] if chosen == planners else chosen)
-        rich = self._affordable(sweeps, planners)
-        return rich if rich and worth_trying(rich, lean, first_run) else lean
+        without = [planner.direct for planner in planners] if chosen == planners else chosen
+        lean, rich = self._affordable(sweeps, without), self._affordable(sweeps, planners)
+        if lean is None or rich is None:
+            return lean or rich or first_run
+        return rich if worth_trying(rich, lean, first_run) else lean
 
     def gain(self, plan: RunPlan) -> float:
         """The shots that direct readout would need for the same stds, over those of `plan`.

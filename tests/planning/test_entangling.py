@@ -71,6 +71,9 @@ def test_they_cut_the_cost_and_give_the_right_energy(gate, rng, tmp_path):
     pubs = [(circuit, HAMILTONIAN)]
     plan, job = estimator.plan(pubs), estimator.run(pubs)
     assert entangles(plan) and plan.gain > 1.3
+    deepest = max(range(len(plan.circuits)), key=lambda index: plan.circuits[index].depth)
+    assert plan.quantum_circuit(deepest).count_ops()["measure"] == 4
+    assert plan.draw(deepest).has_data()
     assert plan.total_shots == job.result().metadata["total_shots"]
     assert_agrees(job.result()[0].data, state.expectation_value(HAMILTONIAN).real, most=0.02)
     job.save(tmp_path / "job.json")

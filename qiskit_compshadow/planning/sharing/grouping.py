@@ -2,14 +2,13 @@
 
 Compression helps a term but makes it a worse sharer. So a few mixes of direct and compressed terms
 are each packed into settings. Overlapping settings are added to the best mix and to plain direct
-readout, and the one that then needs fewer shots is kept.
+readout, and the one that then needs fewer shots is kept. Entangled bases are a third choice. They are also
+kept in reserve, as they gain most once the state is known.
 """
 
-from __future__ import annotations
-
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -22,12 +21,12 @@ from ...inputs.observables import PauliString
 from ..attenuation import ROUNDING, combine, tree_penalty
 from ..device import Device
 from ..forests.search import ForestConstraints, choose_forest, shared_readers
-from .allocation import ShotShares, UnroundedAllocation, allocate, levelled, prior
-from .coverage import TermCoverage
+from .allocation import UnroundedAllocation, prior
 from .entangling import BlockFiller, BlockLine
 from .filling import BasisFiller, add_overlapping
 from .goal import PrecisionGoal
 from .packing import QubitClaims, first_fit
+from .pool import SettingPool
 from .settings import Z_BASIS, MeasurementSetting, TermBasisTable, overhead, side_by_side
 
 _THOROUGH_QUBITS, _QUICK_DEPTHS = 400, (2, 6)
@@ -60,45 +59,6 @@ their calibration assumes would then show. In a long sum most values are small."
 
 _MOST_ENTANGLED = 100
 """The settings that a round may add, which bounds the time. Each may need its own calibration."""
-
-_DOUBLED_TAILS_COST = 0.005
-"""As a share of the shots. Each tail is one more circuit to load, so near ties go to fewer."""
-
-
-@dataclass(frozen=True, eq=False)
-class SettingPool:
-    """The settings that runs of some observables choose among.
-
-    Attributes:
-        allocation: The settings, with their best shots for an unknown state.
-        essential: The first so many of them read every term.
-        common: The forest that the uncompressed ones share, if there are any.
-        direct: The pool of plain direct readout, if that was tried and this is another.
-        reserve: Settings that may pay once the state is known, each with a share of the shots.
-        reading: Makes a setting that reads some terms together, or gives None.
-    """
-
-    allocation: UnroundedAllocation
-    essential: int
-    common: Forest | None = None
-    direct: SettingPool | None = None
-    reserve: Mapping[MeasurementSetting, float] = field(default_factory=dict)
-    reading: Callable[[Indices], MeasurementSetting | None] = lambda terms: None
-
-    @classmethod
-    def of(
-        cls, goal: PrecisionGoal, settings: Sequence[MeasurementSetting], rounds: int
-    ) -> SettingPool:
-        """These settings, all essential, after so many rounds of Neyman's rule."""
-        coverage = TermCoverage(settings, goal.weights.shape[1])
-        model = prior(goal, coverage, math.inf)
-        shares = levelled(model, coverage, ShotShares.even(goal, coverage).improved(model, rounds))
-        return cls(allocate(goal, coverage, shares, math.inf), len(settings))
-
-    def cost(self) -> float:
-        """Its shots for a precision of 1, and a little for each tail."""
-        tails = len(self.allocation.coverage.calibrations)
-        return self.allocation.total() * (1 + _DOUBLED_TAILS_COST * math.log2(tails))
 
 
 class SettingChooser:

@@ -20,9 +20,10 @@ from .allocation import ShotShares, UnroundedAllocation, allocate, levelled, pri
 from .carrying import PortableHistory, carried_over
 from .coverage import TermCoverage
 from .goal import PrecisionGoal
-from .grouping import SettingChooser, SettingPool
+from .grouping import SettingChooser
 from .history import HistorySubject, ObservableHistory
 from .learning import LearnedAllocation, adapt
+from .pool import SettingPool
 from .settings import MeasurementSetting
 
 KEPT_OBSERVABLES = 256
@@ -119,9 +120,8 @@ class ObservablePlanner:
         coverage, start = self._coverage, np.array(list(shares.values()))
         if len(shares) > len(own):
             coverage = TermCoverage(list(shares), coverage.num_terms)
-        return coverage, ShotShares(
-            start / start.sum(), ShotShares.even(self._goal, coverage).priority
-        )
+        even = ShotShares.even(self._goal, coverage)
+        return coverage, ShotShares(start / start.sum(), even.priority)
 
     def _allocate_first(self, cap: float, bindings: int, least_share: float) -> UnroundedAllocation:
         goal, shares = self._goal, self.pool.allocation.shares
