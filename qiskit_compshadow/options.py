@@ -159,6 +159,10 @@ class CompShadowOptions(OptionGroup):
         twirling = self.twirling.model_copy(update={"enable_gates": True})
         return self.model_copy(update={"twirling": twirling})
 
+    def at_ibm(self) -> Self:
+        """These options as they apply on IBM's hardware, where level 2 twirls gates by default."""
+        return self.with_gates_twirled() if self.extrapolates or self.scales_noise else self
+
     def check(self) -> None:
         """Raise ValueError if options contradict each other.
 

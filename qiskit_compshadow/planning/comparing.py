@@ -23,8 +23,12 @@ _WORTH_A_SLOW_SIMULATION = 1.5
 """Between those widths, a few relays turn seconds into minutes. That is not worth a smaller gain
 in shots that cost nothing, while a larger one is a bad qubit that the user would want avoided."""
 
-_LEEWAY = 0.05
-"""Entangled settings gain most from covariances, which are known only once they have run."""
+_GAIN_TO_START, _GAIN_TO_GO_ON = 0.95, 0.85
+"""Entangled settings gain most from covariances, which are known only once they have run. While
+they run, a plan without them is predicted too well: by a fifth for H2O."""
+
+_MORE_SHOTS = 1.05
+"""Rounding their calibrations may take a run this far past the shots that it would spend."""
 
 
 def gain(plan: RunPlan, direct: RunPlan) -> float:
@@ -65,7 +69,10 @@ def beats(plan: RunPlan, direct: RunPlan, budgeted: bool, simulated: bool) -> bo
 def worth_trying(rich: RunPlan, lean: RunPlan, first_run: RunPlan) -> bool:
     """Whether a later run should draw on its reserve of entangled settings."""
     usual_shots = max(lean.total_shots, first_run.total_shots)
-    return gain(rich, lean) > 1 - _LEEWAY and rich.total_shots <= (1 + _LEEWAY) * usual_shots
+    histories = (planned.history for planned in rich.sweeps if planned.history)
+    running = any(setting.tail.blocks for history in histories for setting in history.moments)
+    least_gain = _GAIN_TO_GO_ON if running else _GAIN_TO_START
+    return gain(rich, lean) > least_gain and rich.total_shots <= _MORE_SHOTS * usual_shots
 
 
 def _slows_simulation(planned: PlannedSweep) -> bool:

@@ -2,8 +2,8 @@
 
 Compression helps a term but makes it a worse sharer. So a few mixes of direct and compressed terms
 are each packed into settings. Overlapping settings are added to the best mix and to plain direct
-readout, and the one that then needs fewer shots is kept. Entangled bases are a third choice. They are also
-kept in reserve, as they gain most once the state is known.
+readout, and the one that then needs fewer shots is kept. Entangled bases are a third choice.
+They are also kept in reserve, as they gain most once the state is known.
 """
 
 import math
@@ -57,6 +57,10 @@ _LEAST_TERMS = 10
 """In each observable, on average, for entangled bases. A lone term may well be 1 or -1, and what
 their calibration assumes would then show. In a long sum most values are small."""
 
+_FEW_SETTINGS = 3
+"""So many read all of a chain. Its neighbouring terms move together, which a first run cannot know,
+and entangled bases then cost more: a fifth more on a Hubbard chain."""
+
 _MOST_ENTANGLED = 100
 """The settings that a round may add, which bounds the time. Each may need its own calibration."""
 
@@ -90,7 +94,7 @@ class SettingChooser:
         if rival is not plain:
             pools.append(search.finished(rival, overlap=rival.cost() < _CLEAR_RIVAL * plain.cost()))
         reserve: dict[MeasurementSetting, float] = {}
-        if search.may_entangle and plain.essential > 1:
+        if search.may_entangle and plain.essential > _FEW_SETTINGS:
             reserve = search.entangled(plain)
             pools.append(search.widened(plain, list(reserve)[plain.essential :]))
         best = min(pools, key=SettingPool.cost)
