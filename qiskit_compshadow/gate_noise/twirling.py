@@ -140,9 +140,9 @@ class GateTwirl:
                 "False, or write it in other gates."
             ) from error
         template, first_angles = _without_last_dressing(whole, left_open)
-        kept = set(template.parameters)
-        order = sorted(range(whole.num_parameters), key=lambda i: whole.parameters[i] not in kept)
-        column = {whole.parameters[drawn]: place for place, drawn in enumerate(order)}
+        kept, parameters = set(template.parameters), list(whole.parameters)
+        order = sorted(range(len(parameters)), key=lambda i: parameters[i] not in kept)
+        column = {parameters[drawn]: place for place, drawn in enumerate(order)}
         dressings = {qubit: [column[p] for p in each] for qubit, each in first_angles.items()}
         return _Built(template, samplex, order, dressings, left_open, swept)
 

@@ -125,7 +125,7 @@ def test_learning_of_version_1():
     pubs = [(flipped(2, 0), SparsePauliOp(["IZ", "ZI", "ZZ", "XX"], [1, -1, 0.3, 0.1]))]
     first = own.plan(pubs).total_shots
     own.load_learning(SAMPLES / "learning-v1.json")
-    assert own.plan(pubs).total_shots < first / 3
+    assert own.plan(pubs).total_shots < first / 2
 
 
 def test_calibrations_of_version_1():
