@@ -120,6 +120,13 @@ def test_a_job_of_version_3_under_pec():
     assert (result.data.evs, result.data.stds) == pytest.approx((0.61797699, 0.10539867), abs=1e-6)
 
 
+def test_a_job_of_version_3_in_entangled_bases():
+    job = estimator().load_job(SAMPLES / "job-entangled-v3.json")
+    [result] = job.result()
+    assert (result.data.evs, result.data.stds) == pytest.approx((1.10524545, 0.06378516), abs=1e-6)
+    assert any(part.blocks for part in record_of(job).recipe.pubs[0].contributions)
+
+
 def test_learning_of_version_1():
     own = make_estimator(FakeZuchongzhi21(), precision_scope="observable")
     pubs = [(flipped(2, 0), SparsePauliOp(["IZ", "ZI", "ZZ", "XX"], [1, -1, 0.3, 0.1]))]

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 from qiskit import QuantumCircuit, transpile
-from qiskit.quantum_info import SparsePauliOp, Statevector
+from qiskit.quantum_info import DensityMatrix, SparsePauliOp, Statevector
 from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel, depolarizing_error
 
 from ...common.tables import format_table
 from ...estimator import CompShadowEstimator
@@ -35,24 +36,33 @@ _METHODS = {
 }
 _NOISES = "As reported", "Uneven Pauli", "Uneven and coherent"
 
+_TORINO, _CZS_ALONE = "Torino", "0.4% on each CZ"
+_CZ_ERROR = 0.004
+
 _ANGLE = 0.1
 """The std of a free parameter, about as large as a molecule's best ones."""
 
 
-def _errors(rng: np.random.Generator, case: str, shots: int) -> Row:
+def _errors(rng: np.random.Generator, case: str, noise: str, shots: int) -> Row:
     """In hartree. Each method's is that of its second run, which has learned from the first."""
     maker, argument = _CASES[case]
     ansatz, hamiltonian = getattr(ansatzes, maker)(argument)
     backend = start_of_line("Torino", ansatz.num_qubits)
     bound = ansatz.assign_parameters(rng.normal(0, _ANGLE, ansatz.num_parameters))
     state = Statevector(transpile(bound, basis_gates=["u", "cx"], optimization_level=0))
-    ideal, circuit = (
-        state.expectation_value(hamiltonian).real,
-        transpile(bound, backend, seed_transpiler=1),
-    )
+    ideal = state.expectation_value(hamiltonian).real
+    circuit = transpile(bound, backend, seed_transpiler=1)
+    [noisy], model = add_noise([circuit], backend.noise)
+    if noise == _CZS_ALONE:
+        noisy, model = circuit.copy(), NoiseModel(["rz", "sx", "x", "cz"])
+        model.add_all_qubit_quantum_error(depolarizing_error(_CZ_ERROR, 2), "cz")
+        backend = AerSimulator(noise_model=model)
+    noisy.save_density_matrix(circuit.layout.final_index_layout())
+    result = AerSimulator(method="density_matrix", noise_model=model).run(noisy).result()
+    post_selected = _post_selected(result.data()["density_matrix"], hamiltonian, state)
     plain = hamiltonian.apply_layout(circuit.layout)
     shifted = symmetry_shift(hamiltonian, ansatz).apply_layout(circuit.layout)
-    errors = {"Post-selected": (_post_selected(backend, circuit, hamiltonian, state) - ideal, 0.0)}
+    errors = {"Post-selected": (post_selected - ideal, 0.0)}
     runs = {"Plain": (plain, 1), "Shifted": (shifted, 1), "Shifted, level 2": (shifted, 2)}
     for method, (observable, level) in runs.items():
         options = {"total_shots": shots, "resilience_level": level, "calibration_max_age": 0}
@@ -63,27 +73,20 @@ def _errors(rng: np.random.Generator, case: str, shots: int) -> Row:
     return {"czs": circuit.count_ops()["cz"], "errors": errors}
 
 
-def _post_selected(
-    backend: NoisySimulator, circuit: QuantumCircuit, hamiltonian: SparsePauliOp, ideal: Statevector
-) -> float:
+def _post_selected(noisy: DensityMatrix, hamiltonian: SparsePauliOp, ideal: Statevector) -> float:
     """The exact energy of the part of the noisy state that has the ideal one's electrons."""
-    [noisy], model = add_noise([circuit], backend.noise)
-    noisy.save_density_matrix(circuit.layout.final_index_layout())
-    result = AerSimulator(method="density_matrix", noise_model=model).run(noisy).result()
-    half = circuit.num_qubits // 2
+    half = noisy.num_qubits // 2
     down, up = np.bitwise_count(np.divmod(np.arange(4**half), 2**half))
     sector = up * (half + 1) + down
     kept = np.isin(sector, sector[ideal.probabilities() > 1e-16])
-    part = result.data()["density_matrix"].data[np.ix_(kept, kept)]
+    part = noisy.data[np.ix_(kept, kept)]
     return float((np.trace(part @ hamiltonian.to_matrix()[np.ix_(kept, kept)]) / part.trace()).real)
 
 
 def _bias(rng: np.random.Generator, orbitals: int, noise: str, strategy: str) -> Row:
     """That of H2's ground-state energy, with the twirls of a run and no shot noise."""
-    hamiltonian, backend = (
-        active_space("H2", range(orbitals)),
-        start_of_line("Kingston", 2 * orbitals),
-    )
+    hamiltonian = active_space("H2", range(orbitals))
+    backend = start_of_line("Kingston", 2 * orbitals)
     if noise != _NOISES[0]:
         backend = NoisySimulator(noise, UnevenNoise(backend.noise, coherent=noise == _NOISES[2]))
     energies, states = np.linalg.eigh(hamiltonian.to_matrix())
@@ -96,9 +99,9 @@ def _bias(rng: np.random.Generator, orbitals: int, noise: str, strategy: str) ->
 def compute(study: Study) -> Any:
     """LUCJ is left out where ffsim is not installed."""
     cases = [case for case in _CASES if "LUCJ" not in case or find_spec("ffsim")]
-    points = (
-        grid(case=cases[::-1], shots=[10**6]) if study.full else grid(case=cases[1:2], shots=[5000])
-    )
+    points = grid(case=cases[1:2], noise=[_TORINO], shots=[5000])
+    if study.full:
+        points = grid(case=cases[::-1], noise=[_CZS_ALONE, _TORINO], shots=[10**6])
     biases = grid(orbitals=[3 if study.full else 2], noise=_NOISES, strategy=("auto", "direct"))
     return {"ansatzes": study.map(_errors, points)[::-1], "biases": study.map(_bias, biases)}
 
@@ -109,21 +112,24 @@ def tabulate(data: Any) -> str:
     def shown(error: float, std: float) -> str:
         return f"{1000 * error:+.1f}" + f" ± {1000 * std:.1f}" * (std > 0)
 
-    errors = [
-        (row["case"], row["czs"], *(shown(*row["errors"][method]) for method in _METHODS))
-        for row in data["ansatzes"]
-    ]
+    def cells(row: Row) -> list[str]:
+        errors = row["errors"]
+        cut = f"{errors['Plain'][0] / abs(errors['Shifted'][0]):.1f}x"
+        return [row["case"], row["czs"], row["noise"], *(shown(*errors[m]) for m in _METHODS), cut]
+
     biases = [
         (noise, *(f"{1000 * row['bias']:+.3f}" for row in select(data["biases"], noise=noise)))
         for noise in _NOISES
     ]
-    first = format_table(("Ansatz", "CZs", *_METHODS), errors)
+    header = "Ansatz", "CZs", "Noise", *_METHODS, "Plain over shifted"
+    first = format_table(header, list(map(cells, data["ansatzes"])))
     return f"{first}\n\n{format_table(('Noise', 'Entangled bases', 'Direct readout'), biases)}"
 
 
 def draw(data: Any) -> Figure:
     """A group of bars for each ansatz."""
-    (figure, ax), rows = panels(1, 1, width=8), data["ansatzes"]
+    figure, ax = panels(1, 1, width=8)
+    rows = select(data["ansatzes"], noise=_TORINO)
     for place, (method, colour) in enumerate(_METHODS.items()):
         errors, stds = 1000 * np.transpose([row["errors"][method] for row in rows])
         places = np.arange(len(rows)) + 0.2 * (place - 1.5)
