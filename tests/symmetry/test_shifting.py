@@ -17,7 +17,7 @@ from qiskit_compshadow.experiments.benchmarks.molecules import (
     molecule,
 )
 from qiskit_compshadow.symmetry import conserving
-from tests.helpers import circuit_of, fake, flipped
+from tests.helpers import circuit_of, fake, flipped, make_estimator
 
 pytest.importorskip("pyscf")
 
@@ -54,6 +54,19 @@ def test_it_cuts_the_error_of_noise_eightfold(name):
     hamiltonian, state = molecule(name), ground_state(name)
     shifted = symmetry_shift(hamiltonian, hartree_fock_circuit(name))
     assert 8 * depolarised_error(shifted, state) < depolarised_error(hamiltonian, state)
+
+
+def test_and_so_it_does_for_a_transpiled_ansatz_on_a_fake_device(rng):
+    (ansatz, hamiltonian), backend = hydrogen_givens(4), fake("Torino")
+    bound = ansatz.assign_parameters(rng.normal(0, 0.1, ansatz.num_parameters))
+    circuit = transpile(bound, backend, seed_transpiler=1)
+    both = [
+        h.apply_layout(circuit.layout) for h in (hamiltonian, symmetry_shift(hamiltonian, ansatz))
+    ]
+    estimator = make_estimator(backend, total_shots=10**6, strategy="direct")
+    values = estimator.run([(circuit, both)]).result()[0].data.evs
+    plain, shifted = np.abs(values - Statevector(bound).expectation_value(hamiltonian).real)
+    assert 8 * shifted < plain
 
 
 def test_a_bitstring_is_in_qiskits_order_and_vouches_only_for_the_electrons(rng):

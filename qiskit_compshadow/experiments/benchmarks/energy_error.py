@@ -48,7 +48,8 @@ def _errors(rng: np.random.Generator, case: str, noise: str, shots: int) -> Row:
     maker, argument = _CASES[case]
     ansatz, hamiltonian = getattr(ansatzes, maker)(argument)
     backend = start_of_line("Torino", ansatz.num_qubits)
-    bound = ansatz.assign_parameters(rng.normal(0, _ANGLE, ansatz.num_parameters))
+    angles = np.random.default_rng(0).normal(0, _ANGLE, ansatz.num_parameters)  # For every noise.
+    bound = ansatz.assign_parameters(angles)
     state = Statevector(transpile(bound, basis_gates=["u", "cx"], optimization_level=0))
     ideal = state.expectation_value(hamiltonian).real
     circuit = transpile(bound, backend, seed_transpiler=1)
