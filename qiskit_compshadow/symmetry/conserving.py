@@ -48,8 +48,8 @@ class Ansatz:
 
     def __init__(self, circuit: QuantumCircuit, observed: np.ndarray) -> None:
         """`observed` marks the Hamiltonian's qubits."""
-        bare = circuit.remove_final_measurements(inplace=False)
-        unrolled = transpile(bare, basis_gates=_UNROLLED, optimization_level=0)
+        unrolled = transpile(circuit, basis_gates=_UNROLLED, optimization_level=0)
+        unrolled.remove_final_measurements()
         steps, used = [], set[int]()
         for step in unrolled.data:
             qubits = [unrolled.find_bit(qubit).index for qubit in step.qubits]

@@ -97,7 +97,7 @@ def test_the_parity_encoding(tapered):
 
 def test_a_transpiled_ansatz_needs_its_layout():
     ansatz, hamiltonian = hydrogen_uccsd(4)
-    circuit = transpile(ansatz, fake("Torino"), seed_transpiler=1)
+    circuit = transpile(ansatz.measure_all(inplace=False), fake("Torino"), seed_transpiler=1)
     with pytest.raises(ValueError, match="apply_layout"):
         symmetry_shift(hamiltonian, circuit)
     shifted = symmetry_shift(hamiltonian.apply_layout(circuit.layout), circuit)
