@@ -1,4 +1,3 @@
-import gc
 import os
 import socket
 
@@ -12,9 +11,6 @@ import zlib
 import numpy as np
 import pytest
 from hypothesis import settings
-
-# At the default threshold, the garbage collector takes a tenth of the suite's time.
-gc.set_threshold(100_000)
 
 settings.register_profile("quick", max_examples=60, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
