@@ -230,7 +230,7 @@ class CompShadowEstimator(BaseEstimatorV2):
     def _in_effect(self) -> CompShadowOptions:
         options = self.options
         if options.scales_noise or (options.extrapolates and self._destination.may_be_coherent()):
-            return options.at_ibm()
+            return options.with_gates_twirled()
         return options
 
     def _check_backend(self, record: RunRecord) -> None:

@@ -105,3 +105,15 @@ def test_an_error_is_one_plain_line(options, message):
         with pytest.raises(ValueError) as caught:
             attempt()
         assert message in str(caught.value) and "\n" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("given", "twirled"),
+    [
+        ({"resilience_level": 1}, False),
+        ({"resilience_level": 2}, True),
+        ({"resilience_level": 2, "twirling": {"enable_gates": False}}, False),
+    ],
+)
+def test_at_ibm_only_level_2_twirls_gates_unasked(given, twirled):
+    assert bool(CompShadowOptions(**given).at_ibm().twirling.enable_gates) == twirled

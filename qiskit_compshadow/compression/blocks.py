@@ -6,7 +6,6 @@ So all are listed once, by a search that goes backwards from the measurements.
 A Pauli's code has the letter of qubit j as its digit j in base 4, where 0 to 3 are I, Z, X and Y.
 """
 
-from collections import deque
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cache, reduce
@@ -126,16 +125,17 @@ def _every_tail(size: int) -> tuple[np.ndarray, list[tuple[TailGate, ...]]]:
     pairs = [(q, q + 1) for q in range(size - 1)]
     cnots = [TailGate("cx", pair[::step]) for pair in pairs for step in (1, -1)]
     diagonal = np.arange(4**size) & int("2" * size, 4) == 0
-    found: dict[bytes, tuple[np.ndarray, tuple[TailGate, ...]]] = {}
-    waiting: deque[tuple[np.ndarray, tuple[TailGate, ...]]] = deque([(diagonal, ())])
+    images = {gate: _images(size, gate)[0] for gate in local + cnots}
+    found: dict[bytes, tuple[TailGate, ...]] = {}
+    waiting = [(diagonal.tobytes(), tuple[TailGate, ...]())]
     while waiting:  # Each pass finds the groups that need one more CNOT.
-        level, waiting = waiting, deque()
-        while level:
-            reads, gates = level.popleft()
-            if reads.tobytes() not in found:
-                found[reads.tobytes()] = reads, gates
-                for queue, steps in ((level, local), (waiting, cnots)):
-                    queue.extend((reads[_images(size, gate)[0]], (gate, *gates)) for gate in steps)
-        waiting = deque(sorted(waiting, key=lambda entry: len(entry[1])))
-    every, tails = zip(*found.values(), strict=True)
-    return np.array(every), list(tails)
+        level, waiting = sorted(waiting, key=lambda entry: len(entry[1])), []
+        for group, gates in level:  # It grows meanwhile.
+            if group in found:
+                continue
+            found[group], reads = gates, np.frombuffer(group, bool)
+            for gate, image in images.items():
+                if (moved := reads[image].tobytes()) not in found:
+                    queue = waiting if gate.name == "cx" else level
+                    queue.append((moved, (gate, *gates)))
+    return np.array([np.frombuffer(group, bool) for group in found]), list(found.values())

@@ -89,9 +89,9 @@ def test_level_2_sizes_its_factors_and_shots_by_the_decay():
 
 
 def test_a_signal_that_cannot_be_recovered_is_warned_of_before_any_shot():
-    backend, sampler = FakeZuchongzhi21(gate_scale=10), Recorder()
+    backend, sampler = FakeZuchongzhi21(gate_scale=3), Recorder()
     options = {"resilience_level": 2, "default_shots": 256}
-    pubs = [(kicked_ising(6, [np.pi / 2] * 8), "Z" * 6)]
+    pubs = [(kicked_ising(10, [np.pi / 2] * 15), "Z" * 10)]
     estimator = CompShadowEstimator(backend, options | {"optimization_level": 0}, sampler=sampler)
     assert any("cannot recover" in note for note in estimator.plan(pubs).notes)
     with pytest.raises(CompShadowWarning, match="cannot recover"):  # Warnings are errors here.

@@ -14,6 +14,7 @@ from qiskit_compshadow.experiments.devices import start_of_line
 from qiskit_compshadow.experiments.held_state import HeldStateSampler, held_state_circuit
 from qiskit_compshadow.experiments.limit import ExactRun
 from qiskit_compshadow.noise.snapshots import snapshot_simulator
+from qiskit_compshadow.planning.sharing import grouping
 from tests.cloud import Cloud
 from tests.helpers import (
     PEC,
@@ -129,6 +130,16 @@ def test_options_that_rule_them_out(options):
     pubs = [(QuantumCircuit(4), HAMILTONIAN)]
     assert entangles(make_estimator(fake("ManilaV2")).plan(pubs))
     assert not entangles(make_estimator(fake("ManilaV2"), **options).plan(pubs))
+
+
+def test_none_are_sought_for_terms_that_avoid_neighbours(monkeypatch):
+    searches = []
+    monkeypatch.setattr(grouping._MixSearch, "entangled", lambda *args: searches.append(args) or {})
+    estimator = make_estimator(line_device(8))
+    for qubits, expected in (([0, 2, 4, 6], 0), ([0, 1, 2, 3], 1)):
+        beside = SparsePauliOp.from_sparse_list([("Z", [q], 0.1) for q in range(8)], 8)
+        estimator.plan([(QuantumCircuit(8), HAMILTONIAN.apply_layout(qubits, 8) + beside)])
+        assert len(searches) == expected
 
 
 def test_lone_terms_are_never_read_so():

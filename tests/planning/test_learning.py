@@ -98,7 +98,7 @@ def test_the_plan_is_still_what_a_later_run_sends():
 def test_later_runs_are_unbiased_with_true_error_bars(swapped, rng):
     states = [nearly_classical(), random_state(3, rng) if swapped else nearly_classical()]
     estimator, scores = learner(total_shots=8000), []
-    for circuit, state in states * 50:
+    for circuit, state in states * 100:
         data, _ = measure(estimator, circuit)
         scores.append((data.evs - state.expectation_value(HAMILTONIAN).real) / data.stds)
     assert_standard_normal(scores)

@@ -161,7 +161,7 @@ def cost(planned):
 @pytest.mark.parametrize(
     ("name", "device", "options"),
     [
-        ("N2", "Kingston", {}),  # A large run gains here, and this one would lose.
+        ("N2 6-31G", "Kingston", {}),  # A large run gains 2.8 times here, and this one would lose.
         ("LiH", "Torino", {}),
         ("LiH", "Torino", {"total_shots": 20_000}),
         ("LiH", "Torino", {"default_shots": 100}),

@@ -53,11 +53,12 @@ def _errors(rng: np.random.Generator, case: str, noise: str, shots: int) -> Row:
     state = Statevector(transpile(bound, basis_gates=["u", "cx"], optimization_level=0))
     ideal = state.expectation_value(hamiltonian).real
     circuit = transpile(bound, backend, seed_transpiler=1)
-    [noisy], model = add_noise([circuit], backend.noise)
     if noise == _CZS_ALONE:
         noisy, model = circuit.copy(), NoiseModel(["rz", "sx", "x", "cz"])
         model.add_all_qubit_quantum_error(depolarizing_error(_CZ_ERROR, 2), "cz")
         backend = AerSimulator(noise_model=model)
+    else:
+        [noisy], model = add_noise([circuit], backend.noise)
     noisy.save_density_matrix(circuit.layout.final_index_layout())
     result = AerSimulator(method="density_matrix", noise_model=model).run(noisy).result()
     post_selected = _post_selected(result.data()["density_matrix"], hamiltonian, state)

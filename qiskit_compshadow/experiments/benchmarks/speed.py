@@ -22,7 +22,7 @@ from ...common.tables import format_table
 from ...estimator import CompShadowEstimator
 from ...symmetry.shifting import symmetry_shift
 from ..devices import fake_backend, ghz, line, native
-from ..plots import panels
+from ..plots import panels, shared_legend
 from ..study import Row, Study, Task, grid, select
 from ..workers import local_processes
 from . import ansatzes
@@ -277,5 +277,5 @@ def draw(data: Any) -> Figure:
     ax.set_yticks(range(len(data)), [_label(name, of_case[0]) for name, of_case in data.items()])
     ax.invert_yaxis()
     ax.set(xscale="log", xlabel="Seconds", xlim=(0.01, None))
-    ax.legend()
+    shared_legend(figure, ax)
     return figure

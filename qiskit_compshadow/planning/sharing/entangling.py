@@ -27,6 +27,10 @@ _LEAST_URGENCY = 0.02
 _TERMS_PER_QUBIT = 3
 """Once a setting has taken so many, further terms are nearly all products of those."""
 
+_LEAST_CROWDING = 0.15
+"""How often a term that acts on a qubit must act on the next too. A block helps only terms that
+meet on two of its qubits. Random sums gained nothing up to 0.19, and molecules have over 0.35."""
+
 _Span = tuple[int, int]
 """The start and the stop of a block, along the line."""
 
@@ -92,6 +96,12 @@ class BlockLine:
         self._direct = Forest.direct(table.qubits)
         self._codes, self._reading = cache(self._codes_on), cache(self._read)
         self._readings = cache(self._read_in)
+
+    def is_crowded(self) -> bool:
+        """Whether terms act on neighbours often enough for blocks to be worth a search."""
+        acts = self.letters > 0
+        on_neighbours = acts[:, :-1] & acts[:, 1:]
+        return bool(on_neighbours.sum() >= _LEAST_CROWDING * acts.sum())
 
     def finest_cut(self, terms: list[int]) -> dict[_Span, _Reading] | None:
         """The smallest blocks on each of which `terms` commute, or None if there are none."""

@@ -94,7 +94,7 @@ class SettingChooser:
         if rival is not plain:
             pools.append(search.finished(rival, overlap=rival.cost() < _CLEAR_RIVAL * plain.cost()))
         reserve: dict[MeasurementSetting, float] = {}
-        if search.may_entangle and plain.essential > _FEW_SETTINGS:
+        if plain.essential > _FEW_SETTINGS and search.may_entangle and search.line.is_crowded():
             reserve = search.entangled(plain)
             pools.append(search.widened(plain, list(reserve)[plain.essential :]))
         best = min(pools, key=SettingPool.cost)
@@ -195,7 +195,7 @@ class _MixSearch:
         discounted = weights.data * np.where(is_diagonal, _DIAGONAL_STD, 1)[weights.indices]
         goal = PrecisionGoal(with_entries(weights, discounted), self._goal.whole)
         penalties = self._table.penalties(Forest.direct(self._table.qubits))
-        filler = partial(BlockFiller, self._line)
+        filler = partial(BlockFiller, self.line)
         return add_overlapping(filler, penalties, goal, plain.allocation.coverage, _MOST_ENTANGLED)
 
     def widened(self, mix: SettingPool, added: list[MeasurementSetting]) -> SettingPool:
@@ -210,10 +210,11 @@ class _MixSearch:
         if ((letters == 0) | (letters == bases)).all():
             used = {q: b for q, b in zip(self._table.qubits, bases.tolist(), strict=True) if b}
             return self._table.setting(pool.common, used) if pool.common else None
-        return self._line.setting(terms.tolist()) if self.may_entangle else None
+        return self.line.setting(terms.tolist()) if self.may_entangle else None
 
     @cached_property
-    def _line(self) -> BlockLine:
+    def line(self) -> BlockLine:
+        """That along which blocks are cut."""
         return BlockLine(self._table, self._chooser.device)
 
     def _penalty(self, reading: QubitClaims) -> float:
