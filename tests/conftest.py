@@ -1,3 +1,4 @@
+import gc
 import os
 import socket
 
@@ -14,6 +15,11 @@ from hypothesis import settings
 
 settings.register_profile("quick", max_examples=60, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    """Each full garbage collection would otherwise walk all that the imports have made."""
+    gc.freeze()
 
 
 @pytest.fixture

@@ -106,11 +106,13 @@ class RunEstimates:
             samples[source.circuit] if isinstance(source, PendingCalibration) else source.samples
             for source in recipe.calibrations
         ]
-        [self._of_tails] = (kinds[kind] for kind in kinds if not kind.shared)
+        [readout] = (kind for kind in kinds if not kind.shared)
+        self._of_tails = kinds[readout]
         self.shared: dict[int, Correction] = {}
         for kind in (kind for kind in kinds if kind.shared):
             self.shared |= kinds[kind].read_all(kind.name, recipe, self.auxiliary)
-        self.corrections = self._of_tails.read_all("", recipe, self.auxiliary) | self.shared
+        by_tail = self._of_tails.read_all(readout.name, recipe, self.auxiliary)
+        self.corrections = by_tail | self.shared
         self.parts, self._factors = cache(self._estimate), cache(self._factors_by_source)
         self.across_noise_factors = cache(self._across_noise_factors)
         self._asymmetries = cache(lambda i, roots: readout_asymmetries(self.auxiliary[i], roots))

@@ -84,7 +84,7 @@ class _Reported(dict[Any, float]):
     @classmethod
     def read(cls, target: Target, name: str, field: str) -> _Reported:
         table = target.get(name) or {}
-        return cls((qubits, getattr(entry, field, None)) for qubits, entry in table.items())
+        return cls((qubits, getattr(entry, field)) for qubits, entry in table.items() if entry)
 
 
 class Device:
@@ -139,14 +139,18 @@ class Device:
     def _rates(self, name: str) -> list[float]:
         times = [getattr(entry, name, None) for entry in self.target.qubit_properties or ()]
         rates = _Reported((qubit, 1 / time) for qubit, time in enumerate(times) if time)
-        return [rates[qubit] for qubit in range(self.num_qubits)]
+        return [rates.get(qubit, rates.typical) for qubit in range(self.num_qubits)]
 
     def _penalties(self, name: str) -> list[float]:
+        """Each run reads these, and Aer's stabilizer method has 10,000 qubits with no errors."""
         errors = self._errors[name] = _Reported.read(self.target, name, "error")
-        listed = self.target.qargs_for_operation_name(name) if name in self.target else None
-        places = [(qubit,) for qubit in range(self.num_qubits)]
-        missing = set() if listed is None else set(places) - set(listed)
-        return [DEAD if place in missing else _penalty(errors[place], 2) for place in places]
+        reported = {place: _penalty(error, 2) for place, error in errors.items()}
+        usual = _penalty(errors[None], 2)
+        places = zip(range(self.num_qubits))
+        listed = self.target.get(name, {None: None})
+        if None in listed:
+            return [reported.get(place, usual) for place in places]
+        return [reported.get(place, usual) if place in listed else DEAD for place in places]
 
     def _connect(self, gates: Iterable[tuple[str, tuple[int, int]]]) -> None:
         self.links: dict[tuple[int, int], NativeCnot] = {}

@@ -32,7 +32,8 @@ from tests.helpers import (
 
 
 def stabilizer(**options):
-    return make_estimator(AerSimulator(method="stabilizer"), **options)
+    """Aer would build a target of 10,000 qubits several times in each run."""
+    return make_estimator(AerSimulator(method="stabilizer", n_qubits=64), **options)
 
 
 @pytest.mark.parametrize("size", range(6))

@@ -30,7 +30,8 @@ from tests.helpers import (
 
 
 def repeated(backend, pub, repeats, **options):
-    options = {"seed": 1, "calibration_max_age": 0, **options}
+    # No result is read before the last run is sent, so there would be nothing to learn from.
+    options = {"seed": 1, "calibration_max_age": 0, "adaptive": False, **options}
     estimator = CompShadowEstimator(backend, options, sampler=CliffordSampler(backend.noise, 2))
     jobs = [estimator.run([pub]) for _ in range(repeats)]
     data = [job.result()[0].data for job in jobs]
@@ -77,6 +78,7 @@ def test_the_covariance_has_the_stds_on_its_diagonal(strategy, rng):
     assert job.covariance()[2, 3] > 0  # Two bindings share one calibration.
 
 
+@pytest.mark.slow
 def test_few_calibration_shots_add_no_bias():
     """The plain ratio would be 4% too high here."""
     backend = line_device(2, readout=[0.22, 0.22])

@@ -95,6 +95,7 @@ def test_the_plan_is_still_what_a_later_run_sends():
 
 
 @pytest.mark.parametrize("swapped", [False, True])
+@pytest.mark.slow
 def test_later_runs_are_unbiased_with_true_error_bars(swapped, rng):
     states = [nearly_classical(), random_state(3, rng) if swapped else nearly_classical()]
     estimator, scores = learner(total_shots=8000), []
@@ -112,7 +113,7 @@ def test_a_swapped_state_costs_little_more_than_a_first_run(rng):
         other, _ = random_state(3, rng)
         first = measure(estimator.with_options(adaptive=False), other)[1]
         ratios.append(measure(estimator, other)[1] / first)
-    assert np.median(ratios) < 1.3  # Now and then, a twirl's false alarm doubles a variance.
+    assert np.median(ratios) < 1.3  # In one run of 60, a twirl's false alarm triples a variance.
 
 
 def test_a_later_run_has_the_std_that_was_asked(rng):

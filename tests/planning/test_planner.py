@@ -161,7 +161,9 @@ def cost(planned):
 @pytest.mark.parametrize(
     ("name", "device", "options"),
     [
-        ("N2 6-31G", "Kingston", {}),  # A large run gains 2.8 times here, and this one would lose.
+        # A large run gains on these two, and one at the default precision would lose.
+        pytest.param("N2 6-31G", "Kingston", {}, marks=pytest.mark.slow),
+        ("N2", "Kingston", {}),
         ("LiH", "Torino", {}),
         ("LiH", "Torino", {"total_shots": 20_000}),
         ("LiH", "Torino", {"default_shots": 100}),
