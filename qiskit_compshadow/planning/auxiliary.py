@@ -55,7 +55,8 @@ class AuxiliaryRequest(NamedTuple):
     """The size of one measurement.
 
     Attributes:
-        shots: Its best size beside the data shots of the requests.
+        shots: Its best size beside the data shots of the requests. By Neyman's rule, the two go as
+            the stds that one shot of each would leave. See `SweepRequest.squared_need`.
         least_shots: The fewest that are of use. A budget overrides this.
         fixed: Whether the user has fixed the shots of all the data that it serves.
         design: The size of its full balanced design, or 0 if its contents are plain.

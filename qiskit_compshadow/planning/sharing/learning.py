@@ -1,6 +1,7 @@
 """Allots the shots of a later run by what earlier runs of the same observables have shown.
 
-The shots and the split come from the history alone, so they cannot bias the run that they weigh.
+The shots, and the split of each coefficient among the settings that read its term, come from the
+history alone. So they cannot bias the run that they weigh.
 
 But the state may change at any time. So shots are allotted for the learned variances plus some
 multiple, the caution, of an unknown state's. The search steers the caution down or up, until an
@@ -30,7 +31,7 @@ _STEERING, _LARGEST_FALL, _LARGEST_RISE = 5, 0.7, 1.5
 ln(cost). A round may halve the caution, and may raise it faster, since too little is the danger."""
 
 _ROUNDS, _EXTRA_ROUNDS, _TOLERANCE = 7, 12, 0.01
-"""The shares settle in the first rounds. If no extra one then brings the excess within the
+"""The shares settle in the first rounds. If no extra one then brings the excess below the
 tolerance, the history is of no use."""
 
 _LEAST_CALIBRATION = 0.4
