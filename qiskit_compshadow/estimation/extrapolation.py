@@ -16,6 +16,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from ..common.arrays import Floats
+from ..gate_noise.decay import LARGEST_RATE
 from .curves import (
     FittedModel,
     Mixtures,
@@ -136,6 +137,7 @@ def _plausible(
     inverse = pseudo_inverse(whiten @ design.exponentials(parameters)[1])
     (amplitudes, rates), (of_amplitudes, of_rates) = parameters.T, np.hypot.reduce(inverse, 2).T
     fixed = (np.abs(amplitudes) > _WELL_FIXED * of_amplitudes) & (rates > -SIGMAS * of_rates)
+    fixed &= rates < LARGEST_RATE  # On pure noise, a fit can run off to where its curve is all 0.
     fitted = np.where(fixed[:, None], np.column_stack([amplitudes, rates.clip(0)]), np.nan)
     covariance = np.linalg.inv(whiten.swapaxes(1, 2) @ whiten)
     return plausible_curves(prior, *design, data, covariance.astype(float), bounds, fitted), fixed

@@ -16,7 +16,7 @@ _LEAST_PRESENCE = 1e-6
 _LEAST_SPREAD = 0.2
 """Paths that the reported errors treat alike still meet different noise on a device."""
 
-_LARGEST_RATE = 10.0
+LARGEST_RATE = 10.0
 """Nothing is left after this, and it keeps exponentials finite."""
 
 _STEP_PENALTY = 0.7
@@ -52,7 +52,7 @@ class Decay(NamedTuple):
             return sizes @ (paths.weights * by_path).sum(axis=1) / np.where(total > 0, total, 1)
 
         kept = np.where(total > 0, average(np.exp(-paths.penalties)), 1)
-        rates = np.clip(-np.log(kept + TINY), 0, _LARGEST_RATE)
+        rates = np.clip(-np.log(kept + TINY), 0, LARGEST_RATE)
         mean = average(paths.penalties)
         spreads = np.sqrt(np.maximum(average(paths.penalties**2) - mean**2, 0)) / (mean + TINY)
         one_part = (np.diff(weights.indptr) <= 1) & (abs(weights) @ paths.branched == 0)
@@ -75,5 +75,5 @@ def weights_at_zero(factors: Sequence[float], model: str, rates: Floats) -> Floa
     if "exponential" not in model:
         return np.linalg.pinv(design)[:, -1].repeat(len(rates), axis=0)
     # About a known rate, a fit of exponentials is one of a polynomial times that decay.
-    kept = np.exp(-np.minimum(rates[:, None] * factors, 2 * _LARGEST_RATE))
+    kept = np.exp(-np.minimum(rates[:, None] * factors, 2 * LARGEST_RATE))
     return np.linalg.pinv(design * kept[..., None], rtol=0)[:, -1]

@@ -13,6 +13,7 @@ from scipy.optimize import curve_fit
 
 from qiskit_compshadow import CompShadowEstimator, CompShadowWarning, FakeZuchongzhi21
 from qiskit_compshadow.estimation.extrapolation import extrapolate
+from qiskit_compshadow.estimation.model_error import DecayPrior
 from qiskit_compshadow.experiments.benchmarks.whole_error import ghz_parity
 from qiskit_compshadow.experiments.devices import native, simulator
 from qiskit_compshadow.noise.clifford import CliffordSampler
@@ -78,6 +79,19 @@ def test_data_that_supports_no_fit_gives_no_silent_wild_value(values, chosen, do
     assert abs(value) < 1.05
     assert found.doubtful.item() == doubtful
     assert found.chosen.item() in ([chosen] if chosen else DEFAULT)
+
+
+@pytest.mark.parametrize("factors", [(1, 3, 5), (1, 1.5, 2), (3, 9, 15, 21)])
+@pytest.mark.parametrize("rate", [0, 3, np.nan])
+def test_many_values_that_are_pure_noise_all_come_out_near_zero(factors, rate, rng):
+    """The fit of an exponential runs away on about one in a hundred."""
+    count, covariance = 500, 0.01 * (np.eye(len(factors)) + 1)
+    data = rng.multivariate_normal(np.zeros(len(factors)), covariance, count)
+    ones, covariances = np.ones(count), np.tile(covariance, (count, 1, 1))
+    prior = DecayPrior(rate * ones, 0.2 * ones, ones, ones)
+    found = extrapolate(np.array(factors, float), data, covariances, ones, DEFAULT, [], (), prior)
+    scores = found.at_zero.values / found.at_zero.stds(covariances)
+    assert abs(scores).max() < 5  # Chance exceeds that once in 3,000 tests.
 
 
 def test_a_signal_that_is_lost_at_higher_noise_gets_a_warning():
