@@ -177,17 +177,18 @@ class BlockFiller:
         off_axis = 0
         for column in self._against:
             off_axis |= column[Z_BASIS]
-        self._off_axis, self._acting = off_axis, [column[0] for column in having]
+        # By span, the terms that may be read on it: a block takes none of Z alone.
+        self._fitting = dict.fromkeys(line.spans, self._all)
+        for start, stop in line.spans:
+            for acting, *_ in having[start:stop] if stop - start > 1 else ():
+                self._fitting[start, stop] &= off_axis | ~acting
 
     def fill(self, term: int) -> MeasurementSetting:
         """A setting that starts from `term`."""
         line, taken, total, is_cut = self._line, list[int](), 0.0, False
-        fitting, left = dict.fromkeys(line.spans, self._all), self._all
-        for start, stop in line.spans:
-            for acting in self._acting[start:stop] if stop - start > 1 else ():
-                fitting[start, stop] &= self._off_axis | ~acting
+        fitting, left = self._fitting, self._all
         bit = 1 << int(np.flatnonzero(self._order == term)[0])
-        while bit and len(taken) < _TERMS_PER_QUBIT * len(self._acting):
+        while bit and len(taken) < _TERMS_PER_QUBIT * len(self._against):
             term = int(self._order[bit.bit_length() - 1])
             if not is_cut and self._urgency[term] < _LEAST_URGENCY * total:
                 fitting = {span: fitting[span] for span in line.finest_cut(taken) or ()}
@@ -206,13 +207,13 @@ class BlockFiller:
         for against, letter in zip(self._against, self._line.letters[term].tolist(), strict=True):
             before.append(before[-1] ^ against[letter])
         return {
-            (start, stop): terms & ~(before[start] ^ before[stop])
+            (start, stop): terms ^ (terms & (before[start] ^ before[stop]))  # Quicker than `& ~`.
             for (start, stop), terms in fitting.items()
             if terms & bit
         }
 
     def _fitting_some_cut(self, fitting: dict[_Span, int]) -> int:
-        reach = [self._all] + [0] * len(self._acting)
+        reach = [self._all] + [0] * len(self._against)
         for (start, stop), terms in fitting.items():
             reach[stop] |= reach[start] & terms
         return reach[-1]
