@@ -20,7 +20,7 @@ from .inputs.pubs import parse_pubs
 from .options import CompShadowOptions
 from .pipeline import plan_pubs, resume_run, run_pubs, unique_layers
 from .planning.report import Plan
-from .runs.job import CompShadowJob, record_of
+from .runs.job import CompShadowJob, keep_saved, record_of
 from .runs.memory import EstimatorMemory
 from .runs.record import RunRecord
 from .runs.retrying import retry_run
@@ -98,6 +98,7 @@ class CompShadowEstimator(BaseEstimatorV2):
         *,
         precision: float | None = None,
         dry_run: bool = False,
+        save_to: str | os.PathLike[str] | None = None,
         **unknown: Never,
     ) -> CompShadowJob:
         """Check the pubs, and submit all their circuits before returning.
@@ -111,6 +112,8 @@ class CompShadowEstimator(BaseEstimatorV2):
             precision: For pubs that give none. See `CompShadowOptions.default_precision`.
             dry_run: Have IBM's service validate and price the run, with no QPU time spent. The
                 job's `usage()` is then the price, and its values are all NaN.
+            save_to: A file for `load_job`. The job is saved there before anything is sent, and
+                again as it goes on, so that it can be finished even if this process is killed.
             **unknown: Any other keyword gets a TypeError that says what to use.
 
         Raises:
@@ -119,7 +122,8 @@ class CompShadowEstimator(BaseEstimatorV2):
         """
         _refuse_keywords(unknown)
         parsed = parse_pubs(pubs, precision)
-        return run_pubs(parsed, self._in_effect(), self._memory, spawn_generator(self), dry_run)
+        rng = spawn_generator(self)
+        return run_pubs(parsed, self._in_effect(), self._memory, rng, dry_run, save_to)
 
     def plan(
         self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None, **unknown: Never
@@ -168,12 +172,18 @@ class CompShadowEstimator(BaseEstimatorV2):
             self._check_backend(record)
         return resume_run(record, self._memory)
 
-    def retry(self, job: CompShadowJob) -> CompShadowJob:
+    def retry(
+        self, job: CompShadowJob, *, save_to: str | os.PathLike[str] | None = None
+    ) -> CompShadowJob:
         """Send again just those parts of `job` that failed, were cancelled, or never arrived.
 
         So are parts whose data IBM no longer has. They go to this estimator's session or batch, or
         without it if it has closed, with the job's own circuits and options. This estimator's
-        `max_qpu_seconds` applies to them, and its `max_execution_time` if that was set.
+        `max_qpu_seconds` applies to them, and its `max_execution_time` if it has one.
+
+        Args:
+            job: From `run`, from `load_job`, or from an error.
+            save_to: As in `run`.
 
         Returns:
             The same job.
@@ -187,6 +197,7 @@ class CompShadowEstimator(BaseEstimatorV2):
                 f"The job divides by a calibration that is now {age:.0f} s old. If the device has "
                 "drifted since, run the pubs afresh."
             )
+        keep_saved(job, save_to)
         retry_run(job, self.options, self._memory, spawn_generator(self))
         return job
 

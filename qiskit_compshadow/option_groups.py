@@ -1,14 +1,28 @@
 """The nested groups of options, which have Runtime's names."""
 
+import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from difflib import get_close_matches
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 from qiskit.circuit import CircuitInstruction
 from qiskit.quantum_info import PauliLindbladMap
+
+from .common.noise_learners import as_layer_pairs
+
+MOST_NOISE_FACTORS, MOST_CURVE_POINTS = 100, 10_000
+"""A fit holds a covariance matrix of the factors for each value, and slopes for each point."""
 
 Count = Annotated[int, Field(ge=1)]
 
@@ -69,7 +83,9 @@ def _option_name(location: Sequence[int | str]) -> str:
 class OptionGroup(BaseModel):
     """Options that are checked as they are set."""
 
-    model_config = ConfigDict(extra="forbid", validate_assignment=True, allow_inf_nan=False)
+    model_config = ConfigDict(
+        extra="forbid", validate_assignment=True, allow_inf_nan=False, ser_json_inf_nan="strings"
+    )
 
     _elsewhere: ClassVar[dict[str, str]] = {}
     """Runtime's options that have no meaning here, each with what to do instead."""
@@ -131,8 +147,8 @@ class TwirlingOptions(OptionGroup):
         design: "balanced" cancels every first-order error. "random" is the paper's twirl.
         num_randomizations: Under "random", the number of instances ("auto" is four per qubit).
             Under "balanced", a lower bound on it.
-        enable_gates: Twirl the two-qubit gates of your circuit too. If it is not set, it is on for
-            PEA and PEC, and for any other extrapolation where noise may be coherent.
+        enable_gates: Twirl the two-qubit gates of your circuit too. With None, it is on for PEA and
+            PEC, and for any other extrapolation where noise may be coherent.
         strategy: Which qubits are twirled around a layer of gates: those of the layer, those of
             any layer up to it, those of any layer, or all.
         group: What they are twirled with. An `rzz` always gets "local_pauli".
@@ -142,7 +158,7 @@ class TwirlingOptions(OptionGroup):
 
     design: Literal["balanced", "random"] = "balanced"
     num_randomizations: Count | Literal["auto"] = "auto"
-    enable_gates: bool = False
+    enable_gates: bool | None = None
     enable_measure: bool | None = None
     strategy: Literal["active", "active-accum", "active-circuit", "all"] = "active-circuit"
     group: Literal["pauli", "balanced_pauli", "local_c1", "local_pauli"] = "pauli"
@@ -164,6 +180,8 @@ class ExecutionOptions(OptionGroup):
 
     rep_delay: Annotated[float, Field(ge=0)] | None = None
     init_qubits: bool = True
+    scheduler_timing: bool = False
+    stretch_values: bool = False
 
     @field_validator("init_qubits")
     @classmethod
@@ -179,6 +197,9 @@ class EnvironmentOptions(OptionGroup):
     job_tags: list[str] = Field(default_factory=list)
     log_level: Literal["DEBUG", "INFO", "WARNING", "ERROR", "CRITICAL"] = "WARNING"
     private: bool = False
+    image: str | None = None
+
+    _elsewhere = {"max_execution_time": "set it beside environment, and not within it"}
 
 
 class ZneOptions(OptionGroup):
@@ -198,6 +219,17 @@ class ZneOptions(OptionGroup):
     noise_factors: tuple[Annotated[float, Field(ge=1, le=99)], ...] | Literal["auto"] = "auto"
     extrapolator: Extrapolator | tuple[Extrapolator, ...] = ("exponential", "linear")
     extrapolated_noise_factors: tuple[Annotated[float, Field(ge=0)], ...] | Literal["auto"] = "auto"
+
+    @field_validator("noise_factors", "extrapolated_noise_factors")
+    @classmethod
+    def _not_too_many(cls, factors: Any, field: ValidationInfo) -> Any:
+        most = MOST_NOISE_FACTORS if field.field_name == "noise_factors" else MOST_CURVE_POINTS
+        if len(factors) > most:
+            raise ValueError(
+                f"resilience.zne.{field.field_name} has {len(factors):,} entries, and may have "
+                f"{most:,}. Give fewer: a handful is nearly always enough."
+            )
+        return factors
 
     @property
     def factors(self) -> tuple[float, ...]:
@@ -248,7 +280,8 @@ class ResilienceOptions(OptionGroup):
         pec_mitigation: Cancel the noise of each layer of gates, in place of extrapolating.
         pec: How.
         layer_noise_model: For PEA and PEC, pairs of a layer from `find_unique_layers` and its
-            `PauliLindbladMap`. With None, each run learns the noise or reuses what was learned.
+            `PauliLindbladMap`, or a `NoiseLearnerResult`. With None, each run learns the noise or
+            reuses what was learned.
     """
 
     measure_mitigation: bool | None = None
@@ -262,6 +295,11 @@ class ResilienceOptions(OptionGroup):
         "measure_noise_learning": "calibrations are sized for you. Leave it out",
         "layer_noise_learning": "the learning is sized for you. Leave it out",
     }
+
+    @field_validator("layer_noise_model", mode="before")
+    @classmethod
+    def _from_noise_learners(cls, model: Any) -> Any:
+        return as_layer_pairs(model)
 
     @field_validator("layer_noise_model")
     @classmethod
@@ -277,5 +315,10 @@ class ResilienceOptions(OptionGroup):
                 raise ValueError(
                     f"layer_noise_model has a map on {noise.num_qubits} qubits for a layer on "
                     f"{len(layer.qubits)}. Give each map its layer's qubits, in ascending order."
+                )
+            if bad := [rate for rate in noise.rates.tolist() if not 0 <= rate < math.inf]:
+                raise ValueError(
+                    f"layer_noise_model has a rate of {bad[0]}. Give finite rates, and no negative "
+                    "rate. If a learner gave it, learn that layer again with more shots."
                 )
         return model

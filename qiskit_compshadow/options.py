@@ -1,10 +1,12 @@
 """The estimator's options."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
+from dataclasses import is_dataclass
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BaseModel, Field, field_validator
+from pydantic import BaseModel, Field, field_serializer, field_validator
 
+from .common.optional import RUNTIME, is_instance
 from .option_groups import (
     Count,
     DecouplingOptions,
@@ -20,6 +22,13 @@ Strategy = Literal["auto", "single", "direct"]
 _Shots = Annotated[int, Field(ge=2)]
 
 DEFAULT_MAX_AGE = 1800.0
+
+
+class _UsualAge(float):
+    """A `calibration_max_age` of None, which reads as the seconds that it stands for."""
+
+
+_USUAL_AGE = _UsualAge(DEFAULT_MAX_AGE)
 
 
 class CompShadowOptions(OptionGroup):
@@ -49,8 +58,8 @@ class CompShadowOptions(OptionGroup):
         chain: Fold along your circuit's qubits in index order, onto qubit 0 unless
             `readout_qubit` says otherwise. On a line this is the paper's U_j.
         calibration_max_age: For how many seconds later runs may reuse a calibration. With 0,
-            each run takes its own. On hardware outside a Session, only loaded calibrations are
-            reused unless this is set.
+            each run takes its own. None, the default, reads as 1800. Under it, hardware outside a
+            Session reuses only the calibrations that you have loaded.
         preparation_errors: "measure" finds how often each qubit starts in |1>, and takes that out
             of the calibration. "auto" does so on hardware and on models that have such errors,
             where the bias could pass the std. "ignore" never does.
@@ -83,7 +92,7 @@ class CompShadowOptions(OptionGroup):
     readout_qubit: Annotated[int, Field(ge=0)] | Literal["ancilla"] | None = None
     max_depth: Count | None = None
     chain: bool = False
-    calibration_max_age: Annotated[float, Field(ge=0, allow_inf_nan=True)] = DEFAULT_MAX_AGE
+    calibration_max_age: Annotated[float, Field(ge=0, allow_inf_nan=True)] = _USUAL_AGE
     preparation_errors: Literal["auto", "measure", "ignore"] = "auto"
     resilience_level: int = 1
     resilience: ResilienceOptions = Field(default_factory=ResilienceOptions)
@@ -113,15 +122,29 @@ class CompShadowOptions(OptionGroup):
             )
         return level
 
+    @field_validator("calibration_max_age", mode="wrap")
     @classmethod
-    def coerce(cls, options: BaseModel | Mapping[str, Any] | None) -> Self:
-        """Make an independent copy of a dict, of these options, or of Runtime's."""
-        if isinstance(options, cls):  # The copy still knows which options were set.
+    def _read_usual_age(cls, age: Any, validate: Callable[[Any], float]) -> float:
+        return _USUAL_AGE if age is None or isinstance(age, _UsualAge) else validate(age)
+
+    @field_serializer("calibration_max_age")
+    def _write_usual_age(self, age: float) -> float | None:
+        return None if isinstance(age, _UsualAge) else age
+
+    @classmethod
+    def coerce(cls, options: Any) -> Self:
+        """Make an independent copy of a dict, of these options, or of either kind of Runtime's."""
+        if isinstance(options, cls):
             return options.model_copy(deep=True)
-        if isinstance(options, BaseModel):
-            options = options.model_dump(exclude_defaults=True)
+        if isinstance(options, BaseModel) or is_dataclass(options):
+            options = _chosen_options(options, cls)
         with plain_errors():
             return cls.model_validate({} if options is None else options).model_copy(deep=True)
+
+    @property
+    def reuses_across_queues(self) -> bool:
+        """Whether the user has given an age up to which calibrations serve, queue or no queue."""
+        return not isinstance(self.calibration_max_age, _UsualAge)
 
     @property
     def mitigates(self) -> bool:
@@ -141,6 +164,11 @@ class CompShadowOptions(OptionGroup):
         amplifies = self.extrapolates and self.resilience.zne.amplifier == "pea"
         return amplifies or self.resilience.pec_mitigation
 
+    @property
+    def learns_from_runs(self) -> bool:
+        """Whether runs are planned by what earlier ones showed. Those of PEA and PEC are not."""
+        return self.adaptive and not self.scales_noise
+
     def promises_precision(self, precision: float | None) -> bool:
         """Whether a pub that gives this precision, or none, is owed it as its values' std."""
         fixed_shots = self.total_shots or (self.default_shots and precision is None)
@@ -153,8 +181,8 @@ class CompShadowOptions(OptionGroup):
         return options
 
     def with_gates_twirled(self) -> Self:
-        """These options with `twirling.enable_gates` on, unless the user has set it."""
-        if "enable_gates" in self.twirling.model_fields_set:
+        """These options with `twirling.enable_gates` on, unless the user has turned it off."""
+        if self.twirling.enable_gates is not None:
             return self
         twirling = self.twirling.model_copy(update={"enable_gates": True})
         return self.model_copy(update={"twirling": twirling})
@@ -192,8 +220,8 @@ class CompShadowOptions(OptionGroup):
             self.resilience.zne.check()
         if self.extrapolates and self.resilience.pec_mitigation:
             raise ValueError("zne_mitigation and pec_mitigation do the same job. Turn one off.")
-        twirled = self.twirling.enable_gates or "enable_gates" not in self.twirling.model_fields_set
-        if self.scales_noise and (not twirled or self.twirling.group == "local_c1"):
+        untwirled = self.twirling.enable_gates is False
+        if self.scales_noise and (untwirled or self.twirling.group == "local_c1"):
             raise ValueError(
                 "PEA and PEC need gates that are twirled with Paulis. Leave out "
                 "twirling.enable_gates and twirling.group."
@@ -206,3 +234,25 @@ class CompShadowOptions(OptionGroup):
         if not self.dynamical_decoupling.enable:
             passed.pop("dynamical_decoupling", None)
         return passed
+
+
+def _chosen_options(theirs: Any, ours: Any) -> dict[str, Any]:
+    """What the user has chosen in one group of Runtime's options, for our group `ours`.
+
+    Runtime's defaults are not all ours, so an option that was set to its default counts too. One
+    that has no meaning here counts only if it was changed, and is then refused by its name.
+    """
+    defaults = vars(type(theirs)())
+    our_fields = getattr(ours, "model_fields", {})
+    explicit = our_fields.keys() & getattr(theirs, "model_fields_set", set())
+    chosen = {}
+    for name, value in vars(theirs).items():
+        if isinstance(value, BaseModel) or is_dataclass(value):
+            our_group = our_fields[name].annotation if name in our_fields else None
+            if nested := _chosen_options(value, our_group):
+                chosen[name] = nested
+        elif is_instance(value, f"{RUNTIME}.options.utils", "UnsetType"):
+            continue
+        elif name in explicit or value != defaults.get(name):
+            chosen[name] = value
+    return chosen

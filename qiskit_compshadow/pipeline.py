@@ -5,6 +5,7 @@
 `run_pubs` is that whole path. Its job calls `estimate_values` once the bits are back.
 """
 
+import os
 import uuid
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -22,23 +23,25 @@ from .estimation.results import ResultBuilder
 from .estimation.samples import CircuitOutcomes
 from .estimation.values import RunEstimates
 from .execution.aer import AerRunner
-from .inputs.layer_noise import instance_shots, layers_of
+from .inputs.layer_noise import given_model, instance_shots, layers_of
 from .inputs.mitigating import mitigated_sweeps, predicted_sweeps
 from .inputs.pubs import ParsedPub
-from .inputs.sweeps import make_sweeps
+from .inputs.sweeps import ObservableSweep, make_sweeps
 from .inputs.twirling import twirled_sweeps
 from .options import CompShadowOptions
 from .planning.planner import Planner
 from .planning.report import Plan, describe_circuit, predicted_decays, predicted_stds
 from .planning.run_plan import RunPlan
 from .planning.sharing.rounding import LARGEST_SET
+from .planning.sharing.twirls import FULL_SET
 from .runs.context import RunContext
-from .runs.guards import affordable_jobs, check_plan, plan_notes, warn_of_plan
+from .runs.guards import affordable_jobs, randomization_notes, review_plan, runner_refusals
 from .runs.histories import HistoryStore
-from .runs.job import CompShadowJob
+from .runs.job import CompShadowJob, keep_saved
 from .runs.memory import EstimatorMemory
 from .runs.record import RunRecord
-from .runs.sending import put_paulis_in, send_run
+from .runs.sending import send_run
+from .runs.size_limits import check_bindings, check_plannable, check_precisions
 from .runs.times import circuit_spans
 from .runs.topping_up import TopUp
 from .transpiler.twirled import build_circuits, untwirled_circuit
@@ -53,16 +56,16 @@ def run_pubs(
     memory: EstimatorMemory,
     rng: np.random.Generator,
     dry_run: bool = False,
+    save_to: str | os.PathLike[str] | None = None,
 ) -> CompShadowJob:
     """Take pubs through every stage up to the device, and hand the rest to their job."""
     with memory.lock:
         context, _, plan, _ = plan_run(pubs, options, memory)
         runner = context.runner
-        check_plan(plan)
-        sampler_jobs = affordable_jobs(plan, context, dry_run)
+        sampler_jobs, review = affordable_jobs(plan, context, dry_run)
         circuits = build_circuits(plan, context.tools.templates, rng)
         runner.check(circuits)
-        warn_of_plan(plan, context, memory.just_loaded)
+        review.issue_warnings()
         memory.just_loaded = False
         recipe = write_recipe(pubs, plan, context.stored, options)
         if options.scales_noise:
@@ -84,11 +87,12 @@ def run_pubs(
     if context.answers_promptly and not options.scales_noise:
         top_up = TopUp(runner, context.hardware_limits(), options.model_copy(deep=True), rng)
     keepers = [partial(_keep_calibrations, memory.calibrations)]
-    if options.adaptive and not options.scales_noise:
+    if options.learns_from_runs:
         keepers.append(partial(_keep_feedback, memory.histories, plan))
     estimation = partial(estimate_values, progress=options.progress)
     simulated = memory.destination.simulates(runner)
     job = CompShadowJob(record, runner, estimation, simulated, keepers, top_up)
+    keep_saved(job, save_to)
     send_run(job, runner, rng)
     return job
 
@@ -97,12 +101,36 @@ def plan_run(
     pubs: Sequence[ParsedPub], options: CompShadowOptions, memory: EstimatorMemory
 ) -> tuple[RunContext, Planner, RunPlan, Callable[[], tuple[Floats, ...]]]:
     """The stages up to the plan, and the means to predict each pub's decays."""
+    check_bindings(pubs, options)
     context = memory.for_run(pubs, options)
+    tools = context.tools
+    errors = context.destination.gate_errors(tools.device.target)
+    given = make_sweeps(pubs, tools.transpiler, options, errors.model)
+    check_precisions(given, options)
+    users_model = given_model(pubs, options)
+    given = twirled_sweeps(given, tools.transpiler, options, errors, users_model)
+    given = predicted_sweeps(given, options, errors, users_model)
+    planner, plan = _plan_sweeps(given, options, context, memory)
+    # Where Paulis are put in, the shots that are needed grow with the length of an instance. So if
+    # the instances have come out shorter than the user allowed, the run is sized for those.
+    asked = options.twirling.shots_per_randomization
+    if options.scales_noise and asked != "auto" and FULL_SET <= plan.shots < asked:
+        twirling = options.twirling.model_copy(update={"shots_per_randomization": plan.shots})
+        shorter = options.model_copy(update={"twirling": twirling})
+        planner, plan = _plan_sweeps(given, shorter, context, memory)
+    check_plannable(plan)
+    return context, planner, plan, partial(predicted_decays, pubs, given, errors)
+
+
+def _plan_sweeps(
+    given: Sequence[ObservableSweep],
+    options: CompShadowOptions,
+    context: RunContext,
+    memory: EstimatorMemory,
+) -> tuple[Planner, RunPlan]:
+    """Plan the sweeps that mitigate the gate noise of the `given` ones."""
     destination, runner, tools = context.destination, context.runner, context.tools
     errors = destination.gate_errors(tools.device.target)
-    given = make_sweeps(pubs, tools.transpiler, options, errors.model)
-    given = twirled_sweeps(given, tools.transpiler, options, errors.model)
-    given = predicted_sweeps(given, options, errors)
     sweeps = mitigated_sweeps(given, tools.transpiler, options, errors)
     largest_set = (
         LARGEST_SET if runner.remote or destination.simulates(runner) else _LARGEST_SET_ELSEWHERE
@@ -113,21 +141,20 @@ def plan_run(
     planner = Planner(
         options=options,
         observables=tools.observables,
-        histories=memory.histories.find if options.adaptive else None,
+        histories=memory.histories.find if options.learns_from_runs else None,
         kinds=KINDS,
         stored=context.stored.shots,
         destination=destination,
         largest_set=largest_set,
         simulated=isinstance(runner, AerRunner),
     )
-    return context, planner, planner.plan(sweeps), partial(predicted_decays, pubs, given, errors)
+    return planner, planner.plan(sweeps)
 
 
 def estimate_values(
     record: RunRecord, bits: Sequence[Bytes], progress: bool = False
 ) -> ResultBuilder:
     """Turn the bits of each circuit into values."""
-    put_paulis_in(record, dict(enumerate(bits)))
     outcomes = [
         CircuitOutcomes(
             circuit.untwirl(twirled_bits), circuit.random, getattr(circuit, "strikes", None)
@@ -149,6 +176,9 @@ def plan_pubs(
             for place, measurement in plan.data.items()
         ]
         contents = (measurement.contents(device) for measurement in plan.data.values())
+        review = review_plan(plan, context, priced.qpu_seconds)
+        review.refusals.extend(runner_refusals(plan, context))
+        review.notes.extend(randomization_notes(plan, planner))
         return Plan(
             circuits=tuple(rows),
             total_shots=plan.total_shots,
@@ -160,7 +190,7 @@ def plan_pubs(
             gain=planner.gain(plan),
             dead_qubits=tuple(sorted(plan.dead_qubits(device))),
             preparation_shots=sum(n for m, n in plan.taken.items() if m.name == "preparation"),
-            notes=tuple(plan_notes(plan, priced.qpu_seconds, context)),
+            notes=review.as_notes(),
             learning_shots=sum(n for m, n in plan.taken.items() if m.name == "layer_noise"),
             _device=device,
             _decays=decays,
@@ -174,9 +204,9 @@ def unique_layers(
     """Each layer of the twirled circuits once, as a box."""
     with memory.lock:
         tools = memory.for_run(pubs, options).tools
-        model = memory.destination.noise_model()
-        sweeps = make_sweeps(pubs, tools.transpiler, options, model)
-        sweeps = twirled_sweeps(sweeps, tools.transpiler, options, model)
+        errors = memory.destination.gate_errors(tools.device.target)
+        sweeps = make_sweeps(pubs, tools.transpiler, options, errors.model)
+        sweeps = twirled_sweeps(sweeps, tools.transpiler, options, errors)
         layers = (layer for sweep in sweeps for layer in layers_of(sweep, tools.device.target))
         return [layer.box() for layer in dict.fromkeys(layers)]
 

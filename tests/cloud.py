@@ -2,10 +2,13 @@
 
 It keeps the rules that IBM documents, with numbers of its own: the limits on a job as it arrives
 and on how often one may, the formula for usage, cancellation at the time limit, one read of a
-private result, no dry run in a Session, and no mid-circuit measurement on a device without reset.
+private result, no dry run in a Session, no mid-circuit measurement on a device without reset,
+the limits on dynamic circuits, and no stretch in a twirled circuit. It runs a job in chunks, a pub
+to each, and other users' jobs may come between them.
 """
 
 import json
+import re
 import time
 from collections import Counter, defaultdict
 from copy import deepcopy
@@ -18,6 +21,7 @@ import numpy as np
 from ibm_quantum_schemas.common import CompressedTensorModel
 from ibm_quantum_schemas.executor.version_2_0.models import QuantumProgramResultModel
 from qiskit.circuit import ClassicalRegister, ParameterExpression
+from qiskit.circuit.classical import expr
 from qiskit.providers import QiskitBackendNotFoundError
 from qiskit.utils import apply_prefix
 from qiskit_ibm_runtime import IBMBackend, QiskitRuntimeService, RuntimeEncoder, RuntimeJobV2
@@ -26,8 +30,9 @@ from qiskit_ibm_runtime.fake_provider.executor.run_quantum_program import run_qu
 from qiskit_ibm_runtime.options_models.simulator import SimulatorOptions
 from qiskit_ibm_runtime.quantum_program.params_converters import QUANTUM_PROGRAM_PARAMS_CONVERTERS
 
-from qiskit_compshadow.common.circuits import first_foreign
+from qiskit_compshadow.common.circuits import first_foreign, tested_bits
 from qiskit_compshadow.noise.snapshots import snapshot_simulator
+from qiskit_compshadow.simulation.aer_faults import with_plain_measurements
 from tests.helpers import fake
 
 CONVERTER = QUANTUM_PROGRAM_PARAMS_CONVERTERS["v2.0"]
@@ -43,8 +48,7 @@ def broadcasts(circuit):
         if step.name == "measure":
             current = [bits for bits in current if step.clbits[0] not in bits]
         elif step.name == "if_else":
-            tested = step.operation.condition[0]
-            bits = list(tested) if isinstance(tested, ClassicalRegister) else [tested]
+            bits = tested_bits(step.operation)
             share += (bits not in current) * np.interp(len(bits), [1, 60], [1 / 2400, 1 / 300])
             current.append(bits)
     return share - 1e-12
@@ -53,6 +57,45 @@ def broadcasts(circuit):
 def reads_twice(circuit):
     read = [step.qubits for step in circuit.data if step.name == "measure"]
     return len(set(read)) < len(read)
+
+
+def steps_within(circuit):
+    for step in circuit.data:
+        yield step
+        for block in getattr(step.operation, "blocks", ()):
+            yield from steps_within(block)
+
+
+def broken_dynamic_rules(circuit):
+    """Whether the circuit breaks each of the rules for dynamic circuits."""
+    steps = list(steps_within(circuit))
+    tests = [step.operation for step in steps if step.name == "if_else"]
+    inside = {step.name for test in tests for b in test.blocks for step in steps_within(b)}
+    conditions = [test.condition for test in tests]
+    whole_registers = [
+        len(tested[0])
+        for tested in conditions
+        if isinstance(tested, tuple) and isinstance(tested[0], ClassicalRegister)
+    ]
+    written = " ".join(repr(tested) for tested in conditions if isinstance(tested, expr.Expr))
+    widths = map(int, re.findall(r"Uint\((\d+)\)", re.sub(r"Index\(Var\(.*?\)\)", "", written)))
+    return {
+        "Nested conditionals": "if_else" in inside,
+        "Measurement or reset in a conditional": any(
+            n.startswith(("meas", "reset")) for n in inside
+        ),
+        "An operand of over 32 bits": max([0, *whole_registers, *widths]) > 32,
+        "Arithmetic": re.search(r"\b(ADD|SUB|MUL|DIV)\b", written) is not None,
+        "Loops and switches": any(
+            s.name in ("for_loop", "while_loop", "switch_case") for s in steps
+        ),
+    }
+
+
+def twirls_a_stretch(circuit):
+    """The barriers of a twirl would change what the stretch resolves to."""
+    labels = [step.label or "" for step in circuit.data if step.name == "barrier"]
+    return circuit.num_stretches > 0 and any(re.match(r"[LMR]\d", label) for label in labels)
 
 
 class Cloud:
@@ -66,7 +109,10 @@ class Cloud:
         queue_seconds: How long after its arrival a job is said to have started.
         slowdown: The real time of a shot over that of the formula.
         rate_limit: The most jobs that it takes within so many seconds.
-        units_per_second: If it is set, usage is given in resource units alone.
+        units_per_second: If it is set, usage is given in resource units, with no field of seconds.
+        itemises: Whether usage in resource units comes with the quantity that was billed.
+        times_chunks: Whether a result says when each chunk of its job ran.
+        chunk_pause: The seconds that other users' jobs take between two chunks of a job.
     """
 
     _instance = "crn"
@@ -78,6 +124,7 @@ class Cloud:
         self.faults, self.unreachable, self.deleted = defaultdict(list), set(), set()
         self.most_executions, self.most_instructions = 10_000_000, 26_800_000
         self.queue_seconds, self.slowdown, self.dry_runs = 0.0, 1.0, True
+        self.itemises, self.times_chunks, self.chunk_pause = False, True, 0.0
         self.properties = self._snapshot(self.fake.props_filename)
 
     def backend(self, calibration_id=None):
@@ -148,6 +195,8 @@ class Cloud:
             "backend": backend_name,
             "bytes": len(payload),
             "usage": 0.0,
+            "number": len(self.jobs),
+            "gone_at": np.inf,
             **request,
         }
         if program_id == "executor":
@@ -165,14 +214,20 @@ class Cloud:
         program, target = job["program"], self.fake.target
         rep_delay = self.fake.default_rep_delay if rep_delay is None else rep_delay
         reset = target["reset"][0,].duration if "reset" in target else 0
-        instructions, seconds = Counter(), 0.0
+        instructions, job["item_seconds"] = Counter(), []
         for item in program.items:
+            rules = broken_dynamic_rules(item.circuit)
+            rules["A stretch under twirling"] = twirls_a_stretch(item.circuit)
+            if reason := next((reason for reason, broken in rules.items() if broken), None):
+                job.update(status="Failed", reason=reason)
+                return
             assert first_foreign(item.circuit, target) is None
             if hasattr(item, "samplex"):
                 item.samplex.finalize()
             counts, length = self._measure(item)
             instructions.update({q: item.size() * (50 + count) for q, count in counts.items()})
-            seconds += item.size() * program.shots * (rep_delay + length + reset)
+            job["item_seconds"].append(item.size() * program.shots * (rep_delay + length + reset))
+        seconds = sum(job["item_seconds"])
         job["instructions"], job["usage"] = max(instructions.values()), 2 + seconds * self.slowdown
         cap = job["max_execution_time"] or 3 * 3600
         least, most = self.fake.rep_delay_range
@@ -197,7 +252,9 @@ class Cloud:
             qubits = tuple(circuit.find_bit(qubit).index for qubit in step.qubits)
             if step.name == "delay":
                 [length], unit = step.params, step.operation.unit
-                if isinstance(length, ParameterExpression):
+                if isinstance(length, expr.Expr):
+                    length, unit = 0, "dt"
+                elif isinstance(length, ParameterExpression):
                     length = item.circuit_arguments[
                         :, list(circuit.parameters).index(length)
                     ].mean()
@@ -227,18 +284,34 @@ class Cloud:
     def job_metadata(self, job_id):
         job = self._reach("job_metadata", job_id)
         if job["status"] in ("Queued", "Running"):
-            return {"timestamps": {}, "usage": {"status": "pending", "qpu_charge_time_seconds": 1}}
-        moments = {"running": job["start"], "finished": job["start"] + job["usage"]}
-        usage = {"qpu_charge_time_seconds": job["usage"]}
-        if self.units_per_second:
-            usage = {"value": job["usage"] * self.units_per_second}
+            return {"timestamps": {}, "usage": {"status": "pending", **self._usage(1)}}
+        pauses = self.chunk_pause * (len(job.get("item_seconds", [0])) - 1)
+        moments = {"running": job["start"], "finished": job["start"] + job["usage"] + pauses}
         return {
             "timestamps": {
                 name: datetime.fromtimestamp(moment, UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
                 for name, moment in moments.items()
             },
-            "usage": {"status": "complete", **usage},
+            "usage": {"status": "complete", **self._usage(job["usage"])},
         }
+
+    def _usage(self, seconds):
+        if not self.units_per_second:
+            return {"qpu_charge_time_seconds": seconds}
+        units = {"value": seconds * self.units_per_second, "unit": "resource_units"}
+        details = [{**units, "metric": {"id": "metric0", "value": seconds}}]
+        return units | ({"details": details} if self.itemises else {})
+
+    def _chunks(self, job):
+        start, chunks = job["start"], []
+        for index, item in enumerate(job["program"].items):
+            stop = start + job["item_seconds"][index] * self.slowdown
+            part = {"idx_item": index, "size": item.size(), "element_range": (0, item.size(), 1)}
+            part["permutation"] = list(range(len(item.shape)))
+            times = (datetime.fromtimestamp(moment, UTC) for moment in (start, stop))
+            chunks.append(dict(zip(("start", "stop"), times, strict=True), parts=[part]))
+            start = stop + self.chunk_pause
+        return chunks
 
     def job_cancel(self, job_id):
         if self._reach("job_cancel", job_id)["status"] not in ("Queued", "Running"):
@@ -256,6 +329,7 @@ class Cloud:
         result = job["result"]
         if job.get("private"):
             job["result"] = ""
+            job["gone_at"] = min(job["gone_at"], len(self.jobs) - 1)  # The latest job by then.
         return result
 
     def _execute(self, job, number):
@@ -263,7 +337,9 @@ class Cloud:
         items = program.items
         for index, item in enumerate(items):
             program.items = [item]  # One at a time, for each to get a seed of its own.
-            options = SimulatorOptions(seed_simulator=(number * 40 + index) * 2_000_000 % 2**31)
+            item.circuit = with_plain_measurements(item.circuit)
+            seed = int(np.random.default_rng([number, index]).integers(2**31))
+            options = SimulatorOptions(seed_simulator=seed)
             [result] = run_quantum_program(self.simulator, program, options)
             arrays = {name: np.asarray(bits) for name, bits in result.items()}
             if job["backend"].startswith("mock"):
@@ -275,7 +351,7 @@ class Cloud:
         sent = job["model"].quantum_program
         return QuantumProgramResultModel(
             data=data,
-            metadata={"chunk_timing": []},
+            metadata={"chunk_timing": self._chunks(job) if self.times_chunks else []},
             passthrough_data=sent.passthrough_data,
             semantic_role=sent.semantic_role,
         ).model_dump_json()

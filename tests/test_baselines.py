@@ -6,6 +6,7 @@ import pytest
 from qiskit.quantum_info import SparsePauliOp, Statevector
 
 from qiskit_compshadow.baselines import BASELINES, Problem, compshadow, corrections
+from qiskit_compshadow.baselines.tuned_m3 import m3_values
 from qiskit_compshadow.baselines.untwirled import tally
 from qiskit_compshadow.experiments.devices import flawless, native
 from qiskit_compshadow.noise.clifford import CliffordSampler
@@ -75,3 +76,11 @@ def test_unfolding_among_observed_strings_matches_the_whole_space(rng, monkeypat
     whole = corrections.unfold(*data)
     monkeypatch.setattr(corrections, "_WHOLE_SPACE", 0)
     assert corrections.unfold(*data) == pytest.approx(whole, abs=1e-4)
+
+
+def test_tuned_m3_reads_a_term_of_over_64_qubits():
+    outcomes = np.zeros((3, 66), dtype=bool)
+    outcomes[1, 65] = outcomes[2, [0, 64]] = True
+    perfect = np.tile(np.eye(2), (66, 1, 1))
+    values = m3_values(perfect)(outcomes, np.ones(66, dtype=bool))
+    np.testing.assert_allclose(values, [1, -1, 1], atol=1e-6)

@@ -8,9 +8,9 @@ TREES = {
     for path in Path(qiskit_compshadow.__file__).parent.rglob("*.py")
 }
 
-QISKITS = {"_append", "_options", "_seed", "_index"}
-"""Qiskit's documented fast append, its samplers' seeds, which have no public setter, and the place
-of a bit that comes without its circuit."""
+OURS = [path for path in TREES if path.parent.name != "private_api"]
+PUBLIC_AFTER_ALL = {"_append", "_replace", "_asdict", "_getframe"}
+"""Qiskit documents the first for libraries, and Python the rest."""
 
 
 def private(name):
@@ -36,6 +36,24 @@ def used(tree):
 
 def test_no_module_uses_the_private_members_of_another():
     own = {path: set(filter(private, defined(tree))) for path, tree in TREES.items()}
-    everywhere = set().union(*own.values()) - QISKITS
-    reached = {path.name: everywhere.intersection(used(TREES[path])) - own[path] for path in TREES}
+    everywhere = set().union(*own.values()) - PUBLIC_AFTER_ALL
+    reached = {path.name: everywhere.intersection(used(TREES[path])) - own[path] for path in OURS}
     assert {name: members for name, members in reached.items() if members} == {}
+
+
+def test_only_private_api_uses_the_private_members_of_a_dependency():
+    def named_in_a_string(tree):
+        calls = (node for node in ast.walk(tree) if isinstance(node, ast.Call))
+        lookups = (call for call in calls if getattr(call.func, "id", "").endswith("attr"))
+        return (str(getattr(call.args[1], "value", "")) for call in lookups)
+
+    def declared(tree):
+        nodes = (node for node in ast.walk(tree) if isinstance(node, ast.Name))
+        return (node.id for node in nodes if isinstance(node.ctx, ast.Store))
+
+    foreign = {
+        path.name: set(filter(private, [*used(TREES[path]), *named_in_a_string(TREES[path])]))
+        - {*defined(TREES[path]), *declared(TREES[path]), *PUBLIC_AFTER_ALL}
+        for path in OURS
+    }
+    assert {name: members for name, members in foreign.items() if members} == {}

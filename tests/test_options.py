@@ -1,9 +1,13 @@
+import pickle
+
 import pytest
 from qiskit_aer import AerSimulator
+from qiskit_ibm_runtime.options import EstimatorOptions as OlderEstimatorOptions
 from qiskit_ibm_runtime.options_models import EstimatorOptions
 
 from qiskit_compshadow import CompShadowEstimator, CompShadowOptions
-from tests.helpers import Recorder, ghz
+from qiskit_compshadow.estimation.reuse import ReuseRule
+from tests.helpers import PEC, Recorder, ghz
 
 
 @pytest.mark.parametrize(
@@ -117,3 +121,53 @@ def test_an_error_is_one_plain_line(options, message):
 )
 def test_at_ibm_only_level_2_twirls_gates_unasked(given, twirled):
     assert bool(CompShadowOptions(**given).at_ibm().twirling.enable_gates) == twirled
+
+
+COPIES = {
+    "dump": lambda options: CompShadowOptions(**options.model_dump()),
+    "JSON": lambda options: CompShadowOptions.model_validate_json(options.model_dump_json()),
+    "field by field": lambda options: CompShadowOptions(**dict(options)),
+    "pickle": lambda options: pickle.loads(pickle.dumps(options)),
+}
+
+
+@pytest.mark.parametrize("way", COPIES)
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"resilience": PEC},
+        {"resilience_level": 2},
+        {"resilience_level": 2, "twirling": {"enable_gates": False}},
+        {"calibration_max_age": 1800},
+        {"calibration_max_age": float("inf")},
+    ],
+    ids=str,
+)
+def test_a_copy_of_the_options_means_the_same(given, way):
+    options = CompShadowOptions(**given)
+    copy = COPIES[way](options)
+    copy.check()
+    assert copy.at_ibm().twirling == options.at_ibm().twirling
+    assert ReuseRule.of(copy, queues=True) == ReuseRule.of(options, queues=True)
+    assert ReuseRule.of(copy, queues=True).only_loaded == ("calibration_max_age" not in given)
+    assert copy.calibration_max_age == given.get("calibration_max_age", 1800)
+
+
+def test_a_runtime_option_that_was_set_to_runtimes_default_is_kept():
+    given = EstimatorOptions()
+    assert CompShadowOptions.coerce(given) == CompShadowOptions()
+    given.twirling.strategy = "active-accum"
+    assert CompShadowOptions.coerce(given).twirling.strategy == "active-accum"
+    assert CompShadowOptions.coerce(EstimatorOptions(**given.model_dump())).resilience_level == 1
+
+
+def test_runtimes_older_options_are_accepted():
+    given = OlderEstimatorOptions(default_shots=500)
+    given.twirling.strategy = "active-accum"
+    given.resilience.zne.noise_factors = [1, 2, 3]
+    options = CompShadowEstimator(AerSimulator(), given).options
+    assert (options.default_shots, options.twirling.strategy) == (500, "active-accum")
+    assert options.resilience.zne.factors == (1, 2, 3)
+    given.seed_estimator = 3
+    with pytest.raises(ValueError, match="use seed"):
+        CompShadowEstimator(AerSimulator(), given)

@@ -15,8 +15,9 @@ from scipy.sparse import csr_array
 
 from ..common.arrays import Bytes, Floats
 from ..common.caching import memoized
+from ..common.targets import native_name
 from ..compression.forest import Forest
-from ..estimation.corrections import Correction, TermFactors
+from ..estimation.corrections import Correction, TermDecays, TermFactors
 from ..estimation.recipe import CircuitContribution, EstimationRecipe
 from ..estimation.reuse import CalibrationFinder
 from ..estimation.samples import CircuitOutcomes
@@ -38,10 +39,11 @@ from ..planning.requests import SweepRequest
 from ..planning.run_plan import RunPlan
 from ..planning.sharing.settings import Z_BASIS
 
-_SHOT_STD = 1.2
-"""Of one rate, from one shot of its layer's probes, times their greatest depth. It was measured on
-the benchmark's chain of 8 qubits, from the std that the fit gives to a value near 1."""
-
+_SHOT_STD = 0.8
+"""Of one rate, from one shot of its layer's probes, times their greatest depth. On kicked Ising
+chains it is 0.5 to 1.5, by the std that the fit gives to a value. It is more for a wider term."""
+_LEAST_SQUARE = 0.1
+"""The learning is sized for a squared value of at least this, as the guess of that is rough."""
 _LARGEST_SHARE = 1.0
 """Of the data's shots, for all the layers together. Their errors average out more than is allowed
 for in a circuit that has many."""
@@ -112,7 +114,9 @@ class LayerProbe(AuxiliaryMeasurement):
 
     def identity(self, device: Device, options: CompShadowOptions) -> list[Any]:
         """The layer, its bases, and the errors that are reported of its gates."""
-        entries = (device.target[gate.name] for gate in self.layer.gates)
+        entries = (
+            device.target[native_name(device.target, gate.name)] for gate in self.layer.gates
+        )
         reported = [
             [getattr(table.get(pair), "error", None) for pair in (gate.qubits, gate.qubits[::-1])]
             for gate, table in zip(self.layer.gates, entries, strict=True)
@@ -123,11 +127,13 @@ class LayerProbe(AuxiliaryMeasurement):
 
 def _best_shots(request: SweepRequest) -> Floats:
     """Those of each layer, on the scale of `allocation.calibration`, by Neyman's rule."""
-    scaling, allocation = request.sweep.scaling, request.allocation
-    if scaling is None or not scaling.model:
+    scaling, decay, allocation = request.sweep.scaling, request.sweep.decay, request.allocation
+    if scaling is None or decay is None or not scaling.model:
         return np.zeros(0)
     weights = allocation.goal.squares.T @ allocation.priority
-    squares = weights @ scaling.counts.felt**2 / max(weights.sum(), 1e-300)
+    # An error in the rates moves each term in proportion to its value.
+    sized = weights * np.maximum(decay.squares, _LEAST_SQUARE)
+    squares = sized @ scaling.counts.felt**2 / max(weights.sum(), 1e-300)
     depths = np.array([probe_depths(noise)[-1] for noise in scaling.model])
     stds = np.sqrt([squares[place].sum() for place in generator_slices(scaling.model)]) / depths
     shares = _SHOT_STD * stds
@@ -170,7 +176,7 @@ def with_layer_noise(
 def fit_layers(recipe: LayerNoiseRecipe, bits: Mapping[int, Bytes]) -> list[FittedRates]:
     """Each layer's rates, from the bits of each calibration. The user's are taken to be exact."""
     return [
-        FittedRates(noise.rates, np.zeros((len(noise.rates), 0)), None)
+        FittedRates.exact(noise.rates)
         if noise.given
         else fit_rates(noise, {d: bits[index] for d, index in probes.items()}, recipe.true_starts)
         for noise, probes in zip(recipe.model, recipe.probes, strict=True)
@@ -224,7 +230,7 @@ class LayerNoiseCorrection(Correction):
         return csr_array(np.vstack(rows))
 
     def variances(self, slopes: csr_array | Floats) -> Floats:
-        """The layers are independent."""
+        """The layers are independent, but for the probe of the readout that they share."""
         return (self._moves(slopes) ** 2).sum(axis=1)
 
     def covariance(self, slopes: csr_array) -> Floats:
@@ -235,6 +241,12 @@ class LayerNoiseCorrection(Correction):
     def surprises(self, slopes: csr_array) -> Floats:
         """None: a value rests on many rates, and so on many errors that were seen."""
         return np.zeros(slopes.shape[0])
+
+    def decays(self, part: CircuitContribution) -> TermDecays:
+        """By the learned rates, which may be many times the reported ones."""
+        counts = self._noise.circuits[part.circuit].counts
+        rates = (2 * counts.felt @ self._fitted).clip(0)
+        return TermDecays(rates, counts.unforeseen @ self._used**2)
 
     def metadata(self) -> dict[str, Any]:
         """The model in Runtime's form, and for PEC the share of the noise that each pub keeps."""
@@ -261,6 +273,10 @@ class LayerNoiseCorrection(Correction):
 
     def _moves(self, slopes: csr_array | Floats) -> Floats:
         """Shape (values, independent sources of noise)."""
-        places = zip(generator_slices(self._noise.model), self._fits, strict=True)
-        moves = (slopes[:, place] @ fit.noise for place, fit in places)
-        return np.hstack([np.empty((slopes.shape[0], 0)), *moves])
+        own, by_readout_probe = [np.empty((slopes.shape[0], 0))], dict[int | None, Floats]()
+        places = generator_slices(self._noise.model)
+        for place, fit, probes in zip(places, self._fits, self._noise.probes, strict=True):
+            own.append(slopes[:, place] @ fit.noise)
+            earlier = by_readout_probe.get(probes.get(0), 0)
+            by_readout_probe[probes.get(0)] = earlier + slopes[:, place] @ fit.readout_noise
+        return np.hstack([*own, *by_readout_probe.values()])

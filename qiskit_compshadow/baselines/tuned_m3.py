@@ -67,14 +67,13 @@ def m3_values(matrices: Floats) -> ShotValues:
 
     def values(outcomes: Bits, mask: Bits) -> Floats:
         qubits = np.flatnonzero(mask).tolist()
-        seen, places = np.unique(
-            outcomes[:, mask] @ 2 ** np.arange(len(qubits)), return_inverse=True
-        )
-        counts = dict.fromkeys((f"{number:0{len(qubits)}b}" for number in seen.tolist()), 1)
+        # As text, since an outcome of over 63 bits would overflow NumPy's integers.
+        keys = ["".join(map(str, bits)) for bits in outcomes[:, mask][:, ::-1].astype(int).tolist()]
+        counts = dict.fromkeys(sorted(keys), 1)
         matrix, order = mitigator.reduced_cal_matrix(counts, qubits)
-        numbers = np.array([int(key, 2) for key in order])
-        solved = np.linalg.solve(matrix.T.astype(float), 1.0 - 2 * (np.bitwise_count(numbers) % 2))
-        return solved[np.argsort(numbers)][places]
+        parities = np.array([1.0 - 2 * (key.count("1") % 2) for key in order])
+        solved = dict(zip(order, np.linalg.solve(matrix.T.astype(float), parities), strict=True))
+        return np.array([solved[key] for key in keys])
 
     return values
 

@@ -5,7 +5,15 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import CircuitInstruction, Delay, Instruction, Parameter, ParameterExpression
+from qiskit.circuit import (
+    CircuitInstruction,
+    ClassicalRegister,
+    Delay,
+    Instruction,
+    Parameter,
+    ParameterExpression,
+)
+from qiskit.circuit.classical import expr
 from qiskit.transpiler import Target
 from qiskit.transpiler.preset_passmanagers import generate_translation_passmanager
 from qiskit.utils import apply_prefix
@@ -82,6 +90,17 @@ def final_measurements(circuit: QuantumCircuit) -> dict[int, tuple[int, int]]:
                 used.update(circuit.clbits)
             used.update(wires)
     return final
+
+
+def tested_bits(operation: Instruction) -> list[object]:
+    """The bits and the variables that decide a branch of control flow."""
+    test = getattr(operation, "condition", None) or getattr(operation, "target", None)
+    if isinstance(test, expr.Expr):
+        sources = [variable.var for variable in expr.iter_vars(test)]
+    else:
+        sources = [] if test is None else [test[0] if isinstance(test, tuple) else test]
+    registers = (item if isinstance(item, ClassicalRegister) else [item] for item in sources)
+    return [bit for register in registers for bit in register]
 
 
 def measured_qubits(circuit: QuantumCircuit) -> list[int]:

@@ -26,6 +26,18 @@ class TermFactors(NamedTuple):
     slope: Floats
 
 
+class TermDecays(NamedTuple):
+    """How gate noise shrinks each term of one data circuit, at a noise factor of 1.
+
+    Attributes:
+        rates: A term is multiplied by about exp(-rate).
+        variances: Of that rate, between the term's paths through the circuit.
+    """
+
+    rates: Floats
+    variances: Floats
+
+
 class Correction(ABC):
     """What one measurement says of the data that it serves.
 
@@ -75,6 +87,10 @@ class Correction(ABC):
     @abstractmethod
     def surprises(self, slopes: csr_array) -> Floats:
         """How far one shot of an outcome that has seldom been seen could move each value."""
+
+    def decays(self, part: CircuitContribution) -> TermDecays | None:
+        """Those of one data circuit's terms, if it has measured their gate noise."""
+        return None
 
     def lost_qubits(self) -> set[int]:
         """The measured qubits of any term whose factor is lost in its own noise."""

@@ -17,6 +17,7 @@ from scipy.special import chdtrc
 
 from ..common.arrays import Floats
 from ..gate_noise.decay import LARGEST_RATE
+from ..gate_noise.model_error import DecayPrior, PlausibleCurves, plausible_curves
 from .curves import (
     FittedModel,
     Mixtures,
@@ -27,7 +28,6 @@ from .curves import (
     pseudo_inverse,
     whitening,
 )
-from .model_error import DecayPrior, PlausibleCurves, plausible_curves
 from .unseen import SIGMAS
 
 _FALSE_ALARM = 1e-3

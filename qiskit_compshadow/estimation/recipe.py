@@ -22,7 +22,7 @@ from ..inputs.sweeps import ObservableSweep
 from ..option_groups import ZneOptions
 from ..options import CompShadowOptions
 from ..planning.auxiliary import AuxiliaryMeasurement
-from ..planning.requests import target_precision
+from ..planning.requests import is_out_of_reach, target_precision
 from ..planning.run_plan import PlannedSweep, RunPlan
 from ..planning.sharing.settings import MeasurementSetting
 from .calibration import Calibration, PendingCalibration
@@ -208,6 +208,7 @@ def write_recipe(
             contributions[sweep.pub].append(contribution)
     sweeps = grouped((planned.sweep for planned in plan.sweeps), lambda sweep: sweep.pub)
     capped = plan.capped or any(planned.sweep.capped for planned in plan.sweeps)
+    out_of_reach = {p.sweep.pub for p in plan.sweeps if is_out_of_reach(p.sweep, options)}
     zne = options.resilience.zne if options.extrapolates else None
     recipes = [
         PubRecipe(
@@ -216,7 +217,8 @@ def write_recipe(
             precision=target_precision(pub.precision, options),
             circuit_metadata=pub.metadata,
             extrapolation=None if zne is None else _extrapolation(pub, sweeps.get(index, []), zne),
-            promised=options.promises_precision(pub.precision) and not capped,
+            promised=options.promises_precision(pub.precision)
+            and not (capped or index in out_of_reach),
         )
         for index, pub in enumerate(pubs)
     ]

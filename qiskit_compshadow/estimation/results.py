@@ -1,16 +1,18 @@
 """Puts a run's estimates into the result that the user gets."""
 
 from functools import cache
+from itertools import product
 from typing import Any
 
 import numpy as np
 from qiskit.primitives.containers import DataBin, PrimitiveResult, PubResult
 
-from ..common.arrays import Floats, by_entry, with_entries
+from ..common.arrays import TINY, Floats, by_entry, with_entries
 from ..exceptions import warn
+from ..gate_noise.decay import LARGEST_RATE
+from ..gate_noise.model_error import DecayPrior
 from .extrapolation import ExtrapolationOutcome, drawn_factors, extrapolate
-from .model_error import DecayPrior
-from .recipe import ExtrapolationRecipe
+from .recipe import ExtrapolationRecipe, PubRecipe
 from .values import RunEstimates
 
 MAX_COVARIANCE_SIZE = 5000
@@ -90,8 +92,11 @@ class ResultBuilder:
         if pub.promised and stds.max(initial=0) > most:
             cause = (
                 "Its terms move together, or the device is noisier than planned for. stds is "
-                "right. Ask for a finer precision, or run the pub again, as an adaptive estimator "
-                "learns its size."
+                "right. Ask for a finer precision"
+            )
+            learns = self._recipe.layer_noise is None
+            cause += (
+                ", or run the pub again, as an adaptive estimator learns its size" * learns + "."
             )
             if self.stds(index, of_shots_alone=True).max() <= most:
                 cause = (
@@ -155,7 +160,7 @@ class ResultBuilder:
         if zne.rates:
             norms = np.sqrt(squares.reshape(-1, pub.noise_factors).max(axis=1))
             rates, spreads, parts_sizes = np.array([zne.rates, zne.spreads, zne.sizes], dtype=float)
-            prior = DecayPrior(rates, spreads, parts_sizes, norms)
+            prior = self._with_measured_decays(pub, DecayPrior(rates, spreads, parts_sizes, norms))
         return extrapolate(
             np.array(zne.noise_factors),
             parts.values.reshape(-1, pub.noise_factors) / unit[:, None],
@@ -165,6 +170,25 @@ class ResultBuilder:
             zne.points,
             zne.mixtures,
             prior,
+        )
+
+    def _with_measured_decays(self, pub: PubRecipe, prior: DecayPrior) -> DecayPrior:
+        """`prior` with each value's rate as it was measured, where it was, and not as predicted."""
+        total, first, second = np.zeros((3, pub.constants.size * pub.noise_factors))
+        for part, correction in product(pub.contributions, self.estimates.shared.values()):
+            if (decays := correction.decays(part)) is not None:
+                sizes = abs(part.weights)
+                total[part.cells] += sizes.sum(axis=1)
+                first[part.cells] += sizes @ decays.rates
+                second[part.cells] += sizes @ (decays.rates**2 + decays.variances)
+        total, first, second = (
+            a[pub.least_noise :: pub.noise_factors] for a in (total, first, second)
+        )
+        rates = first / (total + TINY)
+        spreads = np.sqrt(np.maximum(second / (total + TINY) - rates**2, 0)) / (rates + TINY)
+        return prior._replace(
+            rates=np.where(total > 0, np.minimum(rates, LARGEST_RATE), prior.rates),
+            spreads=np.where(prior.spreads > 0, np.clip(spreads, prior.spreads, 1), 0),
         )
 
     def _curve(self, index: int, zne: ExtrapolationRecipe) -> dict[str, Floats]:

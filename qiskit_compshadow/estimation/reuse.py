@@ -26,8 +26,7 @@ class ReuseRule(NamedTuple):
     @classmethod
     def of(cls, options: CompShadowOptions, queues: bool) -> Self:
         """Behind a queue, data may be taken hours after it is sent, so the user must opt in."""
-        asked = "calibration_max_age" in options.model_fields_set
-        return cls(options.calibration_max_age, only_loaded=queues and not asked)
+        return cls(options.calibration_max_age, queues and not options.reuses_across_queues)
 
     def allows(self, calibration: Calibration) -> bool:
         """Whether `calibration` may be used now."""

@@ -4,14 +4,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from qiskit import QuantumCircuit
 from qiskit.providers import BackendV2
 
 from ..common.arrays import Bytes
 from ..common.pieces import SamplerPubTuple, join_bits, whole_pubs
 from ..common.progress import Advance
-from ..simulation.aer_faults import check_delays
-from .background import BackgroundRunner
+from ..private_api.runtime import decoupling_pass_manager
+from ..simulation.aer_faults import check_delays, with_plain_measurements
+from .background import BackgroundJob, BackgroundRunner
 from .interface import SweptCircuit
+from .runtime_options import check_decoupling
 
 
 class AerRunner(BackgroundRunner):
@@ -32,8 +35,18 @@ class AerRunner(BackgroundRunner):
         from ..simulation.sampling import check_circuit
 
         check_delays(swept.circuit for swept in circuits)
+        check_decoupling(self._options, circuits)
         for swept in {id(swept.circuit): swept for swept in circuits}.values():
-            check_circuit(swept.circuit, swept.parameters, self._simulator)
+            check_circuit(with_plain_measurements(swept.circuit), swept.parameters, self._simulator)
+
+    def submit(self, pubs: Sequence[SamplerPubTuple], rng: np.random.Generator) -> BackgroundJob:
+        """Queue one job, with its circuits as Runtime's Sampler would send them."""
+        circuits = {id(circuit): circuit for circuit, _, _ in pubs}
+        if "dynamical_decoupling" in self._options:
+            passes = decoupling_pass_manager(self._backend, self._options["dynamical_decoupling"])
+            circuits = {key: _decoupled(circuit, passes) for key, circuit in circuits.items()}
+        circuits = {key: with_plain_measurements(circuit) for key, circuit in circuits.items()}
+        return super().submit([(circuits[id(c)], values, shots) for c, values, shots in pubs], rng)
 
     def _sample(
         self, pubs: Sequence[SamplerPubTuple], rng: np.random.Generator, advance: Advance
@@ -41,3 +54,16 @@ class AerRunner(BackgroundRunner):
         from ..simulation.sampling import sample_pieces
 
         return join_bits(pubs, sample_pieces(self._simulator, whole_pubs(pubs), rng, advance))
+
+
+def _decoupled(circuit: QuantumCircuit, passes: Any) -> QuantumCircuit:
+    """With decoupling on the qubits that it uses. Simulating that of the others would be waste."""
+    used = {
+        q for step in circuit.data if step.name not in ("barrier", "delay") for q in step.qubits
+    }
+    padded = passes.run(circuit)
+    decoupled = circuit.copy_empty_like()
+    for step in padded.data:
+        if not used.isdisjoint(step.qubits):
+            decoupled.append(step, copy=False)
+    return decoupled

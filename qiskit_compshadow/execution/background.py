@@ -23,7 +23,7 @@ from ..common.arrays import Bytes
 from ..common.pieces import SamplerPubTuple
 from ..common.progress import POLL_SECONDS, Advance, progress_bar
 from ..simulation.noise.identity import noise_fingerprint
-from .interface import JobLimits, Runner
+from .interface import JobLimits, JobReceipt, Runner
 
 _busy: dict[JobQueue, Thread] = {}
 
@@ -78,6 +78,10 @@ class BackgroundJob:
         if self._future.cancelled():
             raise CancelledError("it was cancelled")
         return self._future.result()
+
+    def receipt(self) -> JobReceipt:
+        """A local job has nothing to add to its bits."""
+        return JobReceipt()
 
     def perform(self, report: Advance) -> None:
         """Do the work in this thread, and keep its result or its error."""
@@ -158,7 +162,7 @@ class BackgroundRunner(Runner):
 
     def conditions(self) -> list[Any]:
         """The backend's name and noise. The gaps keep the form that saved calibrations have."""
-        settings = [None, None, self._options.get("execution")]
+        settings = [self._options.get("dynamical_decoupling"), None, self._options.get("execution")]
         return [self._backend.name, settings, None, noise_fingerprint(self._backend)]
 
     def submit(self, pubs: Sequence[SamplerPubTuple], rng: np.random.Generator) -> BackgroundJob:

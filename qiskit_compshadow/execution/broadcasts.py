@@ -6,8 +6,9 @@ have not been written since. The controller has room for only so many in one job
 
 from collections.abc import Iterator, Mapping
 
-from qiskit.circuit import ClassicalRegister, Clbit, ForLoopOp, Instruction, QuantumCircuit
-from qiskit.circuit.classical import expr
+from qiskit.circuit import Clbit, ForLoopOp, QuantumCircuit
+
+from ..common.circuits import tested_bits
 
 BROADCASTS = 2400
 """IBM's figure for the broadcasts of one bit that a job may have."""
@@ -36,21 +37,10 @@ def _broadcast_sizes(
             sent.difference_update(stale)
             continue
         operation = step.operation
-        tested = frozenset(outer.get(source, source) for source in _tested(operation))
+        tested = frozenset(outer.get(source, source) for source in tested_bits(operation))
         if tested and tested not in sent:
             sent.add(tested)
             yield len(tested)
         repeats = len(operation.params[0]) if isinstance(operation, ForLoopOp) else 1
         for block in list(operation.blocks) * repeats:
             yield from _broadcast_sizes(block, dict(zip(block.clbits, bits, strict=True)), sent)
-
-
-def _tested(operation: Instruction) -> list[object]:
-    """The bits and the variables that decide a branch."""
-    test = getattr(operation, "condition", None) or getattr(operation, "target", None)
-    if isinstance(test, expr.Expr):
-        sources = [variable.var for variable in expr.iter_vars(test)]
-    else:
-        sources = [] if test is None else [test[0] if isinstance(test, tuple) else test]
-    registers = (item if isinstance(item, ClassicalRegister) else [item] for item in sources)
-    return [bit for register in registers for bit in register]

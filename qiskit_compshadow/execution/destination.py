@@ -19,7 +19,7 @@ from .backend import BackendRunner
 from .ibm import IBMRunner
 from .ibm_limits import is_simulator
 from .interface import Runner
-from .runtime_options import CHANGE_CIRCUITS, changed_options
+from .runtime_options import changed_options
 from .sampler import SamplerRunner, backend_of
 
 
@@ -59,11 +59,14 @@ class Destination:
                     "Set them on the sampler that you passed instead."
                 )
             return self._through(self._given, progress)
-        if _is_at_ibm(self.backend) or any(name in options for name in CHANGE_CIRCUITS):
+        on_aer = runs_on_aer(self.backend)
+        # Our own way to Aer is far quicker than Runtime's, and can decouple but not twirl.
+        rewritten = "twirling" in options or ("dynamical_decoupling" in options and not on_aer)
+        if _is_at_ibm(self.backend) or rewritten:
             sampler = copy(self._runtime or _runtime_sampler(self.backend))
             sampler.options = deepcopy(options)
             return self._through(sampler, progress)
-        if runs_on_aer(self.backend):
+        if on_aer:
             return AerRunner(self.backend, options, progress, self._simulator())
         return BackendRunner(self.backend, options, progress)
 

@@ -2,13 +2,23 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import UTC, datetime
 from typing import Any
 
 from ..common.arrays import Bytes
 from ..common.circuits import REGISTER
 from ..common.optional import RUNTIME, is_instance
-from .interface import JobGoneError, JobOverranError, NoReplyError, TooManyRequestsError
+from .interface import (
+    JobGoneError,
+    JobOverranError,
+    JobReceipt,
+    NoReplyError,
+    Span,
+    TooManyRequestsError,
+)
 
+LABEL_KEY = "compshadow_label"
+"""Of a job's label in the metadata of its first circuit, which Runtime returns with the result."""
 _TIMEOUT, _TOO_MANY_REQUESTS = 408, 429
 """The HTTP codes below 500 that say nothing against the request itself."""
 
@@ -43,6 +53,7 @@ class PrimitiveJobHandle:
     def __init__(self, job: Any, leading: int = 0) -> None:
         """The first `leading` pubs are not the run's, and their bits are dropped."""
         self._job, self._leading = job, leading
+        self._receipt = JobReceipt()
 
     def job_id(self) -> str:
         """Its name."""
@@ -65,6 +76,10 @@ class PrimitiveJobHandle:
     def bits(self) -> list[Bytes]:
         """Wait for the bits of each pub."""
         return [result.data[REGISTER].array for result in self._job.result()][self._leading :]
+
+    def receipt(self) -> JobReceipt:
+        """What came with the bits."""
+        return self._receipt
 
 
 class IBMJobHandle(PrimitiveJobHandle):
@@ -97,4 +112,26 @@ class IBMJobHandle(PrimitiveJobHandle):
                 f"IBM no longer has the result of job {self.job_id()}. That of a private job can "
                 "be read only once, so look for a copy that was saved after it was read"
             )
+        label = (result[0].metadata.get("circuit_metadata") or {}).get(LABEL_KEY)
+        self._receipt = JobReceipt(label, _chunk_spans(result))
         return [pub.data[REGISTER].array for pub in result]
+
+
+def _chunk_spans(result: Any) -> list[list[Span]] | None:
+    """For each pub, the chunks in which it ran, by the metadata of either of Runtime's Samplers."""
+    chunks = [
+        (chunk, [part.idx_item for part in chunk.parts])
+        for chunk in getattr(result.metadata.get("executor"), "chunk_timing", ())
+    ]
+    older = (result.metadata.get("execution") or {}).get("execution_spans") or ()
+    chunks += [(chunk, chunk.pub_idxs) for chunk in older if hasattr(chunk, "pub_idxs")]
+    spans: list[list[Span]] = [[] for _ in result]
+    for chunk, pubs in chunks:
+        for pub in set(pubs):
+            spans[pub].append(Span(epoch_seconds(chunk.start), epoch_seconds(chunk.stop)))
+    return spans if all(spans) else None
+
+
+def epoch_seconds(moment: datetime) -> float:
+    """One of IBM's times, which are in UTC whether or not they say so."""
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()

@@ -15,7 +15,8 @@ from ..common.optional import RUNTIME, is_instance
 from ..common.pieces import SamplerPubTuple
 from ..exceptions import warn
 from .delays import in_dt, loses_unit
-from .handles import IBMJobHandle, sorted_errors
+from .dynamic_rules import dynamic_faults
+from .handles import LABEL_KEY, IBMJobHandle, sorted_errors
 from .ibm_limits import ibm_limits
 from .interface import JobHandle, JobLimits, Runner, SubmissionOptions, SweptCircuit, all_parameters
 from .runtime_options import (
@@ -72,6 +73,8 @@ class IBMRunner(Runner):
         circuit, target = sharing[0].circuit, self._device.target
         if circuit.num_qubits > target.num_qubits:
             return f"it has {circuit.num_qubits} qubits, and the device {target.num_qubits}."
+        if (fault := next(dynamic_faults(circuit), None)) is not None:
+            return fault
         if (foreign := first_foreign(circuit, target)) is not None:
             return f"it has no {foreign}. Transpile for this backend."
         steps = list(walk(circuit))
@@ -94,7 +97,12 @@ class IBMRunner(Runner):
     def send(
         self, pubs: Sequence[SamplerPubTuple], rng: np.random.Generator, request: SubmissionOptions
     ) -> JobHandle:
-        """Send one job with its tag."""
+        """Send one job with its tag and its label."""
+        if request.label is not None:
+            (circuit, values, shots), *others = pubs
+            labelled = circuit.copy()
+            labelled.metadata = {LABEL_KEY: request.label}
+            pubs = [(labelled, values, shots), *others]
         if not is_runtime_sampler(self._sampler):
             return self._run(self._sampler, pubs, request.dry_run)
         if request.dry_run and not self.queues:  # IBM takes none in a Session.

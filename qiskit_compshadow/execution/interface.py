@@ -83,11 +83,32 @@ class SubmissionOptions(NamedTuple):
         tag: Finds the job again, should the reply with its id be lost.
         dry_run: Only validate and price it.
         retry: Whether it may leave a session or batch that has closed.
+        label: Comes back in the job's `JobReceipt`.
     """
 
     tag: str
     dry_run: bool = False
     retry: bool = False
+    label: str | None = None
+
+
+class Span(NamedTuple):
+    """When something started to run and when it ended, in seconds since the epoch."""
+
+    start: float
+    end: float
+
+
+class JobReceipt(NamedTuple):
+    """What a service returns with a job's bits.
+
+    Attributes:
+        label: The one that the job was sent with.
+        spans: For each pub, the chunks in which the device ran it. None if the service gave none.
+    """
+
+    label: str | None = None
+    spans: list[list[Span]] | None = None
 
 
 class NoReplyError(ConnectionError):
@@ -120,6 +141,9 @@ class JobHandle(Protocol):
 
     def bits(self) -> list[Bytes]:
         """Wait for it. Each pub gives packed bits of shape (parameter sets, shots, bytes)."""
+
+    def receipt(self) -> JobReceipt:
+        """What came with the bits, once they have."""
 
 
 class Runner(ABC):

@@ -9,7 +9,7 @@ from qiskit.providers import JobError
 
 from ..common.arrays import Bytes
 from ..common.pieces import SamplerPubTuple
-from .interface import SweptCircuit
+from .interface import Span, SweptCircuit
 from .splitting import SamplerJobRecord
 
 
@@ -36,6 +36,17 @@ def bits_of_ranges(job: SamplerJobRecord, pubs: Sequence[Bytes]) -> list[Bytes]:
         if not sizes:
             return pieces
     raise JobError("its result does not have the shape of what was sent")
+
+
+def spans_of_ranges(
+    job: SamplerJobRecord, pubs: Sequence[Bytes], spans: list[list[Span]] | None
+) -> list[list[Span]] | None:
+    """For each range, the `spans` of the pub that it was sent in. `pubs` are their bits."""
+    if spans is None:
+        return None
+    pub_ends = np.cumsum([len(bits) for bits in pubs])
+    range_ends = np.cumsum([stop - start for _, start, stop in job.ranges])
+    return [spans[pub] for pub in np.searchsorted(pub_ends, range_ends)]
 
 
 def bits_of_circuits(jobs: Sequence[SamplerJobRecord]) -> list[Bytes]:

@@ -1,14 +1,15 @@
 """What the options of Runtime's Samplers mean for a run, on hardware and in local mode."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy, deepcopy
 from dataclasses import asdict
 from typing import Any
 
 from ..common.optional import RUNTIME, is_instance
+from ..private_api.runtime import with_server_side_options
 from .interface import SweptCircuit
 
-CHANGE_CIRCUITS = ("dynamical_decoupling", "twirling")
+_CHANGE_CIRCUITS = ("dynamical_decoupling", "twirling")
 """The options with which Runtime rewrites the circuits that it is given. It twirls gates only in
 the retry of a job that 0.1.0 or 0.2.0 saved, whose circuits have no twirl of their own."""
 
@@ -41,15 +42,18 @@ def _changes(options: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any
 def circuit_settings(sampler: Any) -> list[Any]:
     """The sampler's options that a calibration depends on."""
     options = changed_options(sampler)
-    settings = [options.get(name) for name in (*CHANGE_CIRCUITS, "execution")]
+    settings = [options.get(name) for name in (*_CHANGE_CIRCUITS, "execution")]
     return [*settings, repr(options["experimental"])] if "experimental" in options else settings
 
 
 def with_tag(sampler: Any, tag: str) -> Any:
     """A copy of a Runtime Sampler whose jobs have one more tag."""
-    tagged, options = copy(sampler), deepcopy(sampler.options)
+    options = deepcopy(sampler.options)
     options.environment.job_tags = [*(options.environment.job_tags or ()), tag]
-    setattr(tagged, "_options" if _is_server_side(sampler) else "options", options)
+    if _is_server_side(sampler):
+        return with_server_side_options(sampler, options)
+    tagged = copy(sampler)
+    tagged.options = options
     return tagged
 
 
@@ -77,6 +81,11 @@ def check_runtime_sampler(sampler: Any, circuits: Sequence[SweptCircuit], users_
             f"The sampler returns {execution['meas_type']} points, and the estimator needs bits. "
             "Set its option execution.meas_type to 'classified'."
         )
+    check_decoupling(options, circuits)
+
+
+def check_decoupling(options: Mapping[str, Any], circuits: Sequence[SweptCircuit]) -> None:
+    """Raise ValueError if these sampler options ask for decoupling that Runtime cannot add."""
     decouples = options.get("dynamical_decoupling", {}).get("enable")
     if decouples and any(swept.circuit.has_control_flow_op() for swept in circuits):
         raise ValueError(

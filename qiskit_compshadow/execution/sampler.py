@@ -13,6 +13,7 @@ from ..common.arrays import Bytes
 from ..common.optional import RUNTIME, is_instance
 from ..common.pieces import PubPiece, SamplerPubTuple, cap_shots, fill_calls, join_bits, whole_pubs
 from ..common.progress import progress_bar
+from ..private_api.aer import reseeded_sampler
 from ..simulation.aer_faults import (
     INDEPENDENT_SHOTS,
     check_delays,
@@ -25,7 +26,7 @@ from ..simulation.noise.aer import simulator_of
 from ..simulation.noise.identity import noise_fingerprint
 from .backend import BackendRunner
 from .handles import PrimitiveJobHandle
-from .interface import JobHandle, JobLimits, Runner, SweptCircuit
+from .interface import JobHandle, JobLimits, JobReceipt, Runner, SweptCircuit
 from .runtime_options import check_runtime_sampler, circuit_settings
 from .waiting import while_ticking
 
@@ -72,6 +73,9 @@ class _JoinedJobs:
                 sampled += zip(pieces, while_ticking(handle.bits, bar), strict=True)
                 bar.update(done)
         return join_bits(self._pubs, sampled)
+
+    def receipt(self) -> JobReceipt:
+        return JobReceipt()
 
 
 class SamplerRunner(Runner):
@@ -163,18 +167,19 @@ class SamplerRunner(Runner):
         sampler, fresh = self._sampler, copy(self._sampler)
         if isinstance(sampler, StatevectorSampler) and isinstance(sampler.seed, int | np.integer):
             # An integer would restart at every binding.
-            fresh._seed = np.random.default_rng(seed)
+            stream = np.random.default_rng(seed)
+            StatevectorSampler.__init__(fresh, default_shots=sampler.default_shots, seed=stream)
         elif self._from_aer and (
             sampler.seed is not None
             or "seed_simulator" in sampler.options.run_options
             or _is_seeded(simulator_of(sampler))
         ):
-            fresh._seed = seed
+            fresh = reseeded_sampler(sampler, seed)
         elif isinstance(sampler, BackendSamplerV2) and (
             _is_seeded(sampler) or _is_seeded(sampler.backend)
         ):
-            fresh._options = copy(sampler.options)
-            fresh.options.seed_simulator = seed
+            options = vars(sampler.options) | {"seed_simulator": seed}
+            BackendSamplerV2.__init__(fresh, backend=sampler.backend, options=options)
         elif self._from_runtime and self._needs_seed():
             fresh.options = deepcopy(sampler.options)
             fresh.options.simulator.seed_simulator = seed

@@ -3,7 +3,8 @@
 A job is full when it reaches a limit on executions, control instructions, QPU time or broadcasts.
 Jobs are filled in turn, and each takes the same share of a calibration and of its data, so that
 slow drift reaches both alike. The share is some of their parameter sets, or where the sets are few
-and long, some of the shots of every set.
+and long, some of the shots of every set. Other users' jobs may run between the chunks of one job.
+So within a job too, calibrations and data take turns.
 """
 
 from collections.abc import Hashable, Sequence
@@ -16,7 +17,7 @@ import numpy as np
 from ..common.arrays import Bytes, Floats
 from ..common.grouping import grouped
 from .broadcasts import BROADCASTS
-from .interface import JobLimits
+from .interface import JobLimits, Span
 from .load import CircuitLoad
 
 # IBM's limits on gates, and what it counts for starting a parameter set and a job.
@@ -31,6 +32,9 @@ _MARGIN = 0.9
 _FEW_SETS = 8
 """If a job holds fewer whole sets than this, the shots of each set are shared among jobs."""
 
+_TURN_SECONDS, _MOST_ROUNDS = 0.5, 8
+"""Each turn sends its circuit again, and the device loads it anew. So turns are few, and on average
+last at least this long."""
 _LEAST_SHOTS = 32
 """A share of fewer shots would take a device longer to load than to run."""
 
@@ -68,12 +72,14 @@ class SamplerJobRecord:
         shots: Which shots of those sets it takes. Nearly always, all of them.
         job_id: None until it is sent.
         bits: Those of each range, once they have come back.
+        spans: For each range, the chunks in which the device ran it, if the service has said.
     """
 
     ranges: list[ParameterSetRange]
     shots: range
     job_id: str | None = None
     bits: list[Bytes] | None = None
+    spans: list[list[Span]] | None = None
 
     @property
     def parameter_sets(self) -> int:
@@ -99,6 +105,25 @@ def split_into_jobs(
         for start, stop in pairwise(edges)
         for ranges in _pack(demands, single * [stop - start, 1, stop - start, 1], capacity, limits)
     ]
+
+
+def in_turns(
+    job: SamplerJobRecord, demands: Sequence[UnassignedSets], limits: JobLimits
+) -> SamplerJobRecord:
+    """The same job in several rounds, each of which has an equal share of every range."""
+    held = {sets.circuit for sets in job.ranges}
+    pubs = len({demand.template for demand in demands if demand.sets.circuit in held})
+    if limits.timing is None or limits.circuits is not None or pubs < 2:
+        return job
+    seconds = qpu_seconds([job], demands, limits) - JOB_SECONDS
+    rounds = int(np.clip(seconds / (pubs * _TURN_SECONDS), 1, _MOST_ROUNDS))
+    ranges = []
+    for turn in range(rounds):
+        for circuit, start, stop in job.ranges:
+            first, last = (start + (stop - start) * edge // rounds for edge in (turn, turn + 1))
+            if last > first:
+                ranges.append(ParameterSetRange(circuit, first, last))
+    return SamplerJobRecord(ranges, job.shots)
 
 
 def qpu_seconds(

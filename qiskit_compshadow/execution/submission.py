@@ -12,7 +12,7 @@ from contextlib import suppress
 from enum import StrEnum
 from functools import partial
 from threading import Lock
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from qiskit.providers import JobError, JobStatus
@@ -30,7 +30,7 @@ from .interface import (
     SweptCircuit,
     TooManyRequestsError,
 )
-from .pubs import bits_of_circuits, bits_of_ranges, sampler_pubs
+from .pubs import bits_of_circuits, bits_of_ranges, sampler_pubs, spans_of_ranges
 from .splitting import SamplerJobRecord
 from .waiting import Deadline, in_thread
 
@@ -80,6 +80,16 @@ class MissingDataError(Exception):
         self.failed = failed
 
 
+class JobLabels(Protocol):
+    """Labels jobs whose bits mean something only to a run that made the same choices."""
+
+    def label(self, job: SamplerJobRecord) -> str | None:
+        """What to send with `job`."""
+
+    def accept(self, job: SamplerJobRecord, label: str | None) -> None:
+        """Raise JobGoneError if bits that came back with `label` cannot be read."""
+
+
 class Submission:
     """The sampler jobs of one run. It keeps their records up to date, in place."""
 
@@ -90,6 +100,7 @@ class Submission:
         jobs: list[SamplerJobRecord],
         metrics: dict[str, dict[str, Any]],
         runner: Runner | None,
+        labels: JobLabels,
     ) -> None:
         """Follow `jobs`.
 
@@ -99,9 +110,10 @@ class Submission:
             jobs: Those that are sent already are found through `runner`.
             metrics: The service's last word on every job that it was ever sent, by id.
             runner: None if no job can be found.
+            labels: Gives each job's label, and judges the one that comes back.
         """
         self._run_id, self._circuits, self._jobs = run_id, circuits, jobs
-        self._metrics, self._runner = metrics, runner
+        self._metrics, self._runner, self._labels = metrics, runner, labels
         self._handles: dict[SamplerJobRecord, JobHandle] = {}
         self._faults: dict[SamplerJobRecord, Exception] = {}
         self._seen: dict[SamplerJobRecord, Status] = {}
@@ -170,7 +182,7 @@ class Submission:
         for number, job in self._holding(circuits).items():
             if job.job_id is not None or job.bits is not None:
                 continue
-            request = SubmissionOptions(self._tag(job), dry_run, retry)
+            request = SubmissionOptions(self._tag(job), dry_run, retry, self._labels.label(job))
             try:
                 if not (retry and self.adopt(job)):  # Another process may have split it alike.
                     pubs = sampler_pubs(job, self._circuits)
@@ -215,15 +227,24 @@ class Submission:
             raise failure
         return stopped
 
-    def bits(self, deadline: Deadline, circuits: Set[int] | None = None) -> list[Bytes]:
-        """Wait for every job, or those that hold `circuits`, and join their bits by circuit."""
+    def bits(
+        self, deadline: Deadline, circuits: Set[int] | None, on_arrival: Callable[[], None]
+    ) -> list[Bytes]:
+        """Wait for every job, or those that hold `circuits`, and join their bits by circuit.
+
+        `on_arrival` is called each time that a job's bits have come.
+        """
         errors: list[tuple[int, SamplerJobRecord, BaseException]] = []
         jobs = self._holding(circuits)
         for number, job in jobs.items():
-            if (error := self._wait(job, deadline)) is not None:
-                errors.append((number, job, error))
-                if isinstance(error, NoReplyError):
-                    break
+            if job.bits is not None:
+                continue
+            if (error := self.wait(job, deadline)) is None:
+                on_arrival()
+                continue
+            errors.append((number, job, error))
+            if isinstance(error, NoReplyError):
+                break
         if not errors:
             return bits_of_circuits(list(jobs.values()))
         number, job, first = errors[0]
@@ -247,7 +268,7 @@ class Submission:
         if self.remote:
             return self._jobs
         for job in list(self._handles):
-            self._wait(job, Deadline(None))
+            self.wait(job, Deadline(None))
         # A failed job is saved as one that has yet to be sent.
         return [
             SamplerJobRecord(job.ranges, job.shots) if job in self._faults else job
@@ -296,7 +317,7 @@ class Submission:
         self._seen[job] = status
         return Status.ERROR if job in self._faults and status == Status.DONE else status
 
-    def _wait(self, job: SamplerJobRecord, deadline: Deadline) -> BaseException | None:
+    def wait(self, job: SamplerJobRecord, deadline: Deadline) -> BaseException | None:
         """Wait until `job` has ended, and return the reason if it has no data."""
         forever, answered = deadline.timeout is None, time.monotonic()
         faults = downloads = 0
@@ -348,13 +369,16 @@ class Submission:
         if (handle := self._handle(job)) is None:
             return True
         try:
-            bits = bits_of_ranges(job, handle.bits())
+            of_pubs = handle.bits()
+            bits = bits_of_ranges(job, of_pubs)
+            self._labels.accept(job, handle.receipt().label)
         except Exception as error:
             # Any other fault at a service may be ours, and the data may still be there.
             if not self.remote or isinstance(error, JobGoneError | JobOverranError):
                 self._faults[job] = error
                 self._status(job)
             raise
+        job.spans = spans_of_ranges(job, of_pubs, handle.receipt().spans)
         job.bits = bits
         self._handles.pop(job, None)
         if self.remote and self._runner is not None:

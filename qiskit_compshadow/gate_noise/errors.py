@@ -10,7 +10,13 @@ import numpy as np
 from qiskit.transpiler import Target
 
 from ..common.arrays import Floats
-from ..simulation.noise.aer import noise_passes_of, quantum_error_of, superoperator
+from ..common.targets import native_name
+from ..simulation.noise.aer import (
+    noise_passes_of,
+    quantum_error_of,
+    readout_error_of,
+    superoperator,
+)
 from .paulis import pauli_matrices
 
 _LEAST_FIDELITY = 1e-4
@@ -46,15 +52,23 @@ class GateErrors:
         dephasing = 1 / min(t2, 2 * t1)
         return seconds * np.array([0, dephasing, 1 / t1, dephasing])
 
+    def misread(self, name: str, qubit: int) -> float:
+        """The penalty of a parity that depends on the bit of this measurement."""
+        chance = self._reported(name, (qubit,), "error")
+        if self.model is not None:
+            error = readout_error_of(self.model, qubit)
+            chance = 0.0 if error is None else 1 - error.probabilities.diagonal().mean()
+        return -np.log(max(1 - 2 * chance, _LEAST_FIDELITY))
+
     def _reported(self, name: str, qubits: tuple[int, ...], field: str) -> float:
-        entries = self.target.get(name) or {}
+        entries = self.target.get(native_name(self.target, name)) or {}
         value = getattr(entries.get(qubits, entries.get(None)), field, None) or 0.0
         return value if np.isfinite(value) else 0.0
 
     def _penalties(self, label: str, qubits: tuple[int, ...]) -> Floats:
         if self.model is None:
             return self._of_reported_error(label, qubits)
-        error = quantum_error_of(self.model, label, qubits)
+        error = quantum_error_of(self.model, native_name(self.target, label), qubits)
         if error is None or error.num_qubits != len(qubits):
             return np.zeros(4 ** len(qubits))
         paulis = pauli_matrices(len(qubits)).transpose(0, 2, 1).reshape(4 ** len(qubits), -1)

@@ -1,4 +1,4 @@
-"""Cuts a circuit into layers of two-qubit gates, each as early as it can be, as Runtime does."""
+"""Cuts a circuit into layers of two-qubit gates, each as early as it can be."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -74,13 +74,18 @@ def has_matrix(step: CircuitInstruction) -> bool:
     return step.is_standard_gate() or step.name == "unitary"
 
 
-def twirled_qubits(layers: list[Layer], strategy: str, width: int) -> list[tuple[int, ...]]:
-    """For each layer but the last, the qubits that one of Runtime's strategies twirls."""
+def twirled_qubits(
+    layers: list[Layer], strategy: str, width: int, spectators: frozenset[int] = frozenset()
+) -> list[tuple[int, ...]]:
+    """For each layer but the last, the qubits that one of Runtime's strategies twirls.
+
+    The `spectators` count as qubits of the circuit, though no entangler may act on them.
+    """
     chosen = [layer.entangled for layer in layers[:-1]]
     if strategy == "active-accum":
         chosen = list(accumulate(chosen, lambda before, now: before | now))
     elif strategy == "active-circuit":
-        chosen = [set[int]().union(*chosen)] * len(chosen)
+        chosen = [set(spectators).union(*chosen)] * len(chosen)
     elif strategy == "all":
         chosen = [set(range(width))] * len(chosen)
     return [tuple(sorted(qubits)) for qubits in chosen]

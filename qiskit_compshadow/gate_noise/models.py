@@ -5,10 +5,10 @@ with it by exp(-2 r). A learned model has a generator for each Pauli on one qubi
 ones. The user's may have any.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from qiskit.circuit import CircuitInstruction, QuantumCircuit
@@ -96,17 +96,12 @@ def unique_layer(
     """That of a layer whose twirl covers `qubits`, on a device with these couplers."""
     twirled = set(qubits)
     pairs = {tuple(sorted(pair)) for pair in couplers if twirled.issuperset(pair)}
-    return UniqueLayer(_gates(layer.entanglers), qubits, tuple(sorted(pairs)))
+    return UniqueLayer(layer_gates(layer.entanglers), qubits, tuple(sorted(pairs)))
 
 
-def _gates(entanglers: Iterable[PlacedStep]) -> tuple[LayerGate, ...]:
-    gates = (
-        LayerGate(
-            tuple(sorted(qubits)) if step.name == "cz" else qubits, step.name, step.label or ""
-        )
-        for step, qubits in entanglers
-    )
-    return tuple(sorted(gates))
+def layer_gates(entanglers: Iterable[PlacedStep]) -> tuple[LayerGate, ...]:
+    """In ascending order. Each keeps its direction, as even a CZ's noise may depend on that."""
+    return tuple(sorted(LayerGate(q, step.name, step.label or "") for step, q in entanglers))
 
 
 def expected_noise(layer: UniqueLayer, errors: GateErrors) -> LayerNoise:
@@ -122,44 +117,6 @@ def expected_noise(layer: UniqueLayer, errors: GateErrors) -> LayerNoise:
             dressing[idle] += errors.waiting(idle, seconds)[1:].mean()
     rates = np.array([dressing[a] / 4 if a == b else 0.0 for a, b in qubits.tolist()])
     for pair, name, label in layer.gates:
-        either_way = (errors.penalties(label or name, p)[1:].mean() for p in (pair, pair[::-1]))
-        rates[np.isin(qubits, pair).all(axis=1)] += (next(either_way) or next(either_way)) / 16
+        penalty = errors.penalties(label or name, pair)[1:].mean()
+        rates[np.isin(qubits, pair).all(axis=1)] += penalty / 16
     return LayerNoise(layer, qubits, letters.astype(np.uint8), rates, given=False)
-
-
-def given_noise(layer: UniqueLayer, model: Sequence[tuple[Any, Any]]) -> LayerNoise:
-    """The entry of the user's `layer_noise_model` that has the layer's gates.
-
-    Runtime's first layers twirl fewer qubits than its later ones, so the same gates may have
-    several entries. The one that has most of the layer's qubits is taken.
-    """
-    entries = [(_box_qubits(box), noise) for box, noise in model if _box_gates(box) == layer.gates]
-    if not entries:
-        gates = ", ".join(f"{gate.name} on {gate.qubits}" for gate in layer.gates)
-        raise ValueError(
-            f"resilience.layer_noise_model has no layer of just these gates: {gates}. Give a map "
-            "for each of estimator.find_unique_layers(pubs), or leave the option out to have the "
-            "noise learned."
-        )
-    places, noise = min(entries, key=lambda entry: len(set(entry[0]) ^ set(layer.qubits)))
-    terms = [term for term in noise.to_sparse_list() if term[0] and term[2]] or [("Z", [0], 0.0)]
-    if any(rate < 0 for *_, rate in terms):
-        raise ValueError("resilience.layer_noise_model has a negative rate. Give none below 0.")
-    shape = len(terms), max(len(label) for label, *_ in terms)
-    qubits, letters = np.full(shape, layer.qubits[0]), np.zeros(shape, dtype=np.uint8)
-    for row, (label, indices, _) in enumerate(terms):
-        qubits[row, : len(label)] = np.take(sorted(places), indices)
-        letters[row, : len(label)] = list(map(LETTERS.index, label))
-    return LayerNoise(layer, qubits, letters, np.array([term[2] for term in terms]), given=True)
-
-
-def _box_qubits(box: CircuitInstruction) -> list[int]:
-    """A box comes without its circuit, so only its bits know which physical qubits they are."""
-    return [qubit._index for qubit in box.qubits]
-
-
-def _box_gates(box: CircuitInstruction) -> tuple[LayerGate, ...]:
-    body = box.operation.body
-    place = dict(zip(body.qubits, _box_qubits(box), strict=True))
-    steps = (step for step in body.data if len(step.qubits) == 2 and step.name != "barrier")
-    return _gates(PlacedStep(step, tuple(place[q] for q in step.qubits)) for step in steps)

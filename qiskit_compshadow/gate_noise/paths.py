@@ -4,6 +4,9 @@ A Clifford gate turns a Pauli into another, and each error on the way shrinks it
 So for a Clifford circuit the prediction is exact. Any other gate turns a Pauli into a sum. A path
 then takes one of its parts at random, by the square of its coefficient, and the prediction is an
 average over paths. It is a guide, since paths also interfere.
+
+A measured bit is carried as one more qubit. Its measurement is then a CNOT onto it, and a gate
+under a condition is controlled by it. So a misread counts just where feed-forward passes it on.
 """
 
 from collections import defaultdict
@@ -12,13 +15,15 @@ from typing import NamedTuple
 
 import numpy as np
 from qiskit.circuit import CircuitInstruction
+from qiskit.circuit.library import UnitaryGate
+from scipy.linalg import block_diag
 
 from ..common.arrays import Bytes, Floats
-from ..common.circuits import delay_seconds
+from ..common.circuits import delay_seconds, tested_bits
 from ..simulation.noise.aer import error_label
 from .errors import GateErrors
-from .layers import CLIFFORD_ENTANGLERS, Layer, has_matrix
-from .paulis import Columns, X, Y, clifford_images, transfer, unitaries_of
+from .layers import CLIFFORD_ENTANGLERS, Layer, cut_into_layers, has_matrix
+from .paulis import Columns, Unitaries, X, Y, clifford_images, transfer, unitaries_of
 
 _PATHS, _MOST_PATHS_OF_A_TERM = 4096, 512
 """In all, so that a step takes a few microseconds. A term has at least one."""
@@ -32,6 +37,8 @@ _WIDEST_GATE = 3
 
 _CERTAIN = 1 - 1e-9
 _RESET = np.zeros(4, dtype=np.uint8)
+_FRESH_BIT = np.array([0, X, 0, X], dtype=np.uint8)
+"""A bit is 0 before it is written, so a Z on it is gone. An X stays: that path has no value."""
 
 
 class _Step(NamedTuple):
@@ -82,13 +89,14 @@ def follow_paths(
         keep_letters: Whether to fill in `after_layers`.
     """
     count = int(np.clip(_PATHS // terms.shape[1], 1, _MOST_PATHS_OF_A_TERM))
-    letters, rng = terms.repeat(count, axis=1), np.random.default_rng(0)  # plan() and run() agree.
-    penalties, branched = np.zeros(letters.shape[1]), np.zeros(letters.shape[1], dtype=bool)
-    timeline, after_layers = _Timeline(errors, columns), []
+    timeline, after_layers = _Timeline(errors, columns, len(terms)), []
     by_layer = [
         list(timeline.steps(layer, None if dressed is None else [*dressed, ()][depth]))
         for depth, layer in enumerate(layers)
     ]
+    letters = np.pad(terms, [(0, len(timeline.bit_rows)), (0, 0)]).repeat(count, axis=1)
+    penalties, branched = np.zeros(letters.shape[1]), np.zeros(letters.shape[1], dtype=bool)
+    rng = np.random.default_rng(0)  # Fixed, so that plan() and run() agree.
     for steps in reversed(by_layer):
         if keep_letters:
             after_layers.append(letters.copy())
@@ -124,10 +132,15 @@ def follow_paths(
 
 
 class _Timeline:
-    """Lists a circuit's steps in order, with the waits between them."""
+    """Lists a circuit's steps in order, with the waits between them.
 
-    def __init__(self, errors: GateErrors, columns: Columns) -> None:
-        self._errors, self._columns = errors, columns
+    Attributes:
+        bit_rows: The row of each classical bit among the letters. They follow the qubits.
+    """
+
+    def __init__(self, errors: GateErrors, columns: Columns, qubits: int) -> None:
+        self._errors, self._columns, self._qubits = errors, columns, qubits
+        self.bit_rows: dict[object, int] = {}
         self._clock: dict[int, float] = {}  # A qubit that is not here is still in |0>.
         self._known_moves: dict[tuple[object, ...], np.ndarray] = {}
 
@@ -160,6 +173,9 @@ class _Timeline:
         return _Step(place, np.array([0, penalty, penalty, penalty]), self._moves(gates))
 
     def _other(self, step: CircuitInstruction, qubits: tuple[int, ...]) -> Iterator[_Step]:
+        if step.name == "if_else":
+            yield from self._conditional(step, qubits)
+            return
         if not 0 < len(qubits) <= _WIDEST_GATE:
             return
         errors = self._errors
@@ -169,17 +185,40 @@ class _Timeline:
         if step.name == "delay":
             seconds = delay_seconds(step.operation, errors.target.dt) or 0.0
             penalties = penalties + errors.waiting(qubits[0], seconds)
-        elif step.name == "measure" and errors.model is None:
+        elif step.name.startswith("measure") and errors.model is None:
             penalties = 0 * penalties  # What is reported is the error of its bit.
         if errors.waits_decay:
             start = max(self._clock.get(qubit, 0.0) for qubit in qubits)
             self._clock.update(dict.fromkeys(qubits, start + seconds))
         if step.name in CLIFFORD_ENTANGLERS:
             yield _Step(qubits, penalties, clifford_images(step.name)[0])
-        elif step.name == "reset":
+        elif step.name.startswith("reset"):
             yield _Step(qubits, penalties, _RESET)
+        elif step.name.startswith("measure"):
+            bit = self._row(step.clbits[0])
+            yield _Step(qubits, penalties)
+            yield _Step((bit,), np.zeros(4), _FRESH_BIT)
+            yield _Step((qubits[0], bit), np.zeros(16), clifford_images("cx")[0])
+            yield _Step((bit,), errors.misread(step.name, qubits[0]) * np.array([0, 0, 1, 1]))
         else:
             yield _Step(qubits, penalties, self._moves([step] if has_matrix(step) else []))
+
+    def _row(self, bit: object) -> int:
+        return self.bit_rows.setdefault(bit, self._qubits + len(self.bit_rows))
+
+    def _conditional(self, step: CircuitInstruction, qubits: tuple[int, ...]) -> Iterator[_Step]:
+        """Exact for Paulis under one bit, or under the parity of several. For the rest, a guess."""
+        bits = [self._row(bit) for bit in tested_bits(step.operation)]
+        for layer in (layer for block in step.operation.blocks for layer in cut_into_layers(block)):
+            rotations = [(gates, (qubit,)) for qubit, gates in layer.rotations.items()]
+            entanglers = [([gate], pair) for gate, pair in layer.entanglers]
+            for gates, inner in (*rotations, *entanglers):
+                places = tuple(qubits[qubit] for qubit in inner)
+                for gate in gates:  # Each runs in about half of the shots.
+                    yield _Step(places, self._errors.penalties(error_label(gate), places) / 2)
+                moves = self._moves([_controlled(unitaries_of(gates, self._columns)[0])])
+                for bit in bits:
+                    yield _Step((*places, bit), np.zeros(4 ** (len(places) + 1)), moves)
 
     def _wait_for_each_other(self, qubits: tuple[int, ...]) -> Iterator[_Step]:
         started = [qubit for qubit in qubits if qubit in self._clock]
@@ -204,3 +243,10 @@ class _Timeline:
             moves = chances.argmax(axis=1).astype(np.uint8) if certain else chances.cumsum(axis=1)
             self._known_moves[key] = moves
         return self._known_moves[key]
+
+
+def _controlled(matrix: Unitaries) -> CircuitInstruction:
+    """A gate under one more qubit, which comes last. Any multiple of a Pauli gives a Clifford."""
+    first_entry = matrix.flat[np.abs(matrix).argmax()]
+    unphased = matrix * abs(first_entry) / first_entry
+    return CircuitInstruction(UnitaryGate(block_diag(np.eye(len(matrix)), unphased)))

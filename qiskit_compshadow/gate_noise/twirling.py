@@ -18,6 +18,7 @@ from qiskit.circuit.library import RZGate, RZZGate, SXGate
 
 from ..common.arrays import Floats, Indices
 from ..common.circuits import by_parameter
+from ..private_api.samplomatic import check_barriers, starts_dressing
 from .angles import from_angles, to_angles
 from .layers import Layer, PlacedStep, cut_into_layers, has_matrix, twirled_qubits
 from .paulis import Unitaries, unitaries_of
@@ -70,9 +71,20 @@ class GateTwirl:
         qubits: For each layer but the last, those that are twirled.
     """
 
-    def __init__(self, circuit: QuantumCircuit, strategy: str, group: str = "pauli") -> None:
-        """`strategy` and `group` have Runtime's meanings."""
+    def __init__(
+        self,
+        circuit: QuantumCircuit,
+        strategy: str,
+        group: str = "pauli",
+        spectators: frozenset[int] = frozenset(),
+    ) -> None:
+        """`strategy` and `group` have Runtime's meanings. See `twirled_qubits` for the last."""
         self.circuit, self.strategy, self.group = circuit, strategy, group
+        self._spectators = spectators
+
+    def __getstate__(self) -> dict[str, Any]:
+        # What samplomatic has built cannot be pickled, and is built again when it is needed.
+        return {name: value for name, value in vars(self).items() if name != "_built"}
 
     @cached_property
     def layers(self) -> list[Layer]:
@@ -82,7 +94,7 @@ class GateTwirl:
     @cached_property
     def qubits(self) -> list[tuple[int, ...]]:
         """See `twirled_qubits`."""
-        return twirled_qubits(self.layers, self.strategy, self.circuit.num_qubits)
+        return twirled_qubits(self.layers, self.strategy, self.circuit.num_qubits, self._spectators)
 
     @property
     def template(self) -> QuantumCircuit:
@@ -139,6 +151,7 @@ class GateTwirl:
                 f"The circuit's gates cannot be twirled ({error}). Set twirling.enable_gates to "
                 "False, or write it in other gates."
             ) from error
+        check_barriers(whole, boxes=boxed.count_ops().get("box", 0))
         template, first_angles = _without_last_dressing(whole, left_open)
         kept, parameters = set(template.parameters), list(whole.parameters)
         order = sorted(range(len(parameters)), key=lambda i: parameters[i] not in kept)
@@ -188,7 +201,7 @@ def _without_last_dressing(
 ) -> tuple[QuantumCircuit, dict[int, list[Parameter]]]:
     """samplomatic's template, less its last box; and the first angle of each qubit's dressings.
 
-    A dressing lies between barriers that are labelled L and M. Steps on other qubits may come
+    A dressing lies between the first two barriers of its box. Steps on other qubits may come
     between those, or after the last box.
     """
     index = {qubit: place for place, qubit in enumerate(whole.qubits)}
@@ -196,7 +209,7 @@ def _without_last_dressing(
     dressing, last_box = set[int](), dict[int, int]()
     for position, step in enumerate(whole.data):
         qubits = [index[qubit] for qubit in step.qubits]
-        if step.name == "barrier" and step.label.startswith("L"):
+        if step.name == "barrier" and starts_dressing(step):
             dressing.update(qubits)
             last_box.update(dict.fromkeys(qubits, position))
         elif step.name == "barrier":

@@ -40,10 +40,11 @@ class AmplifiedCircuit(NamedTuple):
 
 
 class Amplification(NamedTuple):
-    """The circuits that reach one noise factor, and the names of steps whose noise does not."""
+    """The circuits that reach one noise factor. `Folder` explains the two sets of names."""
 
     mixture: list[AmplifiedCircuit]
     unamplified: set[str]
+    repeated: set[str]
 
 
 def amplify(
@@ -60,7 +61,7 @@ def amplify(
             "The noise of a circuit with control flow cannot be amplified. Use resilience_level=1."
         )
     if factor == 1:
-        return Amplification([AmplifiedCircuit(circuit, 1.0, 1.0)], set())
+        return Amplification([AmplifiedCircuit(circuit, 1.0, 1.0)], set(), set())
     folder, layers = Folder(circuit, target, model, gate_twirling), _layers(circuit)
     folds = [folder.fold(step) for step in circuit.data]
     noise, added = _noise_of_steps(circuit, folds, folder)
@@ -70,7 +71,7 @@ def amplify(
         counts = [int(every) + (layer in chosen) for layer in layers]
         reached = 1 + float(np.dot(counts, added) / sum(noise)) if any(noise) else factor
         mixture.append(AmplifiedCircuit(_folded(circuit, folds, counts), round(reached, 9), share))
-    return Amplification(mixture, folder.unamplified)
+    return Amplification(mixture, folder.unamplified, folder.repeated)
 
 
 def _layers(circuit: QuantumCircuit) -> list[int]:

@@ -33,6 +33,7 @@ class Folder:
 
     Attributes:
         unamplified: The names of the steps whose noise it has had to leave, or to change.
+        repeated: The labels of the steps whose error it has repeated, as no device could.
     """
 
     def __init__(
@@ -43,6 +44,7 @@ class Folder:
         self._gate_twirling = gate_twirling
         self._standard_fold = memoized(self._fold, 2**12, key=_contents)
         self.unamplified: set[str] = set()
+        self.repeated: set[str] = set()
 
     def fold(self, step: CircuitInstruction) -> list[CircuitInstruction]:
         """The steps to put beside `step`. Between them they do nothing but add noise."""
@@ -73,7 +75,10 @@ class Folder:
             return fold
         if self._doubles_noise(step, fold):
             return fold
-        return [] if self._error(step) is None else [_carrying_error_of(step)] * 2
+        if self._error(step) is None:
+            return []
+        self.repeated.add(error_label(step))
+        return [_carrying_error_of(step)] * 2
 
     def _inverse(self, step: CircuitInstruction) -> list[CircuitInstruction]:
         """The native inverse of a gate, made of the gate itself where hardware has no other way."""

@@ -2,7 +2,8 @@
 
 The transpiler knows nothing of an Aer model. It would drop an `id`, merge two pulses or lose a
 label, and the noise would go with them. So each gate that needs no translation is swapped for a
-stand-in that the transpiler can place but cannot see into, and is swapped back afterwards.
+stand-in that the transpiler can place but cannot see into, and is swapped back afterwards. So is
+an error that is placed in the circuit, which the transpiler would write out as a huge matrix.
 """
 
 from collections.abc import Sequence
@@ -14,21 +15,23 @@ from qiskit.circuit import CircuitInstruction, Gate, Instruction, QuantumCircuit
 from qiskit.transpiler import Target
 
 from ..common.circuits import replace_steps
-from ..exceptions import warn
 from ..simulation.noise.aer import quantum_errors
 
 _STAND_IN = "compshadow_kept_"
+_PLACED_ERROR = "quantum_channel"
 
 
 class HiddenGates(NamedTuple):
     """A circuit with stand-ins. The label of each is the index of its gate in `gates`."""
 
     circuit: QuantumCircuit
-    gates: tuple[Gate, ...]
+    gates: tuple[Instruction, ...]
 
 
-def hide_noisy_gates(circuit: QuantumCircuit, model: Any, target: Target) -> HiddenGates:
-    """Hide the gates whose noise transpiling could change, and warn of any that cannot be kept."""
+def hide_noisy_gates(
+    circuit: QuantumCircuit, model: Any, target: Target
+) -> tuple[HiddenGates, list[str]]:
+    """Hide the gates whose noise transpiling could change. A warning names any that are lost."""
     named = {label for label, _ in quantum_errors(model)}
     kept = set[str]()
     if any(_reports_errors(target, name) for name in target.operation_names):
@@ -36,9 +39,9 @@ def hide_noisy_gates(circuit: QuantumCircuit, model: Any, target: Target) -> Hid
         named = {name for name in named if name == "id" or not _reports_errors(target, name)}
     elif named:
         kept = set(target.operation_names)  # Or they might be rewritten as gates that are named.
-    if not named:
-        return HiddenGates(circuit, ())
-    gates: list[Gate] = []
+    if not named and _PLACED_ERROR not in circuit.count_ops():
+        return HiddenGates(circuit, ()), []
+    gates: list[Instruction] = []
     lost: set[str] = set()
     routed = target.build_coupling_map() is not None
 
@@ -46,7 +49,9 @@ def hide_noisy_gates(circuit: QuantumCircuit, model: Any, target: Target) -> Hid
         gate = step.operation
         noisy = isinstance(gate, Gate) and not named.isdisjoint((step.name, step.label))
         wanted = noisy or (isinstance(gate, Gate) and step.name in kept)
-        if wanted and step.name in _aers_gates() and (gate.num_qubits <= 2 or not routed):
+        wanted = wanted and step.name in _aers_gates()
+        wanted = wanted or (step.name == _PLACED_ERROR and "kraus" in target)
+        if wanted and (gate.num_qubits <= 2 or not routed):
             gates.append(gate)
             return _stand_in(gate.num_qubits, str(len(gates) - 1))
         if noisy:
@@ -58,16 +63,15 @@ def hide_noisy_gates(circuit: QuantumCircuit, model: Any, target: Target) -> Hid
         return None
 
     hidden = replace_steps(circuit, hide)
-    if lost:
-        warn(
-            f"The noise model has errors for {sorted(lost)}, which the backend cannot run as they "
-            "are. They are transpiled into other gates, and those errors do not apply. Put the "
-            "errors on standard gates, or on a labelled UnitaryGate of up to two qubits."
-        )
-    return HiddenGates(hidden, tuple(gates))
+    warning = (
+        f"The noise model has errors for {sorted(lost)}, which the backend cannot run as they "
+        "are. They are transpiled into other gates, and those errors do not apply. Put the "
+        "errors on standard gates, or on a labelled UnitaryGate of up to two qubits."
+    )
+    return HiddenGates(hidden, tuple(gates)), [warning] if lost else []
 
 
-def with_stand_ins(target: Target, gates: Sequence[Gate]) -> Target:
+def with_stand_ins(target: Target, gates: Sequence[Instruction]) -> Target:
     """A target that takes the stand-ins of these gates on any qubit or coupler."""
     if not gates:
         return target
@@ -82,7 +86,7 @@ def with_stand_ins(target: Target, gates: Sequence[Gate]) -> Target:
     return wider
 
 
-def reveal_gates(circuit: QuantumCircuit, gates: Sequence[Gate]) -> QuantumCircuit:
+def reveal_gates(circuit: QuantumCircuit, gates: Sequence[Instruction]) -> QuantumCircuit:
     """Undo `hide_noisy_gates`."""
     if not gates:
         return circuit

@@ -4,32 +4,38 @@ from collections.abc import Sequence
 
 import numpy as np
 from qiskit.transpiler import Target
-from scipy.sparse import csr_array
 
 from ..common.arrays import Floats, by_entry, row_maxima, with_entries
 from ..common.circuits import by_parameter
 from ..gate_noise.cones import trace_cones
 from ..gate_noise.errors import GateErrors
+from ..gate_noise.given_models import GivenLayer, given_noise, read_model
 from ..gate_noise.layers import CLIFFORD_ENTANGLERS
-from ..gate_noise.models import LayerNoise, UniqueLayer, expected_noise, given_noise, unique_layer
+from ..gate_noise.models import LayerNoise, UniqueLayer, expected_noise, unique_layer
 from ..gate_noise.paths import Paths
 from ..gate_noise.scaling import CERTAIN, NoiseScaling
 from ..gate_noise.twirling import GateTwirl
 from ..options import CompShadowOptions
+from .pubs import ParsedPub
 from .sweeps import ObservableSweep
 
 _TWIRLED_SHOTS, _INJECTED_SHOTS = 64, 32
 """In one instance. What differs between instances averages out only over their number, so they are
 as short as a device runs well: Runtime's least, and half of it where Paulis are put in."""
 
-_TYPICAL_SQUARE = 0.5
-"""The squared value for which the spread between instances is predicted."""
-
 _LARGEST_LOG = 100
 """Of a factor on a term. It keeps shot counts finite."""
 
 RunNoise = tuple[list[LayerNoise], dict[GateTwirl | None, tuple[int, ...]]]
 """Each unique layer of a run, and for each circuit the index of each of its layers."""
+
+
+def given_model(pubs: Sequence[ParsedPub], options: CompShadowOptions) -> list[GivenLayer] | None:
+    """The user's `layer_noise_model`, if the run has a use for one."""
+    model = options.resilience.layer_noise_model
+    if model is None or not options.scales_noise:
+        return None
+    return read_model(model, [pub.circuit for pub in pubs])
 
 
 def instance_shots(options: CompShadowOptions, injects: bool) -> int:
@@ -58,7 +64,7 @@ def layers_of(sweep: ObservableSweep, target: Target) -> list[UniqueLayer]:
 
 
 def layer_noise(
-    sweeps: Sequence[ObservableSweep], options: CompShadowOptions, errors: GateErrors
+    sweeps: Sequence[ObservableSweep], given: Sequence[GivenLayer] | None, errors: GateErrors
 ) -> RunNoise:
     """The user's model of the layers of these sweeps, or else the one that is to be learned."""
     index: dict[UniqueLayer, int] = {}
@@ -66,7 +72,7 @@ def layer_noise(
         twirl: tuple(index.setdefault(each, len(index)) for each in layers_of(sweep, errors.target))
         for twirl, sweep in {sweep.state.twirl: sweep for sweep in sweeps}.items()
     }
-    if (given := options.resilience.layer_noise_model) is not None:
+    if given is not None:
         return [given_noise(layer, given) for layer in index], sequences
     return [expected_noise(layer, errors) for layer in index], sequences
 
@@ -88,10 +94,13 @@ def noise_scaling(
     return scaling, paths._replace(penalties=penalties, after_layers=[])
 
 
-def variance_factors(scaling: NoiseScaling, weights: csr_array, gain: float, shots: int) -> Floats:
+def variance_factors(sweep: ObservableSweep, gain: float, shots: int) -> Floats:
     """By how much this gain multiplies each observable's variance, at `shots` in an instance."""
+    scaling, decay, weights = sweep.scaling, sweep.decay, sweep.weights
+    if scaling is None or decay is None:
+        return np.ones(weights.shape[0])
     rates, counts = scaling.expected_rates, scaling.counts
-    noisy_square = _TYPICAL_SQUARE * np.exp(-4 * counts.felt @ rates)
+    noisy_square = decay.squares * np.exp(-4 * counts.felt @ rates)
     between_instances = noisy_square * -np.expm1(-abs(gain - 1) * counts.unforeseen @ rates)
     logs = np.clip(scaling.log_factors(rates, gain), -_LARGEST_LOG, _LARGEST_LOG)
     by_term = np.exp(2 * logs) * (1 + shots * between_instances)

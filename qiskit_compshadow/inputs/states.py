@@ -4,23 +4,25 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
-from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
-from qiskit.circuit import Gate
+from qiskit import QuantumCircuit
+from qiskit.circuit import Instruction
 from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 
 from ..common.arrays import Floats
 from ..common.caching import memoized
-from ..common.circuits import final_measurements, first_foreign, on_grid, walk
-from ..exceptions import warn
+from ..common.circuits import first_foreign, walk
+from ..common.targets import dead_gates, with_composed_cx
+from ..gate_noise.given_models import Gates, cut_as_given
 from ..gate_noise.layers import CLIFFORD_ENTANGLERS, ENTANGLERS
 from ..gate_noise.twirling import GateTwirl
 from ..options import CompShadowOptions
 from ..simulation.noise.identity import model_state
-from .amplifying import amplify
+from .amplifying import Amplification, amplify
 from .angles import wrap_rzz
+from .cleaning import plain_copy, without_leading_resets
 from .keeping import hide_noisy_gates, reveal_gates, with_stand_ins
-from .transpiling import to_native, with_entanglers
+from .transpiling import cancellation_warnings, to_native, with_entanglers
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,8 @@ class NativeStateCircuit:
         active: The physical qubits that the circuit acts on.
         noise_factor: How much its noise has been amplified.
         twirl: That of its gates, if they are twirled.
+        warnings: What the user should know of how it was made from their circuit.
+        as_given: The user's circuit, if that was native and has been rewritten to be twirled.
     """
 
     circuit: QuantumCircuit
@@ -40,13 +44,22 @@ class NativeStateCircuit:
     active: frozenset[int]
     noise_factor: float = 1.0
     twirl: GateTwirl | None = None
+    warnings: tuple[str, ...] = ()
+    as_given: QuantumCircuit | None = None
 
 
 class TwirlableGates(NamedTuple):
-    """The gates on several qubits that a twirled circuit may keep, and may be transpiled into."""
+    """What a twirled circuit may hold.
+
+    Attributes:
+        kept: The gates on several qubits that it may keep.
+        written: Those that it may be transpiled into.
+        only_gates: Whether it may hold nothing but gates, as under PEA and PEC.
+    """
 
     kept: tuple[str, ...]
     written: tuple[str, ...]
+    only_gates: bool
 
     @classmethod
     def of(cls, options: CompShadowOptions) -> Self | None:
@@ -54,7 +67,26 @@ class TwirlableGates(NamedTuple):
         if not options.twirling.enable_gates:
             return None
         kept = CLIFFORD_ENTANGLERS if options.scales_noise else ENTANGLERS
-        return cls(kept, kept if options.twirling.group == "local_pauli" else CLIFFORD_ENTANGLERS)
+        written = kept if options.twirling.group == "local_pauli" else CLIFFORD_ENTANGLERS
+        return cls(kept, written, options.scales_noise)
+
+
+class TwirlSettings(NamedTuple):
+    """How to twirl one circuit.
+
+    Attributes:
+        strategy: Runtime's.
+        group: Runtime's.
+        spectators: See `twirled_qubits`.
+        reversed_czs: The qubits of each CZ that is to run in the other direction.
+        given_layers: The gates of each layer of the user's noise model, if they gave one.
+    """
+
+    strategy: str
+    group: str
+    spectators: frozenset[int] = frozenset()
+    reversed_czs: frozenset[tuple[int, ...]] = frozenset()
+    given_layers: tuple[Gates, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -63,9 +95,11 @@ class _CircuitContents:
 
     level: int
     placed: bool
+    warnings: tuple[str, ...]
     outline: tuple[object, ...]
     circuit: QuantumCircuit = field(hash=False)
-    hidden_gates: tuple[Gate, ...] = field(hash=False)
+    hidden_gates: tuple[Instruction, ...] = field(hash=False)
+    as_given: QuantumCircuit | None = field(compare=False)
 
 
 class StateTranspiler:
@@ -75,10 +109,17 @@ class StateTranspiler:
         self, backend: BackendV2, target: Target, twirlable: TwirlableGates | None
     ) -> None:
         """Where gates are twirled, only those that are `twirlable` count as native."""
-        self._backend, self._target, self._written = backend, target, target
+        self._backend, self._whole_target = backend, target
+        self._target = self._written = target
+        self._only_gates = twirlable is not None and twirlable.only_gates
         if twirlable is not None:
-            self._target, self._written = (with_entanglers(target, names) for names in twirlable)
-        self.twirled = memoized(_twirled, 64)
+            self._target = with_entanglers(target, twirlable.kept)
+            self._written = with_entanglers(target, twirlable.written)
+        if self._only_gates and not any(name in target for name in CLIFFORD_ENTANGLERS):
+            # The twirl's template is translated, and the noise of all that makes a CX is learned.
+            self._target = self._written = with_composed_cx(target)
+        self.dead_gates = dead_gates(target) | dead_gates(self._target)
+        self.twirled = memoized(self._twirl, 64)
         self._transpiled = memoized(self._transpile, 32)
         self._observed = memoized(lambda key: set[int](), 32)
         self.amplified = memoized(
@@ -98,17 +139,20 @@ class StateTranspiler:
                 f"{self._target.num_qubits}. Use a larger backend; for Aer, choose "
                 "method='stabilizer' or 'matrix_product_state'."
             )
-        plain = _plain(circuit)
-        if "delay" in plain.count_ops():
-            for position, step in enumerate(plain.data):
-                if step.name == "delay":
-                    plain.data[position] = step.replace(on_grid(step.operation, self._target))
+        plain, warnings = plain_copy(circuit, self._whole_target)
+        if self._only_gates or "initialize" not in self._target:
+            plain = without_leading_resets(plain, keep_plain_resets="reset" in self._target)
         if first_foreign(plain, self._target) is None:
-            return _state(plain, range(plain.num_qubits))
-        hidden = hide_noisy_gates(plain, model, self._target)
+            return _state(plain, range(plain.num_qubits), warnings)
+        # A native circuit whose gates cannot be twirled is rewritten where it lies.
+        is_native = first_foreign(plain, self._whole_target) is None
+        hidden, lost_errors = hide_noisy_gates(plain, model, self._target)
         labels = [gate.label for gate in hidden.gates]  # Equal gates may have different labels.
         outline = plain.num_qubits, len(plain.data), tuple(plain.parameters), *labels
-        key = _CircuitContents(level, circuit.layout is not None, outline, *hidden)
+        placed = is_native or circuit.layout is not None
+        key = _CircuitContents(
+            level, placed, (*warnings, *lost_errors), outline, *hidden, plain if is_native else None
+        )
         # All that was ever observed counts, so that a loop over observables settles on one layout.
         (seen := self._observed(key)).update(observed)
         return self._transpiled(key, None if key.placed else frozenset(seen))
@@ -121,66 +165,58 @@ class StateTranspiler:
         bounded = "rzz" in target and "rx" in target and target.gate_has_angle_bounds("rzz")
         if not bounded or (wrapped := wrap_rzz(state.circuit, values)) is None:
             return state, values
-        return NativeStateCircuit(wrapped[0], state.layout, state.active), wrapped[1]
+        return replace(state, circuit=wrapped[0], as_given=None), wrapped[1]
 
     def _transpile(
         self, key: _CircuitContents, observed: frozenset[int] | None
     ) -> NativeStateCircuit:
         target = with_stand_ins(self._written, key.hidden_gates)
         native, layout = to_native(key.circuit, self._backend, target, key.level, observed)
-        return _state(reveal_gates(native, key.hidden_gates), layout)
+        warnings = (*key.warnings, *cancellation_warnings(key.circuit, key.level))
+        state = _state(reveal_gates(native, key.hidden_gates), layout, warnings)
+        return replace(state, as_given=key.as_given)
+
+    def _twirl(self, state: NativeStateCircuit, settings: TwirlSettings) -> NativeStateCircuit:
+        if state.circuit.has_control_flow_op():
+            raise ValueError(
+                "The gates of a circuit with control flow cannot be twirled, nor its noise "
+                "amplified or cancelled. Use resilience_level=1, with twirling.enable_gates off."
+            )
+        circuit = _with_czs_reversed(state.circuit, settings.reversed_czs)
+        if settings.given_layers:
+            circuit = cut_as_given(circuit, settings.given_layers, self._target)
+        twirl = GateTwirl(circuit, settings.strategy, settings.group, settings.spectators)
+        return replace(state, circuit=circuit, twirl=twirl)
 
     def _amplify(
         self, model: Any, state: NativeStateCircuit, factor: float, amplifier: str
-    ) -> tuple[dict[NativeStateCircuit, float], set[str]]:
-        """The states of `amplify`, each with its share, and the steps whose noise is left."""
+    ) -> tuple[dict[NativeStateCircuit, float], Amplification]:
+        """The states of `amplify`, each with its share, and all else that it gave."""
         twirl, shares = state.twirl, {}
-        mixture, unamplified = amplify(
+        amplification = amplify(
             state.circuit, factor, amplifier, self._target, model, twirl is not None
         )
-        for circuit, reached, share in mixture:
+        for circuit, reached, share in amplification.mixture:
             folded = twirl and GateTwirl(circuit, twirl.strategy, twirl.group)
             shares[replace(state, circuit=circuit, noise_factor=reached, twirl=folded)] = share
-        return shares, unamplified
+        return shares, amplification
 
 
-def _twirled(state: NativeStateCircuit, strategy: str, group: str) -> NativeStateCircuit:
-    if state.circuit.has_control_flow_op():
-        raise ValueError(
-            "The gates of a circuit with control flow cannot be twirled, nor its noise amplified "
-            "or cancelled. Use resilience_level=1, with twirling.enable_gates off."
-        )
-    return replace(state, twirl=GateTwirl(state.circuit, strategy, group))
+def _with_czs_reversed(
+    circuit: QuantumCircuit, pairs: Collection[tuple[int, ...]]
+) -> QuantumCircuit:
+    if not pairs:
+        return circuit
+    changed = circuit.copy_empty_like()
+    for step in circuit.data:
+        qubits = tuple(circuit.find_bit(qubit).index for qubit in step.qubits)
+        reverse = step.name == "cz" and qubits in pairs
+        changed.append(step.replace(qubits=step.qubits[::-1]) if reverse else step, copy=False)
+    return changed
 
 
-def _state(circuit: QuantumCircuit, layout: Sequence[int]) -> NativeStateCircuit:
+def _state(
+    circuit: QuantumCircuit, layout: Sequence[int], warnings: tuple[str, ...]
+) -> NativeStateCircuit:
     active = {q for step, qubits in walk(circuit) if step.name != "delay" for q in qubits}
-    return NativeStateCircuit(circuit, tuple(layout), frozenset(active))
-
-
-def _plain(circuit: QuantumCircuit) -> QuantumCircuit:
-    """Copy a circuit, without final measurements and with register names that cannot clash."""
-    plain = QuantumCircuit(QuantumRegister(circuit.num_qubits, "q"))
-    plain.add_bits(circuit.clbits)
-    for index, register in enumerate(circuit.cregs):
-        plain.add_register(ClassicalRegister(name=f"user{index}", bits=list(register)))
-    plain.compose(circuit, inplace=True)
-    # Qiskit's remove_final_measurements also drops measurements that a later condition reads.
-    dropped = False
-    while plain.num_clbits and (final := final_measurements(plain)):
-        dropped = True
-        for position in sorted(final, reverse=True):
-            del plain.data[position]
-    if dropped:
-        warn(
-            "The circuit's final measurements were dropped, since the estimator adds its own. "
-            "Leave them out to avoid this warning."
-        )
-    if plain.num_clbits and not plain.num_vars and not any(step.clbits for step in plain.data):
-        # Registers that are never written would only add to the size of every result.
-        quantum = QuantumCircuit(*plain.qregs)
-        for instruction in plain.data:
-            quantum.append(instruction, copy=False)
-        plain = quantum
-    plain.global_phase = 0
-    return plain
+    return NativeStateCircuit(circuit, tuple(layout), frozenset(active), warnings=warnings)

@@ -1,10 +1,10 @@
 """Splits pubs into observable sweeps: sets of terms to be measured at a set of bindings."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,7 @@ from scipy.sparse import csr_array
 
 from ..common.arrays import Bytes, Floats
 from ..common.grouping import grouped
+from ..common.targets import DEAD_ERROR, PlacedName, dead_gates_before
 from ..gate_noise.decay import Decay
 from ..gate_noise.paulis import LETTERS
 from ..gate_noise.scaling import NoiseScaling
@@ -19,6 +20,8 @@ from ..options import CompShadowOptions
 from .observables import BASES, PauliString
 from .pubs import ParsedPub
 from .states import NativeStateCircuit, StateTranspiler
+
+_DEAD_GATES_SHOWN = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +43,10 @@ class ObservableSweep:
         capped: Whether `max_overhead` keeps `effort` from what the precision needs.
         decay: That of its observables, if gate noise is mitigated.
         scaling: How its noise is scaled, under PEA and PEC.
+        curve_errors: For each observable, what its std is predicted to allow for the fitted curve.
+        least_precision: A finer one would buy nothing, as `curve_errors` are far larger.
+        warnings: Why its values may not be what the user expects.
+        notes: What else a reader of the plan should know of it.
     """
 
     pub: int
@@ -56,6 +63,19 @@ class ObservableSweep:
     capped: bool = False
     decay: Decay | None = None
     scaling: NoiseScaling | None = None
+    curve_errors: Floats | float = 0.0
+    least_precision: float = 0.0
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    def warning_of(self, *warnings: str) -> Self:
+        """The same sweep, with these warnings too."""
+        return replace(self, warnings=(*self.warnings, *warnings)) if warnings else self
+
+    @cached_property
+    def observed(self) -> frozenset[int]:
+        """The physical qubits that its terms act on."""
+        return frozenset().union(*(term.qubits for term in self.terms))
 
     @cached_property
     def letters(self) -> Bytes:
@@ -102,7 +122,26 @@ def make_sweeps(
         column = {parameter.name: i for i, parameter in enumerate(pub.circuit.parameters)}
         values = pub.values[:, [column[parameter.name] for parameter in state.circuit.parameters]]
         sweeps += _split(index, pub, *transpiler.within_bounds(state, values))
-    return sweeps
+    return [_with_warnings(sweep, transpiler.dead_gates) for sweep in sweeps]
+
+
+def _with_warnings(sweep: ObservableSweep, dead: Collection[PlacedName]) -> ObservableSweep:
+    """With those of its state, and one for any dead gate that can reach its terms."""
+    sweep = sweep.warning_of(*sweep.state.warnings)
+    if not dead:
+        return sweep
+    used = dead_gates_before(sweep.state.circuit, sweep.observed, dead)
+    # The plan names each dead qubit that is observed.
+    used = [(name, on) for name, on in used if len(on) > 1 or on[0] not in sweep.observed]
+    if not used:
+        return sweep
+    gates = ", ".join(f"{name} on {qubits}" for name, qubits in used[:_DEAD_GATES_SHOWN])
+    return sweep.warning_of(
+        f"The circuit of pub {sweep.pub} uses gates that the device reports as dead, with an error "
+        f"of {DEAD_ERROR} or more: {gates}{', ...' * (len(used) > _DEAD_GATES_SHOWN)}. The values "
+        "that they reach will probably mean nothing. Give the circuit untranspiled, on no more "
+        "qubits than the working couplers join, and it is laid out around them."
+    )
 
 
 def _split(

@@ -1,6 +1,7 @@
 """Transpiles a circuit that is not native, for the qubits that will be observed."""
 
 from collections.abc import Collection
+from contextlib import suppress
 from itertools import pairwise
 
 import rustworkx as rx
@@ -14,7 +15,7 @@ from qiskit.transpiler.passes import ApplyLayout, VF2PostLayout
 from qiskit.transpiler.passes.layout.vf2_post_layout import VF2PostLayoutStopReason
 
 from ..common.circuits import walk
-from ..exceptions import warn
+from ..common.targets import dead_gates, dead_gates_before, filtered_target, working_target
 
 _SEARCH_STEPS = 500_000
 _LAYOUT_ONLY = "compshadow_layout"
@@ -31,19 +32,7 @@ def with_entanglers(target: Target, names: Collection[str]) -> Target:
     }
     if not dropped or set(names).isdisjoint(target.operation_names):
         return target
-    kept = Target(
-        num_qubits=target.num_qubits,
-        dt=target.dt,
-        qubit_properties=target.qubit_properties,
-        **vars(target.timing_constraints()),
-    )
-    for name in sorted(set(target.operation_names) - dropped):
-        operation = target.operation_from_name(name)
-        if isinstance(operation, type):
-            kept.add_instruction(operation, name=name)
-        else:
-            kept.add_instruction(operation, dict(target[name]), name=name)
-    return kept
+    return filtered_target(target, lambda name, _: name not in dropped)
 
 
 def to_native(
@@ -55,6 +44,8 @@ def to_native(
 ) -> tuple[QuantumCircuit, list[int]]:
     """The circuit in the gates of `target`, and where each of its qubits ends up.
 
+    It keeps clear of the gates that the target reports as dead, if that is possible.
+
     Args:
         circuit: With no final measurements.
         backend: Names the transpiler's plugins.
@@ -64,34 +55,58 @@ def to_native(
             has been laid out already, and stays on its qubits.
     """
 
-    def run(source: QuantumCircuit, layout: list[int] | None) -> QuantumCircuit:
-        # A fixed seed keeps the layout, and so the calibrations, the same in every process.
-        passes = generate_preset_pass_manager(
-            level, backend, target, initial_layout=layout, seed_transpiler=0
-        )
-        passes.scheduling = None  # It refuses a delay that is off the grid, or swept.
-        if layout is None and target.build_coupling_map() is not None:
-            passes.post_optimization = _best_place(target)
-        return passes.run(source)
-
-    identity = list(range(circuit.num_qubits))
     try:
-        if target.build_coupling_map() is None:
-            native = run(circuit, None)
-        elif observed is None:
-            native = run(circuit, identity)
-        elif (joined := _joined(circuit)) is not None:
-            trial = run(_measured(joined, observed), None)
-            native = run(circuit, trial.layout.initial_index_layout(filter_ancillas=True))
-        else:
-            native = run(_measured(circuit, observed), None)
+        native, layout = _transpiled(circuit, backend, target, level, observed)
     except QiskitError as error:
         raise ValueError(
             f"The circuit cannot be transpiled for this backend ({error}). Remove what the "
             "backend does not support, or transpile it yourself."
         ) from error
-    if level:
-        _warn_of_cancelled_gates(circuit, level)
+    # The transpiler weighs errors when it lays a circuit out, and not when it routes one.
+    dead, every_qubit = dead_gates(target), range(target.num_qubits or 0)
+    if observed is not None and dead_gates_before(native, every_qubit, dead):
+        with suppress(QiskitError):
+            return _transpiled(circuit, backend, working_target(target), level, observed)
+    return native, layout
+
+
+def _transpiled(
+    circuit: QuantumCircuit,
+    backend: BackendV2,
+    target: Target,
+    level: int,
+    observed: Collection[int] | None,
+) -> tuple[QuantumCircuit, list[int]]:
+    coupling = target.build_coupling_map()
+    # Level 0 takes the lowest qubits, whether or not they are joined.
+    in_pieces = coupling is not None and not coupling.is_connected()
+
+    def run(source: QuantumCircuit, layout: list[int] | None) -> QuantumCircuit:
+        passes = generate_preset_pass_manager(
+            level,
+            backend,
+            target,
+            initial_layout=layout,
+            layout_method="sabre" if in_pieces and level < 2 and layout is None else None,
+            seed_transpiler=0,  # The layout, and so the calibrations, are the same in any process.
+        )
+        passes.scheduling = None  # It refuses a delay that is off the grid, or swept.
+        if layout is None and coupling is not None:
+            passes.post_optimization = _best_place(target)
+        return passes.run(source)
+
+    def laid_out(observed: Collection[int]) -> QuantumCircuit:
+        if (joined := _joined(circuit)) is not None:
+            with suppress(QiskitError):  # The device may have no island that holds all the parts.
+                trial = run(_measured(joined, observed), None)
+                return run(circuit, trial.layout.initial_index_layout(filter_ancillas=True))
+        return run(_measured(circuit, observed), None)
+
+    identity = list(range(circuit.num_qubits))
+    if coupling is None:
+        native = run(circuit, None)
+    else:
+        native = run(circuit, identity) if observed is None else laid_out(observed)
     return _unmeasured(native), native.layout.final_index_layout() if native.layout else identity
 
 
@@ -154,8 +169,10 @@ def _unmeasured(native: QuantumCircuit) -> QuantumCircuit:
     return plain
 
 
-def _warn_of_cancelled_gates(circuit: QuantumCircuit, level: int) -> None:
-    """Count CNOTs with and without optimization, and with no routing to blur the count."""
+def cancellation_warnings(circuit: QuantumCircuit, level: int) -> list[str]:
+    """A warning if this level cancels most of the CNOTs. They are counted with no routing."""
+    if not level:
+        return []
 
     def cnots(level: int) -> int:
         passes = generate_preset_pass_manager(level, basis_gates=["u", "cx", "swap"])
@@ -165,11 +182,11 @@ def _warn_of_cancelled_gates(circuit: QuantumCircuit, level: int) -> None:
         before = cnots(0)
         after = cnots(level) if before >= 3 else before
     except QiskitError:  # It holds something that only the backend knows.
-        return
-    if 2 * after < before:
-        warn(
-            f"Transpiling cancelled most of the circuit's two-qubit gates: {before} CNOTs became "
-            f"{after}. If they are meant to add noise, as in folding for extrapolation, set "
-            "optimization_level=0. To keep the optimization without this warning, transpile the "
-            "circuit yourself."
-        )
+        return []
+    warning = (
+        f"Transpiling cancelled most of the circuit's two-qubit gates: {before} CNOTs became "
+        f"{after}. If they are meant to add noise, as in folding for extrapolation, set "
+        "optimization_level=0. To keep the optimization without this warning, transpile the "
+        "circuit yourself."
+    )
+    return [warning] if 2 * after < before else []

@@ -16,11 +16,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from qiskit.circuit import Gate
 from qiskit.transpiler import Target
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
+from ..common.targets import DEAD_ERROR, two_qubit_gates
 from ..compression.tail import Tail
 
 DEAD = 10.0
@@ -64,7 +64,7 @@ class NativeCnot(NamedTuple):
 
 def _penalty(error: float, factor: float) -> float:
     """A reported error costs a parity d / (d - 1) times as much, for d = 2 or 4 states."""
-    return DEAD if error >= 0.5 else min(DEAD, -math.log1p(-factor * error))
+    return DEAD if error >= DEAD_ERROR else min(DEAD, -math.log1p(-factor * error))
 
 
 def _known(value: Any) -> bool:
@@ -121,11 +121,7 @@ class Device:
         self.dephasing = [
             max(two, one / 2) for one, two in zip(self.decay, self._rates("t2"), strict=True)
         ]
-        names = [name for name in ("cx", "cz", "ecr") if name in target] or [
-            name
-            for name in sorted(target.operation_names)
-            if isinstance(gate := target.operation_from_name(name), Gate) and gate.num_qubits == 2
-        ]
+        names = [name for name in ("cx", "cz", "ecr") if name in target] or two_qubit_gates(target)
         self._gates = {
             name: (_Reported.read(target, name, "error"), _Reported.read(target, name, "duration"))
             for name in names

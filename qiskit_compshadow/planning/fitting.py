@@ -18,7 +18,13 @@ from .auxiliary import AuxiliaryMeasurement, AuxiliaryRequest
 from .requests import USUAL_SETS, SweepRequest
 from .run_plan import CircuitEntry, DataMeasurement, PlannedSweep, RunPlan, by_calibrated_tail
 from .sharing.allocation import term_variances
-from .sharing.rounding import DemandTable, ShotDemand, size_for_budget, size_for_demands
+from .sharing.rounding import (
+    DemandTable,
+    SetPreferences,
+    ShotDemand,
+    size_for_budget,
+    size_for_demands,
+)
 from .sharing.twirls import FEWEST_SHOTS, FULL_SET, TwirlRule, TwirlShape, choose_twirl, gate_twirl
 
 _LEAST_SHOTS = 8
@@ -83,7 +89,16 @@ class RunFitter:
         first = [CircuitEntry(*pair) for pair in auxiliary.items() if not pair[0].shared]
         last = [CircuitEntry(*pair) for pair in auxiliary.items() if pair[0].shared]
         capped = frozenset(qubit for request in self._requests for qubit in self._capped(request))
-        return RunPlan(size, first + data + last, sweeps, reused, self._shared_variance, capped)
+        asked = self._options.twirling.num_randomizations
+        return RunPlan(
+            shots=size,
+            circuits=first + data + last,
+            sweeps=sweeps,
+            reused=reused,
+            shared_variance=self._shared_variance,
+            capped=capped,
+            least_sets=0 if asked == "auto" else asked * int(self._bindings.sum()),
+        )
 
     def _scaled(self, reused: Mapping[AuxiliaryMeasurement, int]) -> _Shots:
         """The shots that fill any budget, or else meet the precision."""
@@ -132,11 +147,13 @@ class RunFitter:
         calibrations = by_calibrated_tail({**reused, **shots.auxiliary})
         demands = [*self._data_demands(shots, calibrations), *self._auxiliary_demands(shots)]
         usual = USUAL_SETS * sum(r.bindings * r.planner.pool.essential for r in self._requests)
+        asked = self._options.twirling.shots_per_randomization != "auto"
+        wanted = SetPreferences(self._largest_set, usual, asked and self._options.scales_noise)
         if self._budget:
-            size, blocks = size_for_budget(demands, self._budget, self._largest_set, usual)
+            size, blocks = size_for_budget(demands, self._budget, wanted)
         else:
             scope = self._options.precision_scope
-            size = size_for_demands(demands, self._largest_set, usual, scope)
+            size = size_for_demands(demands, wanted, scope)
             scales = np.ones(len(demands))
             for request, rows in zip(self._requests, self._rows, strict=True):
                 scales[rows] = _trimming(request, demands[rows], size, calibrations)
@@ -165,7 +182,7 @@ class RunFitter:
         for subject, wanted in shots.auxiliary.items():
             request, twirl = self._auxiliary[subject], TwirlRule()
             if request.random:
-                twirl = gate_twirl(wanted / subject.bindings, self._options)
+                twirl = gate_twirl(wanted / subject.bindings, self._options, of_data=False)
             elif request.design:
                 share, qubits = max(wanted / total, request.least_share), len(subject.tail.qubits)
                 twirl = choose_twirl(wanted, share, qubits, request.design, self._options)

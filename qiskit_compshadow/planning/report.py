@@ -5,8 +5,8 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import TYPE_CHECKING
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -79,7 +79,7 @@ class Plan:
             device. It is None for any other provider's backend.
         stds: For each pub, the predicted std of each value. In a first run it is that of the least
             favourable true values, if an observable's terms are uncorrelated. Later it is that of
-            a state like the last.
+            a state like the last. Under extrapolation it has the allowance for the fitted curve.
         gain: The shots that direct readout would need for the same stds, over those of this plan.
             Both are counted as they would be sent, calibrations included, with nothing learned.
         dead_qubits: Physical qubits that the plan must use, though the device reports them dead.
@@ -112,6 +112,10 @@ class Plan:
         of the device's errors.
         """
         return self._decays()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The means to predict the decays hold caches and a noise model, so they are used up here.
+        return vars(self) | {"_decays": partial(tuple, self.decays)}
 
     def __repr__(self) -> str:
         amplified = any(circuit.noise_factor != 1 for circuit in self.circuits)
@@ -229,12 +233,17 @@ def predicted_stds(
 ) -> tuple[NDArray[np.float64], ...]:
     """Those of each pub's values, in its shape."""
     totals = [np.zeros(pub.constants.size) for pub in pubs]
+    of_curves = [np.zeros(pub.constants.size) for pub in pubs]
     for planned in plan.sweeps:
         sweep = planned.sweep
         cells = sweep.cells // (len(options.resilience.zne.factors) if options.extrapolates else 1)
         stds = sweep.share * sweep.leverage * plan.predicted_stds(planned)
         totals[sweep.pub][cells] = np.hypot(totals[sweep.pub][cells], stds)
-    return tuple(stds.reshape(pub.constants.shape) for stds, pub in zip(totals, pubs, strict=True))
+        of_curves[sweep.pub][cells] = sweep.curve_errors
+    return tuple(
+        np.hypot(of_shots, of_curve).reshape(pub.constants.shape)
+        for of_shots, of_curve, pub in zip(totals, of_curves, pubs, strict=True)
+    )
 
 
 def predicted_decays(

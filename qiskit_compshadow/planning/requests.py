@@ -66,6 +66,12 @@ def target_precision(precision: float | None, options: CompShadowOptions) -> flo
     return options.default_shots**-0.5 if options.default_shots else options.default_precision
 
 
+def is_out_of_reach(sweep: ObservableSweep, options: CompShadowOptions) -> bool:
+    """Whether the fitted curve's error keeps a sweep from getting the shots of its precision."""
+    fixed_shots = options.total_shots or (sweep.precision is None and options.default_shots)
+    return not fixed_shots and sweep.least_precision > target_precision(sweep.precision, options)
+
+
 def request_shots(
     sweep: ObservableSweep,
     planner: ObservablePlanner,
@@ -80,6 +86,8 @@ def request_shots(
         return SweepRequest(sweep, planner, history, even, scale, fixed=True)
     allocation = planner.allocation(options, len(sweep.values), history, least_share)
     precision = max(target_precision(sweep.precision, options), 1e-30)
+    if not options.total_shots:
+        precision = max(precision, sweep.least_precision)
     precision /= math.sqrt(sweep.effort * sweep.share)
     # Under a budget, precisions only weigh sweeps against each other.
     scale = precision**-2 if options.total_shots else allocation.scale_for(precision)

@@ -42,6 +42,11 @@ class DataMeasurement(NamedTuple):
         """How many the sweep has."""
         return self.planned.bindings
 
+    @property
+    def tail(self) -> Tail:
+        """That of its setting."""
+        return self.setting.tail
+
     def contents(self, device: Device) -> TwirledContents:
         """What to send."""
         sweep = self.planned.sweep
@@ -71,6 +76,7 @@ class RunPlan:
         reused: The shots in each stored auxiliary measurement that serves in place of a new one.
         shared_variance: What shared measurements add to a value's, as a share of the rest.
         capped: The qubits of terms that get fewer shots than their precision needs.
+        least_sets: The parameter sets that the option `num_randomizations` asks for, or 0.
         doubts: What the auxiliary measurements have to warn of.
         refusals: Why any of them cannot be made.
     """
@@ -81,6 +87,7 @@ class RunPlan:
     reused: dict[AuxiliaryMeasurement, int] = field(default_factory=dict)
     shared_variance: float = 0.0
     capped: frozenset[int] = frozenset()
+    least_sets: int = 0
     doubts: tuple[str, ...] = ()
     refusals: tuple[str, ...] = ()
 
@@ -100,9 +107,19 @@ class RunPlan:
         }
 
     @cached_property
+    def sets(self) -> int:
+        """Every parameter set."""
+        return sum(circuit.sets for circuit in self.circuits)
+
+    @property
     def total_shots(self) -> int:
         """Every shot."""
-        return self.shots * sum(circuit.sets for circuit in self.circuits)
+        return self.shots * self.sets
+
+    @property
+    def is_sized_by_randomizations(self) -> bool:
+        """Whether most of its parameter sets are there only for `num_randomizations`."""
+        return 2 * self.least_sets > self.sets
 
     @cached_property
     def _calibration_shots(self) -> dict[Tail, float]:

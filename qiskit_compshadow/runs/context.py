@@ -28,13 +28,20 @@ class DeviceTools(NamedTuple):
 
 @dataclass(frozen=True)
 class RunContext:
-    """A run's options, its way to the device, and what it may use of earlier runs."""
+    """A run's options, its way to the device, and what it may use of earlier runs.
+
+    Attributes:
+        just_loaded: Whether calibrations were loaded from a file since the last run.
+        warnings: What went amiss while the device was asked for its state.
+    """
 
     options: CompShadowOptions
     destination: Destination
     runner: Runner
     tools: DeviceTools
     stored: CalibrationFinder
+    just_loaded: bool
+    warnings: tuple[str, ...]
 
     @property
     def answers_promptly(self) -> bool:

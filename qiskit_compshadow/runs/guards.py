@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,24 +12,20 @@ from ..common.grouping import grouped
 from ..exceptions import warn
 from ..execution.interface import SECONDS, JobLimits
 from ..execution.splitting import SamplerJobRecord
-from ..gate_noise.layers import ENTANGLERS
-from ..inputs.states import NativeStateCircuit
 from ..inputs.sweeps import ObservableSweep
 from ..options import CompShadowOptions
-from ..planning.requests import target_precision
+from ..planning.planner import Planner
+from ..planning.requests import is_out_of_reach, target_precision
 from ..planning.run_plan import PlannedSweep, RunPlan
 from ..simulation.noise.aer import quantum_errors
 from ..transpiler.layer_errors import basis_biases
+from ..transpiler.twirled import trial_circuit
 from .context import RunContext
-
-MAX_SHOTS = 10**9
-"""The most shots in one run. Their bits are all held in memory."""
+from .size_limits import size_refusals
 
 _UNSENT = "Nothing was sent, and estimator.plan(pubs) shows the cost."
-
-_MAX_ANGLES = 2**30
-"""Of a twirl of the gates, in one run. They are all held in memory, and all sent."""
-
+_COSTLY_RANDOMIZATIONS = 1.5
+"""`num_randomizations` gets a note if it multiplies the shots or the parameter sets by this."""
 _WEAK_SIGNAL, _HOPELESS_STD = 0.5, 0.25
 """With less of the signal, and a std of this share of its coefficients, a value says little."""
 
@@ -35,70 +33,119 @@ _NEGLIGIBLE_BIAS = 0.1
 """In predicted stds. Those are for the least favourable state, and a true one may be far less."""
 
 
-def check_plan(plan: RunPlan) -> None:
-    """Raise ValueError for a run that is too large, or that the device cannot make."""
-    if refusals := _refusals(plan):
-        raise ValueError(f"{refusals[0]} {_UNSENT}")
+class PlanReview(NamedTuple):
+    """All that can be said of a plan before it is sent. `plan()` lists it, and `run()` acts on it.
+
+    Attributes:
+        refusals: Why it may not be sent.
+        warnings: Why its values or its cost may not be what the user expects.
+        notes: What else a reader of the plan should know.
+    """
+
+    refusals: list[str]
+    warnings: list[str]
+    notes: list[str]
+
+    def as_notes(self) -> tuple[str, ...]:
+        """Every line, for `Plan.notes`."""
+        refusals = (f"run() will refuse this. {refusal}" for refusal in self.refusals)
+        return *refusals, *self.warnings, *self.notes
+
+    def raise_refusal(self) -> None:
+        """Raise ValueError for the first of the refusals, if there is one."""
+        if self.refusals:
+            raise ValueError(f"{self.refusals[0]} {_UNSENT}")
+
+    def issue_warnings(self) -> None:
+        """Warn of each of the warnings."""
+        for warning in self.warnings:
+            warn(warning)
 
 
-def warn_of_plan(plan: RunPlan, context: RunContext, just_loaded: bool) -> None:
-    """Warn of each way in which a run that is about to be sent falls short."""
-    reuses_none = all(subject.shared for subject in plan.reused)
-    if just_loaded and reuses_none and any(not subject.shared for subject in plan.taken):
-        warn(
-            "No loaded calibration fits this run, so it takes new ones. They are of other "
-            "forests, reported errors or options, have too few shots, or are older than "
-            "calibration_max_age."
+def review_plan(
+    plan: RunPlan, context: RunContext, seconds: float | None, dry_run: bool = False
+) -> PlanReview:
+    """Review a plan that is priced at these QPU `seconds`. A dry run spends none of them."""
+    options, runner = context.options, context.runner
+    name = context.destination.backend.name
+    cost = review_cost(seconds, runner.limits(), options, name)
+    if dry_run:
+        not_at_ibm = (
+            f"Only IBM's service makes dry runs, and {name} is not reached through it. "
+            "estimator.plan(pubs) shows the cost on any backend."
         )
-    for doubt in _doubts(plan, context):
-        warn(doubt)
+        cost = PlanReview([] if runner.remote else [not_at_ibm], [], [])
+    of_sweeps = (warning for planned in plan.sweeps for warning in planned.sweep.warnings)
+    warnings = [*context.warnings, *of_sweeps, *cost.warnings, *_doubts(plan, context)]
+    return PlanReview(
+        refusals=[*size_refusals(plan, options), *plan.refusals, *cost.refusals],
+        warnings=list(dict.fromkeys(warnings)),
+        notes=list(dict.fromkeys(_notes(plan, context))),
+    )
 
 
-def plan_notes(plan: RunPlan, seconds: float | None, context: RunContext) -> Iterator[str]:
-    """What a user who reads the plan should know: all that `run` would say, and more."""
-    too_dear = _cost_refusal(seconds, context.options, context.destination.backend.name)
-    for refusal in filter(None, [*_refusals(plan), too_dear]):
-        yield f"run() will refuse this. {refusal}"
-    yield from _doubts(plan, context)
+def runner_refusals(plan: RunPlan, context: RunContext) -> list[str]:
+    """What the runner's check would say of the plan's circuits, without building them all.
+
+    Each of the user's circuits is tried untwirled, with the widest of its tails.
+    """
+    device = context.tools.device
+    by_state = grouped(plan.data.values(), lambda data: data.planned.sweep.state)
+    least_noise = min((state.noise_factor for state in by_state), default=1.0)
+    widest = [
+        max(sharing, key=lambda data: len(data.tail.qubits)).contents(device)
+        for state, sharing in by_state.items()
+        if state.noise_factor == least_noise
+    ]
+    try:
+        context.runner.check([trial_circuit(held, context.tools.templates) for held in widest])
+    except ValueError as refusal:
+        return [str(refusal)]
+    return []
+
+
+def randomization_notes(plan: RunPlan, planner: Planner) -> Iterator[str]:
+    """What `num_randomizations` costs, if that is much. It takes a second plan to tell."""
+    options = planner.options
+    if not plan.least_sets:
+        return
+    unasked = options.model_copy(deep=True)
+    unasked.twirling.num_randomizations = "auto"
+    usual = replace(planner, options=unasked).plan([planned.sweep for planned in plan.sweeps])
+    if max(plan.total_shots / usual.total_shots, plan.sets / usual.sets) > _COSTLY_RANDOMIZATIONS:
+        yield (
+            f"twirling.num_randomizations = {options.twirling.num_randomizations} holds for each "
+            f"setting, binding and noise factor. So the run takes {plan.total_shots:,} shots in "
+            f"{plan.sets:,} parameter sets. Without it, {usual.total_shots:,} shots in "
+            f"{usual.sets:,} sets would do."
+        )
+
+
+def _notes(plan: RunPlan, context: RunContext) -> Iterator[str]:
+    options = context.options
+    yield from (note for planned in plan.sweeps for note in planned.sweep.notes)
     if plan.first_stage:
         yield "run() waits for the layers' noise to be learned, and then sends the other jobs."
     unlearned = (planned.sweep for planned in plan.sweeps if planned.history is None)
     if sums := [sweep for sweep in unlearned if np.diff(sweep.weights.indptr).max() > 1]:
         outcome = "the std is larger"
-        if any(context.options.promises_precision(sweep.precision) for sweep in sums):
-            prompt = context.answers_promptly and not context.options.scales_noise
+        in_reach = (sweep for sweep in sums if not is_out_of_reach(sweep, options))
+        if any(options.promises_precision(sweep.precision) for sweep in in_reach):
+            prompt = context.answers_promptly and not options.scales_noise
             outcome = "result() takes more shots" if prompt else f"{outcome}, and result() warns"
         yield f"The prediction takes terms to be uncorrelated. If they move together, {outcome}."
-
-
-def _refusals(plan: RunPlan) -> list[str]:
-    too_large = (
-        f"This run needs {plan.total_shots:.3g} shots, and one run may have {MAX_SHOTS:.0e}. Ask "
-        "for less precision, set total_shots, or split the pubs."
-    )
-    if plan.total_shots > MAX_SHOTS:
-        return [too_large, *plan.refusals]
-    angles = sum(
-        plan.circuits[place].sets * 3 * _dressings(state)
-        for place, measurement in plan.data.items()
-        if (state := measurement.planned.sweep.state).twirl is not None
-    )
-    too_many = (
-        f"Twirling the gates of this run takes about {angles:.2g} parameter values, and one run "
-        f"may have {_MAX_ANGLES:.0e}. Raise twirling.shots_per_randomization, or spend fewer shots."
-    )
-    return [too_many, *plan.refusals] if angles > _MAX_ANGLES else [*plan.refusals]
-
-
-def _dressings(state: NativeStateCircuit) -> int:
-    """About how many its twirl has. Each entangler has two, and idle qubits seldom add as many."""
-    counts = state.circuit.count_ops()
-    return 3 * sum(counts.get(name, 0) for name in ENTANGLERS)
 
 
 def _doubts(plan: RunPlan, context: RunContext) -> Iterator[str]:
     """Each reason why the plan's values may not be what the user expects."""
     options = context.options
+    reuses_none = all(subject.shared for subject in plan.reused)
+    if context.just_loaded and reuses_none and any(not subject.shared for subject in plan.taken):
+        yield (
+            "No loaded calibration fits this run, so it takes new ones. They are of other "
+            "forests, reported errors or options, have too few shots, or are older than "
+            "calibration_max_age."
+        )
     if dead := sorted(plan.dead_qubits(context.tools.device) - plan.capped):
         yield (
             f"The device reports physical qubits {dead} as dead, with an error of 0.5 or more, so "
@@ -141,6 +188,13 @@ def _lost_signals(plan: RunPlan, options: CompShadowOptions) -> Iterator[str]:
                 f"{cause}, and these shots cannot recover it. Shorten the circuit, move it to "
                 "better qubits, or spend more."
             )
+        elif limited := [p.sweep for p in sweeps if is_out_of_reach(p.sweep, options)]:
+            yield (
+                f"{cause}, and its stds will allow about {np.max(limited[0].curve_errors):.2g} for "
+                "the choice of the fitted curve. No shots reduce that, so the precision cannot be "
+                "reached, and the pub gets only the shots that are of use. Shorten the circuit, "
+                "or use PEC."
+            )
         elif not options.total_shots and any(p.sweep.capped and not p.fixed for p in sweeps):
             yield (
                 f"{cause}, so its precision needs more than max_overhead = "
@@ -182,49 +236,41 @@ def _basis_bias(plan: RunPlan, context: RunContext) -> float:
     return largest
 
 
-def check_cost(
+def review_cost(
     seconds: float | None, limits: JobLimits, options: CompShadowOptions, backend: str
-) -> None:
-    """Raise ValueError if jobs of this QPU time pass the run's cap, or warn if it has none."""
-    if (refusal := _cost_refusal(seconds, options, backend)) is not None:
-        raise ValueError(f"{refusal} {_UNSENT}")
-    uncapped = options.max_qpu_seconds is None
-    if uncapped and seconds is not None and limits.seconds < min(seconds, SECONDS):
-        warn(
+) -> PlanReview:
+    """Refuse jobs of this QPU time if they pass the run's cap, or warn if it has none."""
+    cap, review = options.max_qpu_seconds, PlanReview([], [], [])
+    if cap is not None and seconds is None:
+        review.refusals.append(
+            "max_qpu_seconds cannot be kept, as QPU time is predicted by IBM's formula and "
+            f"{backend} is another provider's. Limit the run with total_shots instead."
+        )
+    elif cap is not None and seconds is not None and seconds > cap:
+        review.refusals.append(
+            f"This needs about {seconds:,.1f} s of QPU time, and max_qpu_seconds is {cap:g}. Ask "
+            "for less precision, set total_shots, or raise the limit."
+        )
+    elif cap is None and seconds is not None and limits.seconds < min(seconds, SECONDS):
+        review.warnings.append(
             f"This needs about {seconds:,.1f} s of QPU time in all. max_execution_time = "
             f"{limits.seconds:g} limits each job only, so it is split into several. To limit "
             "the whole run, set max_qpu_seconds."
         )
+    return review
 
 
-def _cost_refusal(seconds: float | None, options: CompShadowOptions, backend: str) -> str | None:
-    cap = options.max_qpu_seconds
-    if cap is not None and seconds is None:
-        return (
-            "max_qpu_seconds cannot be kept, as QPU time is predicted by IBM's formula and "
-            f"{backend} is another provider's. Limit the run with total_shots instead."
-        )
-    if cap is not None and seconds is not None and seconds > cap:
-        return (
-            f"This needs about {seconds:,.1f} s of QPU time, and max_qpu_seconds is {cap:g}. Ask "
-            "for less precision, set total_shots, or raise the limit."
-        )
-    return None
-
-
-def affordable_jobs(plan: RunPlan, context: RunContext, dry_run: bool) -> list[SamplerJobRecord]:
-    """Split the plan into jobs, and raise ValueError if they may not be sent."""
+def affordable_jobs(
+    plan: RunPlan, context: RunContext, dry_run: bool
+) -> tuple[list[SamplerJobRecord], PlanReview]:
+    """Split the plan into jobs, and review it. ValueError if they may not be sent."""
     runner, options = context.runner, context.options
-    name, limits = context.destination.backend.name, runner.limits()
-    if dry_run and not runner.remote:
-        raise ValueError(
-            f"Only IBM's service makes dry runs, and {name} is not reached through it. "
-            "estimator.plan(pubs) shows the cost on any backend."
-        )
-    jobs, seconds = context.price(plan, limits)
+    PlanReview(
+        list(size_refusals(plan, options)), [], []
+    ).raise_refusal()  # Pricing it may be slow.
+    jobs, seconds = context.price(plan, runner.limits())
     if options.max_qpu_seconds is not None and not runner.remote:
-        limits = context.hardware_limits()
-        seconds = context.price(plan, limits).qpu_seconds
-    if not dry_run:
-        check_cost(seconds, limits, options, name)
-    return jobs
+        seconds = context.price(plan, context.hardware_limits()).qpu_seconds
+    review = review_plan(plan, context, seconds, dry_run)
+    review.raise_refusal()
+    return jobs, review

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence, Set
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import replace
+from pathlib import Path
 from threading import Lock
 from typing import Any
 
@@ -24,8 +25,10 @@ from ..execution.interface import NoReplyError, Runner
 from ..execution.splitting import SamplerJobRecord
 from ..execution.submission import FINAL, MissingDataError, Status, Submission
 from ..execution.waiting import Deadline
+from .insertions import PauliInsertions
 from .record import RunRecord
 from .times import calibration_gap
+from .usage import charge
 
 Estimation = Callable[[RunRecord, list[Bytes]], ResultBuilder]
 """The stages that follow the device. They take the bits of each circuit."""
@@ -74,9 +77,16 @@ class CompShadowJob(BasePrimitiveJob):
         """
         super().__init__(record.run_id)
         self._record, self._estimation, self._simulated = record, estimation, simulated
+        self._insertions = PauliInsertions(record)
         self._submission = Submission(
-            record.run_id, record.circuits, record.sampler_jobs, record.metrics, runner
+            record.run_id,
+            record.circuits,
+            record.sampler_jobs,
+            record.metrics,
+            runner,
+            self._insertions,
         )
+        self._saved_to: Path | None = None
         self._estimates: ResultBuilder | None = None
         self._result: PrimitiveResult | None = None
         self._keepers, self._top_up = keepers, top_up
@@ -150,11 +160,12 @@ class CompShadowJob(BasePrimitiveJob):
             resource_units: Give IBM's resource units in place of seconds.
 
         Returns:
-            The sum over the run's sampler jobs. If IBM gives no figure for one that has ended, it
+            The sum over the run's sampler jobs. If IBM gives no figure for one that counts, it
             is NaN, and a warning says so.
         """
-        field = "value" if resource_units else "qpu_charge_time_seconds"
-        charges = {job: _charge(record, field, partial) for job, record in self.metrics().items()}
+        charges = {
+            job: charge(record, resource_units, partial) for job, record in self.metrics().items()
+        }
         if unknown := [job for job, charge in charges.items() if math.isnan(charge)]:
             warn(
                 f"IBM gives no final {'resource units' if resource_units else 'QPU seconds'} for "
@@ -190,6 +201,20 @@ class CompShadowJob(BasePrimitiveJob):
     def _portable(self) -> RunRecord:
         return replace(self._record, sampler_jobs=self._submission.portable())
 
+    def _keep_saved(self) -> None:
+        """Bring the file of `save_to` up to date. A fault there must not stop a paid run."""
+        if self._saved_to is None:
+            return
+        try:
+            self.save(self._saved_to)
+        except OSError as error:
+            warn(f"The job could not be saved again: {error}. Call job.save(path) yourself.")
+
+    def _keep_saved_if_remote(self) -> None:
+        """Saving a local run would wait for all its parts."""
+        if self._submission.remote:
+            self._keep_saved()
+
     def _finish(self, timeout: float | None) -> ResultBuilder:
         deadline = Deadline(timeout)
         while not self._lock.acquire(timeout=POLL_SECONDS):
@@ -203,6 +228,7 @@ class CompShadowJob(BasePrimitiveJob):
                     for keep in self._keepers:
                         keep(self._record, estimates)
                     self._estimates = estimates
+                    self._keep_saved()
             return self._estimates
         finally:
             self._lock.release()
@@ -214,7 +240,7 @@ class CompShadowJob(BasePrimitiveJob):
 
     def _bits(self, deadline: Deadline, circuits: Set[int] | None = None) -> list[Bytes]:
         try:
-            return self._submission.bits(deadline, circuits)
+            return self._submission.bits(deadline, circuits, self._keep_saved_if_remote)
         except MissingDataError as error:
             if error.failed and self._simulated:
                 raise self._hopeless(error.__cause__) from error.__cause__
@@ -244,15 +270,6 @@ class CompShadowJob(BasePrimitiveJob):
         )
 
 
-def _charge(metrics: Mapping[str, Any], field: str, partial: bool) -> float:
-    """One sampler job's usage by IBM's record of it, or NaN if that does not say."""
-    usage, times = metrics.get("usage") or {}, metrics.get("timestamps") or {}
-    pending, charge = usage.get("status", "pending") == "pending", usage.get(field)
-    if metrics and pending and not times.get("finished"):
-        return float(charge or 0) if partial else 0.0
-    return math.nan if charge is None or (pending and not partial) else float(charge)
-
-
 def _blank_result(record: RunRecord) -> PrimitiveResult:
     """The shape of a result. The bits of a dry run are random, and are never looked at."""
     results = []
@@ -269,6 +286,18 @@ def record_of(job: CompShadowJob) -> RunRecord:
     return job._record
 
 
+def insertions_of(job: CompShadowJob) -> PauliInsertions:
+    """The Paulis that PEA or PEC puts into the data of `job`."""
+    return job._insertions
+
+
+def keep_saved(job: CompShadowJob, path: str | os.PathLike[str] | None) -> None:
+    """Save `job` now, and again whenever it changes. With no path, this does nothing."""
+    if path is not None:
+        job.save(path)
+        job._saved_to = Path(path).expanduser().resolve()
+
+
 def estimates_of(job: CompShadowJob) -> RunEstimates:
     """What the result of `job` is made of. This waits for it."""
     return job._finish(None).estimates
@@ -276,10 +305,10 @@ def estimates_of(job: CompShadowJob) -> RunEstimates:
 
 def missing_parts(job: CompShadowJob, runner: Runner) -> dict[SamplerJobRecord, bool]:
     """The parts that have no data and no prospect of any, and whether each ran out of time."""
-    try:
-        return job._submission.missing(runner)
-    except MissingDataError as error:
-        raise job._incomplete(str(error)) from error.__cause__
+    with carrying_job(job, runner.remote):
+        missing = job._submission.missing(runner)
+        job._keep_saved_if_remote()  # It may have read a result that can be read only once.
+        return missing
 
 
 def send_unsent(
@@ -290,30 +319,41 @@ def send_unsent(
     circuits: Set[int] | None = None,
 ) -> None:
     """Submit each part of `job` that has not been sent, or just those that hold `circuits`."""
-    with _carrying(job, runner.remote):
+    with carrying_job(job, runner.remote):
         for part, parts in (replacements or {}).items():
             job._submission.replace(part, parts)
+        job._keep_saved()  # Whatever is sent from here on is found again by its tag.
         retry = replacements is not None
         job._submission.send(runner, rng, job._record.dry_run, retry, circuits)
+        job._keep_saved_if_remote()
 
 
-def bits_of_stage(job: CompShadowJob, circuits: Set[int]) -> dict[int, Bytes]:
-    """Wait for the parts that hold these circuits and no others."""
-    with _carrying(job, job._submission.remote):
-        return dict(zip(sorted(circuits), job._bits(Deadline(None), circuits), strict=True))
+def finish_first_stage(job: CompShadowJob) -> None:
+    """Wait until the Paulis of PEA or PEC are known, and put them into the data."""
+    insertions, forever = job._insertions, Deadline(None)
+    # Another process may have sent some of the data. The rest then needs the same rates.
+    for part in insertions.data_jobs():
+        if part.job_id is not None and insertions.pending:
+            error = job._submission.wait(part, forever)
+            if isinstance(error, NoReplyError):
+                raise MissingDataError(str(error)) from error
+    if insertions.pending:
+        circuits = insertions.learning_circuits()
+        insertions.insert(dict(zip(sorted(circuits), job._bits(forever, circuits), strict=True)))
 
 
 @contextmanager
-def _carrying(job: CompShadowJob, remote: bool) -> Iterator[None]:
+def carrying_job(job: CompShadowJob, remote: bool) -> Iterator[None]:
     """Whatever stops a run from being sent holds the job, so that nothing paid for is lost."""
     try:
         yield
     except MissingDataError as error:
         raise job._incomplete(str(error)) from error.__cause__
-    except (KeyboardInterrupt, SystemExit) as error:
-        if job.job_ids or remote:  # An interrupt stays an interrupt.
+    except BaseException as error:  # It keeps its type, so that an interrupt stays an interrupt.
+        may_have_sent = job.job_ids or (remote and not isinstance(error, ValueError))
+        if may_have_sent and not hasattr(error, "job"):
             error.add_note(str(job._incomplete("Sending was interrupted")))
-            error.job = job  # type: ignore[union-attr]
+            error.job = job  # type: ignore[attr-defined]
         raise
 
 
@@ -330,5 +370,6 @@ def send_more(
         if any(part.job_id for part in parts) or isinstance(error.__cause__, NoReplyError):
             raise
         del sampler_jobs[-len(parts) :]
+        job._keep_saved()
         return False
     return True

@@ -23,6 +23,7 @@ from ..estimation.recipe import (
     SharedSource,
 )
 from ..exceptions import warn
+from ..execution.interface import Span
 from ..execution.splitting import ParameterSetRange, SamplerJobRecord
 from ..gate_noise.scaling import Strikes
 from ..options import DEFAULT_MAX_AGE
@@ -34,7 +35,7 @@ from ..storage.schema import Saved, SavedArray, SavedCalibration, SavedStamp
 from ..transpiler.twirled import GateTwirledCircuit, PlainCircuit, RunCircuit, TwirledCircuit
 from .record import RunRecord
 
-_KIND, _VERSION = "job", 3
+_KIND, _VERSION = "job", 4
 
 _OPTIONAL: Any = Field(None, exclude_if=lambda value: value is None)
 
@@ -187,13 +188,14 @@ class _Part(Saved):
     ranges: list[ParameterSetRange] = Field(alias="pieces")
     shots: tuple[int, int]
     bits: list[SavedArray] | None
+    spans: list[list[Span]] | None = _OPTIONAL
 
     @classmethod
     def of(cls, job: SamplerJobRecord) -> Self:
         return cls(**vars(job) | {"shots": (job.shots.start, job.shots.stop)})
 
     def restore(self) -> SamplerJobRecord:
-        return SamplerJobRecord(self.ranges, range(*self.shots), self.job_id, self.bits)
+        return SamplerJobRecord(self.ranges, range(*self.shots), self.job_id, self.bits, self.spans)
 
 
 class _File(Saved):
@@ -242,6 +244,22 @@ def _from_version_2(content: dict[str, Any]) -> dict[str, Any]:
     return {**content, "pubs": [{**pub, "promised": False} for pub in content["pubs"]]}
 
 
+def _from_version_3(content: dict[str, Any]) -> dict[str, Any]:
+    # Data that came back while its Paulis were pending was sent by another process, by rates that
+    # version 3 did not record. It is left to be collected again, and is then judged by its label.
+    noise = content.get("noise_scaling")
+    if not noise or noise["rates"] is not None or content["dry_run"]:
+        return content
+    if not SavedLayerNoise.model_validate(noise).restore().pending:
+        return content
+    scaled = set(map(int, noise["circuits"]))
+    parts = [
+        {**part, "bits": None} if any(sets[0] in scaled for sets in part["pieces"]) else part
+        for part in content["parts"]
+    ]
+    return {**content, "parts": parts}
+
+
 def save_job(record: RunRecord, path: str | os.PathLike[str]) -> None:
     """Write a run. Its circuits go in as QPY, so that missing parts can be sent again."""
     circuits, places = pack_templates([block.template for block in record.circuits])
@@ -282,7 +300,7 @@ def _shared(entries: dict[str, Any]) -> dict[str, list[SharedSource]]:
 
 def load_job(path: str | os.PathLike[str]) -> RunRecord:
     """Read a run. Its circuits are left packed until a part must be sent again."""
-    content = files.load(path, _KIND, _File, [_from_version_1, _from_version_2])
+    content = files.load(path, _KIND, _File, [_from_version_1, _from_version_2, _from_version_3])
     with files.restoring(path):
         return _restore(content, SavedCircuits(content.circuits, str(path)))
 

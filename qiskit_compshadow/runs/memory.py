@@ -5,7 +5,6 @@ from threading import RLock
 
 from ..estimation.calibration import CalibrationStore
 from ..estimation.reuse import CalibrationFinder, ReuseRule
-from ..exceptions import warn
 from ..execution.destination import Destination
 from ..execution.interface import NoReplyError
 from ..inputs.pubs import ParsedPub
@@ -52,16 +51,19 @@ class EstimatorMemory:
         tools = self._refresh(width, TwirlableGates.of(options))
         runner = self.destination.runner(options.sampler_options(), options.progress)
         rule = ReuseRule.of(options, runner.queues)
+        warnings: tuple[str, ...] = ()
         if runner.remote and any(map(rule.allows, self.calibrations.all())):
             try:
                 runner.refresh()
             except NoReplyError as error:
-                warn(f"{error}. The device may have changed, so no calibration is reused.")
+                warnings = (f"{error}. The device may have changed, so no calibration is reused.",)
                 rule = ReuseRule(max_age=0)
             tools = self._refresh(width, TwirlableGates.of(options))
         setup = runner.conditions(), self.destination.noise_model()
         stored = CalibrationFinder(self.calibrations, tools.device, options, rule, *setup)
-        return RunContext(options, self.destination, runner, tools, stored)
+        return RunContext(
+            options, self.destination, runner, tools, stored, self.just_loaded, warnings
+        )
 
     def _refresh(self, width: int, twirlable: TwirlableGates | None) -> DeviceTools:
         """Read the target again, and forget what a change in it has outdated."""

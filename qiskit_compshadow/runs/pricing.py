@@ -19,6 +19,7 @@ from ..execution.splitting import (
     ParameterSetRange,
     SamplerJobRecord,
     UnassignedSets,
+    in_turns,
     qpu_seconds,
     split_into_jobs,
 )
@@ -60,7 +61,7 @@ class Pricer:
         stages = grouped(demands, lambda demand: demand.sets.circuit not in plan.first_stage)
         shots = range(plan.shots)
         jobs = [job for i in sorted(stages) for job in split_into_jobs(stages[i], shots, limits)]
-        return _priced(jobs, demands, limits)
+        return _priced([in_turns(job, demands, limits) for job in jobs], demands, limits)
 
     def _tail_load(self, tail: Tail, timing: DeviceTiming) -> CircuitLoad:
         circuit = self._templates.build([(None, tail)])[None, tail].circuit
@@ -97,6 +98,8 @@ def price_again(
         middle = len(job.shots) // 2 if overran else 0
         halves = [shots for shots in (job.shots[:middle], job.shots[middle:]) if shots]
         jobs = [part for shots in halves for part in split_into_jobs(demands, shots, limits)]
+        if len(jobs) == 1:  # It keeps its order, and so its tag, by which any process finds it.
+            jobs = [SamplerJobRecord(job.ranges, job.shots)]
         priced[job] = _priced(jobs, demands, limits)
     return priced
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..options import CompShadowOptions
-from .guards import check_cost
+from .guards import review_cost
 from .job import CompShadowJob, missing_parts, record_of
 from .memory import EstimatorMemory
 from .pricing import price_again, total_seconds
@@ -19,14 +19,15 @@ def retry_run(
     """Send what `job` lacks, with its own circuits and options but under today's time limits."""
     record = record_of(job)
     sampler_options = dict(record.sampler_options)
-    if "max_execution_time" in options.model_fields_set:
+    if options.max_execution_time is not None:
         sampler_options["max_execution_time"] = options.max_execution_time
-        sampler_options = {k: value for k, value in sampler_options.items() if value is not None}
     runner = memory.destination.runner(sampler_options, options.progress)
     limits, missing = runner.limits(), missing_parts(job, runner)
     needed = sorted({sets.circuit for part in missing for sets in part.ranges})
     runner.check([record.circuits[index] for index in needed])
     priced = price_again(missing, record.circuits, limits)
     if limits.timing is not None and not record.dry_run:
-        check_cost(total_seconds(priced), limits, options, record.backend)
+        review = review_cost(total_seconds(priced), limits, options, record.backend)
+        review.raise_refusal()
+        review.issue_warnings()
     send_run(job, runner, rng, {part: split.jobs for part, split in priced.items()})

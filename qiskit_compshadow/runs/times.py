@@ -1,46 +1,37 @@
 """How far apart in time a run's data and its calibrations really were, by the service's clock."""
 
 from collections import defaultdict
-from datetime import UTC, datetime
-from typing import NamedTuple
+from datetime import datetime
 
 from ..estimation.calibration import PendingCalibration
 from ..exceptions import warn
+from ..execution.handles import epoch_seconds
+from ..execution.interface import Span
 from ..options import DEFAULT_MAX_AGE
 from .record import RunRecord
 
 
-class Span(NamedTuple):
-    """When a sampler job started to run and when it ended, in seconds since the epoch."""
-
-    start: float
-    end: float
-
-
 def circuit_spans(record: RunRecord) -> dict[int, list[Span]] | None:
-    """The spans of the jobs that ran each circuit, or None unless the service gave them all."""
-    spans = defaultdict(list)
+    """When each circuit ran, or None unless the service gave the times of every job.
+
+    A span is one chunk of a job, or the whole job where its chunks are not known.
+    """
+    spans: defaultdict[int, list[Span]] = defaultdict(list)
     for job in record.sampler_jobs:
-        stamps = record.metrics.get(job.job_id or "", {}).get("timestamps") or {}
-        try:
-            span = Span(_seconds(stamps["running"]), _seconds(stamps["finished"]))
-        except (KeyError, TypeError, ValueError):
-            return None
-        for sets in job.ranges:
-            spans[sets.circuit].append(span)
+        if (of_ranges := job.spans) is None:
+            stamps = record.metrics.get(job.job_id or "", {}).get("timestamps") or {}
+            try:
+                moments = [datetime.fromisoformat(stamps[name]) for name in ("running", "finished")]
+            except (KeyError, TypeError, ValueError):
+                return None
+            of_ranges = [[Span(*map(epoch_seconds, moments))]] * len(job.ranges)
+        for sets, chunks in zip(job.ranges, of_ranges, strict=True):
+            spans[sets.circuit] += chunks
     return spans
 
 
-def _seconds(stamp: str) -> float:
-    moment = datetime.fromisoformat(stamp)
-    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-
-
 def calibration_gap(record: RunRecord) -> float | None:
-    """The most seconds between any data and its calibration. It warns if that is too long.
-
-    Data that shares a job with some of its calibration has no gap.
-    """
+    """The most seconds between any data and its calibration. It warns if that is too long."""
     calibrations = record.recipe.calibrations
     if (spans := circuit_spans(record)) is None:
         if not all(isinstance(source, PendingCalibration) for source in calibrations):
@@ -68,6 +59,5 @@ def calibration_gap(record: RunRecord) -> float | None:
 
 
 def _distance(data: Span, taken: list[Span]) -> float:
-    if data in taken:
-        return 0.0
+    """The most that a shot in `data` can lie from one in the nearest span of `taken`."""
     return min(max(data.end - other.start, other.end - data.start) for other in taken)

@@ -15,10 +15,10 @@ from ..estimation.results import PRECISION_SLACK, ResultBuilder
 from ..execution.interface import JobLimits, Runner
 from ..execution.splitting import ParameterSetRange, SamplerJobRecord
 from ..options import CompShadowOptions
-from .guards import MAX_SHOTS
 from .job import CompShadowJob, record_of, send_more
 from .pricing import price_again, total_seconds
 from .record import RunRecord
+from .size_limits import MAX_SHOTS
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, transpile
-from qiskit.circuit import CircuitInstruction, ParameterExpression
+from qiskit.circuit import CircuitInstruction, Instruction, Measure, ParameterExpression, Reset
 from qiskit.circuit.classical.expr import Expr
 
 from ..common.circuits import REGISTER, replace_steps, walk
@@ -45,12 +45,29 @@ def check_delays(circuits: Iterable[QuantumCircuit]) -> None:
             )
 
 
+def with_plain_measurements(circuit: QuantumCircuit) -> QuantumCircuit:
+    """The circuit with IBM's mid-circuit measurements and resets as the plain ones that Aer has."""
+    names = (
+        {step.name for step, _ in walk(circuit)}
+        if circuit.has_control_flow_op()
+        else circuit.count_ops()
+    )
+    if not any(name.startswith(("measure_", "reset_")) for name in names):
+        return circuit
+
+    def plain(step: CircuitInstruction) -> Instruction | None:
+        kind, _, variant = step.name.partition("_")
+        return {"measure": Measure(), "reset": Reset()}.get(kind) if variant else None
+
+    return replace_steps(circuit, plain)
+
+
 def safe_for_aer(pieces: Iterable[PubPiece]) -> Iterator[PubPiece]:
     """Pieces that ask for the same shots, and that Aer runs correctly."""
     known: dict[int, tuple[QuantumCircuit, QuantumCircuit, list[int]]] = {}
     for piece in pieces:
         if id(piece.circuit) not in known:
-            mended = write_out(piece.circuit, {"multiplexer"})
+            mended = write_out(with_plain_measurements(piece.circuit), {"multiplexer"})
             known[id(piece.circuit)] = piece.circuit, mended, _columns_to_bind(mended)
         _, circuit, columns = known[id(piece.circuit)]
         if not columns:

@@ -9,20 +9,17 @@ the same calls.
 """
 
 import math
-import sys
-from contextlib import suppress
 from functools import cache
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import psutil
 from qiskit import QuantumCircuit
 from qiskit.circuit import Gate
 from qiskit_aer import AerSimulator
 
 from ..common.arrays import Floats
 from ..common.circuits import final_measurements, walk
+from ..common.memory import gigabytes, memory_limit
 from .aer_faults import write_out
 from .noise.aer import noise_model_of, quantum_error_of
 from .noise.simulator import NoisySimulator, add_noise, quickest_method
@@ -32,11 +29,12 @@ MPS = "matrix_product_state"
 _NARROW = 20
 """Up to here a state vector is quick enough, whatever the circuit."""
 
+_WIDEST_DENSE_ERROR = 4
+"""For a density matrix, Aer writes an error on n qubits out as a matrix of 16^n entries."""
 _CHEAP_BOND, _TRIAL_BOND = 8, 32
 """Up to the first, a simulation costs no more than a trial. Past the second, a trial is slow."""
 
 _ONE_BIT_ACROSS = {"cx", "cy", "cz", "ecr", "rzz", "rxx", "ryy", "rzx", "cp", "crx", "cry", "crz"}
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 class Workload(NamedTuple):
@@ -73,14 +71,16 @@ def assess(
         needed = {"statevector": 2**shape.width, "density_matrix": 4**shape.width}.get(method, 0)
         if 16 * needed > room:
             raise ValueError(
-                f"The {method} method needs {_gigabytes(16 * needed)} for the {shape.width} qubits "
-                f"that affect this measurement, and there is {_gigabytes(room)} of memory. Use "
+                f"The {method} method needs {gigabytes(16 * needed)} for the {shape.width} qubits "
+                f"that affect this measurement, and there is {gigabytes(room)} of memory. Use "
                 f"method='automatic' or '{MPS}', or fewer qubits."
             )
         return shape.workload(method, None if method == asked else method)
     if method == "automatic":
         if shape.clifford and _quarter_turns(values):
             return shape.workload("stabilizer", None)
+        if shape.widest_error > _WIDEST_DENSE_ERROR and shape.width <= _NARROW:
+            return shape.workload("statevector", "statevector")
         if shape.noisy and shots > 2**shape.width and 16 * 4**shape.width <= room:
             return shape.workload("density_matrix", None)
         if shape.width <= _NARROW:
@@ -93,7 +93,7 @@ def assess(
     if not options:
         raise ValueError(
             f"The {shape.width} qubits that affect this measurement need "
-            f"{_gigabytes(16 * 2**shape.width)} as a state vector, and there is {_gigabytes(room)} "
+            f"{gigabytes(16 * 2**shape.width)} as a state vector, and there is {gigabytes(room)} "
             "of memory. They also look too entangled for a matrix product state. Use fewer "
             f"qubits or layers, or try anyway with backend.set_options(method='{MPS}'); "
             "matrix_product_state_max_bond_dimension then trades accuracy for memory."
@@ -137,7 +137,9 @@ class _Shape:
         self.width, names = len(needed), {step.name for step, _ in steps}
         placed = (quantum_error_of(model, step.label or step.name, qs) for step, qs in steps)
         errors = {error.id: error for error in placed if error is not None}.values()
-        self.noisy = unseen or bool(errors)
+        in_circuit = [len(qubits) for step, qubits in steps if step.name == "quantum_channel"]
+        self.widest_error = max([0, *in_circuit, *(error.num_qubits for error in errors)])
+        self.noisy = unseen or self.widest_error > 0
         self._kraus = unseen or any(
             not _names("stabilizer").issuperset(part.count_ops())
             for error in errors
@@ -221,16 +223,4 @@ def _quarter_turns(angles: Any) -> bool:
 
 def _memory(simulator: Any) -> float:
     """The bytes that a simulation may use: the least of all the limits on this process."""
-    limits = [psutil.virtual_memory().total, (simulator.options.max_memory_mb or np.inf) * 2**20]
-    for path in _CGROUP_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text(encoding="ascii")))
-    if sys.platform != "win32":
-        import resource
-
-        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    return min(limit for limit in limits if limit > 0)
-
-
-def _gigabytes(size: float) -> str:
-    return f"{size / 2**30:.3g} GB"
+    return min(memory_limit(), (simulator.options.max_memory_mb or np.inf) * 2**20)

@@ -7,7 +7,7 @@ oldest version of QPY that holds them, which the most releases of Qiskit can rea
 import io
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import cast
 
 from qiskit import QuantumCircuit, qpy
@@ -67,14 +67,17 @@ def pack_templates(templates: Sequence[CircuitTemplate]) -> tuple[str, list[int]
 
 
 def _dump_oldest(circuits: list[QuantumCircuit]) -> bytes:
+    newest = cache(partial(_dump, circuits, qpy.QPY_VERSION))
     for version in range(qpy.QPY_COMPATIBILITY_VERSION, qpy.QPY_VERSION):
         try:
-            # An old version may also drop a feature without a word.
-            if _load(data := _dump(circuits, version)) == circuits:
+            # An old version may also drop a feature without a word. What even the newest drops,
+            # such as the class of a provider's own instruction, is not held against it.
+            loaded = _load(data := _dump(circuits, version))
+            if loaded == circuits or loaded == _load(newest()):
                 return data
         except Exception:  # Whatever an old format lacks, the job must still be saved.
             continue
-    return _dump(circuits, qpy.QPY_VERSION)
+    return newest()
 
 
 def _dump(circuits: list[QuantumCircuit], version: int) -> bytes:

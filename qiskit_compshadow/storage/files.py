@@ -1,8 +1,10 @@
 """Reads and writes the package's files: JSON with a format name, a version and a checksum."""
 
 import codecs
+import errno
 import json
 import os
+import stat
 import uuid
 import zlib
 from collections.abc import Callable, Iterator, Sequence
@@ -14,27 +16,54 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from ..common.hashing import digest
+from ..common.memory import memory_limit
 
 _Model = TypeVar("_Model", bound=BaseModel)
 _PREFIX = "qiskit-compshadow/"
+_GLANCE = 2**20
+"""The bytes at each end of a file in which its format's name is sought. It comes first, unless a
+tool has sorted the keys, and then only two short ones follow it."""
+_MEMORY_PER_BYTE = 4
+"""A file is held as bytes, as text, as parsed JSON, and as the text of its checksum."""
 
 Migration = Callable[[dict[str, Any]], dict[str, Any]]
 """Turns the content of one version into that of the next."""
 
 
 def write_atomically(path: str | os.PathLike[str], text: str) -> None:
-    """Replace `path` with `text`, or leave it as it was."""
+    """Replace `path` with `text`, or leave it as it was. A file keeps its permissions."""
     path = Path(path).expanduser().resolve()
-    path.parent.mkdir(parents=True, exist_ok=True)
     scratch = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        with scratch.open("w", encoding="utf-8", newline="\n") as file:
-            file.write(text)
-            file.flush()
-            os.fsync(file.fileno())
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        mode = _mode_to_keep(path)
+        # Made with that mode, so that a private file's content is never open to others.
+        scratch.touch(0o666 if mode is None else mode)
+        try:
+            with scratch.open("w", encoding="utf-8", newline="\n") as file:
+                file.write(text)
+                file.flush()
+                os.fsync(file.fileno())
+            if mode is not None:
+                scratch.chmod(mode)
+            scratch.replace(path)
+        finally:
+            scratch.unlink(missing_ok=True)
+    except OSError as error:
+        reason = (
+            f"{error.strerror or error}. Nothing was changed; give a path that you can write to"
+        )
+        raise OSError(error.errno, reason, str(path)) from None
+
+
+def _mode_to_keep(path: Path) -> int | None:
+    """The permissions of the file at `path`, if there is one. OSError if it is read-only."""
+    if not path.is_file():
+        return None
+    mode = stat.S_IMODE(path.stat().st_mode)
+    if not (mode & 0o222 and os.access(path, os.W_OK)):
+        raise OSError(errno.EACCES, "The file is read-only")
+    return mode
 
 
 def check_writable(folder: Path) -> None:
@@ -68,10 +97,12 @@ def load(
     `migrations` lead from version 1 to the latest, which is that of `model`.
     """
     version = len(migrations) + 1
-    raw = Path(path).expanduser().read_bytes()
     foreign = f"{path} is not a CompShadow {kind} file. Check the path."
+    raw = _read(Path(path).expanduser(), foreign)
     try:
         document = json.loads(_decode(raw))
+    except MemoryError as error:
+        raise ValueError(_too_large(path)) from error
     except (ValueError, RecursionError) as error:
         head = raw[:400].replace(b"\0", b"")
         ours = _PREFIX.encode() in head or not head.strip() or head.lstrip().startswith(b"{")
@@ -111,10 +142,29 @@ def restoring(path: str | os.PathLike[str]) -> Iterator[None]:
     except (ValueError, TypeError, LookupError, OverflowError, zlib.error) as error:
         raise ValueError(_damaged(path, error)) from error
     except MemoryError as error:
-        raise ValueError(
-            f"{path} holds more data than fits in memory. If it is not damaged, open it on a "
-            "larger machine."
-        ) from error
+        raise ValueError(_too_large(path)) from error
+
+
+def _read(path: Path, foreign: str) -> bytes:
+    """The bytes of a file. A large one must first show that it is ours, and that it has room."""
+    size = path.stat().st_size
+    if size > 2 * _GLANCE:
+        with path.open("rb") as file:
+            ends = file.read(_GLANCE)
+            file.seek(-_GLANCE, os.SEEK_END)
+            ends += file.read()
+        if _PREFIX.rstrip("/").encode() not in ends.replace(b"\0", b""):
+            raise ValueError(foreign)
+    if _MEMORY_PER_BYTE * size > memory_limit():
+        raise ValueError(_too_large(path))
+    return path.read_bytes()
+
+
+def _too_large(path: str | os.PathLike[str]) -> str:
+    return (
+        f"{path} holds more data than fits in memory. If it is not damaged, open it on a larger "
+        "machine."
+    )
 
 
 def _damaged(path: str | os.PathLike[str], reason: object) -> str:

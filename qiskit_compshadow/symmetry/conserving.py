@@ -16,6 +16,7 @@ import numpy as np
 from qiskit import QuantumCircuit, transpile
 
 from ..common.arrays import Bytes, Floats
+from ..common.custom_gates import with_true_names
 from ..gate_noise.paulis import GATES, X, Y, Z, transfer
 
 _DRAWS = 2
@@ -48,7 +49,7 @@ class Ansatz:
 
     def __init__(self, circuit: QuantumCircuit, observed: np.ndarray) -> None:
         """`observed` marks the Hamiltonian's qubits."""
-        unrolled = transpile(circuit, basis_gates=_UNROLLED, optimization_level=0)
+        unrolled = transpile(with_true_names(circuit), basis_gates=_UNROLLED, optimization_level=0)
         unrolled.remove_final_measurements()
         steps, used = [], set[int]()
         for step in unrolled.data:

@@ -62,11 +62,17 @@ def symmetry_shift(hamiltonian: SparsePauliOp, state: QuantumCircuit | str) -> S
     whole = _with_each_pauli_once(hamiltonian)
     _check_state(state, whole.num_qubits)
     terms = Terms(whole)
+    if not terms.x.any():
+        warn(
+            "The Hamiltonian is diagonal, so every Z string commutes with it, and none stands out "
+            "as a number of electrons would. So it comes back unchanged."
+        )
+        return hamiltonian.copy()
     symmetries = find_symmetries(terms)
     if not len(symmetries.weights):
         warn(
-            "No sum of the Hamiltonian's Z strings commutes with it, as a number of electrons "
-            "would. So it comes back unchanged."
+            "No sum of the Hamiltonian's Z strings is conserved as a number of electrons would be. "
+            "A single string that commutes with it does not count. So it comes back unchanged."
         )
         return hamiltonian.copy()
     if isinstance(state, str):

@@ -119,13 +119,15 @@ def fold(tail: Tail, device: Device, pad: bool, turned: Collection[int] = ()) ->
     """
     line = _Timeline(device, pad)
     owed: defaultdict[int, _Names] = defaultdict(tuple)
-    ready, turned = is_ready(device), set(turned)
+    turned = set(turned)
     for gate, pair in tail.gates:
         if gate != "cx":
             owed[pair[0]] += (gate,)
             continue
         link = device.link(*pair)
-        name, forward = (link.gate, link.forward) if ready else ("cx", True)
+        name, forward = link.gate, link.forward
+        if (name, forward) not in _DRESSING:
+            name = "cx"  # It is translated later, and in the direction of the device's own gate.
         before, after = _DRESSING[name, forward]
         late = {}
         for qubit, names in zip(pair, before, strict=True):

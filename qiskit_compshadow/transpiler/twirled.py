@@ -192,13 +192,25 @@ def _joined(
     return GateTwirledCircuit(**vars(circuit), angles=angles, dressings=dressings)
 
 
+def trial_circuit(contents: TwirledContents, builder: TemplateBuilder) -> TwirledCircuit:
+    """One data circuit, with one set for each binding and the twirl that does nothing."""
+    tail, bases, state, values = contents
+    state = state and replace(state, twirl=None)
+    return TwirledCircuit(
+        template=builder.build([(state, tail)])[state, tail],
+        tail=tail,
+        bases=layer_rows(tail, bases, turned_qubits(tail, builder.device)),
+        values=values,
+        paulis=np.zeros((len(values), len(tail.qubits)), np.uint8),
+        twirl=TwirlShape("none", repeats=1, size=1),
+    )
+
+
 def untwirled_circuit(contents: TwirledContents, device: Device) -> QuantumCircuit:
     """One data circuit with its bases set, and the twirl that does nothing."""
-    tail, bases, state, _ = contents
-    state = state and replace(state, twirl=None)
-    circuit, offset = TemplateBuilder(device).build([(state, tail)])[state, tail]
-    rows = layer_rows(tail, bases, turned_qubits(tail, device))
-    [angles] = layer_angles(rows, np.zeros((1, len(rows)), np.uint8))
+    trial = trial_circuit(contents, TemplateBuilder(device))
+    circuit, offset = trial.template
+    [angles] = layer_angles(trial.bases, trial.paulis[:1])
     layer = list(circuit.parameters)[offset : offset + len(angles)]
     return circuit.assign_parameters(dict(zip(layer, angles, strict=True)))
 

@@ -13,9 +13,9 @@ from scipy.optimize import curve_fit
 
 from qiskit_compshadow import CompShadowEstimator, CompShadowWarning, FakeZuchongzhi21
 from qiskit_compshadow.estimation.extrapolation import extrapolate
-from qiskit_compshadow.estimation.model_error import DecayPrior
 from qiskit_compshadow.experiments.benchmarks.whole_error import ghz_parity
 from qiskit_compshadow.experiments.devices import native, simulator
+from qiskit_compshadow.gate_noise.model_error import DecayPrior
 from qiskit_compshadow.noise.clifford import CliffordSampler
 from tests.helpers import (
     Recorder,
@@ -97,7 +97,7 @@ def test_many_values_that_are_pure_noise_all_come_out_near_zero(factors, rate, r
 def test_a_signal_that_is_lost_at_higher_noise_gets_a_warning():
     with pytest.warns(CompShadowWarning, match="no extrapolator fits 1 of the 1"):
         data = estimate(
-            FakeZuchongzhi21(gate_scale=25), ghz(4), "XXXX", precision=0.003, resilience_level=2,
+            FakeZuchongzhi21(gate_scale=25), ghz(4), "XXXX", total_shots=10**6, resilience_level=2,
             resilience={"zne": {"extrapolator": "linear"}}, strategy="direct",
         ).data  # fmt: skip
     assert data.evs_noise_factors[0] < data.evs < 1

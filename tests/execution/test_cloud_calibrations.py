@@ -48,8 +48,8 @@ def test_a_device_that_reports_new_errors_is_calibrated_again(cloud):
     estimator = calibrated(Session(cloud.backend()))
     assert reuses(estimator)
     cloud.faults["backend_configuration"] = [RequestsApiError("no route")]
-    with pytest.warns(CompShadowWarning, match="no calibration is reused"):
-        assert not reuses(estimator)
+    plan = estimator.plan(PUBS)
+    assert plan.calibration_shots and "no calibration is reused" in plan.notes[0]
     for entry in (entry for qubit in cloud.properties["qubits"] for entry in qubit):
         entry["value"] *= 1.1 if entry["name"] == "readout_error" else 1
     assert not reuses(estimator)
@@ -63,7 +63,7 @@ def test_data_that_waited_in_the_queue_warns_of_its_gap(cloud, tmp_path):
     with pytest.warns(CompShadowWarning, match=r"72\d\d s apart.*limit is 600 s"):
         result = job.result()
     first, last = cloud.jobs["job0"], cloud.jobs["job2"]
-    gap = pytest.approx(last["start"] + last["usage"] - first["start"], abs=1e-4)
+    gap = pytest.approx(last["start"] + sum(last["item_seconds"]) - first["start"], abs=1e-4)
     assert result.metadata["calibration_gap_seconds"] == gap
     assert_agrees(result[0].data, -1)
     job.save(tmp_path / "job.json")
@@ -74,7 +74,7 @@ def test_data_that_waited_in_the_queue_warns_of_its_gap(cloud, tmp_path):
 
 def test_a_gap_that_cannot_be_known_is_said_to_be(cloud):
     job = calibrated(Session(cloud.backend())).run(PUBS)
-    cloud.faults["job_metadata"] = [RequestsApiError("no route")]
+    cloud.faults["job_metadata"], cloud.times_chunks = [RequestsApiError("no route")], False
     with pytest.warns(CompShadowWarning, match="could not be checked"):
         assert job.result().metadata["calibration_gap_seconds"] is None
 
@@ -82,7 +82,7 @@ def test_a_gap_that_cannot_be_known_is_said_to_be(cloud):
 def test_a_calibrations_age_counts_from_when_it_ran(cloud, monkeypatch):
     cloud.queue_seconds = 7200
     estimator = CompShadowEstimator(cloud.backend(), {"calibration_max_age": 600, "seed": 1})
-    assert estimator.run(PUBS).result().metadata["calibration_gap_seconds"] == 0
+    assert estimator.run(PUBS).result().metadata["calibration_gap_seconds"] < 1
     for wait, reused in ((500, True), (700, False)):
         monkeypatch.setattr(time, "time", lambda wait=wait: cloud.jobs["job0"]["start"] + wait)
         assert reuses(estimator) == reused

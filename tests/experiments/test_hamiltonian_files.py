@@ -80,3 +80,22 @@ def test_a_bad_file_is_refused_with_the_place_and_the_reason(content, message, t
         (tmp_path / "file").write_bytes(content)
     with pytest.raises(ValueError, match=f"file .*{message}"):
         read_hamiltonian(tmp_path / "file")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '{"num_qubits": 3.0, "paulis": [["XXI", -0.5], ["IZZ", 2]]}',
+        'label,coeff,note\nXXI,-0.5,"hop, 1 of 2"\nIZZ,2,\n',
+        "Comment;Pauli;Weight\nhopping X;XXI;-0.5\nZZ coupling;IZZ;2\n",
+    ],
+)
+def test_a_width_with_a_decimal_point_and_a_column_of_notes(text, tmp_path):
+    (tmp_path / "file").write_text(text)
+    assert read_hamiltonian(tmp_path / "file").to_list() == [("XXI", -0.5), ("IZZ", 2)]
+
+
+def test_a_note_does_not_hide_a_decimal_comma(tmp_path):
+    (tmp_path / "file").write_text("label,coeff,note\nXXI,-0,5,hop\n")
+    with pytest.raises(ValueError, match="line 2 has 4 cells"):
+        read_hamiltonian(tmp_path / "file")

@@ -42,9 +42,11 @@ def test_gates_that_cancel_get_a_warning(gate, far):
     for pair in [(0, 1), (1, 2), (2, 3), (0, far)][: 3 + (far > 1)]:
         once.cx(*pair) if gate == "cx" else once.rzz(0.3, *pair)
     estimator = CompShadowEstimator(line_device(4))
-    estimator.plan([(once, "ZZZZ")])
+    assert not estimator.plan([(once, "ZZZZ")]).notes
     with pytest.warns(CompShadowWarning, match="cancelled most.*optimization_level=0"):
-        estimator.plan([(once.compose(once.inverse()).compose(once), "ZZZZ")])
+        estimator.with_options(total_shots=500).run(
+            [(once.compose(once.inverse()).compose(once), "ZZZZ")]
+        )
 
 
 @pytest.mark.parametrize("length", [(200, "ns"), (201, "dt"), (0.0501, "us")])

@@ -117,7 +117,8 @@ def test_a_job_of_version_3_with_mixed_circuits_and_a_top_up():
 
 def test_a_job_of_version_3_under_pec():
     [result] = estimator().load_job(SAMPLES / "job-layer-noise-v3.json").result()
-    assert (result.data.evs, result.data.stds) == pytest.approx((0.61797699, 0.10539867), abs=1e-6)
+    # Its rates are fitted anew. The fit of 0.3.0 gave 0.618 +- 0.105, and was too sure of itself.
+    assert (result.data.evs, result.data.stds) == pytest.approx((0.633901, 0.139032), abs=1e-5)
 
 
 def test_a_job_of_version_3_in_entangled_bases():
@@ -260,10 +261,10 @@ def test_circuits_are_saved_whole_in_an_old_version_of_qpy(tmp_path):
     assert first == second
 
 
-def test_version_1_is_migrated_and_saved_as_version_3(tmp_path):
+def test_version_1_is_migrated_and_saved_as_version_4(tmp_path):
     job = estimator().load_job(SAMPLES / "job-v1.json")
     job.save(tmp_path / "job.json")
-    assert json.loads((tmp_path / "job.json").read_text())["version"] == 3
+    assert json.loads((tmp_path / "job.json").read_text())["version"] == 4
     assert read_job(tmp_path / "job.json") == read_job(SAMPLES / "job-v1.json")
     assert (job.usage(), job.metrics()) == (0, {})
 
@@ -307,3 +308,29 @@ def test_another_process_finishes_a_job_from_its_ids(tmp_path):
         cwd=Path(__file__).parents[2],
     )
     assert json.loads(output) == [data.evs.tolist(), data.stds.tolist()]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such modes")
+def test_a_save_keeps_a_files_mode_and_spares_a_read_only_file(tmp_path):
+    job, path = estimator().load_job(SAMPLES / "job-v1.json"), tmp_path / "job.json"
+    path.touch(0o600)
+    job.save(path)
+    assert path.stat().st_mode & 0o777 == 0o600
+    path.write_text("kept")
+    path.chmod(0o444)
+    with pytest.raises(PermissionError, match=r"read-only.*job\.json"):
+        job.save(path)
+    assert path.read_text() == "kept" and list(tmp_path.iterdir()) == [path]
+
+
+def test_a_folder_that_refuses_a_save_is_reported_by_the_users_path(tmp_path, monkeypatch):
+    job = estimator().load_job(SAMPLES / "job-v1.json")
+
+    def refuse(path, *arguments, **keywords):  # No mode keeps root from writing.
+        raise PermissionError(13, "Permission denied", str(path))
+
+    monkeypatch.setattr(Path, "touch", refuse)
+    monkeypatch.setattr(Path, "open", refuse)
+    with pytest.raises(PermissionError, match="a path that you can write to") as caught:
+        job.save(tmp_path / "job.json")
+    assert caught.value.filename == str(tmp_path / "job.json")

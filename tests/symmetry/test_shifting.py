@@ -148,3 +148,9 @@ HOPPING = SparsePauliOp(["IZ", "ZI", "XX", "YY"], [1, 0.5, 0.2, 0.2])
 def test_bad_input_says_what_to_give(hamiltonian, state, message):
     with pytest.raises((TypeError, ValueError), match=message):
         symmetry_shift(hamiltonian, state)
+
+
+def test_a_diagonal_hamiltonian_is_not_told_that_nothing_commutes_with_it():
+    ising = SparsePauliOp(["ZZ", "IZ"], [1.0, 0.5])
+    with pytest.warns(CompShadowWarning, match="is diagonal, so every Z string commutes"):
+        assert symmetry_shift(ising, "01") == ising

@@ -1,13 +1,17 @@
 """The energies of ordinary ansatzes, as a user would hand them to an estimator."""
 
-from itertools import product
+from functools import reduce
+from itertools import combinations, product
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
 from qiskit.circuit.library import PauliEvolutionGate, XXPlusYYGate, efficient_su2
-from qiskit.quantum_info import SparsePauliOp
+from qiskit.quantum_info import SparsePauliOp, Statevector
+from scipy.optimize import minimize
+from scipy.sparse.linalg import expm_multiply
 
+from ...common.arrays import Floats
 from .molecules import active_space, hartree_fock, hartree_fock_circuit, molecule
 
 
@@ -33,6 +37,54 @@ def hydrogen_uccsd(size: int) -> tuple[QuantumCircuit, SparsePauliOp]:
         generator = (1j * (move - move.adjoint())).simplify()
         circuit.append(PauliEvolutionGate(generator, angle), circuit.qubits)
     return circuit, active_space("H2", range(orbitals))
+
+
+def uccsd_at_optimum(name: str) -> tuple[QuantumCircuit, SparsePauliOp]:
+    """One Trotter step of UCCSD, at the angles of least energy. LiH keeps only two orbitals."""
+    frozen = 1 if name == "LiH" else 0
+    occupations = hartree_fock(name).mo_occ[frozen:]
+    orbitals = 2 if name == "LiH" else len(occupations)
+    size = 2 * orbitals
+    up = np.flatnonzero(occupations > 0)
+    down = orbitals + np.flatnonzero(occupations > 1)
+    filled = [*up.tolist(), *down.tolist()]
+    empty = [qubit for qubit in range(size) if qubit not in filled]
+    excitations = []
+    for count in (1, 2):
+        for sources, targets in product(combinations(filled, count), combinations(empty, count)):
+            if [q // orbitals for q in sources] == [q // orbitals for q in targets]:  # Same spins.
+                hops = (_hop(*move, size) for move in zip(sources, targets, strict=True))
+                excitations.append(reduce(SparsePauliOp.dot, hops))
+    hamiltonian = active_space(name, range(frozen, frozen + orbitals))
+    return _at_optimum(filled, excitations, hamiltonian), hamiltonian
+
+
+def hydrogen_double_excitation() -> tuple[QuantumCircuit, SparsePauliOp]:
+    """H2 on eight qubits, with just its main double excitation, at the angle of least energy."""
+    hamiltonian = molecule("H2")
+    return _at_optimum([0, 4], [_hop(0, 1, 8) @ _hop(4, 5, 8)], hamiltonian), hamiltonian
+
+
+def _at_optimum(
+    filled: list[int], excitations: list[SparsePauliOp], hamiltonian: SparsePauliOp
+) -> QuantumCircuit:
+    """The circuit that applies each excitation in turn to the state with `filled` orbitals."""
+    circuit = QuantumCircuit(hamiltonian.num_qubits)
+    circuit.x(filled)
+    generators = [(1j * (move - move.adjoint())).simplify() for move in excitations]
+    matrices = [generator.to_matrix(sparse=True) for generator in generators]
+    reference = Statevector(circuit).data
+
+    def energy(angles: Floats) -> float:
+        state = reference
+        for angle, matrix in zip(angles, matrices, strict=True):
+            state = expm_multiply(-1j * angle * matrix, state)
+        return Statevector(state).expectation_value(hamiltonian).real
+
+    best = minimize(energy, np.zeros(len(generators))).x.round(4)  # The same on every machine.
+    for angle, generator in zip(best.tolist(), generators, strict=True):
+        circuit.append(PauliEvolutionGate(generator, angle), circuit.qubits)
+    return circuit
 
 
 def hydrogen_givens(layers: int) -> tuple[QuantumCircuit, SparsePauliOp]:

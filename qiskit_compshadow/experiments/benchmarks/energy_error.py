@@ -13,8 +13,9 @@ from qiskit_aer.noise import NoiseModel, depolarizing_error
 from ...common.tables import format_table
 from ...estimator import CompShadowEstimator
 from ...simulation.noise.simulator import NoisySimulator, add_noise
+from ...simulation.noise.snapshots import snapshot_simulator
 from ...symmetry.shifting import symmetry_shift
-from ..devices import start_of_line
+from ..devices import fake_backend, start_of_line
 from ..limit import ExactRun
 from ..plots import panels
 from ..study import Row, Study, distinct, grid, select
@@ -28,6 +29,12 @@ _CASES = {
     "LiH, small LUCJ": ("lithium_hydride_lucj", False),
     "LiH, LUCJ from CCSD": ("lithium_hydride_lucj", True),
 }
+_AT_OPTIMUM = {
+    "H2, best UCCSD": ("uccsd_at_optimum", "H2 STO-3G"),
+    "Stretched H2, best UCCSD": ("uccsd_at_optimum", "H2 stretched"),
+    "LiH, best UCCSD": ("uccsd_at_optimum", "LiH"),
+    "H3, best UCCSD": ("uccsd_at_optimum", "H3"),
+}
 _METHODS = {
     "Plain": "#f6c9a8",
     "Shifted": "#f08a4b",
@@ -36,7 +43,7 @@ _METHODS = {
 }
 _NOISES = "As reported", "Uneven Pauli", "Uneven and coherent"
 
-_TORINO, _CZS_ALONE = "Torino", "0.4% on each CZ"
+_TORINO, _KINGSTON, _CZS_ALONE = "Torino", "FakeKingston", "0.4% on each CZ"
 _CZ_ERROR = 0.004
 
 _ANGLE = 0.1
@@ -45,17 +52,19 @@ _ANGLE = 0.1
 
 def _errors(rng: np.random.Generator, case: str, noise: str, shots: int) -> Row:
     """In hartree. Each method's is that of its second run, which has learned from the first."""
-    maker, argument = _CASES[case]
+    maker, argument = (_CASES | _AT_OPTIMUM)[case]
     ansatz, hamiltonian = getattr(ansatzes, maker)(argument)
-    backend = start_of_line("Torino", ansatz.num_qubits)
+    if noise == _KINGSTON:
+        backend = snapshot_simulator(fake_backend("Kingston"))
+    else:
+        backend = start_of_line("Torino", ansatz.num_qubits)
     angles = np.random.default_rng(0).normal(0, _ANGLE, ansatz.num_parameters)  # For every noise.
     bound = ansatz.assign_parameters(angles)
     state = Statevector(transpile(bound, basis_gates=["u", "cx"], optimization_level=0))
     ideal = state.expectation_value(hamiltonian).real
     circuit = transpile(bound, backend, seed_transpiler=1)
     if noise == _CZS_ALONE:
-        noisy, model = circuit.copy(), NoiseModel(["rz", "sx", "x", "cz"])
-        model.add_all_qubit_quantum_error(depolarizing_error(_CZ_ERROR, 2), "cz")
+        noisy, model = circuit.copy(), depolarised_czs()
         backend = AerSimulator(noise_model=model)
     else:
         [noisy], model = add_noise([circuit], backend.noise)
@@ -73,6 +82,13 @@ def _errors(rng: np.random.Generator, case: str, noise: str, shots: int) -> Row:
             data = estimator.run([(circuit, observable)]).result()[0].data
         errors[method] = float(data.evs) - ideal, float(data.stds)
     return {"czs": circuit.count_ops()["cz"], "errors": errors}
+
+
+def depolarised_czs() -> NoiseModel:
+    """The only Aer model that a benchmark folds gates under. A fold triples its error truly."""
+    model = NoiseModel(["rz", "sx", "x", "cz"])
+    model.add_all_qubit_quantum_error(depolarizing_error(_CZ_ERROR, 2), "cz")
+    return model
 
 
 def _post_selected(noisy: DensityMatrix, hamiltonian: SparsePauliOp, ideal: Statevector) -> float:
@@ -104,6 +120,7 @@ def compute(study: Study) -> Any:
     points = grid(case=cases[1:2], noise=[_TORINO], shots=[5000])
     if study.full:
         points = grid(case=cases[::-1], noise=[_CZS_ALONE, _TORINO], shots=[10**6])
+        points += grid(case=list(_AT_OPTIMUM)[::-1], noise=[_KINGSTON], shots=[10**6])
     biases = grid(orbitals=[3 if study.full else 2], noise=_NOISES, strategy=("auto", "direct"))
     return {"ansatzes": study.map(_errors, points)[::-1], "biases": study.map(_bias, biases)}
 
@@ -129,15 +146,20 @@ def tabulate(data: Any) -> str:
 
 
 def draw(data: Any) -> Figure:
-    """A group of bars for each ansatz."""
-    figure, ax = panels(1, 1, width=8)
-    rows = select(data["ansatzes"], noise=_TORINO)
-    for place, (method, colour) in enumerate(_METHODS.items()):
-        errors, stds = 1000 * np.transpose([row["errors"][method] for row in rows])
-        places = np.arange(len(rows)) + 0.2 * (place - 1.5)
-        ax.bar(places, errors, 0.19, yerr=stds, label=method, color=colour)
-    ax.set_xticks(range(len(rows)), distinct(rows, "case"))
-    ax.set(ylabel="Error from the ideal energy, in millihartree")
-    ax.set_title("Transpiled ansatzes on a simulated line of Torino")
-    ax.legend()
+    """A group of bars for each ansatz, in a panel for each device."""
+    titles = {
+        _KINGSTON: "UCCSD at its optimum, on FakeKingston",
+        _TORINO: "Other ansatzes, on a simulated line of Torino",
+    }
+    shown = [noise for noise in titles if select(data["ansatzes"], noise=noise)]
+    figure, axes = panels(len(shown), 1, width=8)
+    for noise, ax in zip(shown, np.atleast_1d(axes), strict=True):
+        rows = select(data["ansatzes"], noise=noise)
+        for place, (method, colour) in enumerate(_METHODS.items()):
+            errors, stds = 1000 * np.transpose([row["errors"][method] for row in rows])
+            places = np.arange(len(rows)) + 0.2 * (place - 1.5)
+            ax.bar(places, errors, 0.19, yerr=stds, label=method, color=colour)
+        ax.set_xticks(range(len(rows)), distinct(rows, "case"))
+        ax.set(ylabel="Error from the ideal energy, in millihartree", title=titles[noise])
+        ax.legend()
     return figure

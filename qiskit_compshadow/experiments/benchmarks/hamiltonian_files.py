@@ -1,5 +1,6 @@
 """Reads a user's Hamiltonian from JSON or text. docs/hamiltonians.md lists the forms."""
 
+import csv
 import json
 import re
 import unicodedata
@@ -24,6 +25,12 @@ _ONE_NUMBER = re.compile(
 )
 _IMAGINARY_COLUMN = re.compile(r"[,;\t]\W*im|[IXYZ]\"?([,;\t][^,;\t]+){2}", re.IGNORECASE)
 _EMPTY_CELL = re.compile(r'"?[,;\t] *[,;\t]')
+_NOTES = re.compile(
+    r"(note|comment|remark|description|source|origin|meaning|info|kind|type|name)s?", re.IGNORECASE
+)
+"""The names of columns that hold only words for a reader."""
+_LARGEST_FILE = 2**26
+"""In bytes. That holds about a million terms, and takes a minute to read."""
 _TERM_LISTS = ("paulis", "terms")
 _FORMS = "Write a Pauli label and its coefficient on each line, such as 'XXI -0.5'"
 
@@ -43,6 +50,10 @@ def read_hamiltonian(path: Path, qubit_zero: str = "right") -> SparsePauliOp:
         ValueError: With the place and the reason, if it cannot be read.
     """
     try:
+        if (size := path.stat().st_size) > _LARGEST_FILE:
+            raise ValueError(
+                f"it has {size:,} bytes, and may have {_LARGEST_FILE:,}. Check the path"
+            )
         text = _decode(path.read_bytes())
         terms = list(_from_json(text) if text.lstrip()[:1] in ("{", "[") else _from_text(text))
         if not terms:
@@ -56,7 +67,7 @@ def read_hamiltonian(path: Path, qubit_zero: str = "right") -> SparsePauliOp:
     except OSError as error:
         reason = (error.strerror or str(error)).lower()
         raise ValueError(f"{path} cannot be opened: {reason}. Check the path.") from error
-    except (ValueError, RecursionError) as error:
+    except (ValueError, RecursionError, csv.Error) as error:
         raise ValueError(f"{path} cannot be read as a Hamiltonian: {error}.") from error
 
 
@@ -92,12 +103,17 @@ def _from_json(text: str) -> Iterator[_Term]:
             width = fields.get("num_qubits")
     for number, entry in enumerate(entries, 1):
         term = _json_term(f"term {number}", entry)
-        if width is not None and str(len(str(term.label).strip())) != str(width):
+        if width is not None and not _equals(len(str(term.label).strip()), width):
             raise ValueError(
                 f'the label in {term.where} is {term.label!r}, and "num_qubits" is {width!r}. '
                 "Give a letter for every qubit"
             )
         yield term
+
+
+def _equals(count: int, written: Any) -> bool:
+    """Whether a JSON value is this whole number, as 3, 3.0 and "3" all are 3."""
+    return _NUMBER.fullmatch(str(written).strip()) is not None and float(written) == count
 
 
 def _json_term(where: str, entry: Any) -> _Term:
@@ -121,6 +137,8 @@ def _from_text(text: str) -> Iterator[_Term]:
         if (line := whole.partition("#")[0].strip()).strip(_AROUND)
     ]
     header = _header_place([line for _, line in lines])
+    if header is not None:
+        lines[header:] = _without_notes(lines[header:])
     # Pandas and R write each row's number first, under a column that has no name.
     numbered = header is not None and _UNNAMED_FIRST.match(lines[header][1])
     has_imaginary = any(_IMAGINARY_COLUMN.search(line) for _, line in lines)
@@ -144,6 +162,28 @@ def _from_text(text: str) -> Iterator[_Term]:
             raise ValueError(f"{where} is {line[:60]!r}. {_FORMS}; start a comment with #")
     if waiting is not None:
         raise ValueError(f"the label on line {waiting[0]} has no coefficient after it")
+
+
+def _without_notes(table: list[tuple[int, str]]) -> list[tuple[int, str]]:
+    """The numbered lines of a table, from its header on, less any columns of notes."""
+    header = table[0][1]
+    delimiter = max(",;\t", key=header.count)
+    [names] = csv.reader([header], delimiter=delimiter)
+    notes = {place for place, name in enumerate(names) if _NOTES.fullmatch(name.strip())}
+    if not notes or len(names) - len(notes) < 2:
+        return table
+    shorter = []
+    for number, line in table:
+        [cells] = csv.reader([line], delimiter=delimiter, skipinitialspace=True)
+        # A further cell may be half of a number that has a decimal comma.
+        if len(cells) > len(names):
+            raise ValueError(
+                f"line {number} has {len(cells)} cells, and the header has {len(names)}. Put "
+                f"quotes around any cell that holds {delimiter!r}"
+            )
+        kept = (cell for place, cell in enumerate(cells) if place not in notes)
+        shorter.append((number, delimiter.join(kept)))
+    return shorter
 
 
 def _header_place(lines: Sequence[str]) -> int | None:

@@ -30,6 +30,13 @@ LARGER_MOLECULES = {
 }
 """The same for those that are too large for an exact ground state."""
 
+SMALL_MOLECULES = {
+    "H2 STO-3G": ("H 0 0 0; H 0 0 0.7414", "sto-3g"),
+    "H2 stretched": ("H 0 0 0; H 0 0 1.5", "sto-3g"),
+    "H3": ("H 0 0 0; H 0 0 0.93; H 0 0 1.86", "sto-3g"),
+}
+"""The same for those whose whole UCCSD circuit is short enough for today's devices."""
+
 _DECIMALS = 8
 """Coefficients are rounded to this, well above what differs between runs of the solver."""
 
@@ -41,7 +48,7 @@ def molecule(name: str) -> SparsePauliOp:
 
 def hartree_fock(name: str) -> Any:
     """PySCF's solved mean field, whose orbitals the Hamiltonian is written in."""
-    known = MOLECULES | LARGER_MOLECULES
+    known = MOLECULES | LARGER_MOLECULES | SMALL_MOLECULES
     if name not in known:
         raise ValueError(f"There is no molecule {name!r}. Choose from: {', '.join(known)}.")
     try:
@@ -52,7 +59,7 @@ def hartree_fock(name: str) -> Any:
         ) from error
     atoms, basis = known[name]
     # Symmetry fixes the mixing of degenerate orbitals, which would otherwise be arbitrary.
-    field = scf.RHF(gto.M(atom=atoms, basis=basis, symmetry=True, verbose=0))
+    field = scf.RHF(gto.M(atom=atoms, basis=basis, spin=None, symmetry=True, verbose=0))
     field.run(conv_tol=1e-13, conv_tol_grad=1e-10, chkfile=None)
     field.mo_coeff[:] = _signed(np.array(field.mo_coeff))
     return field

@@ -22,6 +22,8 @@ _DOUBLED_SETS_COST = 0.02
 _UNUSUAL_SETS_COST = 0.1
 """Of each doubling of the sets, and of sending more of them than Runtime's estimator would."""
 
+_DOUBLED_SETS_COST_IF_ASKED = 0.7
+"""In place of the first, for a user who has asked for long sets, and so for few."""
 _SMALL_SETS_COST = {"term": 1.0, "observable": 0.15, "budget": 0.5}
 """Of sets that are not full. At a term's precision such a run is tiny, and may as well be doubled.
 The precision of an observable may be coarse on purpose. Under a budget, full sets cost variance and
@@ -39,6 +41,20 @@ then stretched to fill it."""
 
 _SLACK = 1e-9
 """A ratio this near a whole number is that number, but for floating-point error."""
+
+
+class SetPreferences(NamedTuple):
+    """What is wanted of a run's parameter sets.
+
+    Attributes:
+        largest: The most shots in one.
+        usual: How many Runtime's estimator would send.
+        long_ones_asked: Whether the user has given `largest`.
+    """
+
+    largest: int
+    usual: float
+    long_ones_asked: bool = False
 
 
 class BudgetError(ValueError):
@@ -86,24 +102,22 @@ class DemandTable:
         return shots @ self.copies / (self.shots @ self.copies)
 
 
-def size_for_demands(
-    demands: Sequence[ShotDemand], largest_set: int, usual_sets: float, scope: str
-) -> int:
+def size_for_demands(demands: Sequence[ShotDemand], wanted: SetPreferences, scope: str) -> int:
     """The set size for demands that must each be met. `scope` is that of the precision."""
     table = _merged(demands)
-    sizes = _trial_sizes(table, largest_set)
+    sizes = _trial_sizes(table, wanted.largest)
     blocks = table.blocks(sizes[:, None])
     surplus = blocks * table.block * sizes[:, None] - table.shots
     if_fixed = np.where(surplus > 0, _TOO_MANY_COST, _TOO_FEW_COST) * np.abs(surplus)
     waste = table.share(np.where(table.at_most, if_fixed, surplus))
     given = table.at_most & (table.shots == table.shots.round())  # Calibrations are seldom whole.
     waste -= _EXACT_BONUS * (surplus[:, given] == 0).all(axis=1)
-    cost = waste + _cost_of_sets(sizes, table.sets(blocks), usual_sets, scope)
+    cost = waste + _cost_of_sets(sizes, table.sets(blocks), wanted, scope)
     return int(sizes[cost.argmin()])
 
 
 def size_for_budget(
-    demands: Sequence[ShotDemand], budget: int, largest_set: int, usual_sets: float
+    demands: Sequence[ShotDemand], budget: int, wanted: SetPreferences
 ) -> tuple[int, Floats]:
     """The set size for a budget, and the blocks of each demand that nearly fill it."""
     table, merged = DemandTable(demands), _merged(demands)
@@ -113,19 +127,19 @@ def size_for_budget(
             f"total_shots is {budget}, and these circuits need at least "
             f"{FEWEST_SHOTS * fewest_sets}. Raise it, or ask for fewer terms or bindings."
         )
-    largest = min(largest_set, budget // fewest_sets)
+    largest = min(wanted.largest, budget // fewest_sets)
     smallest = max(FEWEST_SHOTS, largest / _BUDGET_RANGE)
     grid = np.unique(np.geomspace(smallest, largest, _BUDGET_SIZES).round())
     blocks = _blocks_within(merged, grid[:, None], budget)
     sets = merged.sets(blocks)
-    sizes = np.minimum(budget // sets, largest_set)  # Each is stretched to fill the budget.
+    sizes = np.minimum(budget // sets, wanted.largest)  # Each is stretched to fill the budget.
     # At the best division, a circuit's variance is its wanted shots squared over its real shots.
     real_shots = blocks * merged.block * sizes[:, None]
     waste = merged.share(merged.shots**2 / real_shots) - 1
-    cost = waste + _cost_of_sets(sizes, sets, usual_sets, "budget")
+    cost = waste + _cost_of_sets(sizes, sets, wanted, "budget")
     # Once more at the best size, now with a column for every demand.
     [blocks] = _blocks_within(table, sizes[cost.argmin(), None, None], budget)
-    return min(budget // int(table.sets(blocks)), largest_set), blocks
+    return min(budget // int(table.sets(blocks)), wanted.largest), blocks
 
 
 def _rounded(values: Floats, down: np.ndarray) -> Floats:
@@ -142,9 +156,10 @@ def _trial_sizes(table: DemandTable, largest_set: int) -> Floats:
     return np.unique(np.concatenate([small, large, exact]).clip(FEWEST_SHOTS, largest_set))
 
 
-def _cost_of_sets(sizes: Floats, sets: Floats, usual_sets: float, purpose: str) -> Floats:
+def _cost_of_sets(sizes: Floats, sets: Floats, wanted: SetPreferences, purpose: str) -> Floats:
     """That of having many sets, and of small ones."""
-    many = _DOUBLED_SETS_COST * np.log2(sets) + _UNUSUAL_SETS_COST * (sets > usual_sets)
+    of_doubling = _DOUBLED_SETS_COST_IF_ASKED if wanted.long_ones_asked else _DOUBLED_SETS_COST
+    many = of_doubling * np.log2(sets) + _UNUSUAL_SETS_COST * (sets > wanted.usual)
     # A size just short of full pays the whole cost, and each halving adds half of it again.
     smallness = np.where(sizes < FULL_SET, 1 + np.log2(FULL_SET / sizes) / 2, 0)
     return many + _SMALL_SETS_COST[purpose] * smallness

@@ -124,10 +124,13 @@ def choose_twirl(
     return TwirlRule("balanced", size, max(1, repeats, math.ceil(asked / size)), lone)
 
 
-def gate_twirl(shots: float, options: CompShadowOptions, tail_too: bool = True) -> TwirlRule:
+def gate_twirl(
+    shots: float, options: CompShadowOptions, tail_too: bool = True, of_data: bool = True
+) -> TwirlRule:
     """The rule for a circuit whose gates are twirled afresh in every set.
 
-    Its tail's instances come in balanced pairs, which cancel asymmetric readout.
+    Its tail's instances come in balanced pairs, which cancel asymmetric readout. As in Runtime,
+    `num_randomizations` holds only for the twirl `of_data`, and not for that of the noise learning.
     """
     twirling = options.twirling
     kind: TwirlKind = "balanced"
@@ -135,6 +138,8 @@ def gate_twirl(shots: float, options: CompShadowOptions, tail_too: bool = True) 
         kind = "random" if tail_too else "none"
     block = 2 if kind == "balanced" else 1
     draws = int(min(max(shots // (block * FULL_SET), _TELLING_REPEATS), _ENOUGH_DRAWS))
-    if twirling.num_randomizations != "auto":
+    if not of_data and twirling.shots_per_randomization != "auto":
+        draws = _TELLING_REPEATS  # The learning pools the spreads of dozens of circuits.
+    if of_data and twirling.num_randomizations != "auto":
         draws = max(math.ceil(twirling.num_randomizations / block), 2)
     return TwirlRule(kind, block, draws, independent=True)

@@ -14,6 +14,7 @@ from qiskit_aer.noise import NoiseModel, QuantumError, RelaxationNoisePass
 
 from ...common.circuits import final_measurements
 from ...common.optional import is_snapshot
+from ...private_api.aer import relaxed_operations
 from ..noise.aer import (
     error_label,
     is_readable,
@@ -70,7 +71,7 @@ def is_transparent(simulator: Any) -> bool:
         (type(simulator) is AerSimulator or is_snapshot(simulator))
         and is_readable(model)
         and all(
-            type(added) is RelaxationNoisePass and getattr(added, "_ops", None) == (Delay,)
+            type(added) is RelaxationNoisePass and relaxed_operations(added) == (Delay,)
             for added in noise_passes_of(model)
         )
     )

@@ -1,7 +1,6 @@
 """Helpers for any backend that runs on Aer. None of them imports it."""
 
 from collections.abc import Sequence
-from copy import copy
 from inspect import ismethod
 from typing import Any
 
@@ -12,13 +11,8 @@ from qiskit.circuit import CircuitInstruction, QuantumCircuit
 from ...common.arrays import Bytes, pack_numbers
 from ...common.caching import memoized
 from ...common.circuits import walk
-
-# Aer has no public way to read a noise model short of serialising all of it, which is the cost to
-# avoid. If these attributes go, models are used whole.
-_LOCAL = ("_local_quantum_errors", "_local_readout_errors")
-_DEFAULT = ("_default_quantum_errors", "_default_readout_error")
-_PASSES = "_custom_noise_passes"
-_SAMPLERS_BACKEND = "_backend"
+from ...common.optional import is_instance
+from ...private_api import aer as private
 
 
 def noise_model_of(backend: Any) -> Any:
@@ -29,20 +23,23 @@ def noise_model_of(backend: Any) -> Any:
 
 def simulator_of(source: Any) -> Any:
     """The backend behind a sampler, if there is one, or else `source` itself."""
-    backend = getattr(source, "backend", None) or getattr(source, _SAMPLERS_BACKEND, source)
+    if is_instance(source, "qiskit_aer.primitives", "SamplerV2"):
+        return private.sampler_simulator(source)
+    backend = getattr(source, "backend", None) or source
     return backend() if ismethod(backend) else backend
 
 
 def is_readable(model: Any) -> bool:
     """Whether the functions below see all that is in a noise model."""
-    plain = type(model).__module__.startswith("qiskit_aer.")
-    return plain and all(hasattr(model, name) for name in (*_LOCAL, *_DEFAULT, _PASSES))
+    return type(model).__module__.startswith("qiskit_aer.")
 
 
 def quantum_error_of(model: Any, label: str, qubits: tuple[int, ...]) -> Any:
-    """The error that Aer gives an instruction, or None."""
-    local = getattr(model, _LOCAL[0], {}).get(label, {}).get(qubits)
-    return getattr(model, _DEFAULT[0], {}).get(label) if local is None else local
+    """The error that Aer gives an instruction, or None. `model` may be None."""
+    if model is None:
+        return None
+    local = private.local_quantum_errors(model).get(label, {}).get(qubits)
+    return private.default_quantum_errors(model).get(label) if local is None else local
 
 
 def error_label(step: CircuitInstruction) -> str:
@@ -61,28 +58,32 @@ def transition_matrix(error: Any) -> NDArray[np.float64]:
 
 def readout_error_of(model: Any, qubit: int) -> Any:
     """The error that Aer gives a measurement's bit, or None."""
-    return getattr(model, _LOCAL[1]).get((qubit,), getattr(model, _DEFAULT[1]))
+    return private.local_readout_errors(model).get((qubit,), private.default_readout_error(model))
 
 
 def quantum_errors(model: Any) -> dict[tuple[str, tuple[int, ...]], Any]:
     """Every one, by its label and its qubits. One that is set for all qubits has none."""
+    if model is None:
+        return {}
     errors: dict[tuple[str, tuple[int, ...]], Any] = {
-        (label, ()): error for label, error in getattr(model, _DEFAULT[0], {}).items()
+        (label, ()): error for label, error in private.default_quantum_errors(model).items()
     }
-    for label, by_qubits in getattr(model, _LOCAL[0], {}).items():
+    for label, by_qubits in private.local_quantum_errors(model).items():
         errors.update({(label, qubits): error for qubits, error in by_qubits.items()})
     return errors
 
 
 def readout_errors(model: Any) -> dict[tuple[int, ...], Any]:
     """Every one, by its qubits. One that is set for all qubits has none."""
-    errors = {**getattr(model, _LOCAL[1], {}), (): getattr(model, _DEFAULT[1], None)}
+    if model is None:
+        return {}
+    errors = {**private.local_readout_errors(model), (): private.default_readout_error(model)}
     return {qubits: error for qubits, error in errors.items() if error is not None}
 
 
 def noise_passes_of(model: Any) -> list[Any]:
     """The passes that add errors to a circuit with delays."""
-    return getattr(model, _PASSES, [])
+    return [] if model is None else private.noise_passes(model)
 
 
 def run_settings(backend: Any, circuits: Sequence[QuantumCircuit]) -> dict[str, Any]:
@@ -91,20 +92,17 @@ def run_settings(backend: Any, circuits: Sequence[QuantumCircuit]) -> dict[str, 
     Aer serialises the model at every call, which for a 133-qubit device takes seconds.
     """
     model = noise_model_of(backend)
-    if model is None or not all(hasattr(model, name) for name in _LOCAL):
+    if model is None:
         return {}
     used = {qubits for circuit in circuits for _, qubits in walk(circuit)}
     used |= {(qubit,) for qubits in used for qubit in qubits}
-    small = copy(model)
-    small._local_readout_errors = {
-        q: e for q, e in model._local_readout_errors.items() if q in used
-    }
-    small._local_quantum_errors = {
+    of_readout = {q: e for q, e in private.local_readout_errors(model).items() if q in used}
+    of_gates = {
         name: kept
-        for name, errors in model._local_quantum_errors.items()
+        for name, errors in private.local_quantum_errors(model).items()
         if (kept := {qubits: error for qubits, error in errors.items() if qubits in used})
     }
-    return {"noise_model": small}
+    return {"noise_model": private.with_local_errors(model, of_gates, of_readout)}
 
 
 def counted_shots(experiments: Sequence[Any], width: int, skipped: int = 0) -> Bytes:

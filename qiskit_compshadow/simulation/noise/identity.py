@@ -11,6 +11,9 @@ import numpy as np
 
 from ...common.caching import memoized
 from ...common.hashing import digest
+from ...common.optional import RUNTIME, is_instance
+from ...private_api.aer import relaxation_settings
+from ...private_api.runtime import built_in_noise_model
 from .aer import noise_model_of, noise_passes_of, quantum_errors, readout_errors, simulator_of
 
 _DECIMALS = 9
@@ -43,10 +46,11 @@ def _equals_built_in(snapshot: Any, model: Any) -> bool:
         errors = [*quantum_errors(model).items(), *readout_errors(model).items()]
         return {place: np.asarray(error.probabilities).tolist() for place, error in errors}
 
-    build = getattr(snapshot, "_get_noise_model_from_backend_v2", None)
-    if build is None or not snapshot.props_filename:
+    if not is_instance(snapshot, f"{RUNTIME}.fake_provider.fake_backend", "FakeBackendV2"):
         return False
-    return chances(build()) == chances(model)
+    return bool(snapshot.props_filename) and chances(built_in_noise_model(snapshot)) == chances(
+        model
+    )
 
 
 # Building the model again takes seconds for a large device.
@@ -79,10 +83,9 @@ def channel_fingerprint(model: Any, qubits: Collection[int]) -> list[Any]:
         if used.issuperset(place) and error.num_qubits <= 2  # A tail has no wider gate.
     ]
     for added in noise_passes_of(model):
-        times = [getattr(added, name, None) for name in ("_t1s", "_t2s", "_p1s")]
         # Nothing can be told of a pass that is not Aer's relaxation, so it matches only itself.
-        known = all(isinstance(column, np.ndarray) for column in times)
-        fingerprint.append(np.array(times).tolist() if known else id(added))
+        known = is_instance(added, "qiskit_aer.noise", "RelaxationNoisePass")
+        fingerprint.append(np.array(relaxation_settings(added)).tolist() if known else id(added))
     return fingerprint
 
 

@@ -8,6 +8,7 @@ data. A fit is linear in the data to first order, so its mean squared error foll
 moments of those curves.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -94,27 +95,12 @@ def plausible_curves(
         bounds: The largest size that each true value can have.
         fitted: Shape (values, 2): the amplitude and the rate where the data fixes them, else NaN.
     """
-    known = ~np.isnan(prior.rates)
-    predicted = np.clip(np.where(known, prior.rates, _UNKNOWN_RATE), _RATES[0], _RATES[-1])
-    width = np.where(known, _MISPREDICTION, _UNKNOWN_MISPREDICTION)
-
-    def moments(rates: Floats, squares: Floats) -> tuple[Floats, Floats]:
-        """The exponential's curve at each factor, and the covariance of the other parts."""
-        cancelling = np.maximum(prior.sizes, _LEAST_SIZE) * prior.norms
-        sizes = np.where(prior.spreads > 0, _PARTS**2 * (squares + cancelling**2), 0)
-        parts = _spread_parts(np.maximum(rates, predicted * known), prior.spreads, nodes)
-        parts = shares @ parts @ shares.T * sizes[:, None, None]
-        return np.exp(-rates[:, None] * nodes) @ shares.T, parts
-
-    def whole(curve: Floats, parts: Floats, squares: Floats) -> Floats:
-        curve = np.hstack([np.ones((len(curve), 1)), curve])
-        total = squares[:, None, None] * curve[:, :, None] * curve[:, None]
-        total[:, 1:, 1:] += parts
-        return total
-
+    predicted = _predicted_rates(prior)
+    width = np.where(np.isnan(prior.rates), _UNKNOWN_MISPREDICTION, _MISPREDICTION)
+    moments = partial(_moments, prior, nodes, shares)
     fixed = ~np.isnan(fitted[:, 0])
     amplitudes, rates = np.nan_to_num(fitted).T
-    total = whole(*moments(rates, amplitudes**2), amplitudes**2)
+    total = _whole(*moments(rates, amplitudes**2), amplitudes**2)
     if fixed.all():
         return PlausibleCurves(total, rates)
     candidates, logs = [], []
@@ -128,12 +114,52 @@ def plausible_curves(
         surprise = misfit + np.linalg.slogdet(covariance + parts)[1]
         logs.append(-(surprise + (np.log(rate / predicted) / width) ** 2) / 2)
         squares = np.minimum((overlap / information) ** 2 + 1 / information, bounds**2)
-        candidates.append(whole(curve, parts, squares))
+        candidates.append(_whole(curve, parts, squares))
     chances = np.exp(logs - np.max(logs, axis=0))
     chances /= chances.sum(axis=0)
     weighed = np.einsum("rv,rvfg->vfg", chances, candidates)
     total = np.where(fixed[:, None, None], total, weighed)
     return PlausibleCurves(total, np.where(fixed, rates, _RATES @ chances))
+
+
+def expected_model_error(
+    prior: DecayPrior, factors: Floats, slopes: Floats, amplitudes: Floats
+) -> Floats:
+    """The rms error of each value at zero noise, if it decays as predicted from `amplitudes`.
+
+    Args:
+        prior: For each value.
+        factors: The noise factors.
+        slopes: Shape (values, factors): how the value at zero noise moves with the data.
+        amplitudes: The expected size of each ideal value.
+    """
+    rates = np.where(np.isnan(prior.rates), _UNKNOWN_RATE, prior.rates)
+    moments = _moments(prior, factors, np.eye(len(factors)), rates, amplitudes**2)
+    return np.sqrt(PlausibleCurves(_whole(*moments, amplitudes**2), rates).squared_error(slopes))
+
+
+def _predicted_rates(prior: DecayPrior) -> Floats:
+    return np.clip(np.nan_to_num(prior.rates, nan=_UNKNOWN_RATE), _RATES[0], _RATES[-1])
+
+
+def _moments(
+    prior: DecayPrior, nodes: Floats, shares: Floats, rates: Floats, squares: Floats
+) -> tuple[Floats, Floats]:
+    """An exponential's curve at each factor, and the covariance of the other parts."""
+    cancelling = np.maximum(prior.sizes, _LEAST_SIZE) * prior.norms
+    sizes = np.where(prior.spreads > 0, _PARTS**2 * (squares + cancelling**2), 0)
+    least_rates = _predicted_rates(prior) * ~np.isnan(prior.rates)
+    parts = _spread_parts(np.maximum(rates, least_rates), prior.spreads, nodes)
+    parts = shares @ parts @ shares.T * sizes[:, None, None]
+    return np.exp(-rates[:, None] * nodes) @ shares.T, parts
+
+
+def _whole(curve: Floats, parts: Floats, squares: Floats) -> Floats:
+    """`PlausibleCurves.moments` for such a curve with these squared amplitudes, and its parts."""
+    curve = np.hstack([np.ones((len(curve), 1)), curve])
+    total = squares[:, None, None] * curve[:, :, None] * curve[:, None]
+    total[:, 1:, 1:] += parts
+    return total
 
 
 def _spread_parts(rates: Floats, spreads: Floats, nodes: Floats) -> Floats:

@@ -1,0 +1,53 @@
+"""Takes the results of Runtime's noise learners as pairs of a layer and its noise."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from qiskit.circuit import BoxOp, CircuitInstruction, QuantumCircuit
+from qiskit.quantum_info import PauliLindbladMap, SparsePauliOp
+
+from .optional import RUNTIME, is_instance
+
+_OLDER_RESULTS = f"{RUNTIME}.results.noise_learner"
+_RESULTS = f"{RUNTIME}.results.noise_learner_v3"
+
+
+def as_layer_pairs(model: Any) -> Any:
+    """`model`, with each of a learner's results as a pair. Anything else is left as it is."""
+    if is_instance(model, _RESULTS, "NoiseLearnerV3Results"):
+        raise ValueError(
+            "The results of NoiseLearnerV3 do not say which layers they are of. As "
+            "layer_noise_model, give list(zip(layers, results))."
+        )
+    return list(map(_as_pair, model)) if isinstance(model, Iterable) else model
+
+
+def _as_pair(entry: Any) -> Any:
+    if is_instance(entry, _OLDER_RESULTS, "LayerError"):
+        return _layer_error_as_pair(entry)
+    is_pair = isinstance(entry, tuple | list) and len(entry) == 2
+    if is_pair and is_instance(entry[1], _RESULTS, "NoiseLearnerV3Result"):
+        return entry[0], entry[1].to_pauli_lindblad_map()
+    return entry
+
+
+def _layer_error_as_pair(layer_error: Any) -> tuple[CircuitInstruction, PauliLindbladMap]:
+    """The older learner's model is of noise that comes before the layer's gates."""
+    from samplomatic import InjectNoise, Twirl
+
+    qubits = layer_error.qubits
+    if layer_error.error is None:
+        raise ValueError(
+            f"layer_noise_model has a LayerError on qubits {qubits} with no error. Learn that "
+            "layer's noise, or leave the option out to have all of it learned."
+        )
+    circuit = QuantumCircuit(max(qubits) + 1)
+    annotations = [Twirl(), InjectNoise("learned", site="before")]
+    circuit.append(BoxOp(layer_error.circuit, annotations=annotations), qubits)
+    rank = [sorted(qubits).index(qubit) for qubit in qubits]
+    generators = SparsePauliOp(layer_error.error.generators).to_sparse_list()
+    terms = [
+        (label, [rank[index] for index in indices], rate)
+        for (label, indices, _), rate in zip(generators, layer_error.error.rates, strict=True)
+    ]
+    return circuit.data[0], PauliLindbladMap.from_sparse_list(terms, len(qubits))

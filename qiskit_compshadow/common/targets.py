@@ -1,0 +1,94 @@
+"""The gates that a target reports as dead, and targets with other gates than their own."""
+
+from collections.abc import Callable, Collection
+
+from qiskit import QuantumCircuit
+from qiskit.circuit import Gate
+from qiskit.circuit.library import CXGate
+from qiskit.transpiler import Target
+
+from .circuits import walk
+
+DEAD_ERROR = 0.5
+"""From this error on, a step leaves no signal. IBM reports 1 where it cannot calibrate."""
+
+PlacedName = tuple[str, tuple[int, ...]]
+"""The name of a gate, and its qubits."""
+
+
+def dead_gates(target: Target) -> set[PlacedName]:
+    """Each gate whose reported error leaves no signal."""
+    return {
+        (name, qubits)
+        for name in target.operation_names
+        if isinstance(target.operation_from_name(name), Gate)
+        for qubits, entry in target[name].items()
+        if qubits and (getattr(entry, "error", None) or 0) >= DEAD_ERROR
+    }
+
+
+def dead_gates_before(
+    circuit: QuantumCircuit, observed: Collection[int], dead: Collection[PlacedName]
+) -> list[PlacedName]:
+    """The circuit's gates that are among `dead`, and are in the light cone of `observed` qubits."""
+    if not dead:
+        return []
+    light_cone, used = set(observed), set[PlacedName]()
+    for step, qubits in reversed(list(walk(circuit))):
+        # Any measurement may reach the observed qubits, through a condition.
+        if step.clbits or not light_cone.isdisjoint(qubits):
+            light_cone.update(qubits)
+            if (step.name, qubits) in dead:
+                used.add((step.name, qubits))
+    return sorted(used)
+
+
+def working_target(target: Target) -> Target:
+    """`target`, less its dead couplers and the couplers of each qubit whose pulses are dead."""
+    dead = dead_gates(target)
+    dead_qubits = {qubits[0] for _, qubits in dead if len(qubits) == 1}
+
+    def works(name: str, qubits: tuple[int, ...] | None) -> bool:
+        if qubits is None or len(qubits) == 1:
+            return True
+        return (name, qubits) not in dead and dead_qubits.isdisjoint(qubits)
+
+    return filtered_target(target, works)
+
+
+def two_qubit_gates(target: Target) -> list[str]:
+    """The names of the target's gates on two qubits, in alphabetical order."""
+    operations = {name: target.operation_from_name(name) for name in target.operation_names}
+    return sorted(n for n, op in operations.items() if isinstance(op, Gate) and op.num_qubits == 2)
+
+
+def native_name(target: Target, name: str) -> str:
+    """`name`, or for a CX on a target that has none, that of the gate which it is made of."""
+    lacks_it = name == "cx" and name not in target
+    return next(iter(two_qubit_gates(target)), name) if lacks_it else name
+
+
+def with_composed_cx(target: Target) -> Target:
+    """A target that has no CX, with one in place of its own two-qubit gates."""
+    replaced = two_qubit_gates(target)
+    composed = filtered_target(target, lambda name, _: name not in replaced)
+    if replaced:
+        composed.add_instruction(CXGate(), dict(target[native_name(target, "cx")]))
+    return composed
+
+
+def filtered_target(target: Target, keep: Callable[[str, tuple[int, ...] | None], bool]) -> Target:
+    """A target of the instructions for whose name and qubits `keep` is true."""
+    kept = Target(
+        num_qubits=target.num_qubits,
+        dt=target.dt,
+        qubit_properties=target.qubit_properties,
+        **vars(target.timing_constraints()),
+    )
+    for name in sorted(target.operation_names):
+        operation = target.operation_from_name(name)
+        if isinstance(operation, type):
+            kept.add_instruction(operation, name=name)
+        elif entries := {q: entry for q, entry in target[name].items() if keep(name, q)}:
+            kept.add_instruction(operation, entries, name=name)
+    return kept

@@ -1,0 +1,137 @@
+"""Reads a layer's probes: the parity of each qubit and coupler, and the noise that each one met.
+
+The readout is described as the layer is, by generators with rates: a flip of each measured qubit,
+and a joint flip of each coupler. They follow the layer's own generators in every array here.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import block_diag, csr_array, hstack, issparse
+
+from ..common.arrays import Bytes, Floats, unpack_bits
+from .models import LayerNoise, UniqueLayer
+from .probes import probe_bases, through_layer
+
+Matrix = Any
+"""Sparse for a wide layer, and otherwise dense."""
+
+_MOST_DENSE_GENERATORS = 250
+"""About 20 qubits. Up to here, a sparse matrix takes longer to set up than to multiply."""
+
+
+class ProbeParities(NamedTuple):
+    """What one probe has shown in one of its bases.
+
+    Attributes:
+        depth: How often the layer was repeated.
+        shots: How many were taken.
+        means: The mean of each parity.
+        deviations: Shape (parities, independent twirls). Its product with its transpose is the
+            covariance of `means`, which counts shot noise and what the twirl leaves.
+        flips: Shape (parities, chances): 1 where an error flips a parity. A generator has a chance
+            after the odd repeats of the layer, and another after the even ones.
+        repeats: Shape (chances, generators): how often a generator gets each chance.
+        exponents: Shape (parities, generators): its product with the rates is the log of `means`.
+    """
+
+    depth: int
+    shots: int
+    means: Floats
+    deviations: Floats
+    flips: Matrix
+    repeats: Matrix
+    exponents: Matrix
+
+
+def read_probes(
+    noise: LayerNoise, probes: Mapping[int, Bytes], true_starts: bool
+) -> list[ProbeParities]:
+    """The parities of every basis of every probe.
+
+    Args:
+        noise: Has the layer and its generators.
+        probes: By depth, bits in the shape that `CircuitOutcomes` has.
+        true_starts: Whether qubits are known to start in |0>. If not, a Pauli is of no use at depth
+            1 if its image is on other qubits, whose preparation errors would not cancel.
+    """
+    return [
+        parities
+        for depth in sorted(probes)
+        for parities in _read_probe(noise, depth, probes[depth], true_starts)
+    ]
+
+
+def _read_probe(
+    noise: LayerNoise, depth: int, bits: Bytes, true_starts: bool
+) -> Iterator[ProbeParities]:
+    layer = noise.layer
+    supports = _supports(layer)
+    bases = probe_bases(layer, depth)
+    after_odd, after_even = (depth + 1) // 2, depth // 2
+    own = _identity(len(noise.rates))
+    of_layer = hstack([after_odd * own, after_even * own]).T
+    matrix = csr_array if len(noise.rates) > _MOST_DENSE_GENERATORS else as_dense
+    repeats = matrix(block_diag([of_layer, _identity(supports.shape[1])]))
+    for prepared, measured, of_basis in zip(bases.prepared.T, bases.measured.T, bits, strict=False):
+        paulis = supports * prepared[:, None]
+        images, signs = through_layer(layer, paulis)
+        final, usable = paulis, np.ones(len(signs), dtype=bool)
+        if depth % 2:
+            final = images
+            usable = ((images == 0) | (images == measured[:, None])).all(axis=0)
+            usable &= _is_among(np.sign(images), supports)
+            usable &= true_starts | (np.sign(images) == supports).all(axis=0)
+        else:
+            signs = np.ones(len(signs))
+        read = np.sign(final[:, usable])
+        by_twirl = signs[usable] * _parity_means(of_basis, read[list(layer.qubits)])
+        twirls = len(by_twirl)
+        means = by_twirl.mean(axis=0)
+        of_readout = read.T.astype(float) @ supports % 2
+        of_gates = (noise.felt_by(letters[:, usable]).T for letters in (images, paulis))
+        flips = matrix(np.hstack([*of_gates, of_readout]))
+        yield ProbeParities(
+            depth=depth,
+            shots=of_basis[..., 0].size,
+            means=means,
+            deviations=(by_twirl - means).T / np.sqrt(twirls * (twirls - 1)),
+            flips=flips,
+            repeats=repeats,
+            exponents=-2 * flips @ repeats,
+        )
+
+
+def as_dense(matrix: Matrix) -> Floats:
+    """A matrix that may be sparse, as an array."""
+    return matrix.toarray() if issparse(matrix) else matrix
+
+
+def _identity(size: int) -> csr_array:
+    places = np.arange(size)
+    return csr_array((np.ones(size), (places, places)))
+
+
+def _supports(layer: UniqueLayer) -> Bytes:
+    """Shape (physical qubits, parities): each qubit in turn, and then each coupler."""
+    groups = [*zip(layer.qubits), *layer.couplers]
+    supports = np.zeros((layer.qubits[-1] + 1, len(groups)), dtype=np.uint8)
+    for column, qubits in enumerate(groups):
+        supports[list(qubits), column] = 1
+    return supports
+
+
+def _is_among(columns: Bytes, known: Bytes) -> np.ndarray:
+    """Whether each column of `columns` is one of those of `known`."""
+    seen = {column.tobytes() for column in known.T}
+    return np.array([column.tobytes() in seen for column in columns.T])
+
+
+def _parity_means(bits: Bytes, supports: Bytes) -> Floats:
+    """Shape (twirls, parities). `supports` has a row for each bit, and one or two 1s a column."""
+    first = supports.argmax(axis=0)
+    last = len(supports) - 1 - supports[::-1].argmax(axis=0)
+    outcomes = unpack_bits(bits.reshape(len(bits), -1, bits.shape[-1]), len(supports))
+    odd = outcomes[..., first] ^ outcomes[..., last] * (first != last)
+    return 1 - 2 * odd.mean(axis=1)

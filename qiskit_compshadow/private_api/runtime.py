@@ -1,0 +1,33 @@
+"""The private names of qiskit-ibm-runtime."""
+
+from copy import copy
+from typing import Any
+
+from . import changed_upstream, private_attribute
+
+_PACKAGE = "qiskit-ibm-runtime"
+
+
+def with_server_side_options(sampler: Any, options: Any) -> Any:
+    """A copy of the older, server-side Sampler with other options. It has no setter for them."""
+    changed = copy(sampler)
+    changed._options = options
+    if changed.options is not options:
+        raise changed_upstream(_PACKAGE, "SamplerV2._options")
+    return changed
+
+
+def built_in_noise_model(snapshot: Any) -> Any:
+    """The Aer noise model that a fake backend gives itself when it first runs."""
+    return private_attribute(snapshot, "_get_noise_model_from_backend_v2", _PACKAGE)()
+
+
+def decoupling_pass_manager(backend: Any, options: dict[str, Any]) -> Any:
+    """The passes by which Runtime's Sampler adds dynamical decoupling under these options."""
+    from qiskit_ibm_runtime.options_models import DynamicalDecouplingOptions
+
+    try:
+        from qiskit_ibm_runtime.executor.dynamical_decoupling import generate_dd_pass_manager
+    except ImportError as error:
+        raise changed_upstream(_PACKAGE, "generate_dd_pass_manager") from error
+    return generate_dd_pass_manager(backend, DynamicalDecouplingOptions(**options))

@@ -1,0 +1,126 @@
+"""Puts the Paulis of PEA and PEC into a run's data, and reads data only with its own Paulis.
+
+The Paulis follow from the run's seed and the learned rates. Two processes that finish the same
+saved run may each have had to learn, and so have different rates. Each data job therefore carries
+a label with its rates, which comes back with its bits.
+"""
+
+import zlib
+from base64 import b64decode, b64encode
+from collections.abc import Mapping
+from dataclasses import replace
+from threading import RLock
+
+import numpy as np
+
+from ..auxiliary.layer_noise import circuit_gains, fit_layers
+from ..common.arrays import Bytes, Floats
+from ..estimation.calibration import PendingCalibration
+from ..execution.interface import JobGoneError
+from ..execution.splitting import SamplerJobRecord
+from ..gate_noise.scaling import LayerNoiseRecipe
+from ..transpiler.twirled import GateTwirledCircuit, RunCircuit
+from .record import RunRecord
+
+
+class PauliInsertions:
+    """The Paulis of one run. A run that puts none in has no labels, and accepts any data."""
+
+    def __init__(self, record: RunRecord) -> None:
+        self._record = record
+        self._lock = RLock()  # Each sampler job is collected in a thread of its own.
+        self._accepted = {job for job in self.data_jobs() if job.bits is not None}
+
+    @property
+    def pending(self) -> bool:
+        """Whether the data still lacks its Paulis. A dry run is only priced, and needs none."""
+        noise = self._record.recipe.layer_noise
+        return noise is not None and noise.pending and not self._record.dry_run
+
+    def learning_circuits(self) -> set[int]:
+        """The places of the circuits by which the run itself learns the noise."""
+        taken = self._record.recipe.new_circuits()
+        return {taken[index] for index in self._probes() if index in taken}
+
+    def data_jobs(self) -> list[SamplerJobRecord]:
+        """The sampler jobs that hold a circuit with Paulis."""
+        return list(filter(self._has_paulis, self._record.sampler_jobs))
+
+    def insert(self, bits: Mapping[int, Bytes]) -> None:
+        """Put the Paulis in, if they are still pending. `bits` has those of `learning_circuits`."""
+        record, noise = self._record, self._record.recipe.layer_noise
+        with self._lock:
+            if noise is None or not self.pending:
+                return
+            probes = {}
+            for index in self._probes():
+                if isinstance(source := record.recipe.calibrations[index], PendingCalibration):
+                    probes[index] = record.circuits[source.circuit].untwirl(bits[source.circuit])
+                else:
+                    probes[index] = source.samples.bits
+            rates = np.concatenate([fit.physical() for fit in fit_layers(noise, probes)])
+            record.circuits[:], noise.rates = self._with_paulis(noise, rates), rates
+
+    def label(self, job: SamplerJobRecord) -> str | None:
+        """What `job` is sent with, for `accept` to know it by."""
+        noise = self._record.recipe.layer_noise
+        if noise is None or noise.rates is None or not self._has_paulis(job):
+            return None
+        return _label(noise.rates, self._record.circuits)
+
+    def accept(self, job: SamplerJobRecord, label: str | None) -> None:
+        """Make ready to read the bits that came back with `label`, or raise JobGoneError."""
+        record, noise = self._record, self._record.recipe.layer_noise
+        if noise is None or record.dry_run or not self._has_paulis(job):
+            return
+        with self._lock:
+            # A local job has no label, and nor has one that 0.3.0 sent. Its record has its Paulis.
+            matches = not self.pending and label in (None, self.label(job))
+            if not matches and label is not None and not self._accepted:
+                rates = _rates(label)
+                circuits = self._with_paulis(noise, rates)
+                if matches := _label(rates, circuits) == label:
+                    record.circuits[:], noise.rates = circuits, rates
+            if not matches:
+                raise JobGoneError(
+                    f"Job {job.job_id} was sent by another process, with other Paulis than this "
+                    "run has, so its data cannot be read here"
+                )
+            self._accepted.add(job)
+
+    def _probes(self) -> set[int]:
+        noise = self._record.recipe.layer_noise
+        return {index for layer in (noise.probes if noise else ()) for index in layer.values()}
+
+    def _has_paulis(self, job: SamplerJobRecord) -> bool:
+        noise = self._record.recipe.layer_noise
+        scalings = (noise.circuits.get(sets.circuit) for sets in job.ranges) if noise else ()
+        return any(scaling is not None and scaling.injects for scaling in scalings)
+
+    def _with_paulis(self, noise: LayerNoiseRecipe, rates: Floats) -> list[RunCircuit]:
+        """The run's circuits with the Paulis of `rates`, in place of any that they have."""
+        circuits = list(self._record.circuits)
+        # A Pauli is its own inverse, so putting the same ones in again takes them out.
+        for each in [rates] if noise.rates is None else [noise.rates, rates]:
+            rng = np.random.Generator(np.random.PCG64(noise.seed))
+            for place, gain in circuit_gains(self._record.recipe, each).items():
+                circuit, scaling = circuits[place], noise.circuits[place]
+                if isinstance(circuit, GateTwirledCircuit) and circuit.dressings is not None:
+                    angles, strikes = scaling.inject(
+                        circuit.angles, circuit.dressings, each, gain, rng
+                    )
+                    circuits[place] = replace(circuit, angles=angles, strikes=strikes)
+        return circuits
+
+
+def _label(rates: Floats, circuits: list[RunCircuit]) -> str:
+    """The rates, and a checksum of the signs that they gave. Another release might give others."""
+    checksum = 0
+    for circuit in circuits:
+        if isinstance(circuit, GateTwirledCircuit) and circuit.strikes is not None:
+            checksum = zlib.crc32(circuit.strikes.signs.tobytes(), checksum)
+    return f"{b64encode(rates.astype('<f8').tobytes()).decode()} {checksum}"
+
+
+def _rates(label: str) -> Floats:
+    return np.frombuffer(b64decode(label.split()[0]), "<f8").astype(float)

@@ -1,0 +1,105 @@
+"""The limits on the size of one run. docs/options.md states them."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..common.memory import gigabytes, memory_limit
+from ..gate_noise.layers import ENTANGLERS
+from ..inputs.pubs import ParsedPub
+from ..inputs.states import NativeStateCircuit
+from ..inputs.sweeps import ObservableSweep
+from ..options import CompShadowOptions
+from ..planning.requests import target_precision
+from ..planning.run_plan import RunPlan
+
+MAX_SHOTS = 10**9
+"""The most shots in one run. Their bits are all held in memory."""
+_MAX_PLANNED_SHOTS = 10**12
+"""A larger run is not even priced, as it would have over 100,000 jobs."""
+_MAX_ANGLES = 2**30
+"""Of a twirl of the gates, in one run. They are all held in memory, and all sent."""
+_MAX_TWIRLED_BINDINGS = 100_000
+"""In one pub. samplomatic takes milliseconds to draw the twirls of each."""
+_BYTES_PER_ANGLE, _BYTES_PER_SHOT_BYTE = 45, 3.5
+"""The peak memory of a run on Aer, as measured, for each angle and for each byte of its bits."""
+
+
+def check_bindings(pubs: Sequence[ParsedPub], options: CompShadowOptions) -> None:
+    """Raise ValueError for a sweep that is too long to twirl, before any work is done on it."""
+    for index, pub in enumerate(pubs):
+        if options.twirling.enable_gates and len(pub.values) > _MAX_TWIRLED_BINDINGS:
+            raise ValueError(
+                f"Pub {index} has {len(pub.values):,} bindings, and one whose gates are twirled "
+                f"may have {_MAX_TWIRLED_BINDINGS:,}. Split the sweep over several runs."
+            )
+
+
+def check_precisions(sweeps: Sequence[ObservableSweep], options: CompShadowOptions) -> None:
+    """Raise ValueError for a precision that even a noiseless device could not be planned for."""
+    for sweep in sweeps if not options.total_shots else ():
+        precision = target_precision(sweep.precision, options)
+        whole = options.precision_scope == "observable"
+        size = np.abs(sweep.weights.data).max() if whole else 1
+        if precision * math.sqrt(_MAX_PLANNED_SHOTS) < size:
+            raise ValueError(_too_many_shots(f"over {_MAX_PLANNED_SHOTS:.0e}"))
+
+
+def check_plannable(plan: RunPlan) -> None:
+    """Raise ValueError for a run that is too large even to be priced."""
+    if plan.total_shots > _MAX_PLANNED_SHOTS:
+        raise ValueError(_too_many_shots(f"{plan.total_shots:.3g}"))
+
+
+def size_refusals(plan: RunPlan, options: CompShadowOptions) -> Iterator[str]:
+    """Why the run is too large to be sent, if it is."""
+    angles = sum(
+        plan.circuits[place].sets * 3 * _dressings(state)
+        for place, measurement in plan.data.items()
+        if (state := measurement.planned.sweep.state).twirl is not None
+    )
+    bit_bytes = sum(
+        plan.shots * circuit.sets * -(-len(circuit.role.tail.roots) // 8)
+        for circuit in plan.circuits
+    )
+    needed = _BYTES_PER_ANGLE * angles + _BYTES_PER_SHOT_BYTE * bit_bytes
+    if plan.total_shots > MAX_SHOTS:
+        yield _too_many_shots(f"{plan.total_shots:.3g}")
+    elif angles > _MAX_ANGLES:
+        yield (
+            f"Twirling the gates of this run takes about {angles:.2g} parameter values, and one "
+            f"run may have {_MAX_ANGLES:.0e}. {_fewer_sets(plan, options)}"
+        )
+    elif needed > memory_limit():
+        yield (
+            f"The twirls and the bits of this run need about {gigabytes(needed)}, and there is "
+            f"{gigabytes(memory_limit())} of memory. {_fewer_sets(plan, options)}"
+        )
+
+
+def _too_many_shots(shots: str) -> str:
+    return (
+        f"This run needs {shots} shots, and one run may have {MAX_SHOTS:.0e}. Ask "
+        "for less precision, set total_shots, or split the pubs."
+    )
+
+
+def _fewer_sets(plan: RunPlan, options: CompShadowOptions) -> str:
+    """The remedy that reaches the cause of the run's many parameter sets."""
+    if plan.is_sized_by_randomizations:
+        return (
+            f"The cause is twirling.num_randomizations = {options.twirling.num_randomizations}, "
+            "which holds for each setting, binding and noise factor. Lower it, or leave it out."
+        )
+    remedy = "Ask for less precision, set total_shots, or split the pubs."
+    # Where Paulis are put in, a precision needs a number of sets however long each one is.
+    if options.twirling.enable_gates and not options.scales_noise:
+        return f"{remedy} Or raise twirling.shots_per_randomization."
+    return remedy
+
+
+def _dressings(state: NativeStateCircuit) -> int:
+    """About how many its twirl has. Each entangler has two, and idle qubits seldom add as many."""
+    counts = state.circuit.count_ops()
+    return 3 * sum(counts.get(name, 0) for name in ENTANGLERS)

@@ -1,0 +1,12 @@
+"""A quick part of each search. CONTRIBUTING.md says how to run them whole."""
+
+import pytest
+
+from tests import device_search, learned_noise_search
+
+
+@pytest.mark.parametrize(("search", "cases"), [(learned_noise_search, 6), (device_search, 12)])
+def test_no_value_is_silently_wrong(search, cases):
+    trials = [search.trial(seed) for seed in range(cases)]
+    assert [trial for trial in trials if trial.is_silently_wrong] == []
+    assert sum(bool(trial.excuse) for trial in trials) <= cases / 4
