@@ -193,6 +193,7 @@ class Cloud:
             "start": time.time() + self.queue_seconds,
             "program_id": program_id,
             "backend": backend_name,
+            "payload": payload,
             "bytes": len(payload),
             "usage": 0.0,
             "number": len(self.jobs),
@@ -206,6 +207,19 @@ class Cloud:
         if fate == LOST_REPLY:
             raise RequestsApiError("connection reset")
         return {"id": job_id, "backend": backend_name}
+
+    def stored_jobs(self):
+        """The jobs as plain data, for a service in another process."""
+        decoded = ("model", "program")
+        return {
+            job_id: {name: value for name, value in job.items() if name not in decoded}
+            for job_id, job in self.jobs.items()
+        }
+
+    def restore_jobs(self, stored):
+        for job_id, job in stored.items():
+            model = CONVERTER.model.model_validate_json(job["payload"])
+            self.jobs[job_id] = {**job, "model": model, "program": CONVERTER.decoder(model)[0]}
 
     def _dedicated(self):
         return [f"session{n}" for n, mode in enumerate(self.sessions, 1) if mode == "dedicated"]

@@ -132,10 +132,7 @@ class Submission:
         self._runner, overran = runner, {}
         for number, job in enumerate(self._jobs, 1):
             try:
-                if self._status(job) in FINAL:
-                    with suppress(Exception):  # What matters of it is noted in `_faults`.
-                        self._poll(job, block=False).result()
-                if self._status(job) in _FAILED and not self.adopt(job):
+                if not self._has_prospects(job):
                     overran[job] = isinstance(self._faults.get(job), JobOverranError)
             except NoReplyError as error:
                 message = f"Sampler job {number} could not be looked up: {error}"
@@ -146,6 +143,17 @@ class Submission:
                     warn(f"{fault}. Its circuits are run again.")
                 self._told.add(job.job_id)
         return overran
+
+    def _has_prospects(self, job: SamplerJobRecord) -> bool:
+        """Whether `job` has its data, or may yet get it, by its own id or by its tag."""
+        while True:
+            if self._status(job) in FINAL:
+                with suppress(Exception):  # What matters of it is noted in `_faults`.
+                    self._poll(job, block=False).result()
+            if self._status(job) not in _FAILED:
+                return True
+            if not self.adopt(job):  # The result of one that is adopted may be gone as well.
+                return False
 
     def adopt(self, job: SamplerJobRecord) -> bool:
         """Take up a job that the service holds under `job`'s tag, if its id is new to us."""

@@ -25,7 +25,10 @@ from .observations import ProbeParities, as_dense, read_probes
 from .probes import through_layer
 
 _LARGEST_RATE = 0.1
-"""The std of a rate that no probe has shown."""
+"""The std of the prior on each rate, which is far wider than any working gate's."""
+_UNSEEN_OVER_RATE = 2
+"""Some sums of up to four rates, with signs, show in no probe. As no rate is negative, each is
+uncertain by about its own size, and the root of four turns that into the sum's."""
 _LARGEST_READOUT_RATE = 1.0
 """The same for the readout. At this rate a qubit is misread 43% of the time."""
 _FIRST_DIFFERENCE = 1e-3
@@ -101,6 +104,9 @@ def fit_rates(noise: LayerNoise, probes: Mapping[int, Bytes], true_starts: bool)
     inverse = inv(equations.information)
     [of_readout, *of_layer] = (inverse[:count] @ each for each in equations.noise)
     of_prior = (prior @ inverse[:, :count]).T
+    # The wide bounds only keep the fit finite. What no probe shows is no larger than the rates.
+    sizes = np.abs(rates[:count])
+    of_prior[:, :count] *= _UNSEEN_OVER_RATE * np.maximum(sizes, sizes.mean()) / _LARGEST_RATE
     # Taking the readout's rates out of the equations leaves this Schur complement.
     information = inv(inverse[:count, :count])
     return FittedRates(rates[:count], np.hstack([*of_layer, of_prior]), of_readout, information)

@@ -3,6 +3,7 @@
 import os
 import pickle
 import signal
+import socket
 from contextlib import ExitStack, contextmanager
 from unittest import mock
 
@@ -46,7 +47,8 @@ def stopping_at(step, stop):
         def call(*arguments, **keywords):
             reach(f"before {name}")
             result = function(*arguments, **keywords)
-            reach(f"after {name}")
+            if name != "write_atomically":  # That is the same as a stop before the next step.
+                reach(f"after {name}")
             return result
 
         return call
@@ -63,8 +65,9 @@ def run_until_killed(step, private, folder):
     cloud = Cloud()
 
     def kill():
-        (folder / "service.pickle").write_bytes(pickle.dumps(cloud.jobs))
+        (folder / "service.pickle").write_bytes(pickle.dumps(cloud.stored_jobs()))
         os.kill(os.getpid(), signal.SIGKILL)
 
-    with stopping_at(step, kill):
+    offline = mock.patch.object(socket.socket, "connect", side_effect=AssertionError("No network."))
+    with offline, stopping_at(step, kill):
         estimator_at(cloud, private).run(PUBS, save_to=folder / "job.json").result()

@@ -12,11 +12,12 @@ import pytest
 
 from qiskit_compshadow import CompShadowWarning, IncompleteJobError
 from qiskit_compshadow.execution import ibm_limits
+from qiskit_compshadow.execution.handles import LABEL_KEY
 from qiskit_compshadow.gate_noise.angles import from_angles
 from qiskit_compshadow.runs.job import insertions_of, record_of
 from tests.execution.stopping import PUBS, estimator_at, run_until_killed, stopping_at
 
-STEPS = 28
+STEPS = 20
 """`test_those_are_all_the_steps` keeps this true."""
 
 
@@ -92,7 +93,7 @@ def test_an_error_while_the_paulis_are_put_in_keeps_the_learning(cloud, tmp_path
         estimator_at(cloud, True).run(PUBS, save_to=tmp_path / "other.json")
     cloud.jobs.clear()
     stop_by_an_exception(cloud, tmp_path / "job.json", reached.index("before inject"), True, error)
-    assert sum("label" not in str(job["model"]) for job in cloud.jobs.values()) == 1
+    assert sum(LABEL_KEY not in job["payload"] for job in cloud.jobs.values()) == 1
 
 
 @pytest.mark.slow
@@ -107,14 +108,15 @@ def test_an_exception_at_any_step(cloud, tmp_path, step, private):
 @pytest.mark.skipif(sys.platform == "win32", reason="It needs SIGKILL and a fork server")
 @pytest.mark.parametrize("private", [False, True], ids=["public", "private"])
 @pytest.mark.parametrize("step", range(STEPS))
-def test_a_kill_at_any_step(cloud, tmp_path, step, private):
+def test_a_kill_at_any_step(request, tmp_path, step, private):
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["tests.execution.stopping"])
     process = context.Process(target=run_until_killed, args=(step, private, tmp_path))
     process.start()
     process.join()
     assert process.exitcode == -signal.SIGKILL
-    cloud.jobs.update(pickle.loads((tmp_path / "service.pickle").read_bytes()))
+    cloud = request.getfixturevalue("cloud")  # Only now, as the fork server is reached by a socket.
+    cloud.restore_jobs(pickle.loads((tmp_path / "service.pickle").read_bytes()))
     if (tmp_path / "job.json").exists():
         retry_twice(cloud, tmp_path / "job.json", private)
     else:
