@@ -45,11 +45,13 @@ def example_plan() -> Plan:
 
 
 def generate(name: str) -> str:
-    """The text that belongs between the markers of this name."""
+    """The text that belongs between the markers of this name. "NAME:2" is its second table."""
+    name, _, number = name.partition(":")
     kinds = {experiment: kind for kind, names in EXPERIMENTS.items() for experiment in names}
     module = import_module(f"qiskit_compshadow.experiments.{kinds[name]}.{name.replace('-', '_')}")
     stored = json.loads((DOCS / "results" / f"{name}.json").read_text(encoding="utf-8"))
-    return module.tabulate(stored["data"])
+    tables = module.tabulate(stored["data"])
+    return tables.split("\n\n")[int(number) - 1] if number else tables
 
 
 def refreshed(page: str) -> str:

@@ -20,7 +20,7 @@ from qiskit_aer.noise import PauliLindbladError, depolarizing_error
 
 from qiskit_compshadow.experiments.benchmarks.hamiltonian_files import read_hamiltonian
 from qiskit_compshadow.experiments.benchmarks.kicked_ising import kicked_ising
-from tests.helpers import PEC, estimate, ghz, make_estimator, noisy_aer
+from tests.helpers import PEC, circuit_of, estimate, ghz, make_estimator, noisy_aer
 
 CAP = 2 * 2**30
 NOISY = noisy_aer(cz=depolarizing_error(0.01, 2))
@@ -35,7 +35,7 @@ def large_json(folder):
     return folder / "foreign.json"
 
 
-def wide_placed_error(options):
+def wide_placed_error(options, nested=False):
     """The error of a value over its std. Only the X on the last qubit can change that value."""
     circuit = QuantumCircuit(8)
     circuit.ry(0.3, range(8))
@@ -43,6 +43,8 @@ def wide_placed_error(options):
     exact = Statevector(circuit).expectation_value(Pauli("ZIIIIIII")).real
     generators = ["XIIIIIII", "Z" * 8, *("I" * q + "ZZ" + "I" * (6 - q) for q in range(7))]
     circuit.append(PauliLindbladError(generators, [0.05] * 9), range(8))
+    if nested:
+        circuit = circuit_of(8, ("append", circuit.to_instruction(), range(8)))
     data = estimate(NOISY, circuit, "ZIIIIIII", precision=0.05, **options).data
     return float((data.evs - exact * (1 if options else np.exp(-0.1))) / data.stds)
 
@@ -63,6 +65,7 @@ def cases(folder):
         "job file": lambda: make_estimator(NOISY).load_job(large_json(folder)),
         "Hamiltonian file": lambda: read_hamiltonian(large_json(folder)),
         "placed error": lambda: wide_placed_error({}),
+        "placed error in a sub-circuit": lambda: wide_placed_error({}, nested=True),
         "placed error at level 2": lambda: wide_placed_error({"resilience_level": 2}),
     }
 

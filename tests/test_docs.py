@@ -91,12 +91,14 @@ def refresh():
 
 
 def check_generated(name, refresh):
-    """The manual has this part once, as `python docs/refresh.py` writes it."""
-    parts = refresh["MARKED"].finditer("".join(PAGES.values()))
-    text = refresh["generate"](name)
-    [part] = [found[0] for found in parts if found[2] == name]
-    assert f"\n\n{text}\n\n" in part
-    assert refresh["refreshed"](part.replace(text, "stale")) == part
+    """The manual has each table once, as `python docs/refresh.py` writes it."""
+    marked = refresh["MARKED"].finditer("".join(PAGES.values()))
+    parts = sorted((found[2], found[0]) for found in marked if found[2].partition(":")[0] == name)
+    texts = [refresh["generate"](marker) for marker, _ in parts]
+    assert "\n\n".join(texts) == refresh["generate"](name)
+    for text, (_, part) in zip(texts, parts, strict=True):
+        assert f"\n\n{text}\n\n" in part
+        assert refresh["refreshed"](part.replace(text, "stale")) == part
 
 
 def test_the_example_has_the_forest_that_the_page_describes(refresh):

@@ -35,4 +35,4 @@ def test_each_oversized_input_under_a_cap_of_2_gigabytes(tmp_path):
     outcomes = {name: outcome for name, (outcome, _) in json.loads(run.stdout).items()}
     for name, words in REFUSALS.items():
         assert words in outcomes.pop(name)
-    assert [abs(score) < SIGMAS for score in outcomes.values()] == [True, True]
+    assert [abs(score) < SIGMAS for score in outcomes.values()] == [True] * 3

@@ -24,7 +24,7 @@ from ..estimation.samples import CircuitOutcomes
 from ..gate_noise.fitting import FittedRates, fit_rates
 from ..gate_noise.models import LayerNoise, UniqueLayer
 from ..gate_noise.probes import probe_bases, probe_depths, probe_twirl
-from ..gate_noise.scaling import LayerNoiseRecipe, generator_slices
+from ..gate_noise.scaling import PEA_INSTEAD, LayerNoiseRecipe, generator_slices
 from ..inputs.states import NativeStateCircuit
 from ..options import CompShadowOptions
 from ..planning.auxiliary import (
@@ -268,7 +268,7 @@ class LayerNoiseCorrection(Correction):
         return [
             f"To keep within pec.max_overhead = {self._noise.max_overhead:g}, pub {pub} keeps "
             f"{self._gains[circuit]:.0%} of its gate noise, which is not in stds. Raise that "
-            "limit, or use zne.amplifier='pea'."
+            f"limit, or {PEA_INSTEAD}."
         ]
 
     def _moves(self, slopes: csr_array | Floats) -> Floats:

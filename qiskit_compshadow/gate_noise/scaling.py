@@ -29,6 +29,8 @@ from .cones import effects
 from .models import LayerNoise
 from .paulis import MATRICES
 
+PEA_INSTEAD = "use PEA: pec_mitigation off, resilience_level=2 and zne.amplifier='pea'"
+"""The remedy for a PEC that costs too much."""
 CERTAIN = 255
 """A chance is kept as so many steps, in one byte."""
 

@@ -58,7 +58,8 @@ def amplify(
     """Multiply the noise of `circuit` by `factor`. `model` is the user's Aer noise model."""
     if circuit.has_control_flow_op():
         raise ValueError(
-            "The noise of a circuit with control flow cannot be amplified. Use resilience_level=1."
+            "The noise of a circuit with control flow cannot be amplified. Use resilience_level=1, "
+            "and leave out zne_mitigation."
         )
     if factor == 1:
         return Amplification([AmplifiedCircuit(circuit, 1.0, 1.0)], set(), set())

@@ -41,10 +41,28 @@ def plain_copy(circuit: QuantumCircuit, target: Target) -> tuple[QuantumCircuit,
         for position, step in enumerate(plain.data):
             if step.name == "delay":
                 plain.data[position] = step.replace(on_grid(step.operation, target))
-    if "quantum_channel" in plain.count_ops() or plain.has_control_flow_op():
+    if _holds_errors(plain):
         plain = replace_steps(plain, _lindblad_factors)
     plain.global_phase = 0
     return plain, (_DROPPED,) * dropped
+
+
+def _holds_errors(circuit: QuantumCircuit) -> bool:
+    """Whether one of Aer's errors is placed in the circuit, or in any circuit within it."""
+    unusual = (
+        step for step in circuit.data if not (step.is_standard_gate() or step.is_directive())
+    )
+    for step in unusual:
+        operation = step.operation
+        inner = [operation.definition] if _is_sub_circuit(operation) else []
+        inner += getattr(operation, "blocks", ())
+        if step.name == "quantum_channel" or any(map(_holds_errors, inner)):
+            return True
+    return False
+
+
+def _is_sub_circuit(operation: Any) -> bool:
+    return type(operation) is Instruction and operation.definition is not None
 
 
 def _lindblad_factors(step: CircuitInstruction) -> QuantumCircuit | None:
@@ -52,6 +70,8 @@ def _lindblad_factors(step: CircuitInstruction) -> QuantumCircuit | None:
 
     Written out whole, an error on n qubits has up to 4^n Paulis.
     """
+    if _is_sub_circuit(step.operation) and _holds_errors(step.operation.definition):
+        return replace_steps(step.operation.definition, _lindblad_factors)
     error: Any = step.name == "quantum_channel" and placed_error(step.operation)
     if not is_instance(error, "qiskit_aer.noise", "PauliLindbladError"):
         return None
@@ -84,7 +104,7 @@ def _without_resets(
             continue
         if fresh and not step.is_standard_gate():
             operation = step.operation
-            is_sub_circuit = type(operation) is Instruction and operation.definition is not None
+            is_sub_circuit = _is_sub_circuit(operation)
             if isinstance(operation, Initialize) or is_sub_circuit:
                 keep = keep_plain_resets and is_sub_circuit
                 inside = _without_resets(operation.definition, fresh, keep)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from qiskit.circuit import CircuitInstruction, Gate, Instruction, QuantumCircuit
 from qiskit.transpiler import Target
 
-from ..common.circuits import replace_steps
+from ..common.circuits import replace_steps, walk
 from ..simulation.noise.aer import quantum_errors
 
 _STAND_IN = "compshadow_kept_"
@@ -39,7 +39,7 @@ def hide_noisy_gates(
         named = {name for name in named if name == "id" or not _reports_errors(target, name)}
     elif named:
         kept = set(target.operation_names)  # Or they might be rewritten as gates that are named.
-    if not named and _PLACED_ERROR not in circuit.count_ops():
+    if not named and all(step.name != _PLACED_ERROR for step, _ in walk(circuit)):
         return HiddenGates(circuit, ()), []
     gates: list[Instruction] = []
     lost: set[str] = set()

@@ -56,7 +56,7 @@ def layers_of(sweep: ObservableSweep, target: Target) -> list[UniqueLayer]:
         raise ValueError(
             f"Pub {sweep.pub} cannot be cut into layers of cx, cz or ecr, as PEA and PEC need, "
             f"because of its {sorted(foreign)}. Write it without those, and do not schedule it. "
-            "Or use resilience_level=2, which folds any gates."
+            "Or use resilience_level=2 with neither PEA nor PEC, which folds any gates."
         )
     # Where any pair can interact, those that do are taken to be the neighbours.
     couplers = {qubits for _, qubits in gates}.union(target.build_coupling_map() or ())

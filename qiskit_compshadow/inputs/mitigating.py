@@ -14,7 +14,7 @@ from ..gate_noise.given_models import GivenLayer
 from ..gate_noise.layers import cut_into_layers
 from ..gate_noise.model_error import DecayPrior, expected_model_error
 from ..gate_noise.paths import Paths, follow_paths
-from ..gate_noise.scaling import least_gain, log_overhead
+from ..gate_noise.scaling import PEA_INSTEAD, least_gain, log_overhead
 from ..option_groups import PecOptions
 from ..options import CompShadowOptions
 from .layer_noise import instance_shots, layer_noise, noise_scaling, variance_factors
@@ -127,7 +127,7 @@ def _expected_gain(
         f"Cancelling all the noise of pub {pub} is predicted to multiply its variance by "
         f"{np.exp(min(log_of_overhead, 700)):.3g}, and pec.max_overhead is {pec.max_overhead}"
     )
-    remedy = "Raise that limit, shorten the circuit, or use zne.amplifier='pea'."
+    remedy = f"Raise that limit, shorten the circuit, or {PEA_INSTEAD}."
     if asked is not None and asked < least - 1e-9:
         raise ValueError(f"{cause}. That allows a pec.noise_gain of {least:.2f} or more. {remedy}")
     if asked is not None:

@@ -180,7 +180,8 @@ class StateTranspiler:
         if state.circuit.has_control_flow_op():
             raise ValueError(
                 "The gates of a circuit with control flow cannot be twirled, nor its noise "
-                "amplified or cancelled. Use resilience_level=1, with twirling.enable_gates off."
+                "amplified or cancelled. Use resilience_level=1, and leave out zne_mitigation, "
+                "pec_mitigation and twirling.enable_gates."
             )
         circuit = _with_czs_reversed(state.circuit, settings.reversed_czs)
         if settings.given_layers:

@@ -128,6 +128,12 @@ def test_a_job_of_version_3_in_entangled_bases():
     assert any(part.blocks for part in record_of(job).recipe.pubs[0].contributions)
 
 
+def test_a_job_of_version_4_with_the_times_of_its_chunks():
+    result = estimator().load_job(SAMPLES / "job-v4.json").result()
+    assert (result[0].data.evs, result[0].data.stds) == pytest.approx((-0.99860339, 0.05388814))
+    assert result.metadata["calibration_gap_seconds"] == pytest.approx(5.05956, abs=1e-4)
+
+
 def test_learning_of_version_1():
     own = make_estimator(FakeZuchongzhi21(), precision_scope="observable")
     pubs = [(flipped(2, 0), SparsePauliOp(["IZ", "ZI", "ZZ", "XX"], [1, -1, 0.3, 0.1]))]
