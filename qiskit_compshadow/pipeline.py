@@ -113,9 +113,10 @@ def plan_run(
     planner, plan = _plan_sweeps(given, options, context, memory)
     # Where Paulis are put in, the shots that are needed grow with the length of an instance. So if
     # the instances have come out shorter than the user allowed, the run is sized for those.
-    asked = options.twirling.shots_per_randomization
-    if options.scales_noise and asked != "auto" and FULL_SET <= plan.shots < asked:
-        twirling = options.twirling.model_copy(update={"shots_per_randomization": plan.shots})
+    assumed = options.twirling.shots_per_randomization
+    while options.scales_noise and assumed != "auto" and max(plan.shots, FULL_SET) < assumed:
+        assumed = max(plan.shots, FULL_SET)
+        twirling = options.twirling.model_copy(update={"shots_per_randomization": assumed})
         shorter = options.model_copy(update={"twirling": twirling})
         planner, plan = _plan_sweeps(given, shorter, context, memory)
     check_plannable(plan)

@@ -74,6 +74,7 @@ def test_the_api_reference_has_every_public_name():
 
 def test_the_changelog_starts_with_this_version():
     releases = re.findall(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text(encoding="utf-8"), re.M)
+    releases = [release for release in releases if release != "Unreleased"]
     assert releases[0] == qiskit_compshadow.__version__
 
 

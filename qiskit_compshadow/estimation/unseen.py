@@ -42,21 +42,6 @@ def surprise_of_sums(means: Floats, variances: Floats, weights: csr_array, shots
     return np.maximum(alone, (abs(weights) @ by_term.T).T)
 
 
-def surprise_of_insertions(data: CircuitOutcomes, means: Floats, weights: csr_array) -> Floats:
-    """How far one more set with a Pauli of PEA or PEC in it would move each weighted sum.
-
-    Such a Pauli may flip a term in all the shots of its set. Where the sets are few and the Paulis
-    rare, the sets that were drawn may hold none that does. `means` has a row for each binding.
-    """
-    if data.strikes is None:
-        return np.zeros((len(means), weights.shape[0]))
-    _, repeats, size, *_ = data.bits.shape
-    sets = repeats * size
-    expected = np.minimum(sets * (1 - data.strikes.means), 1).clip(0)
-    by_term = 2 * np.abs(means) / sets * np.sqrt(expected)
-    return np.sqrt(weights**2 @ by_term.T**2).T
-
-
 def _fading(seen: Floats) -> Floats:
     return np.sqrt(np.clip(1 - seen / _ENOUGH_SURPRISES, 0, 1))
 

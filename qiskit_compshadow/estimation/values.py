@@ -25,7 +25,7 @@ from .calibration import PendingCalibration
 from .corrections import AuxiliaryKinds, Correction, TermFactors
 from .recipe import CircuitContribution, EstimationRecipe, PubRecipe
 from .samples import CircuitOutcomes
-from .unseen import readout_asymmetries, surprise_of_insertions, surprise_of_sums, twirl_remainders
+from .unseen import readout_asymmetries, surprise_of_sums, twirl_remainders
 
 
 class CalibrationVariance(NamedTuple):
@@ -163,7 +163,6 @@ class RunEstimates:
             shot_noise[part.cells] += from_shots
             # One surprising shot is allowed for in each value, in the circuit where it counts most.
             moved = surprise_of_sums(means, from_shots, weights, samples.shots)
-            moved = np.maximum(moved, surprise_of_insertions(samples, means, weights))
             data_surprise[part.cells] = np.maximum(data_surprise[part.cells], moved)
             amounts, cells = weights.data * means[:, weights.indices], by_entry(weights, part.cells)
             terms = np.tile(weights.indices, len(cells))

@@ -60,7 +60,7 @@ class Decay(NamedTuple):
         one_part = (np.diff(weights.indptr) <= 1) & (abs(weights) @ paths.branched == 0)
         spreads = np.where(one_part, 0, np.clip(spreads, _LEAST_SPREAD, 1))
         present = np.sqrt(total / np.maximum(abs(weights).sum(axis=1), TINY))
-        return cls(rates, spreads, present, paths.presence, complete or bool(paths.penalties.any()))
+        return cls(rates, spreads, present, paths.squares, complete or bool(paths.penalties.any()))
 
 
 def factors_with_signal(rate: float, folding: bool) -> tuple[float, ...]:

@@ -32,6 +32,8 @@ _OFF_AXIS_WEIGHT = 0.2
 """Only a path that starts as I and Z adds to a value. A sample may hold none such, so each X or Y
 at the start multiplies a path's weight by this, in place of 0."""
 
+_MANY_PATHS = 64
+"""So many show the share of a term's paths that add to its value, to within a few hundredths."""
 _WIDEST_GATE = 3
 """A path passes a wider gate unchanged."""
 
@@ -59,6 +61,7 @@ class Paths(NamedTuple):
         penalties: Shape (terms, paths): what each meets in all.
         weights: The same shape. Those of a term add up to 1.
         presence: For each term, a guess at the square of its ideal value.
+        squares: A closer guess at the same, where the paths are many. It may be 0 by chance.
         branched: For each term, whether it has more than one path.
         after_layers: If they were asked for, the letters of all paths after each layer.
     """
@@ -66,6 +69,7 @@ class Paths(NamedTuple):
     penalties: Floats
     weights: Floats
     presence: Floats
+    squares: Floats
     branched: np.ndarray
     after_layers: list[Bytes]
 
@@ -126,6 +130,7 @@ def follow_paths(
         penalties=penalties.reshape(-1, count),
         weights=weights / weights.sum(axis=1, keepdims=True),
         presence=presence,
+        squares=(off_axis == 0).mean(axis=1) if count >= _MANY_PATHS else presence,
         branched=several,
         after_layers=after_layers[:0:-1],
     )

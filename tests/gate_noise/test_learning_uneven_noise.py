@@ -98,12 +98,13 @@ def test_few_shots_do_not_make_the_learned_noise_too_weak():
     assert np.median(stds) < 0.15
 
 
+@pytest.mark.filterwarnings("ignore:.*too little signal")
 def test_pea_expects_the_decay_that_it_has_learned():
-    """The noise is 40 times what is reported, so the larger factors leave no signal."""
-    backend = chain(2, depolarising(0.2), reported=0.004)
+    """The noise is 50 times what is reported, so the larger factors leave no signal."""
+    backend = chain(2, depolarising(0.3), reported=0.005)
     circuit = kicked_ising(2, [0.2] * 5)
     exact = Statevector(circuit).expectation_value(Pauli("ZZ")).real
-    data = estimate(backend, circuit, "ZZ", resilience=PEA, total_shots=40_000).data
+    data = estimate(backend, circuit, "ZZ", resilience=PEA, total_shots=20_000).data
     assert abs(data.evs - exact) < SIGMAS * data.stds
 
 

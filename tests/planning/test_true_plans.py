@@ -136,9 +136,16 @@ def test_level_2_counts_the_error_of_its_curve_and_spends_no_shots_far_below_it(
 
 
 @pytest.mark.slow
-def test_pec_predicts_its_stds_within_a_quarter():
-    estimator = make_estimator(NOISY_CZ, resilience=PEC, total_shots=200_000)
-    pubs = [(CHAIN, ["IIZIII", "IIZZII", "ZZZZZZ"])]
+@pytest.mark.parametrize("problem", ["near 1", "small values"])
+def test_pec_predicts_its_stds_within_a_quarter(problem):
+    backend, circuit = NOISY_CZ, CHAIN
+    if problem == "small values":
+        backend, circuit = fake("Torino"), QuantumCircuit(6)
+        for _ in range(5):
+            circuit.rx(0.8, range(6))
+            circuit.rzz(0.9, [0, 2, 4, 1, 3], [1, 3, 5, 2, 4])
+    estimator = make_estimator(backend, resilience=PEC, total_shots=200_000)
+    pubs = [(circuit, ["IIZIII", "IIZZII", "ZZZZZZ"])]
     predicted = estimator.plan(pubs).stds[0]
     np.testing.assert_allclose(estimator.run(pubs).result()[0].data.stds, predicted, rtol=0.25)
 
