@@ -43,7 +43,8 @@ _SHOT_STD = 0.8
 """Of one rate, from one shot of its layer's probes, times their greatest depth. On kicked Ising
 chains it is 0.5 to 1.5, by the std that the fit gives to a value. It is more for a wider term."""
 _LEAST_SQUARE = 0.1
-"""The learning is sized for a squared value of at least this, as the guess of that is rough."""
+"""The learning is sized for a squared value of at least this, as parts that cancel in a value
+still feel the rates."""
 _LARGEST_SHARE = 1.0
 """Of the data's shots, for all the layers together. Their errors average out more than is allowed
 for in a circuit that has many."""
@@ -127,12 +128,12 @@ class LayerProbe(AuxiliaryMeasurement):
 
 def _best_shots(request: SweepRequest) -> Floats:
     """Those of each layer, on the scale of `allocation.calibration`, by Neyman's rule."""
-    scaling, decay, allocation = request.sweep.scaling, request.sweep.decay, request.allocation
-    if scaling is None or decay is None or not scaling.model:
+    scaling, allocation = request.sweep.scaling, request.allocation
+    if scaling is None or not scaling.model:
         return np.zeros(0)
     weights = allocation.goal.squares.T @ allocation.priority
     # An error in the rates moves each term in proportion to its value.
-    sized = weights * np.maximum(decay.squares, _LEAST_SQUARE)
+    sized = weights * np.maximum(request.sweep.ideal_squares, _LEAST_SQUARE)
     squares = sized @ scaling.counts.felt**2 / max(weights.sum(), 1e-300)
     depths = np.array([probe_depths(noise)[-1] for noise in scaling.model])
     stds = np.sqrt([squares[place].sum() for place in generator_slices(scaling.model)]) / depths

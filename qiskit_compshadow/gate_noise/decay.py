@@ -34,7 +34,7 @@ class Decay(NamedTuple):
         rates: They grow in proportion to the noise factor.
         spreads: The std of the rates of its parts, over its own rate. With 0 it has one part.
         sizes: How large those parts may be together, beside its coefficients.
-        squares: For each term, and not each observable: a guess at its squared ideal value.
+        squares: For each term, and not each observable: see `Paths`.
         known: Whether anything is known of the errors. If not, the rates are 0.
     """
 

@@ -61,7 +61,7 @@ class Paths(NamedTuple):
         penalties: Shape (terms, paths): what each meets in all.
         weights: The same shape. Those of a term add up to 1.
         presence: For each term, a guess at the square of its ideal value.
-        squares: A closer guess at the same, where the paths are many. It may be 0 by chance.
+        squares: For each term, the sum of the squares of the paths that add to its value.
         branched: For each term, whether it has more than one path.
         after_layers: If they were asked for, the letters of all paths after each layer.
     """

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 from qiskit.transpiler import Target
+from scipy.sparse import csr_array
 
-from ..common.arrays import Floats, by_entry, row_maxima, with_entries
+from ..common.arrays import TINY, Floats, by_entry, row_maxima, with_entries
 from ..common.circuits import by_parameter
 from ..gate_noise.cones import trace_cones
 from ..gate_noise.errors import GateErrors
@@ -104,6 +105,20 @@ def variance_factors(sweep: ObservableSweep, gain: float, shots: int) -> Floats:
     between_instances = noisy_square * -np.expm1(-abs(gain - 1) * counts.unforeseen @ rates)
     logs = np.clip(scaling.log_factors(rates, gain), -_LARGEST_LOG, _LARGEST_LOG)
     by_term = np.exp(2 * logs) * (1 + shots * between_instances)
+    return _by_observable(weights, by_term)
+
+
+def learning_exposures(sweep: ObservableSweep, variances: Floats) -> Floats:
+    """`ObservableSweep.exposures` under PEC, which multiplies the data's variances by these."""
+    if sweep.scaling is None:
+        return np.ones(len(variances))
+    by_term = sweep.ideal_squares * (sweep.scaling.counts.felt**2).sum(axis=1) + TINY
+    exposures = _by_observable(sweep.weights, by_term) / variances
+    return exposures / exposures.mean()
+
+
+def _by_observable(weights: csr_array, by_term: Floats) -> Floats:
+    """The mean over each observable's terms, weighted by their squared coefficients."""
     squares = with_entries(weights, (weights.data / by_entry(weights, row_maxima(weights))) ** 2)
     totals = squares.sum(axis=1)
     return np.where(totals > 0, squares @ by_term / np.maximum(totals, 1), by_term.min())

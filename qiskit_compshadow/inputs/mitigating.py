@@ -11,19 +11,29 @@ from ..common.grouping import grouped
 from ..gate_noise.decay import Decay, factors_with_signal, weights_at_zero
 from ..gate_noise.errors import GateErrors
 from ..gate_noise.given_models import GivenLayer
+from ..gate_noise.ideal_values import ideal_squares
 from ..gate_noise.layers import cut_into_layers
 from ..gate_noise.model_error import DecayPrior, expected_model_error
 from ..gate_noise.paths import Paths, follow_paths
+from ..gate_noise.paulis import Columns
 from ..gate_noise.scaling import PEA_INSTEAD, least_gain, log_overhead
 from ..option_groups import PecOptions
 from ..options import CompShadowOptions
-from .layer_noise import instance_shots, layer_noise, noise_scaling, variance_factors
+from .layer_noise import (
+    instance_shots,
+    layer_noise,
+    learning_exposures,
+    noise_scaling,
+    variance_factors,
+)
 from .states import StateTranspiler
 from .sweeps import ObservableSweep
 
 _BINDINGS = 8
 """A decay is predicted from so many of a sweep's bindings, spread evenly."""
 
+_TYPICAL_SQUARE = 0.5
+"""The squared value that is assumed of a term, where it cannot be worked out."""
 _LEAST_LEVERAGE = 0.25
 """Beside the largest. A noise factor that counts little in the value still tests the fit."""
 
@@ -37,10 +47,24 @@ _NOTICEABLE_CAP = 0.7
 def paths_of(sweep: ObservableSweep, errors: GateErrors, keep_letters: bool = False) -> Paths:
     """Those of the sweep's terms."""
     circuit, twirl = sweep.state.circuit, sweep.state.twirl
-    columns = by_parameter(circuit, sweep.values[:: -(-len(sweep.values) // _BINDINGS)])
+    columns = _some_bindings(sweep)
     layers = cut_into_layers(circuit) if twirl is None else twirl.layers
     dressed = None if twirl is None else twirl.qubits
     return follow_paths(layers, columns, sweep.letters, errors, dressed, keep_letters)
+
+
+def _some_bindings(sweep: ObservableSweep) -> Columns:
+    return by_parameter(sweep.state.circuit, sweep.values[:: -(-len(sweep.values) // _BINDINGS)])
+
+
+def _expected_squares(sweep: ObservableSweep, paths: Paths) -> Floats:
+    """Of each term's ideal value. Paths that add up can make it far larger than their share."""
+    twirl = sweep.state.twirl
+    exact = None
+    if twirl is not None and paths.branched.any():
+        exact = ideal_squares(twirl.layers, _some_bindings(sweep), sweep.letters)
+    guess = np.where(paths.branched, np.maximum(paths.squares, _TYPICAL_SQUARE), paths.squares)
+    return guess if exact is None else exact
 
 
 def predicted_sweeps(
@@ -57,6 +81,7 @@ def predicted_sweeps(
         paths, scaling = paths_of(sweep, errors, keep_letters=model is not None), None
         if model is not None:
             scaling, paths = noise_scaling(sweep, model, paths)
+            sweep = replace(sweep, ideal_squares=_expected_squares(sweep, paths))
         decay = Decay.of(paths, sweep.weights, errors.complete)
         notes = tuple(_cost_of_rewriting(sweep, decay, errors))
         predicted.append(replace(sweep, decay=decay, scaling=scaling, notes=notes))
@@ -111,10 +136,14 @@ def _cancelled(sweeps: list[ObservableSweep], options: CompShadowOptions) -> lis
     cancelled = []
     for sweep, scaling in zip(sweeps, scalings, strict=True):
         variances = variance_factors(sweep, gain, instance_shots(options, True))
-        costed = replace(sweep, effort=float(variances.max()), leverage=np.sqrt(variances))
-        cancelled.append(
-            replace(costed, scaling=replace(scaling, gain=asked)).warning_of(*warnings)
+        costed = replace(
+            sweep,
+            scaling=replace(scaling, gain=asked),
+            effort=float(variances.max()),
+            leverage=np.sqrt(variances),
+            exposures=learning_exposures(sweep, variances),
         )
+        cancelled.append(costed.warning_of(*warnings))
     return cancelled
 
 

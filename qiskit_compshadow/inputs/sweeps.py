@@ -43,6 +43,9 @@ class ObservableSweep:
         capped: Whether `max_overhead` keeps `effort` from what the precision needs.
         decay: That of its observables, if gate noise is mitigated.
         scaling: How its noise is scaled, under PEA and PEC.
+        ideal_squares: Under PEA and PEC, the squared value that is expected of each term.
+        exposures: For each observable, how much of its variance comes from shared measurements,
+            beside that of a typical observable.
         curve_errors: For each observable, what its std is predicted to allow for the fitted curve.
         least_precision: A finer one would buy nothing, as `curve_errors` are far larger.
         warnings: Why its values may not be what the user expects.
@@ -63,6 +66,8 @@ class ObservableSweep:
     capped: bool = False
     decay: Decay | None = None
     scaling: NoiseScaling | None = None
+    ideal_squares: Floats | float = 1.0
+    exposures: Floats | float = 1.0
     curve_errors: Floats | float = 0.0
     least_precision: float = 0.0
     warnings: tuple[str, ...] = ()

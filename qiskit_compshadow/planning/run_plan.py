@@ -152,7 +152,8 @@ class RunPlan:
         weighed = planned.sweep.effort * planned.sweep.share * np.array(calibration)
         # Unmitigated values are not divided by their attenuation, which is what their cap says.
         variances = allocation.variances(planned.shots, weighed, capped=not shots)
-        return np.sqrt(variances * (1 + self.shared_variance)) * allocation.goal.unit
+        of_shared = self.shared_variance * planned.sweep.exposures
+        return np.sqrt(variances * (1 + of_shared)) * allocation.goal.unit
 
 
 def by_calibrated_tail(shots: Mapping[AuxiliaryMeasurement, float]) -> dict[Tail, float]:

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
+from qiskit.circuit import Parameter
 from qiskit.providers.fake_provider import GenericBackendV2
-from qiskit.quantum_info import Clifford, Pauli, SparsePauliOp, random_clifford
+from qiskit.quantum_info import Clifford, Pauli, SparsePauliOp, Statevector, random_clifford
 from qiskit_aer import AerSimulator
 from qiskit_aer.library import SaveDensityMatrix
 from qiskit_aer.noise import depolarizing_error
@@ -19,6 +20,8 @@ from qiskit_compshadow.baselines import Problem
 from qiskit_compshadow.experiments.benchmarks.kicked_ising import kicked_ising
 from qiskit_compshadow.experiments.benchmarks.whole_error import ghz_parity, prepared_value
 from qiskit_compshadow.experiments.devices import native, simulator
+from qiskit_compshadow.gate_noise.ideal_values import ideal_squares
+from qiskit_compshadow.gate_noise.layers import cut_into_layers
 from tests import decaying
 from tests.helpers import (
     Recorder,
@@ -142,3 +145,18 @@ def test_the_plot_says_what_it_needs():
         plot_extrapolation(job.result()[0])
     with pytest.raises(ValueError, match="Choose some with index"):
         plot_extrapolation(estimate(AerSimulator(), ghz(2), ["ZZ"] * 11, resilience_level=2))
+
+
+def test_the_ideal_squares_that_size_the_learning_are_exact(rng):
+    angle, circuit = Parameter("angle"), QuantumCircuit(4)
+    for gate in ("cx", "ecr", "cz", "cx"):
+        circuit.ry(angle, [0, 1])
+        circuit.rx(rng.normal(), [1, 3])
+        getattr(circuit, gate)(*rng.choice([0, 1, 3], 2, replace=False).tolist())
+    angles, letters = np.array([0.3, 1.1]), rng.integers(4, size=(4, 20), dtype=np.uint8)
+    paulis = [Pauli("".join("IXZY"[letter] for letter in term[::-1])) for term in letters.T]
+    states = [Statevector(circuit.assign_parameters([value])) for value in angles]
+    exact = [np.mean([state.expectation_value(p).real ** 2 for state in states]) for p in paulis]
+    found = ideal_squares(cut_into_layers(circuit), {angle: angles}, letters)
+    np.testing.assert_allclose(found, exact, atol=1e-12)
+    assert max(exact) > 0.01
