@@ -25,6 +25,7 @@ from ..gate_noise.fitting import FittedRates, fit_rates
 from ..gate_noise.models import LayerNoise, UniqueLayer
 from ..gate_noise.probes import probe_bases, probe_depths, probe_twirl
 from ..gate_noise.scaling import PEA_INSTEAD, LayerNoiseRecipe, generator_slices
+from ..inputs.layer_noise import LEAST_SQUARE
 from ..inputs.states import NativeStateCircuit
 from ..options import CompShadowOptions
 from ..planning.auxiliary import (
@@ -42,9 +43,6 @@ from ..planning.sharing.settings import Z_BASIS
 _SHOT_STD = 0.8
 """Of one rate, from one shot of its layer's probes, times their greatest depth. On kicked Ising
 chains it is 0.5 to 1.5, by the std that the fit gives to a value. It is more for a wider term."""
-_LEAST_SQUARE = 0.1
-"""The learning is sized for a squared value of at least this, as parts that cancel in a value
-still feel the rates."""
 _LARGEST_SHARE = 1.0
 """Of the data's shots, for all the layers together. Their errors average out more than is allowed
 for in a circuit that has many."""
@@ -133,7 +131,7 @@ def _best_shots(request: SweepRequest) -> Floats:
         return np.zeros(0)
     weights = allocation.goal.squares.T @ allocation.priority
     # An error in the rates moves each term in proportion to its value.
-    sized = weights * np.maximum(request.sweep.ideal_squares, _LEAST_SQUARE)
+    sized = weights * np.maximum(request.sweep.ideal_squares, LEAST_SQUARE)
     squares = sized @ scaling.counts.felt**2 / max(weights.sum(), 1e-300)
     depths = np.array([probe_depths(noise)[-1] for noise in scaling.model])
     stds = np.sqrt([squares[place].sum() for place in generator_slices(scaling.model)]) / depths

@@ -24,6 +24,9 @@ _TWIRLED_SHOTS, _INJECTED_SHOTS = 64, 32
 """In one instance. What differs between instances averages out only over their number, so they are
 as short as a device runs well: Runtime's least, and half of it where Paulis are put in."""
 
+LEAST_SQUARE = 0.1
+"""The learning is sized for a squared value of at least this, as parts that cancel in a value
+still feel the rates."""
 _LARGEST_LOG = 100
 """Of a factor on a term. It keeps shot counts finite."""
 
@@ -112,9 +115,12 @@ def learning_exposures(sweep: ObservableSweep, variances: Floats) -> Floats:
     """`ObservableSweep.exposures` under PEC, which multiplies the data's variances by these."""
     if sweep.scaling is None:
         return np.ones(len(variances))
-    by_term = sweep.ideal_squares * (sweep.scaling.counts.felt**2).sum(axis=1) + TINY
-    exposures = _by_observable(sweep.weights, by_term) / variances
-    return exposures / exposures.mean()
+    sensitivities = (sweep.scaling.counts.felt**2).sum(axis=1) + TINY
+    expected, sized_for = (
+        _by_observable(sweep.weights, squares * sensitivities) / variances
+        for squares in (sweep.ideal_squares, np.maximum(sweep.ideal_squares, LEAST_SQUARE))
+    )
+    return expected / sized_for.mean()
 
 
 def _by_observable(weights: csr_array, by_term: Floats) -> Floats:
