@@ -205,6 +205,8 @@ class _Timeline:
             yield _Step((bit,), np.zeros(4), _FRESH_BIT)
             yield _Step((qubits[0], bit), np.zeros(16), clifford_images("cx")[0])
             yield _Step((bit,), errors.misread(step.name, qubits[0]) * np.array([0, 0, 1, 1]))
+            if step.name.startswith("measure_reset"):
+                yield _Step(qubits, np.zeros(4), _RESET)
         else:
             yield _Step(qubits, penalties, self._moves([step] if has_matrix(step) else []))
 

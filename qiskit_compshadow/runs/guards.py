@@ -265,9 +265,8 @@ def affordable_jobs(
 ) -> tuple[list[SamplerJobRecord], PlanReview]:
     """Split the plan into jobs, and review it. ValueError if they may not be sent."""
     runner, options = context.runner, context.options
-    PlanReview(
-        list(size_refusals(plan, options)), [], []
-    ).raise_refusal()  # Pricing it may be slow.
+    too_large = PlanReview(list(size_refusals(plan, options)), [], [])
+    too_large.raise_refusal()  # Before the pricing, which may be slow for such a run.
     jobs, seconds = context.price(plan, runner.limits())
     if options.max_qpu_seconds is not None and not runner.remote:
         seconds = context.price(plan, context.hardware_limits()).qpu_seconds

@@ -47,19 +47,24 @@ def check_delays(circuits: Iterable[QuantumCircuit]) -> None:
 
 def with_plain_measurements(circuit: QuantumCircuit) -> QuantumCircuit:
     """The circuit with IBM's mid-circuit measurements and resets as the plain ones that Aer has."""
-    names = (
-        {step.name for step, _ in walk(circuit)}
-        if circuit.has_control_flow_op()
-        else circuit.count_ops()
-    )
+    if circuit.has_control_flow_op():
+        names = {step.name for step, _ in walk(circuit)}
+    else:
+        names = set(circuit.count_ops())
     if not any(name.startswith(("measure_", "reset_")) for name in names):
         return circuit
+    return replace_steps(circuit, _plain_measurement)
 
-    def plain(step: CircuitInstruction) -> Instruction | None:
-        kind, _, variant = step.name.partition("_")
-        return {"measure": Measure(), "reset": Reset()}.get(kind) if variant else None
 
-    return replace_steps(circuit, plain)
+def _plain_measurement(step: CircuitInstruction) -> Instruction | QuantumCircuit | None:
+    if step.name.startswith("measure_reset"):
+        both = QuantumCircuit(1, 1)
+        both.measure(0, 0)
+        both.reset(0)
+        return both
+    if step.name.startswith("measure_"):
+        return Measure()
+    return Reset() if step.name.startswith("reset_") else None
 
 
 def safe_for_aer(pieces: Iterable[PubPiece]) -> Iterator[PubPiece]:

@@ -9,8 +9,8 @@ from qiskit.transpiler import InstructionProperties
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import depolarizing_error
 from qiskit_aer.primitives import SamplerV2
-from qiskit_ibm_runtime.circuit import MidCircuitMeasure
-from qiskit_ibm_runtime.fake_provider import FakeFez
+from qiskit_ibm_runtime.circuit import MeasureReset, MidCircuitMeasure
+from qiskit_ibm_runtime.fake_provider import FakeBoston, FakeFez
 
 from qiskit_compshadow import CompShadowEstimator, CompShadowWarning
 from qiskit_compshadow.common.circuits import walk
@@ -141,6 +141,17 @@ def test_a_mid_circuit_measure_is_simulated_as_a_measurement(through_sampler):
     sampler = SamplerV2(seed=1) if through_sampler else None
     estimator = CompShadowEstimator(fake("Boston"), {"seed": 1}, sampler=sampler)
     assert estimator.run([(circuit, "ZZ")], precision=0.03).result()[0].data.evs > 0.9
+
+
+def test_a_measure_reset_both_writes_its_bit_and_resets_its_qubit():
+    backend = FakeBoston()
+    backend.target.add_instruction(MeasureReset(), {(0,): InstructionProperties()})
+    circuit = QuantumCircuit(2, 1)
+    circuit.x(0)
+    circuit.append(MeasureReset(), [0], [0])
+    with circuit.if_test((0, 1)):
+        circuit.x(1)
+    assert estimate(backend, circuit, ["IZ", "ZI"]).data.evs == pytest.approx([1, -1], abs=0.1)
 
 
 def test_decoupling_on_a_wide_snapshot_is_simulated_on_the_qubits_in_use(monkeypatch):

@@ -48,9 +48,9 @@ def _equals_built_in(snapshot: Any, model: Any) -> bool:
 
     if not is_instance(snapshot, f"{RUNTIME}.fake_provider.fake_backend", "FakeBackendV2"):
         return False
-    return bool(snapshot.props_filename) and chances(built_in_noise_model(snapshot)) == chances(
-        model
-    )
+    if not snapshot.props_filename:
+        return False
+    return chances(built_in_noise_model(snapshot)) == chances(model)
 
 
 # Building the model again takes seconds for a large device.
