@@ -40,6 +40,8 @@ def judge(seed, kind, estimator, pub, exact):
         warnings.simplefilter("always", CompShadowWarning)
         try:
             job = estimator.run([pub])
+        except np.linalg.LinAlgError:  # It is a ValueError, but a fault and no refusal.
+            raise
         except ValueError as refusal:
             return Trial(seed, kind, np.nan, np.nan, str(refusal))
         data = job.result()[0].data
