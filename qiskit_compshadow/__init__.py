@@ -14,9 +14,9 @@ if TYPE_CHECKING:
     from .applications.loss import transmission as transmission
     from .checking.check import check_backend as check_backend
     from .compression.shadows import compression_circuit as compression_circuit
-    from .estimation.drawing import plot_extrapolation as plot_extrapolation
     from .estimator import CompShadowEstimator as CompShadowEstimator
     from .exceptions import CompShadowWarning as CompShadowWarning
+    from .mitigation.zne.extrapolation_plot import plot_extrapolation as plot_extrapolation
     from .options import CompShadowOptions as CompShadowOptions
     from .planning.report import Plan as Plan
     from .runs.job import CompShadowJob as CompShadowJob
@@ -43,7 +43,7 @@ _HOMES = {
     "fidelity": "applications.fidelity",
     "local_density": "applications.density",
     "mutual_information": "applications.entropy",
-    "plot_extrapolation": "estimation.drawing",
+    "plot_extrapolation": "mitigation.zne.extrapolation_plot",
     "population": "applications.bitstring",
     "populations": "applications.distribution",
     "renyi_entropy": "applications.entropy",

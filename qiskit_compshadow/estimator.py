@@ -14,15 +14,16 @@ from qiskit.primitives.containers import EstimatorPubLike
 from qiskit.providers import BackendV2
 
 from .estimation.calibration import Calibration
+from .estimation.record import RunRecord
 from .exceptions import warn
 from .execution.destination import Destination
 from .inputs.pubs import parse_pubs
+from .mitigation.method import Method
 from .options import CompShadowOptions
 from .pipeline import plan_pubs, resume_run, run_pubs, unique_layers
 from .planning.report import Plan
 from .runs.job import CompShadowJob, keep_saved, record_of
 from .runs.memory import EstimatorMemory
-from .runs.record import RunRecord
 from .runs.retrying import retry_run
 from .storage.calibrations import load_calibrations, save_calibrations
 from .storage.learning import load_learning, save_learning
@@ -165,7 +166,7 @@ class CompShadowEstimator(BaseEstimatorV2):
         Parts that are still at IBM are found by their ids, through this estimator's backend. A
         job that was saved after its result was read opens with any estimator.
         """
-        from .runs.job_file import load_job
+        from .storage.job_file import load_job
 
         record = load_job(path)
         if any(sent.bits is None for sent in record.sampler_jobs):
@@ -240,7 +241,7 @@ class CompShadowEstimator(BaseEstimatorV2):
 
     def _in_effect(self) -> CompShadowOptions:
         options = self.options
-        if options.scales_noise or (options.extrapolates and self._destination.may_be_coherent()):
+        if Method.chosen_by(options).scaler.twirls_gates(self._destination.may_be_coherent):
             return options.with_gates_twirled()
         return options
 

@@ -164,11 +164,6 @@ class CompShadowOptions(OptionGroup):
         amplifies = self.extrapolates and self.resilience.zne.amplifier == "pea"
         return amplifies or self.resilience.pec_mitigation
 
-    @property
-    def learns_from_runs(self) -> bool:
-        """Whether runs are planned by what earlier ones showed. Those of PEA and PEC are not."""
-        return self.adaptive and not self.scales_noise
-
     def promises_precision(self, precision: float | None) -> bool:
         """Whether a pub that gives this precision, or none, is owed it as its values' std."""
         fixed_shots = self.total_shots or (self.default_shots and precision is None)

@@ -8,43 +8,46 @@
 import os
 import uuid
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from qiskit.circuit import CircuitInstruction
 
-from .auxiliary import KINDS
-from .auxiliary.layer_noise import with_layer_noise
 from .common.arrays import Bytes, Floats
 from .estimation.calibration import Calibration, CalibrationStore
 from .estimation.feedback import run_feedback
-from .estimation.recipe import write_recipe
+from .estimation.recipe import EstimationRecipe, write_recipe
+from .estimation.record import RunRecord
 from .estimation.results import ResultBuilder
 from .estimation.samples import CircuitOutcomes
 from .estimation.values import RunEstimates
 from .execution.aer import AerRunner
-from .inputs.layer_noise import given_model, instance_shots, layers_of
-from .inputs.mitigating import mitigated_sweeps, predicted_sweeps
 from .inputs.pubs import ParsedPub
 from .inputs.sweeps import ObservableSweep, make_sweeps
-from .inputs.twirling import twirled_sweeps
+from .mitigation.insertion.layer_twirls import unique_layer_boxes
+from .mitigation.method import auxiliary_kinds_of
+from .mitigation.predicted_decay import predicted_decays
+from .mitigation.scaler import ScalerSetup
+from .mitigation.twirled_circuits import instance_shots
 from .options import CompShadowOptions
 from .planning.planner import Planner
-from .planning.report import Plan, describe_circuit, predicted_decays, predicted_stds
+from .planning.report import Plan
 from .planning.run_plan import RunPlan
 from .planning.sharing.rounding import LARGEST_SET
 from .planning.sharing.twirls import FULL_SET
 from .runs.context import RunContext
-from .runs.guards import affordable_jobs, randomization_notes, review_plan, runner_refusals
+from .runs.describing import describe_plan
+from .runs.guards import affordable_jobs
 from .runs.histories import HistoryStore
 from .runs.job import CompShadowJob, keep_saved
 from .runs.memory import EstimatorMemory
-from .runs.record import RunRecord
 from .runs.sending import send_run
 from .runs.size_limits import check_bindings, check_plannable, check_precisions
 from .runs.times import circuit_spans
 from .runs.topping_up import TopUp
-from .transpiler.twirled import build_circuits, untwirled_circuit
+from .transpiler.twirled import build_circuits
 
 _LARGEST_SET_ELSEWHERE = 1024
 """Other providers limit the shots of a circuit, and have no common way to say by how much."""
@@ -67,10 +70,6 @@ def run_pubs(
         runner.check(circuits)
         review.issue_warnings()
         memory.just_loaded = False
-        recipe = write_recipe(pubs, plan, context.stored, options)
-        if options.scales_noise:
-            true_starts = not memory.destination.starts().may_be_wrong
-            recipe = with_layer_noise(recipe, plan, context.stored, true_starts, rng)
         record = RunRecord(
             run_id=str(uuid.uuid4()),
             backend=memory.destination.backend.name,
@@ -78,16 +77,15 @@ def run_pubs(
             shots=plan.shots,
             circuits=circuits,
             sampler_jobs=sampler_jobs,
-            recipe=recipe,
+            recipe=_recipe(pubs, plan, context, rng),
             calibration_max_age=options.calibration_max_age,
             dry_run=dry_run,
         )
     top_up = None
-    # More shots of the same sets would not average out the Paulis of PEA and PEC.
-    if context.answers_promptly and not options.scales_noise:
+    if context.can_top_up:
         top_up = TopUp(runner, context.hardware_limits(), options.model_copy(deep=True), rng)
     keepers = [partial(_keep_calibrations, memory.calibrations)]
-    if options.learns_from_runs:
+    if context.is_adaptive:
         keepers.append(partial(_keep_feedback, memory.histories, plan))
     estimation = partial(estimate_values, progress=options.progress)
     simulated = memory.destination.simulates(runner)
@@ -97,59 +95,95 @@ def run_pubs(
     return job
 
 
+class PlannedRun(NamedTuple):
+    """A run that has been taken as far as its plan.
+
+    Attributes:
+        context: What the run works with.
+        planner: Made the plan, and can make others to compare it with.
+        plan: Everything that the run will send.
+        decays: Predicts the share of each pub's values that gate noise leaves.
+    """
+
+    context: RunContext
+    planner: Planner
+    plan: RunPlan
+    decays: Callable[[], tuple[Floats, ...]]
+
+
 def plan_run(
     pubs: Sequence[ParsedPub], options: CompShadowOptions, memory: EstimatorMemory
-) -> tuple[RunContext, Planner, RunPlan, Callable[[], tuple[Floats, ...]]]:
-    """The stages up to the plan, and the means to predict each pub's decays."""
+) -> PlannedRun:
+    """The stages up to the plan. They warn of nothing, and the plan holds their refusals."""
     check_bindings(pubs, options)
     context = memory.for_run(pubs, options)
-    tools = context.tools
-    errors = context.destination.gate_errors(tools.device.target)
-    given = make_sweeps(pubs, tools.transpiler, options, errors.model)
+    given, setup = _sweeps_of(pubs, context)
     check_precisions(given, options)
-    users_model = given_model(pubs, options)
-    given = twirled_sweeps(given, tools.transpiler, options, errors, users_model)
-    given = predicted_sweeps(given, options, errors, users_model)
-    planner, plan = _plan_sweeps(given, options, context, memory)
-    # Where Paulis are put in, the shots that are needed grow with the length of an instance. So if
-    # the instances have come out shorter than the user allowed, the run is sized for those.
+    prepared, variants, refusals = context.method.mitigate(given, setup)
+    planner = _planner(variants, options, context, memory)
+    plan = planner.plan(variants)
+    # Where a scaler varies the sets, the shots that are needed grow with the length of a set. So if
+    # the sets have come out shorter than the user allowed, the run is sized for those.
     assumed = options.twirling.shots_per_randomization
-    while options.scales_noise and assumed != "auto" and max(plan.shots, FULL_SET) < assumed:
+    while planner.prefers_long_sets and not refusals and max(plan.shots, FULL_SET) < int(assumed):
         assumed = max(plan.shots, FULL_SET)
         twirling = options.twirling.model_copy(update={"shots_per_randomization": assumed})
         shorter = options.model_copy(update={"twirling": twirling})
-        planner, plan = _plan_sweeps(given, shorter, context, memory)
+        variants = context.method.variants(prepared, setup._replace(options=shorter))
+        planner = _planner(variants, shorter, context, memory)
+        plan = planner.plan(variants)
+    plan = replace(plan, refusals=(*refusals, *plan.refusals))
     check_plannable(plan)
-    return context, planner, plan, partial(predicted_decays, pubs, given, errors)
+    decays = partial(predicted_decays, pubs, prepared, setup.errors)
+    return PlannedRun(context, planner, plan, decays)
 
 
-def _plan_sweeps(
-    given: Sequence[ObservableSweep],
+def _sweeps_of(
+    pubs: Sequence[ParsedPub], context: RunContext
+) -> tuple[list[ObservableSweep], ScalerSetup]:
+    """The estimation tasks of the pubs, and what a noise scaler needs to work on them."""
+    transpiler = context.tools.transpiler
+    errors = context.destination.gate_errors(context.tools.device.target)
+    sweeps = make_sweeps(pubs, transpiler, context.options, errors.model)
+    return sweeps, ScalerSetup(pubs, context.options, errors, transpiler)
+
+
+def _planner(
+    variants: Sequence[ObservableSweep],
     options: CompShadowOptions,
     context: RunContext,
     memory: EstimatorMemory,
-) -> tuple[Planner, RunPlan]:
-    """Plan the sweeps that mitigate the gate noise of the `given` ones."""
-    destination, runner, tools = context.destination, context.runner, context.tools
-    errors = destination.gate_errors(tools.device.target)
-    sweeps = mitigated_sweeps(given, tools.transpiler, options, errors)
-    largest_set = (
-        LARGEST_SET if runner.remote or destination.simulates(runner) else _LARGEST_SET_ELSEWHERE
-    )
-    if any(sweep.state.twirl for sweep in sweeps):
-        injects = any(sweep.scaling and sweep.scaling.injects for sweep in sweeps)
-        largest_set = min(largest_set, instance_shots(options, injects))
-    planner = Planner(
+) -> Planner:
+    """The planner that suits these variants, and the run's device."""
+    runner = context.runner
+    limits_are_known = runner.remote or context.destination.simulates(runner)
+    largest_set = LARGEST_SET if limits_are_known else _LARGEST_SET_ELSEWHERE
+    varies_by_set = context.method.scaler.varies_by_set
+    if any(sweep.state.twirl for sweep in variants):
+        varied = varies_by_set and any(sweep.needs_first_stage for sweep in variants)
+        largest_set = min(largest_set, instance_shots(options, varied))
+    return Planner(
         options=options,
-        observables=tools.observables,
-        histories=memory.histories.find if options.learns_from_runs else None,
-        kinds=KINDS,
+        observables=context.tools.observables,
+        histories=memory.histories.find if context.is_adaptive else None,
+        kinds=context.method.auxiliary_kinds,
         stored=context.stored.shots,
-        destination=destination,
+        facts=context.facts,
         largest_set=largest_set,
+        prefers_long_sets=varies_by_set and options.twirling.shots_per_randomization != "auto",
         simulated=isinstance(runner, AerRunner),
     )
-    return planner, planner.plan(sweeps)
+
+
+def _recipe(
+    pubs: Sequence[ParsedPub], plan: RunPlan, context: RunContext, rng: np.random.Generator
+) -> EstimationRecipe:
+    """How to read the bits of the plan, with all that its scaler and its combiners need."""
+    scaler, combiners = context.method
+    recipe = write_recipe(pubs, plan, context.stored, context.options, combiners)
+    exact_preparation = not context.facts.preparation.may_be_wrong
+    data = scaler.run_data(recipe, plan, context.stored, exact_preparation, rng)
+    return replace(recipe, scaler=scaler.record(data))
 
 
 def estimate_values(
@@ -162,7 +196,8 @@ def estimate_values(
         )
         for circuit, twirled_bits in zip(record.circuits, bits, strict=True)
     ]
-    return ResultBuilder(RunEstimates(record.recipe, outcomes, KINDS, progress))
+    kinds = auxiliary_kinds_of(record.recipe)
+    return ResultBuilder(RunEstimates(record.recipe, outcomes, kinds, progress))
 
 
 def plan_pubs(
@@ -171,32 +206,7 @@ def plan_pubs(
     """Describe what `run_pubs` would send."""
     with memory.lock:
         context, planner, plan, decays = plan_run(pubs, options, memory)
-        device, priced = context.tools.device, context.price(plan, context.hardware_limits())
-        rows = [
-            describe_circuit(measurement, plan.shots * plan.circuits[place].twirl.instances)
-            for place, measurement in plan.data.items()
-        ]
-        contents = (measurement.contents(device) for measurement in plan.data.values())
-        review = review_plan(plan, context, priced.qpu_seconds)
-        review.refusals.extend(runner_refusals(plan, context))
-        review.notes.extend(randomization_notes(plan, planner))
-        return Plan(
-            circuits=tuple(rows),
-            total_shots=plan.total_shots,
-            calibration_shots=sum(plan.taken.values()),
-            jobs=len(priced.jobs),
-            parameter_sets=sum(job.parameter_sets for job in priced.jobs),
-            qpu_seconds=priced.qpu_seconds,
-            stds=predicted_stds(pubs, plan, options),
-            gain=planner.gain(plan),
-            dead_qubits=tuple(sorted(plan.dead_qubits(device))),
-            preparation_shots=sum(n for m, n in plan.taken.items() if m.name == "preparation"),
-            notes=review.as_notes(),
-            learning_shots=sum(n for m, n in plan.taken.items() if m.name == "layer_noise"),
-            _device=device,
-            _decays=decays,
-            _builders=tuple(partial(untwirled_circuit, c, device) for c in contents),
-        )
+        return describe_plan(pubs, plan, planner, context, decays)
 
 
 def unique_layers(
@@ -204,12 +214,8 @@ def unique_layers(
 ) -> list[CircuitInstruction]:
     """Each layer of the twirled circuits once, as a box."""
     with memory.lock:
-        tools = memory.for_run(pubs, options).tools
-        errors = memory.destination.gate_errors(tools.device.target)
-        sweeps = make_sweeps(pubs, tools.transpiler, options, errors.model)
-        sweeps = twirled_sweeps(sweeps, tools.transpiler, options, errors)
-        layers = (layer for sweep in sweeps for layer in layers_of(sweep, tools.device.target))
-        return [layer.box() for layer in dict.fromkeys(layers)]
+        sweeps, setup = _sweeps_of(pubs, memory.for_run(pubs, options))
+        return unique_layer_boxes(sweeps, setup)
 
 
 def resume_run(record: RunRecord, memory: EstimatorMemory) -> CompShadowJob:

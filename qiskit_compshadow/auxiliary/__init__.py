@@ -2,15 +2,14 @@
 
 Each kind is one module, with a subclass of `AuxiliaryMeasurement` and one of `Correction`. To add a
 kind, write that module and list it here. The stages get `KINDS` from the driver, and name no kind.
+A noise scaler lists any further kind that only it needs.
 """
 
 from ..estimation.corrections import AuxiliaryKinds
-from .layer_noise import LayerNoiseCorrection, LayerProbe
 from .preparation import PreparationCorrection, PreparationMeasurement
 from .readout import ReadoutCalibration, ReadoutCorrection
 
 KINDS: AuxiliaryKinds = {
     ReadoutCalibration: ReadoutCorrection,
     PreparationMeasurement: PreparationCorrection,
-    LayerProbe: LayerNoiseCorrection,
 }

@@ -78,14 +78,13 @@ class PreparationMeasurement(AuxiliaryMeasurement):
         choice = run.options.preparation_errors
         if choice == "ignore" or not run.options.mitigates:
             return AuxiliaryNeeds()
-        starts = run.destination.starts()
+        starts = run.facts.preparation
         bounds = largest_starts(run.device, starts.reported)
         matter = starts.may_be_wrong and any(_biases(r, run.stretch, bounds) for r in run.requests)
         if choice == "auto" and not matter:
             return AuxiliaryNeeds()
         no_reset = (
-            f"{run.destination.backend.name} has no reset, and so cannot be trusted to read a "
-            "qubit several times"
+            f"{run.facts.name} has no reset, and so cannot be trusted to read a qubit several times"
         )
         if choice == "auto" and not starts.measurable:
             doubt = (
@@ -103,7 +102,7 @@ class PreparationMeasurement(AuxiliaryMeasurement):
             return AuxiliaryNeeds(requests)
         doubt = f"{no_reset}, so the preparation errors that it shows may be wrong."
         refusal = f"{no_reset}, as preparation_errors='measure' needs. Leave that out."
-        return AuxiliaryNeeds(requests, (doubt,), (refusal,) if run.destination.is_at_ibm else ())
+        return AuxiliaryNeeds(requests, (doubt,), (refusal,) if run.facts.at_ibm else ())
 
     def contents(self, device: Device) -> PlainContents:
         """The repeated readings."""
@@ -242,7 +241,7 @@ class PreparationCorrection(Correction):
         """Each p, and its std."""
         return {"preparation_errors": self.probabilities, "preparation_error_stds": self.stds}
 
-    def doubts(self, pub: int, stds: Floats, slopes: Floats, extrapolated: bool) -> list[str]:
+    def doubts(self, pub: int, stds: Floats, slopes: Floats, to_ideal: bool) -> list[str]:
         """A readout that excites much, and wrong starts that gate mitigation leaves in."""
         doubts = []
         if bias := self.excitations.largest_bias(stds, slopes):
@@ -253,7 +252,7 @@ class PreparationCorrection(Correction):
                 f"{pub} is off by up to {bias:.2g}, which is not in stds. Compare with "
                 "preparation_errors='ignore'."
             )
-        if extrapolated and (bias := self._logs.largest_bias(stds, slopes)):
+        if to_ideal and (bias := self._logs.largest_bias(stds, slopes)):
             doubts.append(
                 "Qubits that start in |1> cannot be amplified or cancelled, so their error stays "
                 f"in the values. In pub {pub} it may be about {bias:.2g}, which is not in stds."

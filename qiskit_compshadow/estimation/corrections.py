@@ -100,8 +100,15 @@ class Correction(ABC):
         """What it adds to that of the run."""
         return {}
 
-    def doubts(self, pub: int, stds: Floats, slopes: Floats, extrapolated: bool) -> list[str]:
-        """Why a pub's values may be off by more than `stds`. Only a shared one is asked."""
+    def doubts(self, pub: int, stds: Floats, slopes: Floats, to_ideal: bool) -> list[str]:
+        """Why a pub's values may be off by more than `stds`. Only a shared measurement is asked.
+
+        Args:
+            pub: The index of the pub.
+            stds: That of each value.
+            slopes: How the values of its least noisy variant move, in the user's units.
+            to_ideal: Whether gate noise is mitigated, so that the ideal values are expected.
+        """
         return []
 
 

@@ -35,6 +35,7 @@ def _sweep_feedback(
     outcomes = [results.samples[part.circuit] for part in parts]
     shots = np.array([circuit.shots for circuit in outcomes], dtype=float)  # With any top-up.
     to_goal = (estimates.scale[cells] / goal.unit) ** 2
+    where = cells, planned.sweep.variant
     moments, sources = {}, {}
     for setting, part, circuit, with_covariance in zip(
         coverage.settings, parts, outcomes, _worth_a_covariance(planned, shots), strict=True
@@ -46,8 +47,7 @@ def _sweep_feedback(
     calibration_variance = {}
     for tail, index in sources.items():
         noise, taken = estimates.calibrations[index], results.estimates.auxiliary[index].shots
-        place = np.searchsorted(noise.cells, cells).clip(max=len(noise.cells) - 1)
-        variance = np.where(noise.cells[place] == cells, noise.variance[place], 0) * to_goal
+        variance = noise.spread_over(estimates.values.shape)[where] * to_goal
         calibration_variance[tail] = taken * variance.max(axis=0)
     return SweepFeedback(
         subject=planned.planner.subject(planned.sweep),
@@ -57,7 +57,7 @@ def _sweep_feedback(
         shots=shots,
         split=planned.split,
         moments=moments,
-        data_variance=(estimates.shot_noise[cells] * to_goal).max(axis=0) / planned.sweep.share,
+        data_variance=(estimates.shot_noise[where] * to_goal).max(axis=0) / planned.sweep.share,
         calibration_variance=calibration_variance,
     )
 

@@ -15,18 +15,14 @@ from ..common.arrays import Bytes, Floats, Indices, pack_bits, unpack_bits, with
 from ..common.grouping import grouped
 from ..compression.forest import Forest
 from ..compression.tail import Tail
-from ..gate_noise.scaling import LayerNoiseRecipe
 from ..inputs.pubs import ParsedPub
-from ..inputs.states import NativeStateCircuit
-from ..inputs.sweeps import ObservableSweep
-from ..option_groups import ZneOptions
 from ..options import CompShadowOptions
 from ..planning.auxiliary import AuxiliaryMeasurement
 from ..planning.requests import is_out_of_reach, target_precision
 from ..planning.run_plan import PlannedSweep, RunPlan
 from ..planning.sharing.settings import MeasurementSetting
 from .calibration import Calibration, PendingCalibration
-from .curves import Mixtures
+from .combiner import Combiner
 from .reuse import CalibrationFinder
 
 
@@ -52,6 +48,7 @@ class CircuitContribution:
         circuit: Its index among the run's circuits.
         calibration: An index into `EstimationRecipe.calibrations`, or None if unmitigated.
         cells: Shape (bindings, observables): flat indices into the pub's results.
+        variant: Which variant of those results it measures.
         weights: Shape (observables, terms). Circuits that read the same term share its coefficient.
         masks: The measured bits whose parity is each term.
         labels: Each term, as the user wrote it.
@@ -63,6 +60,7 @@ class CircuitContribution:
     circuit: int
     calibration: int | None
     cells: Indices
+    variant: int = 0
     weights: csr_array
     masks: Bytes
     labels: tuple[str, ...]
@@ -87,27 +85,18 @@ class CircuitContribution:
         return unpack_bits(self.masks, len(self.roots)) @ by_root % 2  # A qubit twice cancels.
 
 
-class ExtrapolationRecipe(NamedTuple):
-    """How a pub is extrapolated to zero noise.
+class ScalerRecord(NamedTuple):
+    """What a run keeps for its noise scaler.
 
     Attributes:
-        noise_factors: Those that its circuits reach.
-        extrapolators: The models to try, in order.
-        points: The noise factors at which each model is shown.
-        mixtures: For each factor, the factor and the share of each circuit that it is a mean of.
-            It is empty if each factor is one circuit's.
-        rates: The predicted rate of each value's decay, or None where none is known.
-        spreads: As in `Decay`.
-        sizes: Likewise. All three are empty for a run of a release that predicted no decay.
+        name: That of the scaler.
+        data: What its `run_data` gave. Only the scaler looks into this.
+        varies_by_set: The scaler's attribute of that name.
     """
 
-    noise_factors: tuple[float, ...]
-    extrapolators: tuple[str, ...]
-    points: tuple[float, ...]
-    mixtures: Mixtures = ()
-    rates: tuple[float | None, ...] = ()
-    spreads: tuple[float, ...] = ()
-    sizes: tuple[float, ...] = ()
+    name: str
+    data: Any
+    varies_by_set: bool
 
 
 class SharedSource(NamedTuple):
@@ -121,25 +110,26 @@ class SharedSource(NamedTuple):
 class PubRecipe:
     """One pub's identity part, in its own shape, and all else that its result is made of.
 
-    If it is `promised`, the precision is the std that the user expects of each whole value.
+    If it is `promised`, the precision is the std that the user expects of each whole value. Its
+    `combiners` are applied in turn to the values of its variants.
     """
 
     constants: Floats
     contributions: list[CircuitContribution]
     precision: float
     circuit_metadata: dict[Any, Any]
-    extrapolation: ExtrapolationRecipe | None = None
+    combiners: tuple[Combiner, ...] = ()
     promised: bool = False
 
     @property
-    def noise_factors(self) -> int:
-        """How many cells each value has, side by side."""
-        return 1 if self.extrapolation is None else len(self.extrapolation.noise_factors)
+    def variants(self) -> int:
+        """In how many variants each value is measured."""
+        return len(self.combiners[0].noise_factors) if self.combiners else 1
 
     @property
-    def least_noise(self) -> int:
-        """Which of those cells has the least noise."""
-        return 0 if self.extrapolation is None else int(np.argmin(self.extrapolation.noise_factors))
+    def least_noisy_variant(self) -> int:
+        """The index of the variant that has the least noise."""
+        return int(np.argmin(self.combiners[0].noise_factors)) if self.combiners else 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,13 +140,13 @@ class EstimationRecipe:
         pubs: Each of them.
         calibrations: Its auxiliary measurements of every kind, new or stored.
         shared: Those of them that correct all the data, by the name of their kind.
-        layer_noise: That of a run under PEA or PEC.
+        scaler: What the run keeps for its noise scaler, if anything.
     """
 
     pubs: list[PubRecipe]
     calibrations: list[PendingCalibration | Calibration]
     shared: Mapping[str, Sequence[SharedSource]]
-    layer_noise: LayerNoiseRecipe | None = None
+    scaler: ScalerRecord | None = None
 
     @cached_property
     def shared_calibrations(self) -> list[int]:
@@ -174,7 +164,11 @@ class EstimationRecipe:
 
 
 def write_recipe(
-    pubs: Sequence[ParsedPub], plan: RunPlan, stored: CalibrationFinder, options: CompShadowOptions
+    pubs: Sequence[ParsedPub],
+    plan: RunPlan,
+    stored: CalibrationFinder,
+    options: CompShadowOptions,
+    combiners: Sequence[type[Combiner]] = (),
 ) -> EstimationRecipe:
     """Say how to read the circuits of `plan`."""
     sources, now = dict[AuxiliaryMeasurement, PendingCalibration | Calibration](), time.time()
@@ -198,6 +192,7 @@ def write_recipe(
                 circuit=circuit,
                 calibration=calibration_of.get(setting.tail),
                 cells=sweep.cells[:, observables],
+                variant=sweep.variant,
                 weights=_signed(weights, setting) * sweep.share,
                 masks=setting.masks,
                 labels=sweep.names(setting.terms),
@@ -207,16 +202,17 @@ def write_recipe(
             )
             contributions[sweep.pub].append(contribution)
     sweeps = grouped((planned.sweep for planned in plan.sweeps), lambda sweep: sweep.pub)
-    capped = plan.capped or any(planned.sweep.capped for planned in plan.sweeps)
+    capped = plan.capped or any(planned.sweep.cost.capped for planned in plan.sweeps)
     out_of_reach = {p.sweep.pub for p in plan.sweeps if is_out_of_reach(p.sweep, options)}
-    zne = options.resilience.zne if options.extrapolates else None
     recipes = [
         PubRecipe(
             constants=pub.constants,
             contributions=contributions[index],
             precision=target_precision(pub.precision, options),
             circuit_metadata=pub.metadata,
-            extrapolation=None if zne is None else _extrapolation(pub, sweeps.get(index, []), zne),
+            combiners=tuple(
+                each.for_pub(pub, sweeps.get(index, []), options) for each in combiners
+            ),
             promised=options.promises_precision(pub.precision)
             and not (capped or index in out_of_reach),
         )
@@ -242,39 +238,6 @@ def _blocks(setting: MeasurementSetting, calibration_of: Mapping[Tail, int]) -> 
 def _supports(tail: Tail, observed: set[int]) -> tuple[tuple[int, ...], ...]:
     """An ancilla is left out: it starts the same in data and calibration, so its errors cancel."""
     return tuple(tuple(q for q in parity if q in observed) for parity in tail.parities)
-
-
-def _extrapolation(
-    pub: ParsedPub, sweeps: Sequence[ObservableSweep], zne: ZneOptions
-) -> ExtrapolationRecipe:
-    """That of a pub with these sweeps. With none, it has the factors that were asked for."""
-    reached: list[dict[NativeStateCircuit, float]] = [{} for _ in zne.factors]
-    rates, spreads, sizes = np.zeros((3, pub.constants.size))
-    for sweep in sweeps:
-        if (decay := sweep.decay) is not None:
-            rates[sweep.cells // len(reached)] = decay.rates if decay.known else np.nan
-            spreads[sweep.cells // len(reached)] = decay.spreads
-            sizes[sweep.cells // len(reached)] = decay.sizes
-        reached[sweep.cells.flat[0] % len(reached)][sweep.state] = sweep.share
-    mixtures = tuple(
-        tuple((state.noise_factor, share) for state, share in shares.items()) or ((asked, 1.0),)
-        for shares, asked in zip(reached, zne.factors, strict=True)
-    )
-    factors = tuple(round(sum(f * share for f, share in mixture), 6) for mixture in mixtures)
-    mixed = any(len(mixture) > 1 for mixture in mixtures)
-    points = zne.extrapolated_noise_factors
-    if points == "auto":
-        points = (0.0, *factors)
-    known = tuple(None if np.isnan(rate) else rate for rate in rates.tolist())
-    return ExtrapolationRecipe(
-        noise_factors=factors,
-        extrapolators=zne.models,
-        points=points,
-        mixtures=mixtures if mixed else (),
-        rates=known,
-        spreads=tuple(spreads.tolist()),
-        sizes=tuple(sizes.tolist()),
-    )
 
 
 def _by_setting(planned: PlannedSweep) -> Iterator[tuple[Indices, csr_array]]:

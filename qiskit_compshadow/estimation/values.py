@@ -5,8 +5,8 @@ serves it. To first order the error of a weighted sum of such products is a weig
 errors of the means. Each circuit is independent of the others. So each adds the variance of its own
 part of that sum, taken shot by shot, which counts the covariance of terms that share shots.
 
-A pub's values are flat here, and are called cells. Under extrapolation, each value has a cell for
-each noise factor.
+A pub's values are flattened here. Each is measured in one variant or several, so most arrays have
+the shape (values, variants).
 """
 
 import math
@@ -29,26 +29,36 @@ from .unseen import readout_asymmetries, surprise_of_sums, twirl_remainders
 
 
 class CalibrationVariance(NamedTuple):
-    """What an auxiliary measurement adds to the variance of some cells of a pub.
+    """What an auxiliary measurement adds to the variance of some of a pub's values.
+
+    It has a row for each variant of each value that the measurement serves, in ascending order.
 
     Attributes:
-        cells: In ascending order.
-        slopes: Shape (cells, parameters): how they move with its parameters.
-        variance: For each of them.
+        cells: The index of each row's value.
+        variants: The variant of each row.
+        slopes: Shape (rows, parameters): how each row moves with the measurement's parameters.
+        variance: That of each row.
     """
 
     cells: Indices
+    variants: Indices
     slopes: csr_array
     variance: Floats
 
+    def spread_over(self, shape: tuple[int, ...]) -> Floats:
+        """`variance` as an array of the shape (values, variants), with 0 where it has no row."""
+        variance = np.zeros(shape)
+        variance[self.cells, self.variants] = self.variance
+        return variance
+
 
 class PubEstimates(NamedTuple):
-    """What a pub's result is made of, less the identity.
+    """What a pub's result is made of, less the identity. The arrays' axes are values and variants.
 
     Attributes:
         values: Mitigated.
         raw: Unmitigated.
-        scale: The unit of each value's stds. Variances are in units of its square.
+        scale: One for each value: the unit of its stds. Variances are in units of its square.
         data_variance: From the data shots.
         shot_noise: That, without what the twirl leaves.
         rare_outcomes: What is allowed for outcomes that have seldom or never varied.
@@ -70,12 +80,12 @@ class PubEstimates(NamedTuple):
         """From all sources."""
         total = self.data_variance + self.rare_outcomes
         for noise in self.calibrations.values():
-            total[noise.cells] += noise.variance
+            total[noise.cells, noise.variants] += noise.variance
         return total
 
 
 class _Addends(NamedTuple):
-    """What each term of a circuit adds to each cell that uses it, in the cell's unit."""
+    """What each term of a circuit adds to each value that uses it, in the value's unit."""
 
     part: CircuitContribution
     amounts: Floats
@@ -91,7 +101,6 @@ class RunEstimates:
         corrections: By their index among those.
         shared: Those of them that correct all the data.
         parts: Gives the values of a pub by its index, and the sources of their variance.
-        across_noise_factors: Gives, for each value of a pub, its covariance between noise factors.
     """
 
     def __init__(
@@ -114,7 +123,6 @@ class RunEstimates:
         by_tail = self._of_tails.read_all(readout.name, recipe, self.auxiliary)
         self.corrections = by_tail | self.shared
         self.parts, self._factors = cache(self._estimate), cache(self._factors_by_source)
-        self.across_noise_factors = cache(self._across_noise_factors)
         self._asymmetries = cache(lambda i, roots: readout_asymmetries(self.auxiliary[i], roots))
 
     def factors(self, pub: PubRecipe) -> dict[str, dict[str, float]]:
@@ -132,44 +140,69 @@ class RunEstimates:
         return factors
 
     def covariance(self, index: int) -> Floats:
-        """The covariance of the cells of pub `index`."""
+        """Shape (values, variants, values, variants): the covariance of all of pub `index`."""
         parts = self.parts(index)
-        total = np.diag(parts.rare_outcomes)
+        shape = parts.values.shape
+        total = np.diag(parts.rare_outcomes.ravel())
         for part in self.recipe.pubs[index].contributions:
             weights = self._weights(part, parts.scale)
             remainders = self._twirl_remainders(part, weights)
             for binding, (cells, left) in enumerate(zip(part.cells, remainders, strict=True)):
                 shown = self.samples[part.circuit].covariance(binding, part.masks, weights)
-                total[np.ix_(cells, cells)] += shown + left @ left.T
-        for source, (cells, slopes, *_) in parts.calibrations.items():
-            total[np.ix_(cells, cells)] += self.corrections[source].covariance(slopes)
-        return total * parts.scale * parts.scale[:, None]
+                rows = np.ravel_multi_index((cells, part.variant), shape)
+                total[np.ix_(rows, rows)] += shown + left @ left.T
+        for source, noise in parts.calibrations.items():
+            rows = np.ravel_multi_index((noise.cells, noise.variants), shape)
+            total[np.ix_(rows, rows)] += self.corrections[source].covariance(noise.slopes)
+        return total.reshape(shape * 2) * parts.scale[:, None] * parts.scale[:, None, None, None]
+
+    def covariance_between_variants(self, index: int) -> Floats:
+        """Shape (values, variants, variants), for pub `index`, in the square of each value's unit.
+
+        Variants are run apart, so only the auxiliary measurements that they share join them.
+        """
+        parts = self.parts(index)
+        size, count = parts.values.shape
+        independent = parts.data_variance + parts.rare_outcomes
+        total = independent[:, :, None] * np.eye(count)
+        for source, noise in parts.calibrations.items():
+            alone = noise.spread_over((size, count))
+            rows = np.arange(len(noise.cells))
+            for a, b in combinations_with_replacement(range(count), 2):
+                # Cov(a, b) = (Var(a + b) - Var(a) - Var(b)) / 2.
+                times = (noise.variants == a) * 1.0 + (noise.variants == b)
+                adding = csr_array((times, (noise.cells, rows)), (size, len(rows)))
+                of_sum = self.corrections[source].variances(adding @ noise.slopes)
+                total[:, [a, b], [b, a]] += ((of_sum - alone[:, a] - alone[:, b]) / 2)[:, None]
+        return total
 
     def _estimate(self, index: int) -> PubEstimates:
         pub = self.recipe.pubs[index]
         scale = _scale(pub)
-        values, raw, variance, shot_noise, data_surprise, lost = np.zeros((6, len(scale)))
+        shape = len(scale), pub.variants
+        values, raw, variance, shot_noise, data_surprise, lost = np.zeros((6, *shape))
         addends = defaultdict(list)
         for part in progress_bar("Estimating", self._progress, pub.contributions):
             samples, weights = self.samples[part.circuit], self._weights(part, scale)
             means, from_repeats, from_shots = samples.measure(part.masks, weights)
             gains = math.prod(factors.gain for factors in self._factors(part).values())
-            values[part.cells] += (part.weights @ (means * gains).T).T
-            raw[part.cells] += (part.weights @ means.T).T
+            where = part.cells, part.variant
+            values[where] += (part.weights @ (means * gains).T).T
+            raw[where] += (part.weights @ means.T).T
             if part.blocks is not None:
-                lost[part.cells] += (part.weights @ (means * gains * part.blocks.penalties).T).T
+                lost[where] += (part.weights @ (means * gains * part.blocks.penalties).T).T
             remainders = self._twirl_remainders(part, weights)
-            variance[part.cells] += from_repeats + (remainders**2).sum(axis=2)
-            shot_noise[part.cells] += from_shots
+            variance[where] += from_repeats + (remainders**2).sum(axis=2)
+            shot_noise[where] += from_shots
             # One surprising shot is allowed for in each value, in the circuit where it counts most.
             moved = surprise_of_sums(means, from_shots, weights, samples.shots)
-            data_surprise[part.cells] = np.maximum(data_surprise[part.cells], moved)
+            data_surprise[where] = np.maximum(data_surprise[where], moved)
             amounts, cells = weights.data * means[:, weights.indices], by_entry(weights, part.cells)
             terms = np.tile(weights.indices, len(cells))
             for source in self._factors(part):
                 addends[source].append(_Addends(part, amounts.ravel(), cells.ravel(), terms))
-        calibrations = {source: self._noise(source, addends[source]) for source in addends}
-        rare_outcomes = data_surprise**2 + self._auxiliary_surprise(calibrations, len(scale))
+        calibrations = {source: self._noise(source, addends[source], shape) for source in addends}
+        rare_outcomes = data_surprise**2 + self._auxiliary_surprise(calibrations, shape)
         return PubEstimates(
             values, raw, scale, variance, shot_noise, rare_outcomes, calibrations, lost
         )
@@ -193,46 +226,36 @@ class RunEstimates:
         asymmetries = self._asymmetries(part.calibration, len(part.roots))
         return twirl_remainders(samples, part.masks, weights, asymmetries)
 
-    def _noise(self, source: int, addends: Sequence[_Addends]) -> CalibrationVariance:
+    def _noise(
+        self, source: int, addends: Sequence[_Addends], shape: tuple[int, int]
+    ) -> CalibrationVariance:
         """That of one auxiliary measurement, from the circuits that it serves."""
-        parts, amounts, cells, terms = zip(*addends, strict=True)
+        parts, amounts, _, terms = zip(*addends, strict=True)
+        places = [np.ravel_multi_index((each.cells, each.part.variant), shape) for each in addends]
         starts = np.cumsum([0, *(len(part.masks) for part in parts)])
         columns = np.concatenate([local + n for local, n in zip(terms, starts, strict=False)])
-        used, rows = np.unique(np.concatenate(cells), return_inverse=True)
+        used, rows = np.unique(np.concatenate(places), return_inverse=True)
         by_term = csr_array((np.concatenate(amounts), (rows, columns)), (len(used), starts[-1]))
         correction = self.corrections[source]
         slopes = by_term @ correction.sensitivities(parts)
-        return CalibrationVariance(used, slopes, correction.variances(slopes))
+        cells, variants = np.unravel_index(used, shape)
+        return CalibrationVariance(cells, variants, slopes, correction.variances(slopes))
 
-    def _auxiliary_surprise(self, noises: dict[int, CalibrationVariance], size: int) -> Floats:
-        """The variance from one surprising shot of each kind, where it moves each cell most."""
-        largest: defaultdict[type, Floats] = defaultdict(lambda: np.zeros(size))
-        for source, (cells, slopes, *_) in noises.items():
+    def _auxiliary_surprise(
+        self, noises: dict[int, CalibrationVariance], shape: tuple[int, int]
+    ) -> Floats:
+        """The variance from one rare outcome of each kind, where it moves each value most."""
+        largest: defaultdict[type, Floats] = defaultdict(lambda: np.zeros(shape))
+        for source, noise in noises.items():
             correction = self.corrections[source]
-            np.maximum.at(largest[type(correction)], cells, correction.surprises(slopes))
-        return sum((moved**2 for moved in largest.values()), np.zeros(size))
-
-    def _across_noise_factors(self, index: int) -> Floats:
-        parts, count = self.parts(index), self.recipe.pubs[index].noise_factors
-        size = len(parts.values) // count
-        independent = parts.data_variance + parts.rare_outcomes
-        total = independent.reshape(size, count, 1) * np.eye(count)
-        for source, (cells, slopes, variance) in parts.calibrations.items():
-            value, factor = np.divmod(cells, count)
-            alone = np.zeros((size, count))
-            alone[value, factor] = variance
-            for a, b in combinations_with_replacement(range(count), 2):
-                # The variance of a sum gives the covariance of its two parts.
-                times = (factor == a) * 1.0 + (factor == b)
-                adding = csr_array((times, (value, np.arange(len(cells)))), (size, len(cells)))
-                of_sum = self.corrections[source].variances(adding @ slopes)
-                total[:, [a, b], [b, a]] += ((of_sum - alone[:, a] - alone[:, b]) / 2)[:, None]
-        return total
+            moved = correction.surprises(noise.slopes)
+            np.maximum.at(largest[type(correction)], (noise.cells, noise.variants), moved)
+        return sum((moved**2 for moved in largest.values()), np.zeros(shape))
 
 
 def _scale(pub: PubRecipe) -> Floats:
-    """The largest coefficient behind each cell's value. Variances are in units of its square."""
-    scale = np.full(pub.constants.size * pub.noise_factors, math.ulp(0))
+    """The largest coefficient behind each value. Variances are in units of its square."""
+    scale = np.full(pub.constants.size, math.ulp(0))
     for part in pub.contributions:
         scale[part.cells] = np.maximum(scale[part.cells], row_maxima(part.weights))
-    return scale.reshape(-1, pub.noise_factors).max(axis=1).repeat(pub.noise_factors)
+    return scale

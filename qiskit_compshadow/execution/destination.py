@@ -7,13 +7,14 @@ from qiskit.primitives import BaseSamplerV2, StatevectorSampler
 from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 
+from ..common.device_facts import DeviceFacts, PreparationFacts
 from ..common.optional import RUNTIME, is_instance, is_snapshot
 from ..gate_noise.errors import GateErrors
 from ..simulation.aer_faults import runs_on_aer
 from ..simulation.noise.aer import simulator_of
 from ..simulation.noise.coherence import has_coherent_errors
 from ..simulation.noise.identity import users_noise_model
-from ..simulation.noise.preparation import QubitStarts, has_preparation_errors
+from ..simulation.noise.preparation import has_preparation_errors
 from .aer import AerRunner
 from .backend import BackendRunner
 from .ibm import IBMRunner
@@ -83,7 +84,13 @@ class Destination:
         """The user's own Aer noise model, if the circuits will meet one."""
         return users_noise_model(self._given or self.backend)
 
-    def decouples(self, options: dict[str, Any]) -> bool:
+    def facts(self, options: dict[str, Any]) -> DeviceFacts:
+        """What planning needs to know of the device, under these sampler options."""
+        return DeviceFacts(
+            self.backend.name, self.is_at_ibm, self._decouples(options), self.starts()
+        )
+
+    def _decouples(self, options: dict[str, Any]) -> bool:
         """Whether Runtime adds dynamical decoupling, under these sampler options or the user's."""
         in_effect = options if self._given is None else changed_options(self._given)
         return bool(in_effect.get("dynamical_decoupling", {}).get("enable"))
@@ -104,21 +111,21 @@ class Destination:
         waits_decay = getattr(getattr(device, "noise", None), "schedules", not simulated)
         return GateErrors(target, model, waits_decay, model is not None or is_simulator(device))
 
-    def starts(self) -> QubitStarts:
+    def starts(self) -> PreparationFacts:
         """What is known of the device's preparation errors."""
         device = self.backend if self._given is None else backend_of(self._given)
         # A device that can reset a qubit can also read it in mid-circuit, and IBM warns of the
         # mid-circuit measurements of those that cannot.
         measurable = "reset" in (device or self.backend).target
         if _is_at_ibm(device):
-            return QubitStarts(True, measurable, _reported_init_errors(device))
+            return PreparationFacts(True, measurable, _reported_init_errors(device))
         if has_preparation_errors(self._given or self.backend):
-            return QubitStarts(True, measurable, {})
+            return PreparationFacts(True, measurable, {})
         if device is None or is_simulator(device):
-            return QubitStarts(False, measurable, {})
+            return PreparationFacts(False, measurable, {})
         # Another provider's backend is taken for a device if it reports errors.
         errs = any(getattr(entry, "error", None) for entry in device.target["measure"].values())
-        return QubitStarts(errs, measurable, {})
+        return PreparationFacts(errs, measurable, {})
 
     def wide_enough(self, width: int) -> BackendV2:
         """The backend to plan for, given circuits of up to `width` qubits.

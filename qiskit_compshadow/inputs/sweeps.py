@@ -15,13 +15,34 @@ from ..common.grouping import grouped
 from ..common.targets import DEAD_ERROR, PlacedName, dead_gates_before
 from ..gate_noise.decay import Decay
 from ..gate_noise.paulis import LETTERS
-from ..gate_noise.scaling import NoiseScaling
 from ..options import CompShadowOptions
 from .observables import BASES, PauliString
 from .pubs import ParsedPub
 from .states import NativeStateCircuit, StateTranspiler
 
 _DEAD_GATES_SHOWN = 5
+
+
+@dataclass(frozen=True, eq=False)
+class MitigationCost:
+    """What gate mitigation is predicted to do to the stds of one variant of a task.
+
+    Attributes:
+        effort: The factor on the variant's shots that the same precision then needs.
+        leverage: For each observable, the factor from the variant's plain std to the result's.
+        capped: Whether `max_overhead` keeps `effort` from what the precision needs.
+        exposures: For each observable, how much of its variance comes from shared measurements,
+            beside that of a typical observable.
+        model_errors: For each observable, what its std will allow for a combiner's model.
+        least_precision: A finer one would buy nothing, as `model_errors` are far larger.
+    """
+
+    effort: float = 1.0
+    leverage: Floats | float = 1.0
+    capped: bool = False
+    exposures: Floats | float = 1.0
+    model_errors: Floats | float = 0.0
+    least_precision: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,17 +58,12 @@ class ObservableSweep:
         weights: Shape (observables, terms).
         cells: Shape (bindings, observables): flat indices into the pub's results.
         precision: The pub's.
-        share: Its weight in those cells. The circuits that reach one noise factor share theirs.
-        effort: The factor on its shots that gate mitigation needs, for the same precision.
-        leverage: For each observable, the factor by which that multiplies its std in the result.
-        capped: Whether `max_overhead` keeps `effort` from what the precision needs.
-        decay: That of its observables, if gate noise is mitigated.
-        scaling: How its noise is scaled, under PEA and PEC.
-        ideal_squares: Under PEA and PEC, the squared value that is expected of each term.
-        exposures: For each observable, how much of its variance comes from shared measurements,
-            beside that of a typical observable.
-        curve_errors: For each observable, what its std is predicted to allow for the fitted curve.
-        least_precision: A finer one would buy nothing, as `curve_errors` are far larger.
+        variant: Which of the pub's variants it measures. A noise scaler makes them.
+        share: Its weight in the values of that variant, which may be a mean over several circuits.
+        cost: What gate mitigation does to its shots and its stds.
+        decay: The predicted decay of its observables, if gate noise is mitigated.
+        scaler_data: Whatever the noise scaler keeps with it. No other stage looks into this.
+        needs_first_stage: Whether its circuits depend on the outcome of other measurements.
         warnings: Why its values may not be what the user expects.
         notes: What else a reader of the plan should know of it.
     """
@@ -60,16 +76,12 @@ class ObservableSweep:
     weights: csr_array
     cells: NDArray[np.intp]
     precision: float | None
+    variant: int = 0
     share: float = 1.0
-    effort: float = 1.0
-    leverage: Floats | float = 1.0
-    capped: bool = False
+    cost: MitigationCost = MitigationCost()
     decay: Decay | None = None
-    scaling: NoiseScaling | None = None
-    ideal_squares: Floats | float = 1.0
-    exposures: Floats | float = 1.0
-    curve_errors: Floats | float = 0.0
-    least_precision: float = 0.0
+    scaler_data: Any = None
+    needs_first_stage: bool = False
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 

@@ -13,8 +13,8 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from ..common.arrays import Floats
+from ..common.device_facts import DeviceFacts
 from ..compression.tail import Tail
-from ..execution.destination import Destination
 from ..inputs.states import NativeStateCircuit
 from ..options import CompShadowOptions
 from .device import Device
@@ -48,7 +48,7 @@ class RunOutline(NamedTuple):
     stretch: float
     options: CompShadowOptions
     device: Device
-    destination: Destination
+    facts: DeviceFacts
 
 
 class AuxiliaryRequest(NamedTuple):
@@ -89,7 +89,7 @@ class AuxiliaryMeasurement(ABC):
         name: That of its kind, in saved jobs.
         shared: Whether it corrects all the data of its run. Only the readout's kind is not shared:
             each of those calibrates the settings that have its `tail`.
-        first: Whether PEA and PEC need its outcome to make the data circuits.
+        first: Whether a noise scaler needs its outcome to finish the data circuits.
     """
 
     tail: Tail

@@ -57,7 +57,9 @@ class RunFitter:
         auxiliary: Mapping[AuxiliaryMeasurement, AuxiliaryRequest],
         options: CompShadowOptions,
         largest_set: int,
+        prefers_long_sets: bool,
     ) -> None:
+        self._prefers_long_sets = prefers_long_sets
         self._requests, self._auxiliary = requests, auxiliary
         self._options, self._budget, self._largest_set = options, options.total_shots, largest_set
         settings = [len(request.allocation.data) for request in requests]
@@ -147,8 +149,7 @@ class RunFitter:
         calibrations = by_calibrated_tail({**reused, **shots.auxiliary})
         demands = [*self._data_demands(shots, calibrations), *self._auxiliary_demands(shots)]
         usual = USUAL_SETS * sum(r.bindings * r.planner.pool.essential for r in self._requests)
-        asked = self._options.twirling.shots_per_randomization != "auto"
-        wanted = SetPreferences(self._largest_set, usual, asked and self._options.scales_noise)
+        wanted = SetPreferences(self._largest_set, usual, self._prefers_long_sets)
         if self._budget:
             size, blocks = size_for_budget(demands, self._budget, wanted)
         else:

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
+from ..common.device_facts import DeviceFacts
 from ..common.progress import progress_bar
-from ..execution.destination import Destination
 from ..inputs.sweeps import ObservableSweep
 from ..options import CompShadowOptions
 from .auxiliary import AuxiliaryMeasurement, AuxiliaryRequest, RunOutline
@@ -30,8 +30,9 @@ class Planner:
         histories: Finds what earlier runs showed of some observables. With None, nothing is used.
         kinds: Those of auxiliary measurement.
         stored: Gives the shots of such a measurement that may be reused, or 0.
-        destination: Where the run will go.
+        facts: What is known of the device, besides its target.
         largest_set: The most shots that one parameter set may have there.
+        prefers_long_sets: Whether to spend more shots so that the sets come close to that.
         simulated: Whether that is our simulator, whose time grows with each qubit.
     """
 
@@ -40,8 +41,9 @@ class Planner:
     histories: Callable[[HistorySubject], ObservableHistory | PortableHistory | None] | None
     kinds: Iterable[type[AuxiliaryMeasurement]]
     stored: Callable[[AuxiliaryMeasurement], int]
-    destination: Destination
+    facts: DeviceFacts
     largest_set: int
+    prefers_long_sets: bool
     simulated: bool
 
     def plan(self, sweeps: Sequence[ObservableSweep]) -> RunPlan:
@@ -121,14 +123,15 @@ class Planner:
         wanted = sum(r.scale * r.allocation.total(r.bindings) for r in requests)
         stretch = options.total_shots / wanted if options.total_shots else 1.0
         requests = [thinned(request, stretch, options) for request in requests]
-        outline = RunOutline(requests, stretch, options, self.observables.device, self.destination)
+        outline = RunOutline(requests, stretch, options, self.observables.device, self.facts)
         auxiliary: dict[AuxiliaryMeasurement, AuxiliaryRequest] = {}
         doubts = refusals = tuple[str, ...]()
         for needs in (kind.needs(outline) for kind in self.kinds):
             auxiliary.update(needs.requests)
             doubts += needs.doubts
             refusals += needs.refusals
-        plan = RunFitter(requests, auxiliary, options, self.largest_set).fit(self.stored)
+        fitter = RunFitter(requests, auxiliary, options, self.largest_set, self.prefers_long_sets)
+        plan = fitter.fit(self.stored)
         return replace(plan, doubts=doubts, refusals=refusals)
 
     def _history(
@@ -140,9 +143,7 @@ class Planner:
 
     def _entangles(self) -> bool:
         """Decoupling would pulse the qubits that wait for a mirror, and bias their calibration."""
-        return not (
-            self.options.max_depth or self.destination.decouples(self.options.sampler_options())
-        )
+        return not (self.options.max_depth or self.facts.decouples)
 
     def _constraints(self, sweep: ObservableSweep) -> ForestConstraints:
         busy = {*sweep.state.active, *(q for term in sweep.terms for q in term.qubits)}

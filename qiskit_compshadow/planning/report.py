@@ -13,13 +13,8 @@ from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 
 from ..common.tables import format_table
-from ..gate_noise.decay import Decay
-from ..gate_noise.errors import GateErrors
-from ..inputs.mitigating import paths_of
 from ..inputs.observables import BASES
 from ..inputs.pubs import ParsedPub
-from ..inputs.sweeps import ObservableSweep
-from ..options import CompShadowOptions
 from .device import Device
 from .run_plan import DataMeasurement, RunPlan
 
@@ -228,31 +223,16 @@ def describe_circuit(measurement: DataMeasurement, shots: int) -> PlannedCircuit
     )
 
 
-def predicted_stds(
-    pubs: Sequence[ParsedPub], plan: RunPlan, options: CompShadowOptions
-) -> tuple[NDArray[np.float64], ...]:
-    """Those of each pub's values, in its shape."""
-    totals = [np.zeros(pub.constants.size) for pub in pubs]
-    of_curves = [np.zeros(pub.constants.size) for pub in pubs]
+def predicted_stds(pubs: Sequence[ParsedPub], plan: RunPlan) -> tuple[NDArray[np.float64], ...]:
+    """The predicted std of each pub's values, in the pub's shape. Its variants add in squares."""
+    of_shots = [np.zeros(pub.constants.size) for pub in pubs]
+    of_models = [np.zeros(pub.constants.size) for pub in pubs]
     for planned in plan.sweeps:
         sweep = planned.sweep
-        cells = sweep.cells // (len(options.resilience.zne.factors) if options.extrapolates else 1)
-        stds = sweep.share * sweep.leverage * plan.predicted_stds(planned)
-        totals[sweep.pub][cells] = np.hypot(totals[sweep.pub][cells], stds)
-        of_curves[sweep.pub][cells] = sweep.curve_errors
+        stds = sweep.share * sweep.cost.leverage * plan.predicted_stds(planned)
+        of_shots[sweep.pub][sweep.cells] = np.hypot(of_shots[sweep.pub][sweep.cells], stds)
+        of_models[sweep.pub][sweep.cells] = sweep.cost.model_errors
     return tuple(
-        np.hypot(of_shots, of_curve).reshape(pub.constants.shape)
-        for of_shots, of_curve, pub in zip(totals, of_curves, pubs, strict=True)
+        np.hypot(shot_stds, model_errors).reshape(pub.constants.shape)
+        for shot_stds, model_errors, pub in zip(of_shots, of_models, pubs, strict=True)
     )
-
-
-def predicted_decays(
-    pubs: Sequence[ParsedPub], sweeps: Sequence[ObservableSweep], errors: GateErrors
-) -> tuple[NDArray[np.float64], ...]:
-    """Those of each pub's values, from its sweeps before any noise is amplified."""
-    decays = [np.ones(pub.constants.shape) for pub in pubs]
-    for sweep in sweeps:
-        decay = sweep.decay or Decay.of(paths_of(sweep, errors), sweep.weights, errors.complete)
-        kept = np.exp(-decay.rates) if decay.known else np.nan
-        decays[sweep.pub].reshape(-1)[sweep.cells] = kept
-    return tuple(decays)

@@ -55,7 +55,7 @@ class SweepRequest:
         The circuits of a mixture add up to one value, so between them they claim as one sweep.
         Gate mitigation magnifies only the data's noise, so its effort counts as more bindings do.
         """
-        effort = 1 if self.fixed else self.sweep.effort
+        effort = 1 if self.fixed else self.sweep.cost.effort
         return self.bindings / (self.sweep.share * effort) * float(self.scale * shots) ** 2
 
 
@@ -67,9 +67,11 @@ def target_precision(precision: float | None, options: CompShadowOptions) -> flo
 
 
 def is_out_of_reach(sweep: ObservableSweep, options: CompShadowOptions) -> bool:
-    """Whether the fitted curve's error keeps a sweep from getting the shots of its precision."""
+    """Whether a combiner's model error keeps a sweep from getting the shots of its precision."""
     fixed_shots = options.total_shots or (sweep.precision is None and options.default_shots)
-    return not fixed_shots and sweep.least_precision > target_precision(sweep.precision, options)
+    return not fixed_shots and sweep.cost.least_precision > target_precision(
+        sweep.precision, options
+    )
 
 
 def request_shots(
@@ -87,8 +89,8 @@ def request_shots(
     allocation = planner.allocation(options, len(sweep.values), history, least_share)
     precision = max(target_precision(sweep.precision, options), 1e-30)
     if not options.total_shots:
-        precision = max(precision, sweep.least_precision)
-    precision /= math.sqrt(sweep.effort * sweep.share)
+        precision = max(precision, sweep.cost.least_precision)
+    precision /= math.sqrt(sweep.cost.effort * sweep.share)
     # Under a budget, precisions only weigh sweeps against each other.
     scale = precision**-2 if options.total_shots else allocation.scale_for(precision)
     return SweepRequest(sweep, planner, history, allocation, scale, fixed=False)

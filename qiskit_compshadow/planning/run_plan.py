@@ -128,9 +128,7 @@ class RunPlan:
     @cached_property
     def first_stage(self) -> set[int]:
         """The places of the circuits whose data is needed before the others can be made."""
-        if not any(
-            planned.sweep.scaling and planned.sweep.scaling.injects for planned in self.sweeps
-        ):
+        if not any(planned.sweep.needs_first_stage for planned in self.sweeps):
             return set()
         roles = enumerate(role for role, _ in self.circuits)
         return {i for i, role in roles if isinstance(role, AuxiliaryMeasurement) and role.first}
@@ -149,10 +147,10 @@ class RunPlan:
         allocation, shots = planned.allocation, self._calibration_shots
         calibration = [shots.get(tail, math.inf) for tail in allocation.coverage.calibrations]
         # A calibration's noise counts once in a value, however the sweeps of that are weighed.
-        weighed = planned.sweep.effort * planned.sweep.share * np.array(calibration)
+        weighed = planned.sweep.cost.effort * planned.sweep.share * np.array(calibration)
         # Unmitigated values are not divided by their attenuation, which is what their cap says.
         variances = allocation.variances(planned.shots, weighed, capped=not shots)
-        of_shared = self.shared_variance * planned.sweep.exposures
+        of_shared = self.shared_variance * planned.sweep.cost.exposures
         return np.sqrt(variances * (1 + of_shared)) * allocation.goal.unit
 
 

@@ -1,13 +1,16 @@
 """What the stages of one run work with."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
+from ..common.device_facts import DeviceFacts
 from ..estimation.reuse import CalibrationFinder
 from ..execution.destination import Destination
 from ..execution.ibm_limits import ibm_limits
 from ..execution.interface import JobLimits, Runner
 from ..inputs.states import StateTranspiler
+from ..mitigation.method import Method
 from ..options import CompShadowOptions
 from ..planning.device import Device
 from ..planning.run_plan import RunPlan
@@ -31,11 +34,13 @@ class RunContext:
     """A run's options, its way to the device, and what it may use of earlier runs.
 
     Attributes:
+        method: The gate mitigation that the options choose.
         just_loaded: Whether calibrations were loaded from a file since the last run.
         warnings: What went amiss while the device was asked for its state.
     """
 
     options: CompShadowOptions
+    method: Method
     destination: Destination
     runner: Runner
     tools: DeviceTools
@@ -44,10 +49,22 @@ class RunContext:
     warnings: tuple[str, ...]
 
     @property
-    def answers_promptly(self) -> bool:
-        """Whether a further job would run at once, as on a simulator or in a Session."""
+    def can_top_up(self) -> bool:
+        """Whether more shots would help, and would run at once, as in a Session or a simulation."""
+        if self.method.scaler.varies_by_set:
+            return False
         runner = self.runner
         return not runner.queues if runner.remote else self.destination.simulates(runner)
+
+    @property
+    def is_adaptive(self) -> bool:
+        """Whether the run is planned by what earlier ones showed, and adds to that."""
+        return self.options.adaptive and not self.method.scaler.varies_by_set
+
+    @cached_property
+    def facts(self) -> DeviceFacts:
+        """What planning needs to know of the device, besides its target."""
+        return self.destination.facts(self.options.sampler_options())
 
     def hardware_limits(self) -> JobLimits:
         """The runner's limits, or for a simulator those of an IBM device with the same target."""

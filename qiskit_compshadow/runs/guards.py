@@ -1,6 +1,5 @@
 """Refuses a planned run, or warns of it, before anything is spent."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache, partial
@@ -13,10 +12,11 @@ from ..exceptions import warn
 from ..execution.interface import SECONDS, JobLimits
 from ..execution.splitting import SamplerJobRecord
 from ..inputs.sweeps import ObservableSweep
+from ..mitigation.lost_signals import lost_signal_warnings
 from ..options import CompShadowOptions
 from ..planning.planner import Planner
 from ..planning.requests import is_out_of_reach, target_precision
-from ..planning.run_plan import PlannedSweep, RunPlan
+from ..planning.run_plan import RunPlan
 from ..simulation.noise.aer import quantum_errors
 from ..transpiler.layer_errors import basis_biases
 from ..transpiler.twirled import trial_circuit
@@ -26,8 +26,6 @@ from .size_limits import size_refusals
 _UNSENT = "Nothing was sent, and estimator.plan(pubs) shows the cost."
 _COSTLY_RANDOMIZATIONS = 1.5
 """`num_randomizations` gets a note if it multiplies the shots or the parameter sets by this."""
-_WEAK_SIGNAL, _HOPELESS_STD = 0.5, 0.25
-"""With less of the signal, and a std of this share of its coefficients, a value says little."""
 
 _NEGLIGIBLE_BIAS = 0.1
 """In predicted stds. Those are for the least favourable state, and a true one may be far less."""
@@ -78,7 +76,11 @@ def review_plan(
     of_sweeps = (warning for planned in plan.sweeps for warning in planned.sweep.warnings)
     warnings = [*context.warnings, *of_sweeps, *cost.warnings, *_doubts(plan, context)]
     return PlanReview(
-        refusals=[*size_refusals(plan, options), *plan.refusals, *cost.refusals],
+        refusals=[
+            *size_refusals(plan, options, context.method.scaler),
+            *plan.refusals,
+            *cost.refusals,
+        ],
         warnings=list(dict.fromkeys(warnings)),
         notes=list(dict.fromkeys(_notes(plan, context))),
     )
@@ -124,15 +126,15 @@ def randomization_notes(plan: RunPlan, planner: Planner) -> Iterator[str]:
 def _notes(plan: RunPlan, context: RunContext) -> Iterator[str]:
     options = context.options
     yield from (note for planned in plan.sweeps for note in planned.sweep.notes)
-    if plan.first_stage:
-        yield "run() waits for the layers' noise to be learned, and then sends the other jobs."
+    yield from context.method.scaler.plan_notes(plan)
     unlearned = (planned.sweep for planned in plan.sweeps if planned.history is None)
     if sums := [sweep for sweep in unlearned if np.diff(sweep.weights.indptr).max() > 1]:
         outcome = "the std is larger"
         in_reach = (sweep for sweep in sums if not is_out_of_reach(sweep, options))
         if any(options.promises_precision(sweep.precision) for sweep in in_reach):
-            prompt = context.answers_promptly and not options.scales_noise
-            outcome = "result() takes more shots" if prompt else f"{outcome}, and result() warns"
+            outcome += ", and result() warns"
+            if context.can_top_up:
+                outcome = "result() takes more shots"
         yield f"The prediction takes terms to be uncorrelated. If they move together, {outcome}."
 
 
@@ -159,7 +161,7 @@ def _doubts(plan: RunPlan, context: RunContext) -> Iterator[str]:
             "max_overhead to spend more."
         )
     yield from plan.doubts
-    yield from _lost_signals(plan, options)
+    yield from lost_signal_warnings(plan, options)
     vacuous = [planned.sweep for planned in plan.sweeps if _guessable(planned.sweep, options)]
     if vacuous and not options.total_shots:
         precision = target_precision(vacuous[0].precision, options)
@@ -175,40 +177,6 @@ def _doubts(plan: RunPlan, context: RunContext) -> Iterator[str]:
             f"off by up to {bias:.2g}, which is not in stds. Depolarising errors do not do this, "
             "nor does relaxation on sx."
         )
-
-
-def _lost_signals(plan: RunPlan, options: CompShadowOptions) -> Iterator[str]:
-    """For each pub whose gate noise cannot be undone with the shots that it gets."""
-    mitigated = (planned for planned in plan.sweeps if planned.sweep.decay is not None)
-    for pub, sweeps in grouped(mitigated, lambda planned: planned.sweep.pub).items():
-        kept = min(np.exp(-p.sweep.decay.rates.max()) for p in sweeps if p.sweep.decay)
-        cause = f"Gate noise is predicted to leave {kept:.2g} of a signal in pub {pub}"
-        if kept < _WEAK_SIGNAL and max(map(partial(_relative_std, plan), sweeps)) > _HOPELESS_STD:
-            yield (
-                f"{cause}, and these shots cannot recover it. Shorten the circuit, move it to "
-                "better qubits, or spend more."
-            )
-        elif limited := [p.sweep for p in sweeps if is_out_of_reach(p.sweep, options)]:
-            yield (
-                f"{cause}, and its stds will allow about {np.max(limited[0].curve_errors):.2g} for "
-                "the choice of the fitted curve. No shots reduce that, so the precision cannot be "
-                "reached, and the pub gets only the shots that are of use. Shorten the circuit, "
-                "or use PEC."
-            )
-        elif not options.total_shots and any(p.sweep.capped and not p.fixed for p in sweeps):
-            yield (
-                f"{cause}, so its precision needs more than max_overhead = "
-                f"{options.max_overhead:g} times the usual shots. It gets that many, and stds "
-                "will show the true error. Raise max_overhead to spend more."
-            )
-
-
-def _relative_std(plan: RunPlan, planned: PlannedSweep) -> float:
-    """The most that one sweep adds to a value's std, beside the size of its coefficients."""
-    sweep, goal = planned.sweep, planned.allocation.goal
-    stds = math.sqrt(sweep.share) * sweep.leverage * plan.predicted_stds(planned)
-    sizes = abs(sweep.weights).sum(axis=1)
-    return float((stds / np.where(sizes > 0, sizes, goal.unit)).max())
 
 
 def _guessable(sweep: ObservableSweep, options: CompShadowOptions) -> bool:
@@ -265,7 +233,7 @@ def affordable_jobs(
 ) -> tuple[list[SamplerJobRecord], PlanReview]:
     """Split the plan into jobs, and review it. ValueError if they may not be sent."""
     runner, options = context.runner, context.options
-    too_large = PlanReview(list(size_refusals(plan, options)), [], [])
+    too_large = PlanReview(list(size_refusals(plan, options, context.method.scaler)), [], [])
     too_large.raise_refusal()  # Before the pricing, which may be slow for such a run.
     jobs, seconds = context.price(plan, runner.limits())
     if options.max_qpu_seconds is not None and not runner.remote:

@@ -18,6 +18,7 @@ from qiskit.providers import JobError
 
 from ..common.arrays import Bytes, Floats
 from ..common.progress import POLL_SECONDS
+from ..estimation.record import RunRecord
 from ..estimation.results import ResultBuilder
 from ..estimation.values import RunEstimates
 from ..exceptions import warn
@@ -25,8 +26,8 @@ from ..execution.interface import NoReplyError, Runner
 from ..execution.splitting import SamplerJobRecord
 from ..execution.submission import FINAL, MissingDataError, Status, Submission
 from ..execution.waiting import Deadline
-from .insertions import PauliInsertions
-from .record import RunRecord
+from ..mitigation.method import scaler_of
+from ..mitigation.scaler import FirstStage
 from .times import calibration_gap
 from .usage import charge
 
@@ -77,14 +78,14 @@ class CompShadowJob(BasePrimitiveJob):
         """
         super().__init__(record.run_id)
         self._record, self._estimation, self._simulated = record, estimation, simulated
-        self._insertions = PauliInsertions(record)
+        self._first_stage = scaler_of(record.recipe).first_stage(record)
         self._submission = Submission(
             record.run_id,
             record.circuits,
             record.sampler_jobs,
             record.metrics,
             runner,
-            self._insertions,
+            self._first_stage,
         )
         self._saved_to: Path | None = None
         self._estimates: ResultBuilder | None = None
@@ -190,7 +191,7 @@ class CompShadowJob(BasePrimitiveJob):
         Parts at IBM are saved by id, with their data if it has been collected. Any other part
         cannot be found again, so this waits for it.
         """
-        from .job_file import save_job
+        from ..storage.job_file import save_job
 
         save_job(self._portable(), path)
 
@@ -286,9 +287,9 @@ def record_of(job: CompShadowJob) -> RunRecord:
     return job._record
 
 
-def insertions_of(job: CompShadowJob) -> PauliInsertions:
-    """The Paulis that PEA or PEC puts into the data of `job`."""
-    return job._insertions
+def first_stage_of(job: CompShadowJob) -> FirstStage:
+    """What finishes the data circuits of `job`, if they depend on its first measurements."""
+    return job._first_stage
 
 
 def keep_saved(job: CompShadowJob, path: str | os.PathLike[str] | None) -> None:
@@ -329,17 +330,17 @@ def send_unsent(
 
 
 def finish_first_stage(job: CompShadowJob) -> None:
-    """Wait until the Paulis of PEA or PEC are known, and put them into the data."""
-    insertions, forever = job._insertions, Deadline(None)
-    # Another process may have sent some of the data. The rest then needs the same rates.
-    for part in insertions.data_jobs():
-        if part.job_id is not None and insertions.pending:
+    """Wait for the first stage's data, and finish the other circuits by it."""
+    stage, forever = job._first_stage, Deadline(None)
+    # Another process may have sent some of the data. The rest must then be made alike.
+    for part in stage.data_jobs():
+        if part.job_id is not None and stage.pending:
             error = job._submission.wait(part, forever)
             if isinstance(error, NoReplyError):
                 raise MissingDataError(str(error)) from error
-    if insertions.pending:
-        circuits = insertions.learning_circuits()
-        insertions.insert(dict(zip(sorted(circuits), job._bits(forever, circuits), strict=True)))
+    if stage.pending:
+        circuits = stage.circuits()
+        stage.finish(dict(zip(sorted(circuits), job._bits(forever, circuits), strict=True)))
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from ..execution.destination import Destination
 from ..execution.interface import NoReplyError
 from ..inputs.pubs import ParsedPub
 from ..inputs.states import StateTranspiler, TwirlableGates
+from ..mitigation.method import Method
 from ..options import CompShadowOptions
 from ..planning.device import Device
 from ..planning.sharing.observables import ObservablePlanners
@@ -47,8 +48,10 @@ class EstimatorMemory:
     def for_run(self, pubs: Sequence[ParsedPub], options: CompShadowOptions) -> RunContext:
         """What a run of these pubs works with, as the device is now."""
         options.check()
+        method = Method.chosen_by(options)
+        twirlable = method.twirlable_gates(options)
         width = max((pub.circuit.num_qubits for pub in pubs), default=0)
-        tools = self._refresh(width, TwirlableGates.of(options))
+        tools = self._refresh(width, twirlable)
         runner = self.destination.runner(options.sampler_options(), options.progress)
         rule = ReuseRule.of(options, runner.queues)
         warnings: tuple[str, ...] = ()
@@ -58,11 +61,11 @@ class EstimatorMemory:
             except NoReplyError as error:
                 warnings = (f"{error}. The device may have changed, so no calibration is reused.",)
                 rule = ReuseRule(max_age=0)
-            tools = self._refresh(width, TwirlableGates.of(options))
+            tools = self._refresh(width, twirlable)
         setup = runner.conditions(), self.destination.noise_model()
         stored = CalibrationFinder(self.calibrations, tools.device, options, rule, *setup)
         return RunContext(
-            options, self.destination, runner, tools, stored, self.just_loaded, warnings
+            options, method, self.destination, runner, tools, stored, self.just_loaded, warnings
         )
 
     def _refresh(self, width: int, twirlable: TwirlableGates | None) -> DeviceTools:

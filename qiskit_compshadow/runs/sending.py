@@ -6,7 +6,7 @@ import numpy as np
 
 from ..execution.interface import Runner
 from ..execution.splitting import SamplerJobRecord
-from .job import CompShadowJob, carrying_job, finish_first_stage, insertions_of, send_unsent
+from .job import CompShadowJob, carrying_job, finish_first_stage, first_stage_of, send_unsent
 
 
 def send_run(
@@ -16,10 +16,10 @@ def send_run(
     replacements: Mapping[SamplerJobRecord, Sequence[SamplerJobRecord]] | None = None,
 ) -> None:
     """Submit each part that has not been sent. A retry first replaces those that are missing."""
-    insertions = insertions_of(job)
+    stage = first_stage_of(job)
     with carrying_job(job, runner.remote):
-        if insertions.pending:
-            send_unsent(job, runner, rng, replacements, insertions.learning_circuits())
+        if stage.pending:
+            send_unsent(job, runner, rng, replacements, stage.circuits())
             finish_first_stage(job)
             replacements = replacements and {}
         send_unsent(job, runner, rng, replacements)

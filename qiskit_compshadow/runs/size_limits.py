@@ -10,6 +10,7 @@ from ..gate_noise.layers import ENTANGLERS
 from ..inputs.pubs import ParsedPub
 from ..inputs.states import NativeStateCircuit
 from ..inputs.sweeps import ObservableSweep
+from ..mitigation.scaler import NoiseScaler
 from ..options import CompShadowOptions
 from ..planning.requests import target_precision
 from ..planning.run_plan import RunPlan
@@ -52,7 +53,7 @@ def check_plannable(plan: RunPlan) -> None:
         raise ValueError(_too_many_shots(f"{plan.total_shots:.3g}"))
 
 
-def size_refusals(plan: RunPlan, options: CompShadowOptions) -> Iterator[str]:
+def size_refusals(plan: RunPlan, options: CompShadowOptions, scaler: NoiseScaler) -> Iterator[str]:
     """Why the run is too large to be sent, if it is."""
     angles = sum(
         plan.circuits[place].sets * 3 * _dressings(state)
@@ -64,17 +65,18 @@ def size_refusals(plan: RunPlan, options: CompShadowOptions) -> Iterator[str]:
         for circuit in plan.circuits
     )
     needed = _BYTES_PER_ANGLE * angles + _BYTES_PER_SHOT_BYTE * bit_bytes
+    remedy = _fewer_sets(plan, options, scaler)
     if plan.total_shots > MAX_SHOTS:
         yield _too_many_shots(f"{plan.total_shots:.3g}")
     elif angles > _MAX_ANGLES:
         yield (
             f"Twirling the gates of this run takes about {angles:.2g} parameter values, and one "
-            f"run may have {_MAX_ANGLES:.0e}. {_fewer_sets(plan, options)}"
+            f"run may have {_MAX_ANGLES:.0e}. {remedy}"
         )
     elif needed > memory_limit():
         yield (
             f"The twirls and the bits of this run need about {gigabytes(needed)}, and there is "
-            f"{gigabytes(memory_limit())} of memory. {_fewer_sets(plan, options)}"
+            f"{gigabytes(memory_limit())} of memory. {remedy}"
         )
 
 
@@ -85,7 +87,7 @@ def _too_many_shots(shots: str) -> str:
     )
 
 
-def _fewer_sets(plan: RunPlan, options: CompShadowOptions) -> str:
+def _fewer_sets(plan: RunPlan, options: CompShadowOptions, scaler: NoiseScaler) -> str:
     """The remedy that reaches the cause of the run's many parameter sets."""
     if plan.is_sized_by_randomizations:
         return (
@@ -93,8 +95,8 @@ def _fewer_sets(plan: RunPlan, options: CompShadowOptions) -> str:
             "which holds for each setting, binding and noise factor. Lower it, or leave it out."
         )
     remedy = "Ask for less precision, set total_shots, or split the pubs."
-    # Where Paulis are put in, a precision needs a number of sets however long each one is.
-    if options.twirling.enable_gates and not options.scales_noise:
+    # Where a scaler varies the sets, a precision needs a number of sets however long each one is.
+    if options.twirling.enable_gates and not scaler.varies_by_set:
         return f"{remedy} Or raise twirling.shots_per_randomization."
     return remedy
 

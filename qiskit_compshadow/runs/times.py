@@ -4,11 +4,11 @@ from collections import defaultdict
 from datetime import datetime
 
 from ..estimation.calibration import PendingCalibration
+from ..estimation.record import RunRecord
 from ..exceptions import warn
 from ..execution.handles import epoch_seconds
 from ..execution.interface import Span
 from ..options import DEFAULT_MAX_AGE
-from .record import RunRecord
 
 
 def circuit_spans(record: RunRecord) -> dict[int, list[Span]] | None:

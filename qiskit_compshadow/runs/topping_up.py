@@ -11,13 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..common.arrays import TINY
+from ..estimation.record import RunRecord
 from ..estimation.results import PRECISION_SLACK, ResultBuilder
 from ..execution.interface import JobLimits, Runner
 from ..execution.splitting import ParameterSetRange, SamplerJobRecord
 from ..options import CompShadowOptions
 from .job import CompShadowJob, record_of, send_more
 from .pricing import price_again, total_seconds
-from .record import RunRecord
 from .size_limits import MAX_SHOTS
 
 
@@ -77,7 +77,7 @@ def _shortfall(record: RunRecord, results: ResultBuilder, cap: float) -> tuple[f
             continue
         growth = max(growth, float(((1 - fixed) / (allowed - fixed)).max()))
         for part in pub.contributions:
-            if short[part.cells // pub.noise_factors].any():
+            if short[part.cells].any():
                 circuits.add(part.circuit)
                 circuits.update(taken[source] for source in recipe.sources(part) if source in taken)
     return growth, sorted(circuits)
@@ -86,7 +86,8 @@ def _shortfall(record: RunRecord, results: ResultBuilder, cap: float) -> tuple[f
 def _reused_share(record: RunRecord, results: ResultBuilder, index: int) -> np.ndarray:
     """The share of each value's variance that is from stored calibrations, which cannot grow."""
     recipe, parts = record.recipe, results.estimates.parts(index)
-    pub, variance = recipe.pubs[index], np.zeros(len(parts.values))
+    pub, variance = recipe.pubs[index], np.zeros(parts.values.shape)
     for source in parts.calibrations.keys() - recipe.new_circuits().keys():
-        variance[parts.calibrations[source].cells] += parts.calibrations[source].variance
-    return (variance / np.maximum(parts.variance, TINY))[pub.least_noise :: pub.noise_factors]
+        noise = parts.calibrations[source]
+        variance[noise.cells, noise.variants] += noise.variance
+    return (variance / np.maximum(parts.variance, TINY))[:, pub.least_noisy_variant]

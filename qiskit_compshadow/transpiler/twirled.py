@@ -172,7 +172,7 @@ def _with_gates_twirled(
         ends = np.cumsum([changed[place].twirl.instances for place in places])
         draws = twirl.draw(contents[places[0]].values, int(ends[-1]), rng)
         for place, angles in zip(places, np.split(draws.angles, ends[:-1], axis=1), strict=True):
-            scaled = place in plan.data and plan.data[place].planned.sweep.scaling is not None
+            scaled = place in plan.data and plan.data[place].planned.sweep.scaler_data is not None
             changed[place] = _joined(changed[place], twirl, draws._replace(angles=angles), scaled)
     return changed
 

@@ -65,7 +65,7 @@ def test_wrong_starts_move_values_of_opposite_signs_opposite_ways():
     job = make_estimator(backend, strategy="direct").run([(flipped(2, 1), ["IZ", "ZZ"])])
     parts = job._finish(None).estimates.parts(0)
     # A value is proportional to 1 - 2p of each of its qubits.
-    expected = parts.values[:, None] * [[1, 0], [1, 1]]
+    expected = parts.values * [[1, 0], [1, 1]]
     [source] = job._record.recipe.shared_calibrations
     np.testing.assert_allclose(parts.calibrations[source].slopes.toarray(), expected, atol=0.01)
 
@@ -91,7 +91,7 @@ def test_each_circuit_that_has_never_varied_allows_for_one_surprise(level):
     [result], builder = job.result(), job._finish(None)
     calibration_shots = job.result().metadata["calibration_shots"]
     each = np.hypot(2 / result.metadata["shots"], 2 / calibration_shots)
-    assert np.sqrt(builder.estimates.parts(0).variance) == pytest.approx(each)
+    assert np.sqrt(builder.estimates.parts(0).variance[0]) == pytest.approx(each)
     # The least-squares line through 1, 3 and 5 has weights of 13/12, 4/12 and -5/12 at zero.
     assert result.data.stds == pytest.approx(each * (np.sqrt(210) / 12 if level else 1))
 
@@ -105,7 +105,7 @@ def test_preparation_errors_that_were_never_seen_are_allowed_for():
     without, with_them = allowance("ignore"), allowance("measure")
     step = 2 / with_them.auxiliary[1].shots
     added = with_them.parts(0).rare_outcomes - without.parts(0).rare_outcomes
-    assert added == pytest.approx(step**2)
+    assert added[0] == pytest.approx(step**2)
 
 
 def test_one_surprise_may_flip_every_term_that_has_not_varied():

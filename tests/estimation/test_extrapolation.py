@@ -12,10 +12,10 @@ from qiskit_ibm_runtime.options_models import EstimatorOptions
 from scipy.optimize import curve_fit
 
 from qiskit_compshadow import CompShadowEstimator, CompShadowWarning, FakeZuchongzhi21
-from qiskit_compshadow.estimation.extrapolation import extrapolate
 from qiskit_compshadow.experiments.benchmarks.whole_error import ghz_parity
 from qiskit_compshadow.experiments.devices import native, simulator
 from qiskit_compshadow.gate_noise.model_error import DecayPrior
+from qiskit_compshadow.mitigation.zne.model_choice import extrapolate
 from qiskit_compshadow.noise.clifford import CliffordSampler
 from tests.helpers import (
     Recorder,

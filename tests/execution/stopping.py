@@ -10,7 +10,7 @@ from unittest import mock
 import numpy as np
 
 from qiskit_compshadow.gate_noise.scaling import NoiseScaling
-from qiskit_compshadow.runs import insertions
+from qiskit_compshadow.mitigation.insertion import paulis_in_data
 from qiskit_compshadow.storage import files
 from tests.cloud import Cloud
 from tests.helpers import PEC, circuit_of, make_estimator
@@ -20,7 +20,7 @@ PUBS = [(circuit_of(2, *[*PULSES, ("cx", 0, 1)] * 3), "IZ", None, 0.1)]
 STEPS = (
     (Cloud, "program_run"),
     (Cloud, "job_results"),
-    (insertions, "fit_layers"),
+    (paulis_in_data, "fit_layers"),
     (NoiseScaling, "inject"),
     (files, "write_atomically"),
 )

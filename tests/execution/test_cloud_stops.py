@@ -14,7 +14,7 @@ from qiskit_compshadow import CompShadowWarning, IncompleteJobError
 from qiskit_compshadow.execution import ibm_limits
 from qiskit_compshadow.execution.handles import LABEL_KEY
 from qiskit_compshadow.gate_noise.angles import from_angles
-from qiskit_compshadow.runs.job import insertions_of, record_of
+from qiskit_compshadow.runs.job import first_stage_of, record_of
 from tests.execution.stopping import PUBS, estimator_at, run_until_killed, stopping_at
 
 STEPS = 20
@@ -32,7 +32,7 @@ def assert_reads_what_was_sent(job, cloud):
     """The run's own angles, from which its signs follow, are those of the jobs that it read."""
     record = record_of(job)
     job.result()
-    for part in insertions_of(job).data_jobs():
+    for part in first_stage_of(job).data_jobs():
         items = cloud.jobs[part.job_id]["program"].items
         sent = np.concatenate([item.circuit_arguments.ravel() for item in items])
         own = [record.circuits[i].parameters(start, stop).ravel() for i, start, stop in part.ranges]
@@ -145,7 +145,7 @@ def test_data_with_other_paulis_is_never_mixed_in(cloud, tmp_path, monkeypatch):
     shutil.copy(path, tmp_path / "copy.json")
     first, second = estimator_at(cloud, True, 1), estimator_at(cloud, True, 2)
     ours = first.retry(first.load_job(path))
-    parts = insertions_of(ours).data_jobs()
+    parts = first_stage_of(ours).data_jobs()
     for part in parts:  # The other process does not find these, and so sends its own.
         cloud.deleted.add(part.job_id)
     with pytest.warns(CompShadowWarning, match="no longer has"):

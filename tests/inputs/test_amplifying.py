@@ -17,7 +17,7 @@ from qiskit_aer.noise import depolarizing_error
 
 from qiskit_compshadow import CompShadowWarning, FakeZuchongzhi21
 from qiskit_compshadow.common.circuits import first_foreign
-from qiskit_compshadow.inputs.amplifying import amplify
+from qiskit_compshadow.mitigation.folding.amplifying import amplify
 from tests.helpers import (
     assert_agrees,
     circuit_of,

@@ -8,7 +8,7 @@ from the readout to the start of the circuit, and still report the same.
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -17,20 +17,6 @@ from .readout import Readout, flip_matrix
 
 Probabilities = float | Sequence[float] | Mapping[int, float]
 """One for all qubits, one for each in order, or some by qubit."""
-
-
-class QubitStarts(NamedTuple):
-    """What is known of a device's preparation errors, before any are measured.
-
-    Attributes:
-        may_be_wrong: Whether a qubit may start in |1>.
-        measurable: Whether a qubit can be read several times, to show how often.
-        reported: The chance of it, for each qubit that the device gives one for.
-    """
-
-    may_be_wrong: bool
-    measurable: bool
-    reported: Mapping[int, float]
 
 
 def has_preparation_errors(source: Any) -> bool:

@@ -7,38 +7,38 @@ correction whose parameters are the rates. `gate_noise` has the physics.
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any, Self, cast
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..common.arrays import Bytes, Floats
-from ..common.caching import memoized
-from ..common.targets import native_name
-from ..compression.forest import Forest
-from ..estimation.corrections import Correction, TermDecays, TermFactors
-from ..estimation.recipe import CircuitContribution, EstimationRecipe
-from ..estimation.reuse import CalibrationFinder
-from ..estimation.samples import CircuitOutcomes
-from ..gate_noise.fitting import FittedRates, fit_rates
-from ..gate_noise.models import LayerNoise, UniqueLayer
-from ..gate_noise.probes import probe_bases, probe_depths, probe_twirl
-from ..gate_noise.scaling import PEA_INSTEAD, LayerNoiseRecipe, generator_slices
-from ..inputs.layer_noise import LEAST_SQUARE
-from ..inputs.states import NativeStateCircuit
-from ..options import CompShadowOptions
-from ..planning.auxiliary import (
+from ...common.arrays import Bytes, Floats
+from ...common.caching import memoized
+from ...common.targets import native_name
+from ...compression.forest import Forest
+from ...estimation.corrections import Correction, TermDecays, TermFactors
+from ...estimation.recipe import CircuitContribution, EstimationRecipe, ScalerRecord
+from ...estimation.reuse import CalibrationFinder
+from ...estimation.samples import CircuitOutcomes
+from ...gate_noise.fitting import FittedRates, fit_rates
+from ...gate_noise.models import LayerNoise, UniqueLayer
+from ...gate_noise.probes import probe_bases, probe_depths, probe_twirl
+from ...gate_noise.scaling import PEA_INSTEAD, LayerNoiseRecipe, generator_slices
+from ...inputs.states import NativeStateCircuit
+from ...options import CompShadowOptions
+from ...planning.auxiliary import (
     AuxiliaryMeasurement,
     AuxiliaryNeeds,
     AuxiliaryRequest,
     RunOutline,
     TwirledContents,
 )
-from ..planning.device import Device
-from ..planning.requests import SweepRequest
-from ..planning.run_plan import RunPlan
-from ..planning.sharing.settings import Z_BASIS
+from ...planning.device import Device
+from ...planning.requests import SweepRequest
+from ...planning.run_plan import RunPlan
+from ...planning.sharing.settings import Z_BASIS
+from .layer_scaling import LEAST_SQUARE, TermScaling
 
 _SHOT_STD = 0.8
 """Of one rate, from one shot of its layer's probes, times their greatest depth. On kicked Ising
@@ -79,9 +79,10 @@ class LayerProbe(AuxiliaryMeasurement):
     @classmethod
     def needs(cls, run: RunOutline) -> AuxiliaryNeeds:
         """Probes for every layer of a model that the user has not given."""
-        scaling = run.requests[0].sweep.scaling
-        if scaling is None or any(noise.given for noise in scaling.model):
+        data: TermScaling | None = run.requests[0].sweep.scaler_data
+        if data is None or any(noise.given for noise in data.scaling.model):
             return AuxiliaryNeeds()
+        scaling = data.scaling
         claims = np.zeros(len(scaling.model))
         for request in run.requests:
             claims += [request.squared_need(shots) for shots in _best_shots(request)]
@@ -126,50 +127,54 @@ class LayerProbe(AuxiliaryMeasurement):
 
 def _best_shots(request: SweepRequest) -> Floats:
     """Those of each layer, on the scale of `allocation.calibration`, by Neyman's rule."""
-    scaling, allocation = request.sweep.scaling, request.allocation
-    if scaling is None or not scaling.model:
+    data: TermScaling = request.sweep.scaler_data
+    scaling, allocation = data.scaling, request.allocation
+    if not scaling.model:
         return np.zeros(0)
     weights = allocation.goal.squares.T @ allocation.priority
     # An error in the rates moves each term in proportion to its value.
-    sized = weights * np.maximum(request.sweep.ideal_squares, LEAST_SQUARE)
+    sized = weights * np.maximum(data.ideal_squares, LEAST_SQUARE)
     squares = sized @ scaling.counts.felt**2 / max(weights.sum(), 1e-300)
     depths = np.array([probe_depths(noise)[-1] for noise in scaling.model])
     stds = np.sqrt([squares[place].sum() for place in generator_slices(scaling.model)]) / depths
     shares = _SHOT_STD * stds
-    largest = _LARGEST_SHARE * math.sqrt(max(request.sweep.effort, 1))
+    largest = _LARGEST_SHARE * math.sqrt(max(request.sweep.cost.effort, 1))
     return allocation.data.sum() * shares * min(1, largest / max(shares.sum(), 1e-300))
 
 
-def with_layer_noise(
+def layer_noise_recipe(
     recipe: EstimationRecipe,
     plan: RunPlan,
     stored: CalibrationFinder,
-    true_starts: bool,
+    exact_preparation: bool,
     rng: np.random.Generator,
-) -> EstimationRecipe:
-    """The recipe of `plan`, with what PEA and PEC need if it has them."""
+) -> LayerNoiseRecipe | None:
+    """What a run keeps of its layers' noise, or None if it measures nothing."""
     circuits = {
-        place: scaling.of_terms(measurement.setting.terms)
+        place: measurement.planned.sweep.scaler_data.scaling.of_terms(measurement.setting.terms)
         for place, measurement in plan.data.items()
-        if (scaling := measurement.planned.sweep.scaling) is not None
     }
     if not circuits:
-        return recipe
+        return None
     model = list(next(iter(circuits.values())).model)
     index = {source.key: place for place, source in enumerate(recipe.calibrations)}
     probes = [
         {} if noise.given else {p.depth: index[stored.key(p)] for p in LayerProbe.of(noise)}
         for noise in model
     ]
-    layer_noise = LayerNoiseRecipe(
+    return LayerNoiseRecipe(
         model=model,
         probes=probes,
         circuits=circuits,
         max_overhead=stored.options.resilience.pec.max_overhead,
-        true_starts=true_starts,
+        true_starts=exact_preparation,
         seed=int(rng.integers(2**62)),
     )
-    return replace(recipe, layer_noise=layer_noise)
+
+
+def layer_noise_of(recipe: EstimationRecipe) -> LayerNoiseRecipe:
+    """What `layer_noise_recipe` gave for a run under Pauli insertion."""
+    return cast(ScalerRecord, recipe.scaler).data
 
 
 def fit_layers(recipe: LayerNoiseRecipe, bits: Mapping[int, Bytes]) -> list[FittedRates]:
@@ -184,9 +189,10 @@ def fit_layers(recipe: LayerNoiseRecipe, bits: Mapping[int, Bytes]) -> list[Fitt
 
 def circuit_gains(recipe: EstimationRecipe, rates: Floats) -> dict[int, float]:
     """The gain on the noise of each data circuit, by its place in the run."""
-    noise, gains = recipe.layer_noise, dict[int, float]()
+    noise = layer_noise_of(recipe)
+    gains: dict[int, float] = {}
     for pub in recipe.pubs:
-        if noise is not None and (circuits := [part.circuit for part in pub.contributions]):
+        if circuits := [part.circuit for part in pub.contributions]:
             gains |= dict(zip(circuits, noise.gains(circuits, rates), strict=True))
     return gains
 
@@ -210,8 +216,7 @@ class LayerNoiseCorrection(Correction):
         cls, name: str, recipe: EstimationRecipe, shots: Sequence[CircuitOutcomes]
     ) -> dict[int, Self]:
         """One for the whole run, even if the user's model leaves nothing to measure."""
-        noise = recipe.layer_noise
-        return {} if noise is None else {_JOINTLY: cls(recipe, noise, shots)}
+        return {_JOINTLY: cls(recipe, layer_noise_of(recipe), shots)}
 
     def factors(self, part: CircuitContribution) -> TermFactors:
         """Paulis were put in at rates that cannot be negative. The fitted ones have no bias."""
@@ -254,12 +259,12 @@ class LayerNoiseCorrection(Correction):
         metadata: dict[str, Any] = {
             "layer_noise_model": [(n.layer.box(), n.as_map(rates.clip(0))) for n, rates in pairs]
         }
-        if pubs[0].extrapolation is None:
+        if pubs[0].variants == 1:
             first = (next(iter(pub.contributions), None) for pub in pubs)
             metadata["pec_noise_gains"] = [self._gains[p.circuit] if p else 0.0 for p in first]
         return metadata
 
-    def doubts(self, pub: int, stds: Floats, slopes: Floats, extrapolated: bool) -> list[str]:
+    def doubts(self, pub: int, stds: Floats, slopes: Floats, to_ideal: bool) -> list[str]:
         """Noise that the limit on the overhead has left."""
         circuit = self._recipe.pubs[pub].contributions[0].circuit
         if self._noise.circuits[circuit].gain is not None or not self._gains[circuit]:

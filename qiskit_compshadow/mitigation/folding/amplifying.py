@@ -18,7 +18,8 @@ import numpy as np
 from qiskit.circuit import CircuitInstruction, Delay, QuantumCircuit
 from qiskit.transpiler import Target
 
-from .folding import Folder
+from ..refusal import MethodRefusalError
+from .step_folds import Folder
 
 _GROUPS = 4
 """Layers take their extra fold in so many groups. A factor then needs at most twice as many
@@ -57,7 +58,7 @@ def amplify(
 ) -> Amplification:
     """Multiply the noise of `circuit` by `factor`. `model` is the user's Aer noise model."""
     if circuit.has_control_flow_op():
-        raise ValueError(
+        raise MethodRefusalError(
             "The noise of a circuit with control flow cannot be amplified. Use resilience_level=1, "
             "and leave out zne_mitigation."
         )

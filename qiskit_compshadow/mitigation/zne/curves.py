@@ -8,9 +8,9 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import chdtrc
 
-from ..common.arrays import TINY, Floats
-from ..option_groups import free_parameters
-from .unseen import SIGMAS
+from ...common.arrays import TINY, Floats
+from ...estimation.unseen import SIGMAS
+from ...option_groups import free_parameters
 
 _STEPS = 60
 """Of the fit of one exponential. It nearly always settles in a tenth of them."""

@@ -10,7 +10,6 @@ import numpy as np
 from pydantic import ConfigDict, Field
 from scipy.sparse import csr_array
 
-from ..auxiliary import KINDS
 from ..compression.forest import Forest, Tree
 from ..compression.tail import Tail, TailGate
 from ..estimation.calibration import PendingCalibration
@@ -18,22 +17,30 @@ from ..estimation.recipe import (
     Blocks,
     CircuitContribution,
     EstimationRecipe,
-    ExtrapolationRecipe,
     PubRecipe,
     SharedSource,
 )
+from ..estimation.record import RunRecord
 from ..exceptions import warn
 from ..execution.interface import Span
 from ..execution.splitting import ParameterSetRange, SamplerJobRecord
 from ..gate_noise.scaling import Strikes
+from ..mitigation.method import auxiliary_kinds_of
 from ..options import DEFAULT_MAX_AGE
 from ..planning.sharing.twirls import TwirlKind, TwirlShape
-from ..storage import files
-from ..storage.circuits import SavedCircuits, pack_templates
-from ..storage.layer_noise import SavedLayerNoise
-from ..storage.schema import Saved, SavedArray, SavedCalibration, SavedStamp
 from ..transpiler.twirled import GateTwirledCircuit, PlainCircuit, RunCircuit, TwirledCircuit
-from .record import RunRecord
+from . import files
+from .circuits import SavedCircuits, pack_templates
+from .layer_noise import SavedLayerNoise
+from .saved_methods import (
+    SavedExtrapolation,
+    SavedPart,
+    restore_combiners,
+    restore_scaler,
+    save_combiners,
+    save_scaler,
+)
+from .schema import Saved, SavedArray, SavedCalibration, SavedStamp
 
 _KIND, _VERSION = "job", 4
 
@@ -127,14 +134,19 @@ class _Read(Saved):
     blocks: tuple[int, SavedArray, SavedArray] | None = _OPTIONAL
 
     @classmethod
-    def of(cls, read: CircuitContribution) -> Self:
-        weights = read.weights.data, read.weights.indices, read.weights.indptr
-        return cls(**vars(read) | {"weights": weights})
+    def of(cls, read: CircuitContribution, variants: int) -> Self:
+        fields = dict(vars(read))
+        fields["weights"] = read.weights.data, read.weights.indices, read.weights.indptr
+        # A file has one index for both, into an array of the shape (values, variants).
+        fields["cells"] = read.cells * variants + fields.pop("variant")
+        return cls(**fields)
 
-    def restore(self) -> CircuitContribution:
+    def restore(self, variants: int) -> CircuitContribution:
         weights = csr_array(self.weights, shape=(self.cells.shape[1], len(self.masks)))
         blocks = None if self.blocks is None else Blocks(*self.blocks)
         fields: dict[str, Any] = dict(self, weights=weights, blocks=blocks)
+        fields["cells"] = self.cells // variants
+        fields["variant"] = int(self.cells.max(initial=0)) % variants
         return CircuitContribution(**fields)
 
 
@@ -143,18 +155,34 @@ class _Pub(Saved):
     contributions: list[_Read] = Field(alias="reads")
     precision: float
     circuit_metadata: str
-    extrapolation: ExtrapolationRecipe | None
+    extrapolation: SavedExtrapolation | None
     promised: bool
+    combiners: list[SavedPart] | None = _OPTIONAL
 
     @classmethod
     def of(cls, pub: PubRecipe) -> Self:
-        reads, metadata = list(map(_Read.of, pub.contributions)), _as_json(pub.circuit_metadata)
-        return cls(**vars(pub) | {"contributions": reads, "circuit_metadata": metadata})
+        extrapolation, others = save_combiners(pub.combiners)
+        return cls(
+            constants=pub.constants,
+            contributions=[_Read.of(read, pub.variants) for read in pub.contributions],
+            precision=pub.precision,
+            circuit_metadata=_as_json(pub.circuit_metadata),
+            extrapolation=extrapolation,
+            promised=pub.promised,
+            combiners=others,
+        )
 
     def restore(self) -> PubRecipe:
-        fields: dict[str, Any] = dict(self, circuit_metadata=json.loads(self.circuit_metadata))
-        fields["contributions"] = [read.restore() for read in self.contributions]
-        return PubRecipe(**fields)
+        pub = PubRecipe(
+            constants=self.constants,
+            contributions=[],
+            precision=self.precision,
+            circuit_metadata=json.loads(self.circuit_metadata),
+            combiners=restore_combiners(self.extrapolation, self.combiners),
+            promised=self.promised,
+        )
+        pub.contributions.extend(read.restore(pub.variants) for read in self.contributions)
+        return pub
 
 
 def _as_json(metadata: dict[Any, Any]) -> str:
@@ -216,6 +244,7 @@ class _File(Saved):
     dry_run: bool
     metrics: dict[str, dict[str, Any]]
     noise_scaling: SavedLayerNoise | None = _OPTIONAL
+    scaler: SavedPart | None = _OPTIONAL
 
 
 def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
@@ -263,7 +292,8 @@ def _from_version_3(content: dict[str, Any]) -> dict[str, Any]:
 def save_job(record: RunRecord, path: str | os.PathLike[str]) -> None:
     """Write a run. Its circuits go in as QPY, so that missing parts can be sent again."""
     circuits, places = pack_templates([block.template for block in record.circuits])
-    max_age, noise = record.calibration_max_age, record.recipe.layer_noise
+    max_age = record.calibration_max_age
+    layer_noise, other_scaler = save_scaler(record.recipe.scaler)
     content = _File(
         run_id=record.run_id,
         backend=record.backend,
@@ -282,7 +312,8 @@ def save_job(record: RunRecord, path: str | os.PathLike[str]) -> None:
         calibration_max_age=max_age if math.isfinite(max_age) else None,
         dry_run=record.dry_run,
         metrics=record.metrics,
-        noise_scaling=noise and SavedLayerNoise.of(noise),
+        noise_scaling=layer_noise,
+        scaler=other_scaler,
         **{name: _entry(sources) for name, sources in record.recipe.shared.items()},
     )
     files.save(path, _KIND, _VERSION, content)
@@ -293,8 +324,6 @@ def _entry(sources: Sequence[SharedSource]) -> Any:
 
 
 def _shared(entries: dict[str, Any]) -> dict[str, list[SharedSource]]:
-    if unknown := entries.keys() - {kind.name for kind in KINDS if kind.shared}:
-        raise ValueError(f"it has the unknown entries {sorted(unknown)}")
     return {name: e if isinstance(e, list) else [e] for name, e in entries.items() if e}
 
 
@@ -309,7 +338,13 @@ def _restore(content: _File, circuits: SavedCircuits) -> RunRecord:
     max_age = content.calibration_max_age
     pubs = [pub.restore() for pub in content.pubs]
     calibrations = [source.restore() for source in content.calibrations]
-    shared, noise = _shared(content.model_extra or {}), content.noise_scaling
+    entries = content.model_extra or {}
+    scaler = restore_scaler(content.noise_scaling, content.scaler)
+    recipe = EstimationRecipe(pubs, calibrations, _shared(entries), scaler)
+    if unknown := entries.keys() - {
+        kind.name for kind in auxiliary_kinds_of(recipe) if kind.shared
+    }:
+        raise ValueError(f"it has the unknown entries {sorted(unknown)}")
     return RunRecord(
         run_id=content.run_id,
         backend=content.backend,
@@ -317,7 +352,7 @@ def _restore(content: _File, circuits: SavedCircuits) -> RunRecord:
         shots=content.shots,
         circuits=[block.restore(circuits) for block in content.blocks],
         sampler_jobs=[part.restore() for part in content.parts],
-        recipe=EstimationRecipe(pubs, calibrations, shared, noise.restore() if noise else None),
+        recipe=recipe,
         calibration_max_age=math.inf if max_age is None else max_age,
         dry_run=content.dry_run,
         metrics=content.metrics,

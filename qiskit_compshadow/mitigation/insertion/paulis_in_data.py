@@ -13,31 +13,31 @@ from threading import RLock
 
 import numpy as np
 
-from ..auxiliary.layer_noise import circuit_gains, fit_layers
-from ..common.arrays import Bytes, Floats
-from ..estimation.calibration import PendingCalibration
-from ..execution.interface import JobGoneError
-from ..execution.splitting import SamplerJobRecord
-from ..gate_noise.scaling import LayerNoiseRecipe
-from ..transpiler.twirled import GateTwirledCircuit, RunCircuit
-from .record import RunRecord
+from ...common.arrays import Bytes, Floats
+from ...estimation.calibration import PendingCalibration
+from ...estimation.record import RunRecord
+from ...execution.interface import JobGoneError
+from ...execution.splitting import SamplerJobRecord
+from ...transpiler.twirled import GateTwirledCircuit, RunCircuit
+from ..scaler import FirstStage
+from .noise_learning import circuit_gains, fit_layers, layer_noise_of
 
 
-class PauliInsertions:
-    """The Paulis of one run. A run that puts none in has no labels, and accepts any data."""
+class PauliInsertions(FirstStage):
+    """The Paulis of one run."""
 
     def __init__(self, record: RunRecord) -> None:
         self._record = record
+        self._noise = layer_noise_of(record.recipe)
         self._lock = RLock()  # Each sampler job is collected in a thread of its own.
         self._accepted = {job for job in self.data_jobs() if job.bits is not None}
 
     @property
     def pending(self) -> bool:
         """Whether the data still lacks its Paulis. A dry run is only priced, and needs none."""
-        noise = self._record.recipe.layer_noise
-        return noise is not None and noise.pending and not self._record.dry_run
+        return self._noise.pending and not self._record.dry_run
 
-    def learning_circuits(self) -> set[int]:
+    def circuits(self) -> set[int]:
         """The places of the circuits by which the run itself learns the noise."""
         taken = self._record.recipe.new_circuits()
         return {taken[index] for index in self._probes() if index in taken}
@@ -46,11 +46,11 @@ class PauliInsertions:
         """The sampler jobs that hold a circuit with Paulis."""
         return list(filter(self._has_paulis, self._record.sampler_jobs))
 
-    def insert(self, bits: Mapping[int, Bytes]) -> None:
-        """Put the Paulis in, if they are still pending. `bits` has those of `learning_circuits`."""
-        record, noise = self._record, self._record.recipe.layer_noise
+    def finish(self, bits: Mapping[int, Bytes]) -> None:
+        """Fit the noise to the `bits` of `circuits`, and insert the Paulis if they are pending."""
+        record = self._record
         with self._lock:
-            if noise is None or not self.pending:
+            if not self.pending:
                 return
             probes = {}
             for index in self._probes():
@@ -58,29 +58,27 @@ class PauliInsertions:
                     probes[index] = record.circuits[source.circuit].untwirl(bits[source.circuit])
                 else:
                     probes[index] = source.samples.bits
-            rates = np.concatenate([fit.physical() for fit in fit_layers(noise, probes)])
-            record.circuits[:], noise.rates = self._with_paulis(noise, rates), rates
+            rates = np.concatenate([fit.physical() for fit in fit_layers(self._noise, probes)])
+            self._adopt(rates, self._with_paulis(rates))
 
     def label(self, job: SamplerJobRecord) -> str | None:
         """What `job` is sent with, for `accept` to know it by."""
-        noise = self._record.recipe.layer_noise
-        if noise is None or noise.rates is None or not self._has_paulis(job):
+        if self._noise.rates is None or not self._has_paulis(job):
             return None
-        return _label(noise.rates, self._record.circuits)
+        return _label(self._noise.rates, self._record.circuits)
 
     def accept(self, job: SamplerJobRecord, label: str | None) -> None:
         """Make ready to read the bits that came back with `label`, or raise JobGoneError."""
-        record, noise = self._record, self._record.recipe.layer_noise
-        if noise is None or record.dry_run or not self._has_paulis(job):
+        if self._record.dry_run or not self._has_paulis(job):
             return
         with self._lock:
             # A local job has no label, and nor has one that 0.3.0 sent. Its record has its Paulis.
             matches = not self.pending and label in (None, self.label(job))
             if not matches and label is not None and not self._accepted:
                 rates = _rates(label)
-                circuits = self._with_paulis(noise, rates)
+                circuits = self._with_paulis(rates)
                 if matches := _label(rates, circuits) == label:
-                    record.circuits[:], noise.rates = circuits, rates
+                    self._adopt(rates, circuits)
             if not matches:
                 raise JobGoneError(
                     f"Job {job.job_id} was sent by another process, with other Paulis than this "
@@ -88,25 +86,29 @@ class PauliInsertions:
                 )
             self._accepted.add(job)
 
+    def _adopt(self, rates: Floats, circuits: list[RunCircuit]) -> None:
+        # One statement, so that an interrupt hardly ever leaves the circuits without their rates.
+        self._record.circuits[:], self._noise.rates = circuits, rates
+
     def _probes(self) -> set[int]:
-        noise = self._record.recipe.layer_noise
-        return {index for layer in (noise.probes if noise else ()) for index in layer.values()}
+        """The index of each noise-learning circuit, among the recipe's calibrations."""
+        return {index for by_depth in self._noise.probes for index in by_depth.values()}
 
     def _has_paulis(self, job: SamplerJobRecord) -> bool:
-        noise = self._record.recipe.layer_noise
-        scalings = (noise.circuits.get(sets.circuit) for sets in job.ranges) if noise else ()
+        scalings = (self._noise.circuits.get(sets.circuit) for sets in job.ranges)
         return any(scaling is not None and scaling.injects for scaling in scalings)
 
-    def _with_paulis(self, noise: LayerNoiseRecipe, rates: Floats) -> list[RunCircuit]:
+    def _with_paulis(self, rates: Floats) -> list[RunCircuit]:
         """The run's circuits with the Paulis of `rates`, in place of any that they have."""
+        noise = self._noise
         circuits = list(self._record.circuits)
         # A Pauli is its own inverse, so putting the same ones in again takes them out.
         for each in [rates] if noise.rates is None else [noise.rates, rates]:
             rng = np.random.Generator(np.random.PCG64(noise.seed))
             for place, gain in circuit_gains(self._record.recipe, each).items():
-                circuit, scaling = circuits[place], noise.circuits[place]
+                circuit = circuits[place]
                 if isinstance(circuit, GateTwirledCircuit) and circuit.dressings is not None:
-                    angles, strikes = scaling.inject(
+                    angles, strikes = noise.circuits[place].inject(
                         circuit.angles, circuit.dressings, each, gain, rng
                     )
                     circuits[place] = replace(circuit, angles=angles, strikes=strikes)

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..estimation.recipe import EstimationRecipe
 from ..execution.splitting import SamplerJobRecord
 from ..transpiler.twirled import RunCircuit
+from .recipe import EstimationRecipe
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -3,26 +3,38 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
-import numpy as np
 from qiskit.circuit import ParameterExpression, QuantumCircuit
 from qiskit.circuit.classical.expr import Expr
 
-from ..common.circuits import delay_seconds, walk
-from ..common.grouping import grouped
+from ..common.circuits import delay_seconds
 from ..gate_noise.errors import GateErrors
-from ..gate_noise.given_models import GivenLayer
 from ..gate_noise.layers import Layer
 from ..gate_noise.twirling import GateTwirl, untwirlable
+from ..inputs.states import NativeStateCircuit, StateTranspiler
+from ..inputs.sweeps import ObservableSweep
+from ..option_groups import TwirlingOptions
 from ..options import CompShadowOptions
 from ..simulation.noise.aer import error_label, quantum_errors
-from .states import StateTranspiler, TwirlSettings
-from .sweeps import ObservableSweep
+from .refusal import MethodRefusalError
 
+_TWIRLED_SHOTS = 64
+_VARIED_SHOTS = 32
+"""In one instance. What differs between instances averages out only over their number, so they are
+as short as a device runs well: Runtime's least, and half of it where a scaler varies them too."""
 _STAY_COHERENT = "so their errors may stay coherent, which stds does not count"
 _NOTICEABLE_STRETCH = 0.1
 """The share of a circuit's length that a twirl may add to its delays without a warning."""
+
+
+def instance_shots(options: CompShadowOptions, varies_by_set: bool) -> int:
+    """The most shots in one instance of a twirl of the gates. See `NoiseScaler.varies_by_set`."""
+    asked = options.twirling.shots_per_randomization
+    if asked != "auto":
+        return asked
+    return _VARIED_SHOTS if varies_by_set else _TWIRLED_SHOTS
 
 
 def twirled_sweeps(
@@ -30,77 +42,56 @@ def twirled_sweeps(
     transpiler: StateTranspiler,
     options: CompShadowOptions,
     errors: GateErrors,
-    given: Sequence[GivenLayer] | None = None,
 ) -> list[ObservableSweep]:
-    """The sweeps with their gates twirled, if the options ask for that and there are any to twirl.
-
-    `given` is the user's model of the layers' noise, under PEA and PEC.
-    """
-    if not options.twirling.enable_gates:
+    """The tasks with their gates twirled, if the options ask for that and there are any gates."""
+    twirling = options.twirling
+    if not twirling.enable_gates:
         return list(sweeps)
-    states = {
-        state: transpiler.twirled(state, _settings(sharing, options, errors, given))
-        for state, sharing in grouped(sweeps, lambda sweep: sweep.state).items()
-    }
     twirled = []
     for sweep in sweeps:
-        state = states[sweep.state]
-        twirl, obstacle = cast(GateTwirl, state.twirl), None
-        # PEA and PEC refuse whatever a twirl leaves out.
-        if not options.scales_noise:
-            sweep = sweep.warning_of(*_untwirled_gates(twirl.layers, sweep.pub))
-            obstacle = _delay_obstacle(twirl.layers, sweep.pub)
-        if obstacle is not None:
+        check_twirlable(sweep.state.circuit)
+        key = sweep.state, twirling.strategy, twirling.group
+        make = partial(twirled_state, sweep.state, sweep.state.circuit, twirling)
+        state = transpiler.derived(key, make)
+        layers = cast(GateTwirl, state.twirl).layers
+        sweep = sweep.warning_of(*_untwirled_gates(layers, sweep.pub))
+        if (obstacle := _delay_obstacle(layers, sweep.pub)) is not None:
             sweep = sweep.warning_of(obstacle)
-        elif options.scales_noise or len(twirl.layers) > 1:
-            sweep = replace(sweep, state=state).warning_of(
-                *_lost_errors(twirl.layers, sweep.pub, errors.model),
-                *_stretched_schedule(twirl, sweep.pub, errors),
-                *_unlearned_waits(twirl, sweep.pub, errors) if options.scales_noise else (),
-            )
+        elif len(layers) > 1:
+            sweep = with_twirled_state(sweep, state, errors)
         twirled.append(sweep)
     return twirled
 
 
-def _settings(
-    sweeps: Sequence[ObservableSweep],
-    options: CompShadowOptions,
-    errors: GateErrors,
-    given: Sequence[GivenLayer] | None,
-) -> TwirlSettings:
-    """Those for the one state of `sweeps`."""
-    settings = TwirlSettings(options.twirling.strategy, options.twirling.group)
-    if not options.scales_noise:
-        return settings
-    # An observed qubit meets each layer's noise even if it only waits, so it is learned too.
-    observed = frozenset[int]().union(*(sweep.observed for sweep in sweeps))
-    if given is None:
-        reversible = _reversible_czs(sweeps[0].state.circuit, errors)
-        return settings._replace(spectators=observed, reversed_czs=reversible)
-    modelled = frozenset[int]().union(*(layer.qubits for layer in given))
-    layers = tuple(dict.fromkeys(layer.gates for layer in given))
-    return settings._replace(spectators=observed & modelled, given_layers=layers)
+def check_twirlable(circuit: QuantumCircuit) -> None:
+    """Refuse a circuit that cannot be cut into layers."""
+    if circuit.has_control_flow_op():
+        raise MethodRefusalError(
+            "The gates of a circuit with control flow cannot be twirled, nor its noise "
+            "amplified or cancelled. Use resilience_level=1, and leave out zne_mitigation, "
+            "pec_mitigation and twirling.enable_gates."
+        )
 
 
-def _reversible_czs(circuit: QuantumCircuit, errors: GateErrors) -> frozenset[tuple[int, ...]]:
-    """The descending pairs on which a CZ is known to be no different the other way round.
+def twirled_state(
+    state: NativeStateCircuit,
+    circuit: QuantumCircuit,
+    twirling: TwirlingOptions,
+    spectators: frozenset[int] = frozenset(),
+) -> NativeStateCircuit:
+    """`state`, made by an equal `circuit` whose gates are twirled. See `twirled_qubits`."""
+    twirl = GateTwirl(circuit, twirling.strategy, twirling.group, spectators)
+    return replace(state, circuit=circuit, twirl=twirl)
 
-    Reversing those leaves fewer different layers to learn.
-    """
-    labels: defaultdict[tuple[int, ...], set[str]] = defaultdict(set)
-    for step, qubits in walk(circuit):
-        if step.name == "cz" and qubits[0] > qubits[1]:
-            labels[qubits].add(error_label(step))
 
-    def is_symmetric(label: str, pair: tuple[int, ...]) -> bool:
-        other_way = errors.penalties(label, pair[::-1]).reshape(4, 4).T.ravel()
-        return np.allclose(errors.penalties(label, pair), other_way)
-
-    return frozenset(
-        pair
-        for pair, of_pair in labels.items()
-        if errors.target.instruction_supported("cz", pair[::-1])
-        and all(is_symmetric(label, pair) for label in of_pair)
+def with_twirled_state(
+    sweep: ObservableSweep, state: NativeStateCircuit, errors: GateErrors
+) -> ObservableSweep:
+    """The task on a twirled state, with a warning of any noise that the twirl changes."""
+    twirl = cast(GateTwirl, state.twirl)
+    return replace(sweep, state=state).warning_of(
+        *_lost_errors(twirl.layers, sweep.pub, errors.model),
+        *_stretched_schedule(twirl, sweep.pub, errors),
     )
 
 
@@ -179,15 +170,3 @@ def _length(circuit: QuantumCircuit, errors: GateErrors, with_delays: bool) -> f
         end = max(map(clock.__getitem__, qubits), default=0.0) + seconds
         clock.update(dict.fromkeys(qubits, end))
     return max(clock.values(), default=0.0)
-
-
-def _unlearned_waits(twirl: GateTwirl, pub: int, errors: GateErrors) -> Iterator[str]:
-    """Noise is learned only on the qubits that a layer's twirl covers."""
-    waits_may_be_noisy = errors.model is None
-    some_wait = len(set(twirl.qubits)) > 1
-    if twirl.strategy == "active" and some_wait and waits_may_be_noisy:
-        yield (
-            f"Under twirling.strategy='active', the noise of the qubits of pub {pub} that wait "
-            "during a layer is not learned. It stays in the values, and is not in stds. Leave "
-            "that option out."
-        )

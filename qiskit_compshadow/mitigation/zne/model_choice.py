@@ -15,9 +15,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from ..common.arrays import Floats
-from ..gate_noise.decay import LARGEST_RATE
-from ..gate_noise.model_error import DecayPrior, PlausibleCurves, plausible_curves
+from ...common.arrays import Floats
+from ...estimation.unseen import SIGMAS
+from ...gate_noise.decay import LARGEST_RATE
+from ...gate_noise.model_error import DecayPrior, PlausibleCurves, plausible_curves
 from .curves import (
     FittedModel,
     Mixtures,
@@ -28,7 +29,6 @@ from .curves import (
     pseudo_inverse,
     whitening,
 )
-from .unseen import SIGMAS
 
 _FALSE_ALARM = 1e-3
 """How often a true model may be rejected for any value of a pub."""

@@ -1,0 +1,140 @@
+"""The interface of a combiner, which turns the values of a task's variants into fewer values.
+
+`mitigation/` has the implementations. Combiners chain: each gets the values that the one before it
+gave, with their covariance. So no combiner may take its inputs to be independent.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from ..common.arrays import Floats
+from ..inputs.pubs import ParsedPub
+from ..inputs.sweeps import ObservableSweep
+from ..options import CompShadowOptions
+
+
+class VariantValues(NamedTuple):
+    """A pub's flattened values in each variant, less the identity, and each in its own unit.
+
+    Attributes:
+        values: Shape (values, variants).
+        covariance: Shape (values, variants, variants).
+    """
+
+    values: Floats
+    covariance: Floats
+
+
+class PubFacts(NamedTuple):
+    """What a combiner may know of a pub. Each array but `constants` has an entry for each value.
+
+    Attributes:
+        pub: The index of the pub, for messages.
+        constants: The identity's part of each value, in the pub's own shape.
+        units: The unit of each value, which is its largest coefficient.
+        bounds: The largest size that each value can have, in its unit.
+        norms: The root of the sum of each value's squared coefficients, in its unit.
+        decay_rates: Gate noise multiplies a value by about exp(-rate), by what the run has measured
+            of that noise. NaN where it has measured nothing.
+        decay_spreads: The std of that rate between the value's parts, over the rate itself.
+    """
+
+    pub: int
+    constants: Floats
+    units: Floats
+    bounds: Floats
+    norms: Floats
+    decay_rates: Floats
+    decay_spreads: Floats
+
+    def as_evs(self, values: Floats) -> Floats:
+        """Values of shape (values, ...), in the pub's shape and units, and with the identity."""
+        trailing_axes = tuple(range(1 - values.ndim, 0))
+        return self.as_stds(values) + np.expand_dims(self.constants, trailing_axes)
+
+    def as_stds(self, stds: Floats) -> Floats:
+        """Stds of shape (values, ...), in the pub's shape and units."""
+        in_users_units = (stds.T * self.units).T
+        return in_users_units.reshape((*self.constants.shape, *stds.shape[1:]))
+
+
+class Combination(NamedTuple):
+    """What a combiner makes of one pub. The last of a chain gives one output for each value.
+
+    Attributes:
+        values: Shape (values, outputs), in the units of the inputs.
+        jacobian: Shape (values, outputs, variants): how each output moves with each input.
+        model_variance: Shape (values, outputs): the allowance for an error that no shots reduce.
+        model_error_advice: For a warning: what that allowance is for, and how to make it smaller.
+        fields: Further arrays for the pub's `data`.
+        metadata: Further entries for the pub's metadata.
+        warnings: Why the values may be off by more than their stds.
+    """
+
+    values: Floats
+    jacobian: Floats
+    model_variance: Floats
+    model_error_advice: str = "The rest allows for the method's own error, and no shots reduce it."
+    fields: Mapping[str, Floats] = {}
+    metadata: Mapping[str, Any] = {}
+    warnings: Sequence[str] = ()
+
+
+class Combiner(ABC):
+    """The class plans a run. An instance holds the settings of one pub, and reads its values.
+
+    A subclass is a dataclass of plain data, which a job file holds under the class's `name`.
+
+    Attributes:
+        name: Identifies the class in job files.
+        noise_factors: The noise factor of each variant that it takes.
+    """
+
+    name: ClassVar[str]
+    noise_factors: tuple[float, ...]
+
+    @classmethod
+    @abstractmethod
+    def is_chosen(cls, options: CompShadowOptions) -> bool:
+        """Whether a run with these options uses this combiner."""
+
+    @classmethod
+    def wanted_factors(
+        cls, sweeps: Sequence[ObservableSweep], options: CompShadowOptions
+    ) -> Sequence[float] | None:
+        """The noise factors at which to run one pub's tasks, or None to leave that to others."""
+        return None
+
+    @classmethod
+    def with_costs(
+        cls,
+        variants: list[list[ObservableSweep]],
+        factors: Sequence[float],
+        options: CompShadowOptions,
+    ) -> list[list[ObservableSweep]]:
+        """The same variants, each with a `cost` that counts how this combiner magnifies its noise.
+
+        Args:
+            variants: For each task of one pub, its variants.
+            factors: The noise factors that the scaler was asked for.
+            options: The run's options.
+        """
+        return variants
+
+    @classmethod
+    @abstractmethod
+    def for_pub(
+        cls, pub: ParsedPub, variants: Sequence[ObservableSweep], options: CompShadowOptions
+    ) -> Self:
+        """The settings that read one pub. A pub that measures nothing has no `variants`."""
+
+    @abstractmethod
+    def combine(self, inputs: VariantValues, facts: PubFacts) -> Combination:
+        """Combine the variants of each of a pub's values."""
+
+    def run_metadata(self) -> dict[str, Any]:
+        """Further entries for the metadata of the whole run. Only its first pub is asked."""
+        return {}

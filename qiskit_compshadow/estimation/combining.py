@@ -1,0 +1,108 @@
+"""Takes a pub's values through its chain of combiners, and carries their covariance along.
+
+To first order, a combiner with the Jacobian J turns a covariance C into J C J^T. Its model
+variance is then added to the diagonal. That part is also kept apart, as no shots reduce it.
+"""
+
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from ..common.arrays import TINY, Floats, by_entry, with_entries
+from .combiner import Combination, PubFacts, VariantValues
+from .recipe import PubRecipe
+from .values import RunEstimates
+
+
+class CombinedValues(NamedTuple):
+    """A pub's final values, flattened and less the identity. Each array has a row for each value.
+
+    Attributes:
+        values: In the user's units.
+        jacobian: Shape (values, variants): how a value moves with that of each variant.
+        shot_variance: The variance that more shots reduce, in the square of the value's unit.
+        model_variance: The variance that no shots reduce, in the same unit.
+        steps: What each combiner gave.
+    """
+
+    values: Floats
+    jacobian: Floats
+    shot_variance: Floats
+    model_variance: Floats
+    steps: list[Combination]
+
+
+def combine_variants(estimates: RunEstimates, index: int) -> CombinedValues:
+    """The final values of pub `index`. With no combiners, they are those of its one variant."""
+    pub = estimates.recipe.pubs[index]
+    parts = estimates.parts(index)
+    if not pub.combiners:
+        ones = np.ones(parts.values.shape)
+        return CombinedValues(parts.values[:, 0], ones, parts.variance[:, 0], 0 * parts.scale, [])
+    facts = _pub_facts(estimates, index)
+    values = parts.values / parts.scale[:, None]
+    of_shots = estimates.covariance_between_variants(index)
+    of_models = np.zeros(of_shots.shape)
+    jacobian = np.broadcast_to(np.eye(pub.variants), of_shots.shape)
+    steps = []
+    for combiner in pub.combiners:
+        step = combiner.combine(VariantValues(values, of_shots + of_models), facts)
+        values = step.values
+        jacobian = step.jacobian @ jacobian
+        of_shots = _propagated(of_shots, step.jacobian)
+        of_models = _propagated(of_models, step.jacobian)
+        of_models += step.model_variance[:, :, None] * np.eye(values.shape[1])
+        steps.append(step)
+    return CombinedValues(
+        values=values.squeeze(axis=1) * parts.scale,
+        jacobian=jacobian[:, 0],
+        shot_variance=np.maximum(of_shots[:, 0, 0], 0),
+        model_variance=of_models[:, 0, 0],
+        steps=steps,
+    )
+
+
+def _propagated(covariance: Floats, jacobian: Floats) -> Floats:
+    """J C J^T, for each value."""
+    return np.einsum("vpf,vfg,vqg->vpq", jacobian, covariance, jacobian)
+
+
+def _pub_facts(estimates: RunEstimates, index: int) -> PubFacts:
+    pub = estimates.recipe.pubs[index]
+    units = estimates.parts(index).scale
+    sums = np.zeros((len(units), pub.variants))
+    squares = np.zeros_like(sums)
+    for part in pub.contributions:
+        sizes = np.abs(part.weights.data) / by_entry(part.weights, units[part.cells[0]])
+        sums[part.cells, part.variant] += with_entries(part.weights, sizes).sum(axis=1)
+        squares[part.cells, part.variant] += with_entries(part.weights, sizes**2).sum(axis=1)
+    rates, spreads = _measured_decays(estimates, pub)
+    return PubFacts(
+        pub=index,
+        constants=pub.constants,
+        units=units,
+        bounds=sums.min(axis=1),
+        norms=np.sqrt(squares.max(axis=1)),
+        decay_rates=rates,
+        decay_spreads=spreads,
+    )
+
+
+def _measured_decays(estimates: RunEstimates, pub: PubRecipe) -> tuple[Floats, Floats]:
+    """The mean decay rate of each value's terms, and their std over that mean.
+
+    Each term counts by the size of its coefficient.
+    """
+    total_weight, summed_rates, summed_squares = np.zeros((3, pub.constants.size))
+    parts = [part for part in pub.contributions if part.variant == pub.least_noisy_variant]
+    for part, correction in product(parts, estimates.shared.values()):
+        if (decays := correction.decays(part)) is not None:
+            sizes = abs(part.weights)
+            total_weight[part.cells] += sizes.sum(axis=1)
+            summed_rates[part.cells] += sizes @ decays.rates
+            summed_squares[part.cells] += sizes @ (decays.rates**2 + decays.variances)
+    rates = summed_rates / (total_weight + TINY)
+    variances = np.maximum(summed_squares / (total_weight + TINY) - rates**2, 0)
+    spreads = np.sqrt(variances) / (rates + TINY)
+    return np.where(total_weight > 0, rates, np.nan), spreads

@@ -1,0 +1,1 @@
+"""The noise scaler that repeats gates and their inverses."""

@@ -1,0 +1,124 @@
+"""The noise scaler of level 2, which replaces a gate G by G G^-1 G."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from ...gate_noise.twirling import GateTwirl
+from ...inputs.states import NativeStateCircuit
+from ...inputs.sweeps import ObservableSweep
+from ...options import CompShadowOptions
+from ...simulation.noise.identity import model_state
+from ..predicted_decay import paths_of, with_decay
+from ..scaler import NoiseScaler, ScalerSetup
+from .amplifying import amplify
+
+
+class _FoldedStates(NamedTuple):
+    """The circuits that reach one noise factor.
+
+    Attributes:
+        shares: The weight of each circuit in the value at that factor.
+        unamplified: The names of the steps whose noise folding has had to leave.
+        repeated: The labels of the steps whose Aer error was repeated in place of a fold.
+    """
+
+    shares: dict[NativeStateCircuit, float]
+    unamplified: set[str]
+    repeated: set[str]
+
+
+class GateFolding(NoiseScaler):
+    """Amplifies noise by running gates several times. It needs no model of the noise."""
+
+    name = "gate_folding"
+
+    def is_chosen(self, options: CompShadowOptions) -> bool:
+        """Under extrapolation, with any amplifier but PEA."""
+        return options.extrapolates and options.resilience.zne.amplifier != "pea"
+
+    def twirls_gates(self, may_be_coherent: Callable[[], bool]) -> bool:
+        """A coherent error may cancel in a fold, so it must first be made a Pauli error."""
+        return may_be_coherent()
+
+    def prepare(
+        self, sweeps: Sequence[ObservableSweep], setup: ScalerSetup
+    ) -> list[ObservableSweep]:
+        """The tasks with any twirl of their gates, and with their predicted decay."""
+        twirled = super().prepare(sweeps, setup)
+        return [with_decay(sweep, paths_of(sweep, setup.errors), setup.errors) for sweep in twirled]
+
+    def variants(
+        self, sweeps: Sequence[ObservableSweep], factors: Sequence[float] | None, setup: ScalerSetup
+    ) -> list[list[ObservableSweep]]:
+        """See `NoiseScaler.variants`. A factor that is not odd takes a mixture of circuits."""
+        factors = factors or (1.0,)
+        folds = [[_folded(sweep.state, factor, setup) for factor in factors] for sweep in sweeps]
+        every_fold = [fold for of_sweep in folds for fold in of_sweep]
+        warnings = tuple(_warnings(sweeps[0], factors, every_fold, setup.options))
+        notes = tuple(_notes(every_fold))
+        variants = []
+        for sweep, of_sweep in zip(sweeps, folds, strict=True):
+            remarked = replace(sweep.warning_of(*warnings), notes=(*sweep.notes, *notes))
+            variants.append(list(_copies(remarked, of_sweep)))
+        return variants
+
+
+def _copies(sweep: ObservableSweep, folds: Sequence[_FoldedStates]) -> Iterator[ObservableSweep]:
+    """The task in each circuit of each noise factor."""
+    for variant, fold in enumerate(folds):
+        for state, share in fold.shares.items():
+            yield replace(sweep, state=state, variant=variant, share=share)
+
+
+def _folded(state: NativeStateCircuit, factor: float, setup: ScalerSetup) -> _FoldedStates:
+    """The circuits that multiply the noise of `state` by `factor`. Later runs reuse them."""
+    amplifier = setup.options.resilience.zne.amplifier
+    model = setup.errors.model
+    twirl = state.twirl
+
+    def fold() -> _FoldedStates:
+        target = setup.transpiler.native_target
+        amplification = amplify(state.circuit, factor, amplifier, target, model, twirl is not None)
+        shares = {}
+        for circuit, reached, share in amplification.mixture:
+            own_twirl = None if twirl is None else GateTwirl(circuit, twirl.strategy, twirl.group)
+            shares[replace(state, circuit=circuit, noise_factor=reached, twirl=own_twirl)] = share
+        return _FoldedStates(shares, amplification.unamplified, amplification.repeated)
+
+    return setup.transpiler.derived((state, factor, amplifier, model_state(model)), fold)
+
+
+def _notes(folds: Sequence[_FoldedStates]) -> Iterator[str]:
+    if repeated := sorted({label for fold in folds for label in fold.repeated}):
+        yield (
+            f"Folding would not multiply the noise model's errors on {repeated} truly, so "
+            "those errors are repeated instead. No device can do that, so one may do less well."
+        )
+
+
+def _warnings(
+    sweep: ObservableSweep,
+    factors: Sequence[float],
+    folds: Sequence[_FoldedStates],
+    options: CompShadowOptions,
+) -> Iterator[str]:
+    """Each way in which the noise of the task's pub is not amplified evenly."""
+    amplifier = options.resilience.zne.amplifier
+    if unamplified := sorted({name for fold in folds for name in fold.unamplified}):
+        yield (
+            f"The noise of {unamplified} in pub {sweep.pub} cannot be amplified as that of "
+            "the other gates is. It stays in the extrapolated values, and is not in their stds."
+        )
+    if sweep.state.twirl is not None and "rzz" in sweep.state.circuit.count_ops():
+        yield (
+            f"An error in the angle of an rzz of pub {sweep.pub} is neither twirled nor amplified. "
+            "It stays in the extrapolated values, and is not in their stds. To remove it too, "
+            "write those gates with cx, as circuit.decompose('rzz') does."
+        )
+    if amplifier.endswith(("front", "back")) and any(factor % 2 != 1 for factor in factors):
+        yield (
+            f"With {amplifier!r}, a noise factor that is not odd gives some gates more noise "
+            "than others, so values may be off by more than their stds. Use odd factors, or the "
+            "amplifier 'gate_folding'."
+        )

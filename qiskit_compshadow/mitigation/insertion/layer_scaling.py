@@ -1,0 +1,173 @@
+"""The unique layers of a run's circuits, and what scaling their noise does to each term."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from qiskit.transpiler import Target
+from scipy.sparse import csr_array
+
+from ...common.arrays import TINY, Floats, by_entry, row_maxima, with_entries
+from ...common.circuits import by_parameter
+from ...gate_noise.cones import trace_cones
+from ...gate_noise.errors import GateErrors
+from ...gate_noise.given_models import GivenLayer, given_noise
+from ...gate_noise.ideal_values import ideal_squares
+from ...gate_noise.layers import CLIFFORD_ENTANGLERS
+from ...gate_noise.models import LayerNoise, UniqueLayer, expected_noise, unique_layer
+from ...gate_noise.paths import Paths
+from ...gate_noise.scaling import CERTAIN, NoiseScaling
+from ...gate_noise.twirling import GateTwirl
+from ...inputs.sweeps import ObservableSweep
+from ..predicted_decay import paths_of, some_bindings, with_decay
+from ..refusal import MethodRefusalError
+
+LEAST_SQUARE = 0.1
+"""The learning is sized for a squared value of at least this, as parts that cancel in a value
+still depend on the rates."""
+_TYPICAL_SQUARE = 0.5
+"""The squared value that is assumed of a term, where it cannot be worked out."""
+_LARGEST_LOG = 100
+"""Of a factor on a term. It keeps shot counts finite."""
+
+
+class RunNoise(NamedTuple):
+    """The noise of all the circuits of a run.
+
+    Attributes:
+        model: That of each unique layer.
+        sequences: For each circuit, by its twirl: the index in `model` of each of its layers.
+    """
+
+    model: list[LayerNoise]
+    sequences: dict[GateTwirl | None, tuple[int, ...]]
+
+
+class TermScaling(NamedTuple):
+    """The `scaler_data` of a task under Pauli insertion.
+
+    Attributes:
+        scaling: How the noise of each term is scaled.
+        ideal_squares: The square that is expected of each term's ideal value.
+        path_squares: For each term, the sum of the squares of the paths that add to its value.
+    """
+
+    scaling: NoiseScaling
+    ideal_squares: Floats
+    path_squares: Floats
+
+
+def layers_of(sweep: ObservableSweep, target: Target) -> list[UniqueLayer]:
+    """Each layer of the task's twirled circuit. A circuit that holds anything else is refused."""
+    if (twirl := sweep.state.twirl) is None:
+        return []
+    gates = [gate for layer in twirl.layers for gate in (*layer.others, *layer.entanglers)]
+    not_rotations = {
+        step.name for step, qubits in gates if len(qubits) > 1 or not step.is_standard_gate()
+    }
+    if foreign := not_rotations.difference(CLIFFORD_ENTANGLERS):
+        raise MethodRefusalError(
+            f"Pub {sweep.pub} cannot be cut into layers of cx, cz or ecr, as PEA and PEC need, "
+            f"because of its {sorted(foreign)}. Write it without those, and do not schedule it. "
+            "Or use resilience_level=2 with neither PEA nor PEC, which folds any gates."
+        )
+    # Where any pair can interact, those that do are taken to be the neighbours.
+    couplers = {qubits for _, qubits in gates}.union(target.build_coupling_map() or ())
+    twirled_layers = zip(twirl.layers, twirl.qubits, strict=False)
+    return [unique_layer(layer, qubits, couplers) for layer, qubits in twirled_layers]
+
+
+def run_noise(
+    sweeps: Sequence[ObservableSweep], given: Sequence[GivenLayer] | None, errors: GateErrors
+) -> RunNoise:
+    """The noise of the tasks' layers: the user's `given` model, or else the expected one."""
+    index: dict[UniqueLayer, int] = {}
+    sequences = {}
+    for twirl, sweep in {sweep.state.twirl: sweep for sweep in sweeps}.items():
+        layers = layers_of(sweep, errors.target)
+        sequences[twirl] = tuple(index.setdefault(layer, len(index)) for layer in layers)
+    if given is None:
+        return RunNoise([expected_noise(layer, errors) for layer in index], sequences)
+    try:
+        return RunNoise([given_noise(layer, given) for layer in index], sequences)
+    except ValueError as missing_layer:
+        raise MethodRefusalError(str(missing_layer)) from missing_layer
+
+
+def with_term_scaling(
+    sweep: ObservableSweep, noise: RunNoise, errors: GateErrors
+) -> ObservableSweep:
+    """The task with its `TermScaling` at a noise scale of 1, and the decay that `noise` gives."""
+    paths = paths_of(sweep, errors, keep_letters=True)
+    twirl = sweep.state.twirl
+    sequence = noise.sequences[twirl]
+    chances = []
+    penalties = np.zeros(paths.weights.shape)
+    for index, letters in zip(sequence, paths.after_layers, strict=True):
+        layer_noise = noise.model[index]
+        # The axes are generators k, terms t and paths p.
+        felt = layer_noise.felt_by(letters).reshape(-1, *paths.weights.shape)
+        steps = CERTAIN * np.einsum("ktp,tp->kt", felt, paths.weights)
+        chances.append(steps.round().astype(np.uint8))
+        penalties += 2 * np.einsum("k,ktp->tp", layer_noise.rates, felt)
+    columns = by_parameter(sweep.state.circuit, sweep.values)
+    scaling = NoiseScaling(
+        model=noise.model,
+        sequence=sequence,
+        cones=trace_cones([] if twirl is None else twirl.layers, columns, sweep.letters),
+        chances=chances,
+        gain=1.0,
+    )
+    data = TermScaling(scaling, _expected_squares(sweep, paths), paths.squares)
+    return with_decay(replace(sweep, scaler_data=data), paths._replace(penalties=penalties), errors)
+
+
+def _expected_squares(sweep: ObservableSweep, paths: Paths) -> Floats:
+    """The square of each term's ideal value. Paths that add up can make it pass their share."""
+    twirl = sweep.state.twirl
+    exact = None
+    if twirl is not None and paths.branched.any():
+        exact = ideal_squares(twirl.layers, some_bindings(sweep), sweep.letters)
+    guess = np.where(paths.branched, np.maximum(paths.squares, _TYPICAL_SQUARE), paths.squares)
+    return guess if exact is None else exact
+
+
+def variance_factors(sweep: ObservableSweep, gain: float, shots: int) -> Floats:
+    """The factor on each observable's variance at a noise scale of `gain`.
+
+    A term's mean is multiplied by a factor f. Its variance is then f^2 (1 + `shots` * v), where v
+    is the variance between instances that the inserted Paulis add.
+
+    Args:
+        sweep: A task that has its `TermScaling`.
+        gain: What the noise is multiplied by.
+        shots: The shots in one instance.
+    """
+    data: TermScaling = sweep.scaler_data
+    rates = data.scaling.expected_rates
+    counts = data.scaling.counts
+    noisy_square = data.path_squares * np.exp(-4 * counts.felt @ rates)
+    between_instances = noisy_square * -np.expm1(-abs(gain - 1) * counts.unforeseen @ rates)
+    logs = np.clip(data.scaling.log_factors(rates, gain), -_LARGEST_LOG, _LARGEST_LOG)
+    by_term = np.exp(2 * logs) * (1 + shots * between_instances)
+    return _by_observable(sweep.weights, by_term)
+
+
+def learning_exposures(sweep: ObservableSweep, variances: Floats) -> Floats:
+    """`MitigationCost.exposures` under PEC, which multiplies the data's variances by these."""
+    data: TermScaling = sweep.scaler_data
+    squared_slopes = (data.scaling.counts.felt**2).sum(axis=1) + TINY
+
+    def share_of_learning(squares: Floats) -> Floats:
+        return _by_observable(sweep.weights, squares * squared_slopes) / variances
+
+    sized_for = share_of_learning(np.maximum(data.ideal_squares, LEAST_SQUARE))
+    return share_of_learning(data.ideal_squares) / sized_for.mean()
+
+
+def _by_observable(weights: csr_array, by_term: Floats) -> Floats:
+    """The mean over each observable's terms, weighted by their squared coefficients."""
+    squares = with_entries(weights, (weights.data / by_entry(weights, row_maxima(weights))) ** 2)
+    totals = squares.sum(axis=1)
+    return np.where(totals > 0, squares @ by_term / np.maximum(totals, 1), by_term.min())

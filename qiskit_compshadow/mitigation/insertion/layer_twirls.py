@@ -1,0 +1,117 @@
+"""Cuts and twirls circuits so that the noise which is learned, or given, is the noise they meet."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import cast
+
+import numpy as np
+from qiskit.circuit import CircuitInstruction, QuantumCircuit
+
+from ...common.circuits import walk
+from ...common.grouping import grouped
+from ...gate_noise.errors import GateErrors
+from ...gate_noise.given_models import Gates, GivenLayer, cut_as_given
+from ...gate_noise.twirling import GateTwirl
+from ...inputs.states import NativeStateCircuit
+from ...inputs.sweeps import ObservableSweep
+from ...simulation.noise.aer import error_label
+from ..scaler import ScalerSetup
+from ..twirled_circuits import check_twirlable, twirled_state, with_twirled_state
+from .layer_scaling import layers_of
+
+
+def twirled_for_learning(
+    sweeps: Sequence[ObservableSweep], setup: ScalerSetup, given: Sequence[GivenLayer] | None
+) -> list[ObservableSweep]:
+    """The tasks with their gates twirled. `given` is the user's model of the layers' noise."""
+    by_state = grouped(sweeps, lambda sweep: sweep.state)
+    states = {state: _twirled(sharing, setup, given) for state, sharing in by_state.items()}
+    twirled = []
+    for sweep in sweeps:
+        state = states[sweep.state]
+        warnings = _unlearned_waits(cast(GateTwirl, state.twirl), sweep.pub, setup.errors)
+        twirled.append(with_twirled_state(sweep, state, setup.errors).warning_of(*warnings))
+    return twirled
+
+
+def unique_layer_boxes(
+    sweeps: Sequence[ObservableSweep], setup: ScalerSetup
+) -> list[CircuitInstruction]:
+    """Each layer whose noise would be learned for these tasks, once, as a box."""
+    twirled = twirled_for_learning(sweeps, setup, given=None)
+    layers = (layer for sweep in twirled for layer in layers_of(sweep, setup.errors.target))
+    return [layer.box() for layer in dict.fromkeys(layers)]
+
+
+def _twirled(
+    sweeps: Sequence[ObservableSweep], setup: ScalerSetup, given: Sequence[GivenLayer] | None
+) -> NativeStateCircuit:
+    """The one state that all of `sweeps` have, with its twirl. Later runs reuse it."""
+    state = sweeps[0].state
+    check_twirlable(state.circuit)
+    twirling = setup.options.twirling
+    # An observed qubit meets each layer's noise even if it only waits, so it is learned too.
+    spectators = frozenset[int]().union(*(sweep.observed for sweep in sweeps))
+    reversed_czs: frozenset[tuple[int, ...]] = frozenset()
+    given_layers: tuple[Gates, ...] = ()
+    if given is None:
+        reversed_czs = _reversible_czs(state.circuit, setup.errors)
+    else:
+        spectators &= frozenset[int]().union(*(layer.qubits for layer in given))
+        given_layers = tuple(dict.fromkeys(layer.gates for layer in given))
+
+    def twirl() -> NativeStateCircuit:
+        circuit = _with_czs_reversed(state.circuit, reversed_czs)
+        if given_layers:
+            circuit = cut_as_given(circuit, given_layers, setup.transpiler.native_target)
+        return twirled_state(state, circuit, twirling, spectators)
+
+    key = state, twirling.strategy, twirling.group, spectators, reversed_czs, given_layers
+    return setup.transpiler.derived(key, twirl)
+
+
+def _reversible_czs(circuit: QuantumCircuit, errors: GateErrors) -> frozenset[tuple[int, ...]]:
+    """The descending pairs on which a CZ is known to be no different the other way round.
+
+    Reversing those leaves fewer different layers to learn.
+    """
+    labels: defaultdict[tuple[int, ...], set[str]] = defaultdict(set)
+    for step, qubits in walk(circuit):
+        if step.name == "cz" and qubits[0] > qubits[1]:
+            labels[qubits].add(error_label(step))
+
+    def is_symmetric(label: str, pair: tuple[int, ...]) -> bool:
+        other_way = errors.penalties(label, pair[::-1]).reshape(4, 4).T.ravel()
+        return np.allclose(errors.penalties(label, pair), other_way)
+
+    return frozenset(
+        pair
+        for pair, of_pair in labels.items()
+        if errors.target.instruction_supported("cz", pair[::-1])
+        and all(is_symmetric(label, pair) for label in of_pair)
+    )
+
+
+def _with_czs_reversed(
+    circuit: QuantumCircuit, pairs: frozenset[tuple[int, ...]]
+) -> QuantumCircuit:
+    if not pairs:
+        return circuit
+    changed = circuit.copy_empty_like()
+    for step in circuit.data:
+        qubits = tuple(circuit.find_bit(qubit).index for qubit in step.qubits)
+        reverse = step.name == "cz" and qubits in pairs
+        changed.append(step.replace(qubits=step.qubits[::-1]) if reverse else step, copy=False)
+    return changed
+
+
+def _unlearned_waits(twirl: GateTwirl, pub: int, errors: GateErrors) -> Iterator[str]:
+    """Noise is learned only on the qubits that a layer's twirl covers."""
+    waits_may_be_noisy = errors.model is None
+    some_wait = len(set(twirl.qubits)) > 1
+    if twirl.strategy == "active" and some_wait and waits_may_be_noisy:
+        yield (
+            f"Under twirling.strategy='active', the noise of the qubits of pub {pub} that wait "
+            "during a layer is not learned. It stays in the values, and is not in stds. Leave "
+            "that option out."
+        )

@@ -1,0 +1,160 @@
+"""The noise scaler of PEA and PEC, which inserts random Paulis by a model of each layer's noise."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+
+from ...estimation.corrections import AuxiliaryKinds
+from ...estimation.recipe import EstimationRecipe
+from ...estimation.record import RunRecord
+from ...estimation.reuse import CalibrationFinder
+from ...gate_noise.given_models import read_model
+from ...gate_noise.layers import CLIFFORD_ENTANGLERS
+from ...gate_noise.scaling import PEA_INSTEAD, LayerNoiseRecipe, least_gain, log_overhead
+from ...inputs.sweeps import MitigationCost, ObservableSweep
+from ...option_groups import PecOptions
+from ...options import CompShadowOptions
+from ...planning.run_plan import RunPlan
+from ..refusal import MethodRefusalError
+from ..scaler import FirstStage, NoiseScaler, ScalerSetup
+from ..twirled_circuits import instance_shots
+from .layer_scaling import (
+    TermScaling,
+    learning_exposures,
+    run_noise,
+    variance_factors,
+    with_term_scaling,
+)
+from .layer_twirls import twirled_for_learning
+from .noise_learning import LayerNoiseCorrection, LayerProbe, layer_noise_recipe
+from .paulis_in_data import PauliInsertions
+
+_LARGEST_LOG = 700
+"""The exponential of this still fits in a float."""
+
+
+class PauliInsertion(NoiseScaler):
+    """Amplifies the noise to any factors that a combiner wants, or else cancels it."""
+
+    name = "pauli_insertion"
+    entanglers = CLIFFORD_ENTANGLERS  # An rzz is twirled only in part, so its noise is no Pauli's.
+    takes_only_gates = True
+    varies_by_set = True
+    measurements: ClassVar[AuxiliaryKinds] = {LayerProbe: LayerNoiseCorrection}
+
+    def is_chosen(self, options: CompShadowOptions) -> bool:
+        """Under PEA or PEC."""
+        return options.scales_noise
+
+    def twirls_gates(self, may_be_coherent: Callable[[], bool]) -> bool:
+        """Always, as the Paulis are inserted into the twirl."""
+        return True
+
+    def prepare(
+        self, sweeps: Sequence[ObservableSweep], setup: ScalerSetup
+    ) -> list[ObservableSweep]:
+        """The tasks cut into twirled layers, each with its `TermScaling` and its decay."""
+        model = setup.options.resilience.layer_noise_model
+        given = None if model is None else read_model(model, [pub.circuit for pub in setup.pubs])
+        twirled = twirled_for_learning(sweeps, setup, given)
+        noise = run_noise(twirled, given, setup.errors)
+        return [with_term_scaling(sweep, noise, setup.errors) for sweep in twirled]
+
+    def variants(
+        self, sweeps: Sequence[ObservableSweep], factors: Sequence[float] | None, setup: ScalerSetup
+    ) -> list[list[ObservableSweep]]:
+        """See `NoiseScaler.variants`. With factors it is PEA, and with None it is PEC."""
+        if factors is None:
+            return _cancelled(sweeps, setup.options)
+        return _amplified(sweeps, factors, setup.options)
+
+    def plan_notes(self, plan: RunPlan) -> Iterator[str]:
+        """That `run()` blocks, if it has noise to learn."""
+        if plan.first_stage:
+            yield "run() waits for the layers' noise to be learned, and then sends the other jobs."
+
+    def run_data(
+        self,
+        recipe: EstimationRecipe,
+        plan: RunPlan,
+        stored: CalibrationFinder,
+        exact_preparation: bool,
+        rng: np.random.Generator,
+    ) -> LayerNoiseRecipe | None:
+        """See `NoiseScaler.run_data`. It is no JSON, but has an entry of its own in job files."""
+        return layer_noise_recipe(recipe, plan, stored, exact_preparation, rng)
+
+    def first_stage(self, record: RunRecord) -> FirstStage:
+        """What inserts the Paulis, once the noise is learned."""
+        return PauliInsertions(record)
+
+
+def _amplified(
+    sweeps: Sequence[ObservableSweep], factors: Sequence[float], options: CompShadowOptions
+) -> list[list[ObservableSweep]]:
+    # Only the Paulis differ between the factors, so the states share their twirl.
+    states = [replace(sweeps[0].state, noise_factor=factor) for factor in factors]
+    return [
+        [
+            replace(_scaled(sweep, factor, factor, options), state=states[variant], variant=variant)
+            for variant, factor in enumerate(factors)
+        ]
+        for sweep in sweeps
+    ]
+
+
+def _cancelled(
+    sweeps: Sequence[ObservableSweep], options: CompShadowOptions
+) -> list[list[ObservableSweep]]:
+    scalings = [sweep.scaler_data.scaling for sweep in sweeps]
+    pec = options.resilience.pec
+    overhead = log_overhead(scalings, scalings[0].expected_rates)
+    asked = None if pec.noise_gain == "auto" else pec.noise_gain
+    expected, warnings = _expected_gain(sweeps[0].pub, overhead, asked, pec)
+    return [[_scaled(sweep, asked, expected, options).warning_of(*warnings)] for sweep in sweeps]
+
+
+def _scaled(
+    sweep: ObservableSweep, gain: float | None, expected_gain: float, options: CompShadowOptions
+) -> ObservableSweep:
+    """The task with its noise multiplied by `gain`, and with what that costs.
+
+    A `gain` of None is the least that PEC can afford, which is known only after the learning.
+    """
+    data: TermScaling = sweep.scaler_data
+    scaling = replace(data.scaling, gain=gain)
+    variances = variance_factors(sweep, expected_gain, instance_shots(options, varies_by_set=True))
+    cost = MitigationCost(
+        effort=float(variances.max()),
+        leverage=np.sqrt(variances),
+        exposures=learning_exposures(sweep, variances),
+    )
+    return replace(
+        sweep,
+        scaler_data=data._replace(scaling=scaling),
+        cost=cost,
+        needs_first_stage=scaling.injects,
+    )
+
+
+def _expected_gain(
+    pub: int, log_of_overhead: float, asked: float | None, pec: PecOptions
+) -> tuple[float, list[str]]:
+    """The share of the noise that is predicted to stay, and a warning if that was not asked."""
+    least = least_gain(log_of_overhead, pec.max_overhead)
+    overhead = np.exp(min(log_of_overhead, _LARGEST_LOG))
+    cause = (
+        f"Cancelling all the noise of pub {pub} is predicted to multiply its variance by "
+        f"{overhead:.3g}, and pec.max_overhead is {pec.max_overhead}"
+    )
+    remedy = f"Raise that limit, shorten the circuit, or {PEA_INSTEAD}."
+    if asked is not None and asked < least - 1e-9:
+        raise MethodRefusalError(
+            f"{cause}. That allows a pec.noise_gain of {least:.2f} or more. {remedy}"
+        )
+    if asked is not None:
+        return asked, []
+    warning = f"{cause}. So {least:.0%} of the noise will stay, which is not in stds. {remedy}"
+    return least, [warning] if least > 0 else []

@@ -1,0 +1,110 @@
+"""The method of a run: the noise scaler and the combiners that its options choose."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+from ..auxiliary import KINDS
+from ..common.grouping import grouped
+from ..estimation.combiner import Combiner
+from ..estimation.corrections import AuxiliaryKinds
+from ..estimation.recipe import EstimationRecipe
+from ..inputs.states import TwirlableGates
+from ..inputs.sweeps import ObservableSweep
+from ..options import CompShadowOptions
+from . import COMBINERS, SCALERS
+from .refusal import MethodRefusalError
+from .scaler import NoiseScaler, ScalerSetup
+from .unscaled import NoScaling
+
+
+class MitigatedSweeps(NamedTuple):
+    """The tasks of a run, before and after its method has made their variants.
+
+    Attributes:
+        prepared: One for each task that was given.
+        variants: What the run will measure.
+        refusals: Why the method cannot take the tasks. If there are any, both lists hold the tasks
+            as they were given, so that they can still be planned.
+    """
+
+    prepared: list[ObservableSweep]
+    variants: list[ObservableSweep]
+    refusals: tuple[str, ...] = ()
+
+
+class Method(NamedTuple):
+    """One noise scaler, and the chain of combiners that follows it."""
+
+    scaler: NoiseScaler
+    combiners: tuple[type[Combiner], ...]
+
+    @classmethod
+    def chosen_by(cls, options: CompShadowOptions) -> Self:
+        """The method that these options ask for."""
+        scaler = next(scaler for scaler in SCALERS if scaler.is_chosen(options))
+        combiners = tuple(combiner for combiner in COMBINERS if combiner.is_chosen(options))
+        return cls(scaler, combiners)
+
+    @property
+    def auxiliary_kinds(self) -> AuxiliaryKinds:
+        """Every kind of auxiliary measurement that a run of this method may take."""
+        return {**KINDS, **self.scaler.measurements}
+
+    def twirlable_gates(self, options: CompShadowOptions) -> TwirlableGates | None:
+        """What a circuit may hold, or None if its gates are not twirled."""
+        if not options.twirling.enable_gates:
+            return None
+        scaler = self.scaler
+        return TwirlableGates.of(scaler.entanglers, options.twirling.group, scaler.takes_only_gates)
+
+    def mitigate(self, sweeps: Sequence[ObservableSweep], setup: ScalerSetup) -> MitigatedSweeps:
+        """Prepare the tasks of a run, and make their variants."""
+        try:
+            prepared = self.scaler.prepare(sweeps, setup)
+            return MitigatedSweeps(prepared, self.variants(prepared, setup))
+        except MethodRefusalError as refusal:
+            note = "The plan's figures are those of a run with no gate mitigation."
+            unmitigated = [replace(sweep, notes=(note,)) for sweep in sweeps]
+            return MitigatedSweeps(unmitigated, unmitigated, (str(refusal),))
+
+    def variants(
+        self, prepared: Sequence[ObservableSweep], setup: ScalerSetup
+    ) -> list[ObservableSweep]:
+        """The variants of the prepared tasks, each with its cost."""
+        options = setup.options
+        variants = []
+        for of_pub in grouped(prepared, lambda sweep: sweep.pub).values():
+            wishes = (combiner.wanted_factors(of_pub, options) for combiner in self.combiners)
+            factors = next(filter(None, wishes), None)
+            by_sweep = self.scaler.variants(of_pub, factors, setup)
+            for combiner in self.combiners:
+                by_sweep = combiner.with_costs(by_sweep, factors or (), options)
+            variants += [variant for of_sweep in by_sweep for variant in of_sweep]
+        return variants
+
+
+def scaler_of(recipe: EstimationRecipe) -> NoiseScaler:
+    """The scaler whose data a run keeps. If it keeps none, its scaler has no more to do."""
+    return NoScaling() if recipe.scaler is None else scaler_named(recipe.scaler.name)
+
+
+def auxiliary_kinds_of(recipe: EstimationRecipe) -> AuxiliaryKinds:
+    """Every kind of auxiliary measurement that the run of `recipe` may have taken."""
+    return Method(scaler_of(recipe), ()).auxiliary_kinds
+
+
+def scaler_named(name: str) -> NoiseScaler:
+    """The scaler that a job file names. ValueError if there is none."""
+    for scaler in SCALERS:
+        if scaler.name == name:
+            return scaler
+    raise ValueError(f"it has the unknown noise scaler {name!r}")
+
+
+def combiner_named(name: str) -> type[Combiner]:
+    """The combiner that a job file names. ValueError if there is none."""
+    for combiner in COMBINERS:
+        if combiner.name == name:
+            return combiner
+    raise ValueError(f"it has the unknown combiner {name!r}")

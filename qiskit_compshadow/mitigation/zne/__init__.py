@@ -1,0 +1,1 @@
+"""The combiner that extrapolates to zero noise."""

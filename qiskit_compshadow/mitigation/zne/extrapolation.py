@@ -1,0 +1,209 @@
+"""The combiner of level 2 and PEA, which fits a curve to the variants and reads it at no noise."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from ...common.arrays import Floats
+from ...estimation.combiner import Combination, Combiner, PubFacts, VariantValues
+from ...gate_noise.decay import LARGEST_RATE, factors_with_signal
+from ...gate_noise.model_error import DecayPrior
+from ...inputs.pubs import ParsedPub
+from ...inputs.states import NativeStateCircuit
+from ...inputs.sweeps import ObservableSweep
+from ...options import CompShadowOptions
+from ..refusal import MethodRefusalError
+from .curves import Mixtures
+from .extrapolation_cost import with_extrapolation_costs
+from .model_choice import ExtrapolationOutcome, drawn_factors, extrapolate
+
+_MODEL_ERROR_ADVICE = (
+    "The rest allows for the choice of the fitted curve, and no shots reduce it. Use a shorter "
+    "circuit, or PEC."
+)
+
+
+@dataclass(frozen=True)
+class Extrapolation(Combiner):
+    """How one pub is extrapolated to zero noise.
+
+    Attributes:
+        noise_factors: The noise factor that each variant reaches.
+        extrapolators: The models to try, in order.
+        points: The noise factors at which each model is shown.
+        mixtures: For each variant, the factor and the share of each circuit that it is a mean of.
+            It is empty if each variant is one circuit.
+        rates: The predicted rate of each value's decay, or None where none is known.
+        spreads: For each value, `Decay.spreads`.
+        sizes: For each value, `Decay.sizes`. This and the two before it are empty for a run of a
+            release that predicted no decay.
+    """
+
+    name: ClassVar[str] = "extrapolation"
+
+    noise_factors: tuple[float, ...]
+    extrapolators: tuple[str, ...]
+    points: tuple[float, ...]
+    mixtures: Mixtures = ()
+    rates: tuple[float | None, ...] = ()
+    spreads: tuple[float, ...] = ()
+    sizes: tuple[float, ...] = ()
+
+    @classmethod
+    def is_chosen(cls, options: CompShadowOptions) -> bool:
+        """At level 2, or with `zne_mitigation`."""
+        return options.extrapolates
+
+    @classmethod
+    def wanted_factors(
+        cls, sweeps: Sequence[ObservableSweep], options: CompShadowOptions
+    ) -> Sequence[float]:
+        """The user's factors, or else three at which the fastest decay leaves some signal."""
+        zne = options.resilience.zne
+        if zne.noise_factors != "auto" or zne.amplifier not in ("gate_folding", "pea"):
+            return zne.factors
+        rate = max((sweep.decay.rates.max() for sweep in sweeps if sweep.decay), default=0.0)
+        return factors_with_signal(rate, folding=zne.amplifier != "pea")
+
+    @classmethod
+    def with_costs(
+        cls,
+        variants: list[list[ObservableSweep]],
+        factors: Sequence[float],
+        options: CompShadowOptions,
+    ) -> list[list[ObservableSweep]]:
+        """See `Combiner.with_costs`. It refuses variants that reach too few different factors."""
+        needed = options.resilience.zne.least_factors
+        reached = {sweep.state.noise_factor for of_sweep in variants for sweep in of_sweep}
+        if len(reached) < needed:
+            raise MethodRefusalError(
+                f"Pub {variants[0][0].pub} has too few layers of gates to reach {needed} different "
+                f"noise factors near {list(factors)}. Give odd ones, such as 1, 3 and 5."
+            )
+        return [with_extrapolation_costs(of_sweep, factors, options) for of_sweep in variants]
+
+    @classmethod
+    def for_pub(
+        cls, pub: ParsedPub, variants: Sequence[ObservableSweep], options: CompShadowOptions
+    ) -> Self:
+        """See `Combiner.for_pub`. With no variants, it has the factors that were asked for."""
+        zne = options.resilience.zne
+        mixtures = _mixtures(variants, zne.factors)
+        factors = tuple(round(sum(f * share for f, share in mixture), 6) for mixture in mixtures)
+        rates, spreads, sizes = np.zeros((3, pub.constants.size))
+        for sweep in variants:
+            if (decay := sweep.decay) is not None:
+                rates[sweep.cells] = decay.rates if decay.known else np.nan
+                spreads[sweep.cells] = decay.spreads
+                sizes[sweep.cells] = decay.sizes
+        points = zne.extrapolated_noise_factors
+        return cls(
+            noise_factors=factors,
+            extrapolators=zne.models,
+            points=(0.0, *factors) if points == "auto" else points,
+            mixtures=mixtures if any(len(mixture) > 1 for mixture in mixtures) else (),
+            rates=tuple(None if np.isnan(rate) else rate for rate in rates.tolist()),
+            spreads=tuple(spreads.tolist()),
+            sizes=tuple(sizes.tolist()),
+        )
+
+    def combine(self, inputs: VariantValues, facts: PubFacts) -> Combination:
+        """Each value at zero noise, by the first model that its data supports."""
+        outcome = extrapolate(
+            np.array(self.noise_factors),
+            inputs.values,
+            inputs.covariance,
+            facts.bounds,
+            self.extrapolators,
+            self.points,
+            self.mixtures,
+            self._prior(facts),
+        )
+        fit = {
+            "extrapolator": outcome.chosen.reshape(facts.constants.shape),
+            "curve": {
+                "noise_factors": drawn_factors(self.noise_factors),
+                "evs": facts.as_evs(outcome.drawn.values),
+                "stds": facts.as_stds(outcome.drawn.stds(inputs.covariance)),
+            },
+        }
+        return Combination(
+            values=outcome.at_zero.values,
+            jacobian=outcome.at_zero.slopes,
+            model_variance=outcome.at_zero.model_variance,
+            model_error_advice=_MODEL_ERROR_ADVICE,
+            fields=_runtime_fields(inputs, outcome, facts),
+            metadata={"resilience": {"zne": self._settings() | fit}},
+            warnings=list(_warnings(outcome, facts.pub)),
+        )
+
+    def run_metadata(self) -> dict[str, Any]:
+        """The settings, under Runtime's keys."""
+        return {"resilience": {"zne_mitigation": True, "zne": self._settings()}}
+
+    def _settings(self) -> dict[str, Any]:
+        return {
+            "noise_factors": list(self.noise_factors),
+            "extrapolators": list(self.extrapolators),
+            "extrapolated_noise_factors": list(self.points),
+        }
+
+    def _prior(self, facts: PubFacts) -> DecayPrior | None:
+        """Each value's decay: as the run measured it where it did, and otherwise as predicted."""
+        if not self.rates:
+            return None
+        rates, spreads, sizes = np.array([self.rates, self.spreads, self.sizes], dtype=float)
+        measured = ~np.isnan(facts.decay_rates)
+        return DecayPrior(
+            rates=np.where(measured, np.minimum(facts.decay_rates, LARGEST_RATE), rates),
+            spreads=np.where(spreads > 0, np.clip(facts.decay_spreads, spreads, 1), 0),
+            sizes=sizes,
+            norms=facts.norms,
+        )
+
+
+def _mixtures(variants: Sequence[ObservableSweep], asked: Sequence[float]) -> Mixtures:
+    """For each factor that was asked for, the factor and the share of each of its circuits."""
+    shares: list[dict[NativeStateCircuit, float]] = [{} for _ in asked]
+    for sweep in variants:
+        shares[sweep.variant][sweep.state] = sweep.share
+    mixtures = []
+    for of_variant, factor in zip(shares, asked, strict=True):
+        reached = tuple((state.noise_factor, share) for state, share in of_variant.items())
+        mixtures.append(reached or ((factor, 1.0),))
+    return tuple(mixtures)
+
+
+def _runtime_fields(
+    inputs: VariantValues, outcome: ExtrapolationOutcome, facts: PubFacts
+) -> dict[str, Floats]:
+    """The arrays that Runtime's estimator gives under extrapolation."""
+    stds = facts.as_stds(np.sqrt(inputs.covariance.diagonal(axis1=1, axis2=2)))
+    with np.errstate(all="ignore"):  # A model that was not chosen may have diverged.
+        values_by_model = np.stack([curve.values for curve in outcome.curves], axis=1)
+        stds_by_model = np.stack([curve.stds(inputs.covariance) for curve in outcome.curves], 1)
+        return {
+            "evs_extrapolated": facts.as_evs(values_by_model),
+            "stds_extrapolated": facts.as_stds(stds_by_model),
+            "evs_noise_factors": facts.as_evs(inputs.values),
+            "stds_noise_factors": stds,
+            "ensemble_stds_noise_factors": stds,
+        }
+
+
+def _warnings(outcome: ExtrapolationOutcome, pub: int) -> Iterator[str]:
+    if outcome.doubtful.any():
+        yield (
+            f"In pub {pub}, no extrapolator fits {outcome.doubtful.sum()} of the "
+            f"{outcome.doubtful.size} values, so they may be off by far more than stds. They "
+            f"are from {sorted(set(outcome.chosen[outcome.doubtful].tolist()))}. Look at "
+            "evs_noise_factors, and try smaller noise factors or another extrapolator."
+        )
+    if outcome.lost.any():
+        yield (
+            f"In pub {pub}, gate noise has left too little signal to recover "
+            f"{outcome.lost.sum()} of the {outcome.lost.size} values, so they say little of "
+            "the ideal ones. Shorten the circuit, or spend more shots at lower noise factors."
+        )

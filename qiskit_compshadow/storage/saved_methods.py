@@ -1,0 +1,81 @@
+"""What a job file holds of a run's noise scaler and combiners.
+
+Each is saved as its name and plain data. Extrapolation alone, and Pauli insertion, have entries of
+their own, which are those of the released formats.
+"""
+
+from collections.abc import Sequence
+from dataclasses import astuple
+from typing import NamedTuple
+
+from pydantic import JsonValue, TypeAdapter
+
+from ..estimation.combiner import Combiner
+from ..estimation.recipe import ScalerRecord
+from ..mitigation.insertion.pauli_insertion import PauliInsertion
+from ..mitigation.method import combiner_named, scaler_named
+from ..mitigation.zne.curves import Mixtures
+from ..mitigation.zne.extrapolation import Extrapolation
+from .layer_noise import SavedLayerNoise
+from .schema import Saved
+
+
+class SavedPart(Saved):
+    """A scaler or a combiner."""
+
+    name: str
+    data: JsonValue
+
+
+class SavedExtrapolation(NamedTuple):
+    """The fields of an `Extrapolation`, which a file holds as a list."""
+
+    noise_factors: tuple[float, ...]
+    extrapolators: tuple[str, ...]
+    points: tuple[float, ...]
+    mixtures: Mixtures = ()
+    rates: tuple[float | None, ...] = ()
+    spreads: tuple[float, ...] = ()
+    sizes: tuple[float, ...] = ()
+
+
+def save_combiners(
+    combiners: Sequence[Combiner],
+) -> tuple[SavedExtrapolation | None, list[SavedPart] | None]:
+    """A pub's entries "extrapolation" and "combiners". At most one of them is not None."""
+    if len(combiners) == 1 and type(only := combiners[0]) is Extrapolation:
+        return SavedExtrapolation(*astuple(only)), None
+    parts = [
+        SavedPart(name=each.name, data=TypeAdapter(type(each)).dump_python(each, mode="json"))
+        for each in combiners
+    ]
+    return None, parts or None
+
+
+def restore_combiners(
+    extrapolation: SavedExtrapolation | None, parts: Sequence[SavedPart] | None
+) -> tuple[Combiner, ...]:
+    """Undo `save_combiners`."""
+    if extrapolation is not None:
+        return (Extrapolation(*extrapolation),)
+    return tuple(
+        TypeAdapter(combiner_named(part.name)).validate_python(part.data) for part in parts or ()
+    )
+
+
+def save_scaler(scaler: ScalerRecord | None) -> tuple[SavedLayerNoise | None, SavedPart | None]:
+    """A job's entries "noise_scaling" and "scaler". At most one of them is not None."""
+    if scaler is None:
+        return None, None
+    if scaler.name == PauliInsertion.name:
+        return SavedLayerNoise.of(scaler.data), None
+    return None, SavedPart(name=scaler.name, data=scaler.data)
+
+
+def restore_scaler(
+    layer_noise: SavedLayerNoise | None, part: SavedPart | None
+) -> ScalerRecord | None:
+    """Undo `save_scaler`."""
+    if layer_noise is not None:
+        return PauliInsertion().record(layer_noise.restore())
+    return None if part is None else scaler_named(part.name).record(part.data)
