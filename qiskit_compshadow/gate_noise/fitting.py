@@ -37,6 +37,9 @@ _DIFFERENCE_OVER_SUM = 0.8
 """Its rms is 0.58 if a sum is split at random, and 1 if one of the two rates has it all."""
 _LEAST_SUM = 1e-6
 """This keeps the std of a noiseless gate's differences above zero."""
+_DAMPING = 1e-13
+"""Of the diagonal of the normal equations. It outweighs their rounding, which with very many shots
+and no noise could leave them without a solution."""
 _SETTLED = 0.03
 """A step that is shorter than this many stds ends the fit."""
 _MOST_STEPS = 40
@@ -53,13 +56,14 @@ class FittedRates(NamedTuple):
         noise: Shape (rates, independent sources). Its product with its transpose is their
             covariance, but for the part from the probe of depth 0.
         readout_noise: The same for that part, which all layers on the same qubits share.
-        information: The matrix of the normal equations, or None if the rates were given.
+        whitening: A matrix W such that |W (r - rates)|^2 is the rise in chi-squared at the rates
+            r, or None if the rates were given.
     """
 
     rates: Floats
     noise: Floats
     readout_noise: Floats
-    information: Floats | None
+    whitening: Floats | None
 
     @classmethod
     def exact(cls, rates: Floats) -> "FittedRates":
@@ -69,10 +73,10 @@ class FittedRates(NamedTuple):
 
     def physical(self) -> Floats:
         """The rates that fit best while none is negative."""
-        if self.information is None:
+        if self.whitening is None:
             return self.rates
-        root = cholesky(self.information)
-        return nnls(root, root @ self.rates, maxiter=100 * len(root))[0]
+        most_steps = 100 * len(self.rates)
+        return nnls(self.whitening, self.whitening @ self.rates, maxiter=most_steps)[0]
 
 
 class _NormalEquations(NamedTuple):
@@ -107,9 +111,18 @@ def fit_rates(noise: LayerNoise, probes: Mapping[int, Bytes], true_starts: bool)
     # The wide bounds only keep the fit finite. What no probe shows is no larger than the rates.
     sizes = np.abs(rates[:count])
     of_prior[:, :count] *= _UNSEEN_OVER_RATE * np.maximum(sizes, sizes.mean()) / _LARGEST_RATE
-    # Taking the readout's rates out of the equations leaves this Schur complement.
-    information = inv(inverse[:count, :count])
-    return FittedRates(rates[:count], np.hstack([*of_layer, of_prior]), of_readout, information)
+    whitening = _whitening_of_first(count, equations.information)
+    return FittedRates(rates[:count], np.hstack([*of_layer, of_prior]), of_readout, whitening)
+
+
+def _whitening_of_first(count: int, information: Floats) -> Floats:
+    """A root of the information on the first `count` rates, when the others are left free.
+
+    That is a Schur complement. With the others put first, its Cholesky factor is the last block of
+    the whole matrix's. Inverting twice instead would lose too many digits.
+    """
+    others_first = np.roll(information, (-count, -count), axis=(0, 1))
+    return cholesky(others_first)[-count:, -count:]
 
 
 def _solve(
@@ -149,6 +162,7 @@ def _normal_equations(
         information += each.exponents.T @ (weighted * means).T
         gradient += weighted @ (each.means - means)
         noise.append(weighted @ each.deviations)
+    information += _DAMPING * np.diag(information.diagonal())
     return _NormalEquations(information, gradient, noise)
 
 
