@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
-from qiskit.quantum_info import Pauli, Statevector
+from qiskit.quantum_info import Pauli, SparsePauliOp, Statevector
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, depolarizing_error, pauli_error
 
@@ -106,6 +106,17 @@ def test_pea_expects_the_decay_that_it_has_learned():
     exact = Statevector(circuit).expectation_value(Pauli("ZZ")).real
     data = estimate(backend, circuit, "ZZ", resilience=PEA, total_shots=20_000).data
     assert abs(data.evs - exact) < SIGMAS * data.stds
+
+
+def test_pea_warns_of_a_sum_whose_parts_decay_very_unevenly_and_pec_gets_it_right():
+    backend = chain(2, lambda gates: [("XI", pair, 0.2) for pair in gates], reported=0.005)
+    circuit = circuit_of(2, *[("cz", 0, 1), ("barrier",)] * 4)
+    pub = circuit, SparsePauliOp(["IZ", "ZI"], [1, -1])
+    with pytest.warns(CompShadowWarning) as caught:
+        estimate(backend, *pub, resilience=PEA, total_shots=50_000)
+    assert any("very unevenly" in str(warning.message) for warning in caught)
+    uncapped = PEC | {"pec": {"max_overhead": None}}
+    assert_agrees(estimate(backend, *pub, resilience=uncapped, total_shots=200_000).data, 0, 0.1)
 
 
 @pytest.mark.slow

@@ -19,6 +19,9 @@ from .curves import Mixtures
 from .extrapolation_cost import with_extrapolation_costs
 from .model_choice import ExtrapolationOutcome, drawn_factors, extrapolate
 
+_LARGEST_RATE_STD = 0.25
+"""Between the parts of a value. Under the layer noise of real devices, few values of
+`tests/learned_noise_search.py` pass this, and those include its worst errors."""
 _MODEL_ERROR_ADVICE = (
     "The rest allows for the choice of the fitted curve, and no shots reduce it. Use a shorter "
     "circuit, or PEC."
@@ -136,12 +139,26 @@ class Extrapolation(Combiner):
             model_error_advice=_MODEL_ERROR_ADVICE,
             fields=_runtime_fields(inputs, outcome, facts),
             metadata={"resilience": {"zne": self._settings() | fit}},
-            warnings=list(_warnings(outcome, facts.pub)),
+            warnings=[*_warnings(outcome, facts.pub), *self._uneven_decays(facts)],
         )
 
     def run_metadata(self) -> dict[str, Any]:
         """The settings, under Runtime's keys."""
         return {"resilience": {"zne_mitigation": True, "zne": self._settings()}}
+
+    def _uneven_decays(self, facts: PubFacts) -> Iterator[str]:
+        """A warning if the noise that was measured shrinks a value's parts very unevenly.
+
+        The data then shows mostly the part that decays most slowly. One exponential fits that
+        well, though the other parts may cancel it in the ideal value.
+        """
+        rate_stds = np.nan_to_num(facts.decay_rates * facts.decay_spreads)
+        if uneven := int((rate_stds * min(self.noise_factors) > _LARGEST_RATE_STD).sum()):
+            yield (
+                f"In pub {facts.pub}, the gate noise that was learned shrinks the parts of {uneven} "
+                f"of the {len(rate_stds)} values very unevenly. No one curve describes such a sum, "
+                "so they may be off by more than stds. Use PEC, or move to better qubits."
+            )
 
     def _settings(self) -> dict[str, Any]:
         return {
