@@ -10,8 +10,8 @@ if TYPE_CHECKING:
     from .applications.distribution import populations as populations
     from .applications.entropy import mutual_information as mutual_information
     from .applications.entropy import renyi_entropy as renyi_entropy
-    from .applications.fidelity import fidelity as fidelity
     from .applications.loss import transmission as transmission
+    from .applications.state_fidelity import fidelity as fidelity
     from .checking.check import check_backend as check_backend
     from .compression.shadows import compression_circuit as compression_circuit
     from .estimator import CompShadowEstimator as CompShadowEstimator
@@ -40,7 +40,7 @@ _HOMES = {
     "check_backend": "checking.check",
     "compression_circuit": "compression.shadows",
     "Estimate": "applications.common",
-    "fidelity": "applications.fidelity",
+    "fidelity": "applications.state_fidelity",
     "local_density": "applications.density",
     "mutual_information": "applications.entropy",
     "plot_extrapolation": "mitigation.zne.extrapolation_plot",

@@ -126,7 +126,7 @@ def _named_backend(name: str) -> Any:
     """A device at IBM if the name is of one, and otherwise a fake backend."""
     from qiskit.exceptions import QiskitError
 
-    from .experiments.devices import fake_backend
+    from .simulation.fake_backends import fake_backend
 
     if not name.startswith("ibm_"):
         return fake_backend(name)

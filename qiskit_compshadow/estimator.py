@@ -22,11 +22,11 @@ from .mitigation.method import Method
 from .options import CompShadowOptions
 from .pipeline import plan_pubs, resume_run, run_pubs, unique_layers
 from .planning.report import Plan
+from .runs.estimator_memory import EstimatorMemory
 from .runs.job import CompShadowJob, keep_saved, record_of
-from .runs.memory import EstimatorMemory
 from .runs.retrying import retry_run
-from .storage.calibrations import load_calibrations, save_calibrations
-from .storage.learning import load_learning, save_learning
+from .storage.calibrations_file import load_calibrations, save_calibrations
+from .storage.learning_file import load_learning, save_learning
 
 
 class CompShadowEstimator(BaseEstimatorV2):

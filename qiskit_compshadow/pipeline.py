@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from qiskit.circuit import CircuitInstruction
 
+from .circuits.run_circuits import build_circuits
 from .common.arrays import Bytes, Floats
 from .estimation.calibration import Calibration, CalibrationStore
 from .estimation.feedback import run_feedback
@@ -23,9 +24,9 @@ from .estimation.record import RunRecord
 from .estimation.results import ResultBuilder
 from .estimation.samples import CircuitOutcomes
 from .estimation.values import RunEstimates
-from .execution.aer import AerRunner
+from .execution.aer_runner import AerRunner
 from .inputs.pubs import ParsedPub
-from .inputs.sweeps import ObservableSweep, make_sweeps
+from .inputs.tasks import ObservableSweep, make_sweeps
 from .mitigation.insertion.layer_twirls import unique_layer_boxes
 from .mitigation.method import auxiliary_kinds_of
 from .mitigation.predicted_decay import predicted_decays
@@ -36,18 +37,17 @@ from .planning.planner import Planner
 from .planning.report import Plan
 from .planning.run_plan import RunPlan
 from .planning.sharing.rounding import LARGEST_SET
-from .planning.sharing.twirls import FULL_SET
+from .planning.sharing.twirl_choice import FULL_SET
 from .runs.context import RunContext
 from .runs.describing import describe_plan
+from .runs.estimator_memory import EstimatorMemory
 from .runs.guards import affordable_jobs
 from .runs.histories import HistoryStore
 from .runs.job import CompShadowJob, keep_saved
-from .runs.memory import EstimatorMemory
 from .runs.sending import send_run
 from .runs.size_limits import check_bindings, check_plannable, check_precisions
 from .runs.times import circuit_spans
 from .runs.topping_up import TopUp
-from .transpiler.twirled import build_circuits
 
 _LARGEST_SET_ELSEWHERE = 1024
 """Other providers limit the shots of a circuit, and have no common way to say by how much."""

@@ -18,7 +18,7 @@ from qiskit_aer.noise import depolarizing_error
 
 from qiskit_compshadow import CompShadowEstimator
 from qiskit_compshadow.simulation.noise.model import DeviceNoise
-from qiskit_compshadow.simulation.noise.readout import Readout, flip_matrix
+from qiskit_compshadow.simulation.noise.readout_model import Readout, flip_matrix
 from qiskit_compshadow.simulation.noise.simulator import NoisySimulator
 from tests.helpers import PEA, PEC
 from tests.learned_noise_search import random_observable

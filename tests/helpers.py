@@ -19,7 +19,7 @@ from qiskit_compshadow import CompShadowEstimator, FakeZuchongzhi21
 from qiskit_compshadow.common.circuits import first_foreign
 from qiskit_compshadow.experiments import devices
 from qiskit_compshadow.simulation.noise.model import DeviceNoise
-from qiskit_compshadow.simulation.noise.readout import Readout, flip_matrix
+from qiskit_compshadow.simulation.noise.readout_model import Readout, flip_matrix
 from qiskit_compshadow.simulation.noise.simulator import NoisySimulator
 
 STRATEGIES = ["auto", "single", "direct"]

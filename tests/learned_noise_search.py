@@ -20,7 +20,7 @@ from qiskit_aer.noise import NoiseModel, ReadoutError, pauli_error
 
 from qiskit_compshadow import CompShadowEstimator
 from qiskit_compshadow.simulation.noise.model import Crosstalk, DeviceNoise, PlacedInstruction
-from qiskit_compshadow.simulation.noise.readout import Readout, flip_matrix
+from qiskit_compshadow.simulation.noise.readout_model import Readout, flip_matrix
 from qiskit_compshadow.simulation.noise.simulator import NoisySimulator
 from tests.helpers import PEA, PEC, line, make_target
 from tests.searching import judge, report

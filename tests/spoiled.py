@@ -13,7 +13,7 @@ from dataclasses import replace
 from qiskit_compshadow import FakeZuchongzhi21, check_backend
 from qiskit_compshadow.noise.clifford import CliffordSampler
 from qiskit_compshadow.noise.snapshots import snapshot_simulator
-from qiskit_compshadow.simulation.noise.readout import flip_matrix
+from qiskit_compshadow.simulation.noise.readout_model import flip_matrix
 from tests.helpers import fake
 
 

@@ -23,7 +23,7 @@ from .common import (
     on_the_prepared_state,
     randomness,
 )
-from .sampling import draw_distinct, sampling_variance
+from .sampled_shadows import draw_distinct, sampling_variance
 
 MAX_SHADOWS = 100_000
 _MAX_DRAWS = 2 * 10**7

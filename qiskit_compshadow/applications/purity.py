@@ -20,7 +20,7 @@ from ..estimation.results import MAX_COVARIANCE_SIZE
 from ..estimator import CompShadowEstimator
 from . import inner_product
 from .common import Subject, randomness
-from .sampling import draw_distinct, sampling_variance
+from .sampled_shadows import draw_distinct, sampling_variance
 
 
 class Stratum(NamedTuple):

@@ -6,8 +6,8 @@ A noise scaler lists any further kind that only it needs.
 """
 
 from ..estimation.corrections import AuxiliaryKinds
-from .preparation import PreparationCorrection, PreparationMeasurement
-from .readout import ReadoutCalibration, ReadoutCorrection
+from .preparation_errors import PreparationCorrection, PreparationMeasurement
+from .readout_calibration import ReadoutCalibration, ReadoutCorrection
 
 KINDS: AuxiliaryKinds = {
     ReadoutCalibration: ReadoutCorrection,

@@ -3,8 +3,8 @@
 from functools import partial
 
 from . import corrections
-from .interface import Method, Outcome, Problem, compshadow
-from .runtime import runtime_estimator
+from .problem import Method, Outcome, Problem, compshadow
+from .runtime_estimator import runtime_estimator
 from .trex import textbook_trex
 from .untwirled import corrected, unmitigated
 

@@ -10,7 +10,7 @@ from qiskit.quantum_info import SparsePauliOp
 
 from ..estimator import CompShadowEstimator
 from ..gate_noise.layers import cut_into_layers
-from .interface import Outcome, Problem
+from .problem import Outcome, Problem
 
 _PROPAGATED_TERMS = 1000
 

@@ -7,8 +7,8 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
 from qiskit.primitives import BaseSamplerV2
 
-from .corrections import Bits, parities, term_signs, variance
-from .interface import Outcome, Problem, measured, sample_bits
+from .matrix_corrections import Bits, parities, term_signs, variance
+from .problem import Outcome, Problem, measured, sample_bits
 from .untwirled import tally
 
 # Quarter turns (a, b) of rz(a) sx rz(b) sx, which reads each basis. Half a turn more in b flips it.

@@ -11,8 +11,8 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import BaseSamplerV2
 
-from .corrections import Bits, Floats, variance
-from .interface import Outcome, Problem, measured, sample_bits
+from .matrix_corrections import Bits, Floats, variance
+from .problem import Outcome, Problem, measured, sample_bits
 from .untwirled import readout_circuit, tally
 
 _LEAST_SHOTS = 32

@@ -6,8 +6,8 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import BaseSamplerV2
 
-from .corrections import Bits, Correction, Floats, parities
-from .interface import Outcome, Problem, Setting, measured, sample_bits
+from .matrix_corrections import Bits, Correction, Floats, parities
+from .problem import Outcome, Problem, Setting, measured, sample_bits
 
 
 def unmitigated(

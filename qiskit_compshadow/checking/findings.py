@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..auxiliary.preparation import PreparationCorrection, largest_starts
-from ..auxiliary.readout import ReadoutCorrection
+from ..auxiliary.preparation_errors import PreparationCorrection, largest_starts
+from ..auxiliary.readout_calibration import ReadoutCorrection
 from ..compression.forest import Forest
 from ..planning.attenuation import forest_penalty
 from ..planning.device import Device

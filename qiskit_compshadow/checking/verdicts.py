@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ..auxiliary.preparation import LARGEST_START, START_MARGIN
+from ..auxiliary.preparation_errors import LARGEST_START, START_MARGIN
 from ..common.arrays import TINY
 from .findings import Findings, Measured, ParityFinding
 

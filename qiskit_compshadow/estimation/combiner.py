@@ -12,7 +12,7 @@ import numpy as np
 
 from ..common.arrays import Floats
 from ..inputs.pubs import ParsedPub
-from ..inputs.sweeps import ObservableSweep
+from ..inputs.tasks import ObservableSweep
 from ..options import CompShadowOptions
 
 

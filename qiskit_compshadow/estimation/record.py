@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from ..circuits.run_circuits import RunCircuit
 from ..execution.splitting import SamplerJobRecord
-from ..transpiler.twirled import RunCircuit
 from .recipe import EstimationRecipe
 
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 from ..common.hashing import digest
+from ..noise_models.fingerprints import channel_fingerprint
 from ..options import CompShadowOptions
 from ..planning.auxiliary import AuxiliaryMeasurement
 from ..planning.device import Device
-from ..simulation.noise.identity import channel_fingerprint
 from .calibration import Calibration, CalibrationKey, CalibrationStore
 
 

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from scipy.special import chdtri
 
 from ..common.arrays import TINY, Bytes, Floats
-from ..gate_noise.scaling import Strikes
+from ..gate_noise.noise_scaling import Strikes
 
 _CHUNK = 2**20
 """How many parities are held at once."""

@@ -25,7 +25,7 @@ from .calibration import PendingCalibration
 from .corrections import AuxiliaryKinds, Correction, TermFactors
 from .recipe import CircuitContribution, EstimationRecipe, PubRecipe
 from .samples import CircuitOutcomes
-from .unseen import readout_asymmetries, surprise_of_sums, twirl_remainders
+from .variance_allowances import readout_asymmetries, surprise_of_sums, twirl_remainders
 
 
 class CalibrationVariance(NamedTuple):

@@ -13,7 +13,7 @@ from ..common.pieces import PubPiece, SamplerPubTuple, cap_shots, fill_calls, jo
 from ..common.progress import Advance
 from ..simulation.aer_faults import INDEPENDENT_SHOTS, check_delays, leading_pub, mixes_methods
 from .background import BackgroundRunner
-from .interface import SweptCircuit
+from .runner import SweptCircuit
 
 
 class BackendRunner(BackgroundRunner):

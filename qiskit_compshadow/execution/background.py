@@ -22,8 +22,8 @@ from qiskit.providers import BackendV2
 from ..common.arrays import Bytes
 from ..common.pieces import SamplerPubTuple
 from ..common.progress import POLL_SECONDS, Advance, progress_bar
-from ..simulation.noise.identity import noise_fingerprint
-from .interface import JobLimits, JobReceipt, Runner
+from ..noise_models.fingerprints import noise_fingerprint
+from .runner import JobLimits, JobReceipt, Runner
 
 _busy: dict[JobQueue, Thread] = {}
 

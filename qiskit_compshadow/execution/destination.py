@@ -10,16 +10,16 @@ from qiskit.transpiler import Target
 from ..common.device_facts import DeviceFacts, PreparationFacts
 from ..common.optional import RUNTIME, is_instance, is_snapshot
 from ..gate_noise.errors import GateErrors
+from ..noise_models.aer_errors import simulator_of
+from ..noise_models.fingerprints import users_noise_model
 from ..simulation.aer_faults import runs_on_aer
-from ..simulation.noise.aer import simulator_of
 from ..simulation.noise.coherence import has_coherent_errors
-from ..simulation.noise.identity import users_noise_model
-from ..simulation.noise.preparation import has_preparation_errors
-from .aer import AerRunner
+from ..simulation.noise.preparation_model import has_preparation_errors
+from .aer_runner import AerRunner
 from .backend import BackendRunner
 from .ibm import IBMRunner
 from .ibm_limits import is_simulator
-from .interface import Runner
+from .runner import Runner
 from .runtime_options import changed_options
 from .sampler import SamplerRunner, backend_of
 
@@ -169,7 +169,7 @@ class Destination:
             # The snapshot's first `run` would put its own model in the place of the user's.
             return AerSimulator(**backend.options)
         if self._twin is None:
-            from ..simulation.noise.snapshots import snapshot_simulator
+            from ..simulation.noise.snapshot_noise import snapshot_simulator
 
             self._twin = snapshot_simulator(backend)
         self._twin.set_options(**{**backend.options, "noise_model": None})

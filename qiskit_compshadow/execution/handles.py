@@ -8,7 +8,7 @@ from typing import Any
 from ..common.arrays import Bytes
 from ..common.circuits import REGISTER
 from ..common.optional import RUNTIME, is_instance
-from .interface import (
+from .runner import (
     JobGoneError,
     JobOverranError,
     JobReceipt,

@@ -18,7 +18,7 @@ from .delays import in_dt, loses_unit
 from .dynamic_rules import dynamic_faults
 from .handles import LABEL_KEY, IBMJobHandle, sorted_errors
 from .ibm_limits import ibm_limits
-from .interface import JobHandle, JobLimits, Runner, SubmissionOptions, SweptCircuit, all_parameters
+from .runner import JobHandle, JobLimits, Runner, SubmissionOptions, SweptCircuit, all_parameters
 from .runtime_options import (
     changed_options,
     check_runtime_sampler,

@@ -7,7 +7,7 @@ from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 
 from ..common.optional import RUNTIME, is_instance
-from .interface import EXECUTIONS, SECONDS, DeviceTiming, JobLimits
+from .runner import EXECUTIONS, SECONDS, DeviceTiming, JobLimits
 
 USUAL_REP_DELAY = 250e-6
 """That of most of IBM's devices. It serves for a backend that names none."""

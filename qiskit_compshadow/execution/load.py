@@ -18,7 +18,7 @@ from qiskit.circuit import Delay, ForLoopOp, ParameterExpression, QuantumCircuit
 from ..common.arrays import Floats
 from ..common.circuits import by_parameter, delay_seconds, evaluate
 from .broadcasts import count_broadcasts
-from .interface import DeviceTiming
+from .runner import DeviceTiming
 
 # The control instructions that IBM counts for each operation.
 _INSTRUCTIONS = {"rz": 1, "delay": 1, "measure": 10, "reset": 17, "two-qubit": 5, "barrier": 0}

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..common.optional import RUNTIME, is_instance
 from ..private_api.runtime import with_server_side_options
-from .interface import SweptCircuit
+from .runner import SweptCircuit
 
 _CHANGE_CIRCUITS = ("dynamical_decoupling", "twirling")
 """The options with which Runtime rewrites the circuits that it is given. It twirls gates only in

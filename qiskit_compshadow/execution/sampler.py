@@ -13,6 +13,8 @@ from ..common.arrays import Bytes
 from ..common.optional import RUNTIME, is_instance
 from ..common.pieces import PubPiece, SamplerPubTuple, cap_shots, fill_calls, join_bits, whole_pubs
 from ..common.progress import progress_bar
+from ..noise_models.aer_errors import simulator_of
+from ..noise_models.fingerprints import noise_fingerprint
 from ..private_api.aer import reseeded_sampler
 from ..simulation.aer_faults import (
     INDEPENDENT_SHOTS,
@@ -22,11 +24,9 @@ from ..simulation.aer_faults import (
     runs_on_aer,
     safe_for_aer,
 )
-from ..simulation.noise.aer import simulator_of
-from ..simulation.noise.identity import noise_fingerprint
 from .backend import BackendRunner
 from .handles import PrimitiveJobHandle
-from .interface import JobHandle, JobLimits, JobReceipt, Runner, SweptCircuit
+from .runner import JobHandle, JobLimits, JobReceipt, Runner, SweptCircuit
 from .runtime_options import check_runtime_sampler, circuit_settings
 from .waiting import while_ticking
 

@@ -17,8 +17,8 @@ import numpy as np
 from ..common.arrays import Bytes, Floats
 from ..common.grouping import grouped
 from .broadcasts import BROADCASTS
-from .interface import JobLimits, Span
 from .load import CircuitLoad
+from .runner import JobLimits, Span
 
 # IBM's limits on gates, and what it counts for starting a parameter set and a job.
 INSTRUCTIONS_PER_QUBIT = 26_800_000

@@ -20,7 +20,7 @@ from qiskit.providers import JobError, JobStatus
 from ..common.arrays import Bytes
 from ..common.hashing import digest
 from ..exceptions import warn
-from .interface import (
+from .runner import (
     JobGoneError,
     JobHandle,
     JobOverranError,
@@ -30,7 +30,7 @@ from .interface import (
     SweptCircuit,
     TooManyRequestsError,
 )
-from .pubs import bits_of_circuits, bits_of_ranges, sampler_pubs, spans_of_ranges
+from .sampler_pubs import bits_of_circuits, bits_of_ranges, sampler_pubs, spans_of_ranges
 from .splitting import SamplerJobRecord
 from .waiting import Deadline, in_thread
 

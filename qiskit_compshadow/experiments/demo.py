@@ -6,8 +6,8 @@ from qiskit.quantum_info import SparsePauliOp, Statevector
 
 from ..common.tables import format_table
 from ..estimator import CompShadowEstimator
+from ..simulation.fake_backends import fake_backend
 from ..simulation.noise.zuchongzhi import FakeZuchongzhi21
-from .devices import fake_backend
 
 _QUBITS, _PRECISION = 6, 0.01
 

@@ -1,7 +1,6 @@
 """The simulated devices, and the qubits that the workloads use on them."""
 
 import heapq
-import re
 from collections.abc import Sequence
 from functools import cache
 from itertools import pairwise
@@ -16,33 +15,16 @@ from qiskit_aer.noise import QuantumError
 
 from ..estimator import CompShadowEstimator
 from ..planning.device import DEAD, Device
+from ..simulation.fake_backends import fake_backend
 from ..simulation.noise.model import IDEAL, DeviceNoise, Idle
-from ..simulation.noise.readout import Readout
+from ..simulation.noise.readout_model import Readout
 from ..simulation.noise.simulator import NoisySimulator
-from ..simulation.noise.snapshots import snapshot_simulator
+from ..simulation.noise.snapshot_noise import snapshot_simulator
 from ..simulation.noise.zuchongzhi import FakeZuchongzhi21
 
 DEVICES = ("Zuchongzhi", "Torino", "Sherbrooke", "Kingston", "Boston")
 
 Edge = tuple[int, int]
-
-
-def fake_backend(name: str) -> BackendV2:
-    """One of IBM's fake backends or ours, by a name such as FakeTorino, fake_torino or torino."""
-    from qiskit_ibm_runtime import fake_provider
-
-    def plain(text: str) -> str:
-        return re.sub(r"[\s_.-]", "", text.lower()).removeprefix("fake").removeprefix("ibm")
-
-    known = {
-        plain(key).removesuffix("v2"): kind
-        for key, kind in vars(fake_provider).items()
-        if getattr(kind, "conf_filename", None)
-    }
-    known |= dict.fromkeys(("zuchongzhi", "zuchongzhi21"), FakeZuchongzhi21)
-    if (key := plain(name).removesuffix("v2")) not in known:
-        raise ValueError(f"There is no fake backend {name!r}. Choose from: {', '.join(known)}.")
-    return known[key]()
 
 
 @cache

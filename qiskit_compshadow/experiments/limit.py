@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import Statevector
 
+from ..circuits.run_circuits import TwirledCircuit, build_circuits
 from ..common.arrays import Bytes
 from ..common.circuits import measured_qubits
 from ..estimation.recipe import write_recipe
@@ -15,12 +16,11 @@ from ..execution.destination import Destination
 from ..inputs.pubs import parse_pubs
 from ..options import CompShadowOptions
 from ..pipeline import plan_run
-from ..runs.memory import EstimatorMemory
+from ..runs.estimator_memory import EstimatorMemory
 from ..simulation.noise.exact import exact_probabilities
 from ..simulation.noise.model import DeviceNoise
-from ..simulation.noise.readout import Readout
+from ..simulation.noise.readout_model import Readout
 from ..simulation.noise.simulator import NoisySimulator
-from ..transpiler.twirled import TwirledCircuit, build_circuits
 
 
 class ExactRun:

@@ -16,7 +16,7 @@ from qiskit.transpiler import PassManager
 from qiskit.transpiler.passes import ALAPScheduleAnalysis, PadDelay
 
 from ..execution.destination import Destination
-from ..simulation.noise.clifford import CliffordSampler, FinishedJob
+from ..simulation.noise.clifford_sampler import CliffordSampler, FinishedJob
 from ..simulation.noise.simulator import NoisySimulator
 
 

@@ -11,7 +11,7 @@ from qiskit.transpiler import Target
 
 from ..common.arrays import Floats
 from ..common.targets import native_name
-from ..simulation.noise.aer import (
+from ..noise_models.aer_errors import (
     noise_passes_of,
     quantum_error_of,
     readout_error_of,

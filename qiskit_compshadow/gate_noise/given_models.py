@@ -16,9 +16,9 @@ from qiskit.transpiler import Target
 from ..common.arrays import Bytes
 from ..private_api.qiskit import place_in_register
 from .layers import CLIFFORD_ENTANGLERS, PlacedStep, cut_into_layers, has_matrix
+from .learning_circuits import through_layer
 from .models import LayerGate, LayerNoise, UniqueLayer, layer_gates
 from .paulis import LETTERS
-from .probes import through_layer
 
 _MOST_DEAD_ENDS = 1000
 """In the search for a cut. The largest layer that fits is nearly always the right one."""

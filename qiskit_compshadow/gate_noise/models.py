@@ -17,9 +17,9 @@ from qiskit.quantum_info import PauliLindbladMap
 from ..common.arrays import Bytes, Floats, Indices
 from ..common.hashing import digest
 from .errors import GateErrors
+from .gate_twirl import boxed_steps
 from .layers import Layer, PlacedStep
 from .paulis import GATES, LETTERS, anticommuting
-from .twirling import boxed_steps
 
 
 class LayerGate(NamedTuple):

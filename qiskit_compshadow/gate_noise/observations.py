@@ -11,8 +11,8 @@ import numpy as np
 from scipy.sparse import block_diag, csr_array, hstack, issparse
 
 from ..common.arrays import Bytes, Floats, unpack_bits
+from .learning_circuits import probe_bases, through_layer
 from .models import LayerNoise, UniqueLayer
-from .probes import probe_bases, through_layer
 
 Matrix = Any
 """Sparse for a wide layer, and otherwise dense."""

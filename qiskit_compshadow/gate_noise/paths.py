@@ -20,7 +20,7 @@ from scipy.linalg import block_diag
 
 from ..common.arrays import Bytes, Floats
 from ..common.circuits import delay_seconds, tested_bits
-from ..simulation.noise.aer import error_label
+from ..noise_models.aer_errors import error_label
 from .errors import GateErrors
 from .layers import CLIFFORD_ENTANGLERS, Layer, cut_into_layers, has_matrix
 from .paulis import Columns, Unitaries, X, Y, clifford_images, transfer, unitaries_of

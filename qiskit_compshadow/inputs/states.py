@@ -13,11 +13,11 @@ from ..common.arrays import Floats
 from ..common.caching import memoized
 from ..common.circuits import first_foreign, walk
 from ..common.targets import dead_gates, with_composed_cx
+from ..gate_noise.gate_twirl import GateTwirl
 from ..gate_noise.layers import CLIFFORD_ENTANGLERS
-from ..gate_noise.twirling import GateTwirl
-from .angles import wrap_rzz
 from .cleaning import plain_copy, without_leading_resets
-from .keeping import hide_noisy_gates, reveal_gates, with_stand_ins
+from .noisy_gates import hide_noisy_gates, reveal_gates, with_stand_ins
+from .rzz_angles import wrap_rzz
 from .transpiling import cancellation_warnings, to_native, with_entanglers
 
 _Derived = TypeVar("_Derived")

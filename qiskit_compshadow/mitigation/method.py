@@ -10,7 +10,7 @@ from ..estimation.combiner import Combiner
 from ..estimation.corrections import AuxiliaryKinds
 from ..estimation.recipe import EstimationRecipe
 from ..inputs.states import TwirlableGates
-from ..inputs.sweeps import ObservableSweep
+from ..inputs.tasks import ObservableSweep
 from ..options import CompShadowOptions
 from . import COMBINERS, SCALERS
 from .refusal import MethodRefusalError

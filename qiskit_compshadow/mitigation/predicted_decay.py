@@ -13,7 +13,7 @@ from ..gate_noise.layers import cut_into_layers
 from ..gate_noise.paths import Paths, follow_paths
 from ..gate_noise.paulis import Columns
 from ..inputs.pubs import ParsedPub
-from ..inputs.sweeps import ObservableSweep
+from ..inputs.tasks import ObservableSweep
 
 _BINDINGS = 8
 """A decay is predicted from so many of a task's bindings, spread evenly."""

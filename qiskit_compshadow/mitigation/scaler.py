@@ -16,7 +16,7 @@ from ..gate_noise.errors import GateErrors
 from ..gate_noise.layers import ENTANGLERS
 from ..inputs.pubs import ParsedPub
 from ..inputs.states import StateTranspiler
-from ..inputs.sweeps import ObservableSweep
+from ..inputs.tasks import ObservableSweep
 from ..options import CompShadowOptions
 from ..planning.run_plan import RunPlan
 from .twirled_circuits import twirled_sweeps

@@ -11,13 +11,13 @@ from qiskit.circuit.classical.expr import Expr
 
 from ..common.circuits import delay_seconds
 from ..gate_noise.errors import GateErrors
+from ..gate_noise.gate_twirl import GateTwirl, untwirlable
 from ..gate_noise.layers import Layer
-from ..gate_noise.twirling import GateTwirl, untwirlable
 from ..inputs.states import NativeStateCircuit, StateTranspiler
-from ..inputs.sweeps import ObservableSweep
+from ..inputs.tasks import ObservableSweep
+from ..noise_models.aer_errors import error_label, quantum_errors
 from ..option_groups import TwirlingOptions
 from ..options import CompShadowOptions
-from ..simulation.noise.aer import error_label, quantum_errors
 from .refusal import MethodRefusalError
 
 _TWIRLED_SHOTS = 64

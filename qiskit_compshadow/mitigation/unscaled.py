@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ..inputs.sweeps import ObservableSweep
+from ..inputs.tasks import ObservableSweep
 from ..options import CompShadowOptions
 from .refusal import MethodRefusalError
 from .scaler import NoiseScaler, ScalerSetup

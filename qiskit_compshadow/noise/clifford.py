@@ -1,3 +1,3 @@
 """A sampler for wide Clifford circuits. It needs Stim."""
 
-from ..simulation.noise.clifford import CliffordSampler as CliffordSampler
+from ..simulation.noise.clifford_sampler import CliffordSampler as CliffordSampler

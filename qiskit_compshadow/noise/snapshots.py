@@ -1,3 +1,3 @@
 """Quick simulators of IBM's fake backends."""
 
-from ..simulation.noise.snapshots import snapshot_simulator as snapshot_simulator
+from ..simulation.noise.snapshot_noise import snapshot_simulator as snapshot_simulator

@@ -6,18 +6,18 @@ from dataclasses import dataclass, replace
 
 from ..common.device_facts import DeviceFacts
 from ..common.progress import progress_bar
-from ..inputs.sweeps import ObservableSweep
+from ..inputs.tasks import ObservableSweep
 from ..options import CompShadowOptions
 from .auxiliary import AuxiliaryMeasurement, AuxiliaryRequest, RunOutline
 from .comparing import beats, gain, gains_by_sweep, least_gains, worth_trying
-from .fitting import RunFitter
 from .forests.search import ForestConstraints
 from .requests import request_shots, thinned
 from .run_plan import RunPlan
-from .sharing.carrying import PortableHistory
 from .sharing.history import HistorySubject, ObservableHistory
-from .sharing.observables import ObservablePlanner, ObservablePlanners
+from .sharing.observable_planner import ObservablePlanner, ObservablePlanners
+from .sharing.portable_history import PortableHistory
 from .sharing.rounding import BudgetError
+from .shot_budget import RunFitter
 
 
 @dataclass(frozen=True)

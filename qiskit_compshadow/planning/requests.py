@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..common.arrays import Floats
-from ..inputs.sweeps import ObservableSweep
+from ..inputs.tasks import ObservableSweep
 from ..options import CompShadowOptions
 from .sharing.allocation import UnroundedAllocation
 from .sharing.history import ObservableHistory
-from .sharing.observables import ObservablePlanner
-from .sharing.twirls import FULL_SET
+from .sharing.observable_planner import ObservablePlanner
+from .sharing.twirl_choice import FULL_SET
 
 USUAL_SETS = 60
 """For each setting that is needed to read every term. Runtime sends 32 for each of its bases."""

@@ -16,7 +16,7 @@ from .auxiliary import AuxiliaryMeasurement, TwirledContents
 from .device import Device
 from .requests import SweepRequest
 from .sharing.settings import MeasurementSetting
-from .sharing.twirls import TwirlShape
+from .sharing.twirl_choice import TwirlShape
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,18 +4,18 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+from ..circuits.templates import TemplateBuilder
 from ..common.device_facts import DeviceFacts
 from ..estimation.reuse import CalibrationFinder
 from ..execution.destination import Destination
 from ..execution.ibm_limits import ibm_limits
-from ..execution.interface import JobLimits, Runner
+from ..execution.runner import JobLimits, Runner
 from ..inputs.states import StateTranspiler
 from ..mitigation.method import Method
 from ..options import CompShadowOptions
 from ..planning.device import Device
 from ..planning.run_plan import RunPlan
-from ..planning.sharing.observables import ObservablePlanners
-from ..transpiler.templates import TemplateBuilder
+from ..planning.sharing.observable_planner import ObservablePlanners
 from .pricing import PricedJobs, Pricer
 
 

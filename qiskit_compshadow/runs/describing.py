@@ -3,12 +3,12 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 
+from ..circuits.run_circuits import untwirled_circuit
 from ..common.arrays import Floats
 from ..inputs.pubs import ParsedPub
 from ..planning.planner import Planner
 from ..planning.report import Plan, describe_circuit, predicted_stds
 from ..planning.run_plan import RunPlan
-from ..transpiler.twirled import untwirled_circuit
 from .context import RunContext
 from .guards import randomization_notes, review_plan, runner_refusals
 

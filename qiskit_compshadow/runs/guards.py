@@ -7,19 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..circuits.basis_bias import basis_biases
+from ..circuits.run_circuits import trial_circuit
 from ..common.grouping import grouped
 from ..exceptions import warn
-from ..execution.interface import SECONDS, JobLimits
+from ..execution.runner import SECONDS, JobLimits
 from ..execution.splitting import SamplerJobRecord
-from ..inputs.sweeps import ObservableSweep
+from ..inputs.tasks import ObservableSweep
 from ..mitigation.lost_signals import lost_signal_warnings
+from ..noise_models.aer_errors import quantum_errors
 from ..options import CompShadowOptions
 from ..planning.planner import Planner
 from ..planning.requests import is_out_of_reach, target_precision
 from ..planning.run_plan import RunPlan
-from ..simulation.noise.aer import quantum_errors
-from ..transpiler.layer_errors import basis_biases
-from ..transpiler.twirled import trial_circuit
 from .context import RunContext
 from .size_limits import size_refusals
 

@@ -5,14 +5,14 @@ from threading import Lock
 
 from cachetools import FIFOCache
 
-from ..planning.sharing.carrying import PortableHistory
 from ..planning.sharing.history import (
     HistorySubject,
     ObservableHistory,
     SweepFeedback,
     updated_history,
 )
-from ..planning.sharing.observables import KEPT_OBSERVABLES
+from ..planning.sharing.observable_planner import KEPT_OBSERVABLES
+from ..planning.sharing.portable_history import PortableHistory
 
 _Kept = ObservableHistory | PortableHistory
 

@@ -22,7 +22,7 @@ from ..estimation.record import RunRecord
 from ..estimation.results import ResultBuilder
 from ..estimation.values import RunEstimates
 from ..exceptions import warn
-from ..execution.interface import NoReplyError, Runner
+from ..execution.runner import NoReplyError, Runner
 from ..execution.splitting import SamplerJobRecord
 from ..execution.submission import FINAL, MissingDataError, Status, Submission
 from ..execution.waiting import Deadline

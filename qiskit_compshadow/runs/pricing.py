@@ -10,11 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..circuits.run_circuits import RunCircuit
+from ..circuits.templates import TemplateBuilder
 from ..common.caching import memoized
 from ..common.grouping import grouped
 from ..compression.tail import Tail
-from ..execution.interface import DeviceTiming, JobLimits, all_parameters
 from ..execution.load import CircuitLoad, circuit_load
+from ..execution.runner import DeviceTiming, JobLimits, all_parameters
 from ..execution.splitting import (
     ParameterSetRange,
     SamplerJobRecord,
@@ -25,8 +27,6 @@ from ..execution.splitting import (
 )
 from ..planning.auxiliary import PlainContents, TwirledContents
 from ..planning.run_plan import RunPlan
-from ..transpiler.templates import TemplateBuilder
-from ..transpiler.twirled import RunCircuit
 
 
 class PricedJobs(NamedTuple):

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..options import CompShadowOptions
+from .estimator_memory import EstimatorMemory
 from .guards import review_cost
 from .job import CompShadowJob, missing_parts, record_of
-from .memory import EstimatorMemory
 from .pricing import price_again, total_seconds
 from .sending import send_run
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ..execution.interface import Runner
+from ..execution.runner import Runner
 from ..execution.splitting import SamplerJobRecord
 from .job import CompShadowJob, carrying_job, finish_first_stage, first_stage_of, send_unsent
 

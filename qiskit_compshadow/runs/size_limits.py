@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..common.memory import gigabytes, memory_limit
+from ..common.memory_limit import gigabytes, memory_limit
 from ..gate_noise.layers import ENTANGLERS
 from ..inputs.pubs import ParsedPub
 from ..inputs.states import NativeStateCircuit
-from ..inputs.sweeps import ObservableSweep
+from ..inputs.tasks import ObservableSweep
 from ..mitigation.scaler import NoiseScaler
 from ..options import CompShadowOptions
 from ..planning.requests import target_precision

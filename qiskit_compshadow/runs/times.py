@@ -7,7 +7,7 @@ from ..estimation.calibration import PendingCalibration
 from ..estimation.record import RunRecord
 from ..exceptions import warn
 from ..execution.handles import epoch_seconds
-from ..execution.interface import Span
+from ..execution.runner import Span
 from ..options import DEFAULT_MAX_AGE
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from ..common.arrays import TINY
 from ..estimation.record import RunRecord
 from ..estimation.results import PRECISION_SLACK, ResultBuilder
-from ..execution.interface import JobLimits, Runner
+from ..execution.runner import JobLimits, Runner
 from ..execution.splitting import ParameterSetRange, SamplerJobRecord
 from ..options import CompShadowOptions
 from .job import CompShadowJob, record_of, send_more

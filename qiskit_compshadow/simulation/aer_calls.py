@@ -20,8 +20,8 @@ from ..common.arrays import Bytes
 from ..common.circuits import by_parameter
 from ..common.pieces import PubPiece, whole_pubs
 from ..common.progress import POLL_SECONDS
+from ..noise_models.aer_errors import counted_shots, run_settings
 from .aer_faults import leading_pub, mixes_methods
-from .noise.aer import counted_shots, run_settings
 
 _IMPORTABLE = ("qiskit", "qiskit_aer", "qiskit_ibm_runtime", "qiskit_compshadow")
 

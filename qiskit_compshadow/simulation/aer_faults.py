@@ -18,8 +18,8 @@ from qiskit.circuit.classical.expr import Expr
 from ..common.circuits import REGISTER, replace_steps, walk
 from ..common.optional import is_instance, is_snapshot
 from ..common.pieces import PubPiece, SamplerPubTuple
-from .noise.aer import quantum_errors, simulator_of
-from .noise.identity import users_noise_model
+from ..noise_models.aer_errors import quantum_errors, simulator_of
+from ..noise_models.fingerprints import users_noise_model
 
 INDEPENDENT_SHOTS = 2048
 """The most shots for a row that shares its call. Aer seeds row i and shot k with 2113 i + k."""

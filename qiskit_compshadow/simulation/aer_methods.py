@@ -19,9 +19,9 @@ from qiskit_aer import AerSimulator
 
 from ..common.arrays import Floats
 from ..common.circuits import final_measurements, walk
-from ..common.memory import gigabytes, memory_limit
+from ..common.memory_limit import gigabytes, memory_limit
+from ..noise_models.aer_errors import noise_model_of, quantum_error_of
 from .aer_faults import write_out
-from .noise.aer import noise_model_of, quantum_error_of
 from .noise.simulator import NoisySimulator, add_noise, quickest_method
 
 MPS = "matrix_product_state"

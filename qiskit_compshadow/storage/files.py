@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from ..common.hashing import digest
-from ..common.memory import memory_limit
+from ..common.memory_limit import memory_limit
 
 _Model = TypeVar("_Model", bound=BaseModel)
 _PREFIX = "qiskit-compshadow/"

@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import ConfigDict, Field
 from scipy.sparse import csr_array
 
+from ..circuits.run_circuits import GateTwirledCircuit, PlainCircuit, RunCircuit, TwirledCircuit
 from ..compression.forest import Forest, Tree
 from ..compression.tail import Tail, TailGate
 from ..estimation.calibration import PendingCalibration
@@ -22,16 +23,15 @@ from ..estimation.recipe import (
 )
 from ..estimation.record import RunRecord
 from ..exceptions import warn
-from ..execution.interface import Span
+from ..execution.runner import Span
 from ..execution.splitting import ParameterSetRange, SamplerJobRecord
-from ..gate_noise.scaling import Strikes
+from ..gate_noise.noise_scaling import Strikes
 from ..mitigation.method import auxiliary_kinds_of
 from ..options import DEFAULT_MAX_AGE
-from ..planning.sharing.twirls import TwirlKind, TwirlShape
-from ..transpiler.twirled import GateTwirledCircuit, PlainCircuit, RunCircuit, TwirledCircuit
+from ..planning.sharing.twirl_choice import TwirlKind, TwirlShape
 from . import files
-from .circuits import SavedCircuits, pack_templates
-from .layer_noise import SavedLayerNoise
+from .saved_circuits import SavedCircuits, pack_templates
+from .saved_layer_noise import SavedLayerNoise
 from .saved_methods import (
     SavedExtrapolation,
     SavedPart,

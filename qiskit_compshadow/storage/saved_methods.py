@@ -16,7 +16,7 @@ from ..mitigation.insertion.pauli_insertion import PauliInsertion
 from ..mitigation.method import combiner_named, scaler_named
 from ..mitigation.zne.curves import Mixtures
 from ..mitigation.zne.extrapolation import Extrapolation
-from .layer_noise import SavedLayerNoise
+from .saved_layer_noise import SavedLayerNoise
 from .schema import Saved
 
 

@@ -1,1 +1,1 @@
-"""Writes forests in native gates: the pass, its plugin, and the circuits of a plan."""
+"""The compression pass and its plugin, which write a tail in a device's own gates."""

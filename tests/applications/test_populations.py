@@ -16,7 +16,7 @@ from qiskit_compshadow import CompShadowEstimator, CompShadowWarning, population
 from qiskit_compshadow.applications.bitstring import paper_shots
 from qiskit_compshadow.applications.distribution import nearest_probabilities, walsh
 from qiskit_compshadow.applications.inner_product import sample_walsh_row
-from qiskit_compshadow.applications.sampling import draw_distinct
+from qiskit_compshadow.applications.sampled_shadows import draw_distinct
 from tests.helpers import (
     STRATEGIES,
     Recorder,

@@ -12,12 +12,12 @@ from scipy.sparse import csr_array
 
 from qiskit_compshadow import FakeZuchongzhi21
 from qiskit_compshadow.auxiliary import KINDS
-from qiskit_compshadow.auxiliary.readout import ReadoutCorrection
+from qiskit_compshadow.auxiliary.readout_calibration import ReadoutCorrection
 from qiskit_compshadow.common.arrays import make_masks, pack_bits
 from qiskit_compshadow.estimation.results import ResultBuilder
 from qiskit_compshadow.estimation.samples import CircuitOutcomes
-from qiskit_compshadow.estimation.unseen import surprise_of_sums
 from qiskit_compshadow.estimation.values import RunEstimates
+from qiskit_compshadow.estimation.variance_allowances import surprise_of_sums
 from tests.helpers import assert_agrees, circuit_of, flipped, make_estimator, noisy_aer
 
 RESAMPLES = 400

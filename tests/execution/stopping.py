@@ -9,7 +9,7 @@ from unittest import mock
 
 import numpy as np
 
-from qiskit_compshadow.gate_noise.scaling import NoiseScaling
+from qiskit_compshadow.gate_noise.noise_scaling import NoiseScaling
 from qiskit_compshadow.mitigation.insertion import paulis_in_data
 from qiskit_compshadow.storage import files
 from tests.cloud import Cloud

@@ -13,7 +13,7 @@ import pytest
 from qiskit_compshadow import CompShadowWarning, IncompleteJobError
 from qiskit_compshadow.execution import ibm_limits
 from qiskit_compshadow.execution.handles import LABEL_KEY
-from qiskit_compshadow.gate_noise.angles import from_angles
+from qiskit_compshadow.gate_noise.euler_angles import from_angles
 from qiskit_compshadow.runs.job import first_stage_of, record_of
 from tests.execution.stopping import PUBS, estimator_at, run_until_killed, stopping_at
 

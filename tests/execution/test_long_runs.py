@@ -20,7 +20,7 @@ from qiskit_aer.primitives import SamplerV2
 from qiskit_compshadow import CompShadowEstimator, IncompleteJobError
 from qiskit_compshadow.common import progress
 from qiskit_compshadow.simulation import aer_calls
-from qiskit_compshadow.simulation import sampling as aer
+from qiskit_compshadow.simulation import local_sampling as aer
 from tests.execution.test_simulator_inputs import CountsOnly
 from tests.helpers import Recorder, assert_agrees, estimate, fake, ghz, make_estimator
 

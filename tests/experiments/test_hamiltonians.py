@@ -18,10 +18,10 @@ from qiskit_compshadow.common.circuits import measured_qubits
 from qiskit_compshadow.experiments import workers
 from qiskit_compshadow.experiments.benchmarks.lattices import heisenberg, hubbard, ising
 from qiskit_compshadow.experiments.devices import line, simulator, start_of_line
-from qiskit_compshadow.experiments.held_state import HeldStateSampler, held_state_circuit
+from qiskit_compshadow.experiments.exact_state_sampler import HeldStateSampler, held_state_circuit
 from qiskit_compshadow.simulation.noise.exact import exact_probabilities
 from qiskit_compshadow.simulation.noise.model import IDEAL, DeviceNoise
-from qiskit_compshadow.simulation.noise.readout import Readout, flip_matrix
+from qiskit_compshadow.simulation.noise.readout_model import Readout, flip_matrix
 from qiskit_compshadow.simulation.noise.simulator import NoisySimulator
 from tests.helpers import SIGMAS, make_target
 

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import Pauli, Statevector
 
+from qiskit_compshadow.gate_noise.learning_circuits import probe_bases, probe_twirl, through_layer
 from qiskit_compshadow.gate_noise.models import LayerGate, UniqueLayer
 from qiskit_compshadow.gate_noise.paulis import LETTERS
-from qiskit_compshadow.gate_noise.probes import probe_bases, probe_twirl, through_layer
 
 ENTANGLERS = pytest.mark.parametrize("name", ["cx", "cz", "ecr"])
 DIRECTIONS = pytest.mark.parametrize("pair", [(0, 1), (1, 0)])

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from qiskit_compshadow.gate_noise.angles import from_angles, to_angles
+from qiskit_compshadow.gate_noise.euler_angles import from_angles, to_angles
 from qiskit_compshadow.gate_noise.models import LayerNoise, UniqueLayer
+from qiskit_compshadow.gate_noise.noise_scaling import CERTAIN, NoiseScaling, least_gain
 from qiskit_compshadow.gate_noise.paulis import X, Z
-from qiskit_compshadow.gate_noise.scaling import CERTAIN, NoiseScaling, least_gain
 from tests.helpers import SIGMAS
 
 RATE = 0.1

@@ -9,9 +9,9 @@ from qiskit.transpiler import Target
 
 from qiskit_compshadow.common.arrays import pack_bits
 from qiskit_compshadow.gate_noise.errors import GateErrors
-from qiskit_compshadow.gate_noise.fitting import fit_rates
+from qiskit_compshadow.gate_noise.learning_circuits import probe_twirl
 from qiskit_compshadow.gate_noise.models import LayerGate, UniqueLayer, expected_noise
-from qiskit_compshadow.gate_noise.probes import probe_twirl
+from qiskit_compshadow.gate_noise.rate_fit import fit_rates
 from tests.helpers import SIGMAS, assert_standard_normal
 
 LAYER = UniqueLayer((LayerGate((0, 1), "cz", ""),), (0, 1, 2), ((0, 1), (1, 2)))

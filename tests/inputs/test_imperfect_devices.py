@@ -14,7 +14,7 @@ from qiskit_ibm_runtime.fake_provider import FakeBoston, FakeFez
 
 from qiskit_compshadow import CompShadowEstimator, CompShadowWarning
 from qiskit_compshadow.common.circuits import walk
-from qiskit_compshadow.simulation.noise.readout import Readout
+from qiskit_compshadow.simulation.noise.readout_model import Readout
 from qiskit_compshadow.simulation.noise.simulator import NoisySimulator
 from tests.device_search import DeadOrPerfect
 from tests.helpers import (
@@ -155,7 +155,7 @@ def test_a_measure_reset_both_writes_its_bit_and_resets_its_qubit():
 
 
 def test_decoupling_on_a_wide_snapshot_is_simulated_on_the_qubits_in_use(monkeypatch):
-    from qiskit_compshadow.simulation import sampling
+    from qiskit_compshadow.simulation import local_sampling as sampling
 
     seen, sample = [], sampling.sample_pieces
 

@@ -14,7 +14,7 @@ from qiskit.quantum_info import Operator, SparsePauliOp
 from qiskit_aer import AerSimulator
 
 from qiskit_compshadow import CompShadowEstimator, CompShadowWarning, FakeZuchongzhi21
-from qiskit_compshadow.inputs.angles import wrap_rzz
+from qiskit_compshadow.inputs.rzz_angles import wrap_rzz
 from qiskit_compshadow.planning.device import DEAD, Device
 from tests.helpers import Recorder, assert_agrees, estimate, fake, flipped, ghz, line_device
 

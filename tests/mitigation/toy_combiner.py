@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qiskit_compshadow.estimation.combiner import Combination, Combiner
-from qiskit_compshadow.inputs.sweeps import MitigationCost
+from qiskit_compshadow.inputs.tasks import MitigationCost
 
 WEIGHTS = np.array([1.5, -0.5])
 ALLOWANCE = 0.01

@@ -11,7 +11,7 @@ from qiskit_compshadow import CompShadowEstimator, CompShadowWarning, FakeZuchon
 from qiskit_compshadow.compression.blocks import cheapest_basis
 from qiskit_compshadow.estimation import results
 from qiskit_compshadow.experiments.devices import start_of_line
-from qiskit_compshadow.experiments.held_state import HeldStateSampler, held_state_circuit
+from qiskit_compshadow.experiments.exact_state_sampler import HeldStateSampler, held_state_circuit
 from qiskit_compshadow.experiments.limit import ExactRun
 from qiskit_compshadow.noise.snapshots import snapshot_simulator
 from qiskit_compshadow.planning.sharing import grouping

@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 from qiskit_compshadow import CompShadowEstimator
 from qiskit_compshadow.common.arrays import make_masks
 from qiskit_compshadow.compression.forest import Forest
-from qiskit_compshadow.compression.twirl import balanced_design, outcome_flips
+from qiskit_compshadow.compression.readout_twirl import balanced_design, outcome_flips
 from qiskit_compshadow.experiments.benchmarks.molecules import molecule
 from qiskit_compshadow.inputs.observables import PauliString
 from qiskit_compshadow.planning.attenuation import ParityPenalty

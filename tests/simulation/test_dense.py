@@ -20,7 +20,7 @@ from qiskit_compshadow import CompShadowEstimator, FakeZuchongzhi21
 from qiskit_compshadow.common.circuits import REGISTER, measured_qubits
 from qiskit_compshadow.execution.destination import Destination
 from qiskit_compshadow.noise.snapshots import snapshot_simulator
-from qiskit_compshadow.simulation import sampling as aer
+from qiskit_compshadow.simulation import local_sampling as aer
 from qiskit_compshadow.simulation.dense import contraction, sampling
 from qiskit_compshadow.simulation.noise.exact import exact_probabilities
 from tests.helpers import Recorder, assert_agrees, estimate, fake, ghz

@@ -17,8 +17,8 @@ from qiskit_compshadow.experiments.devices import flawless, line, native
 from qiskit_compshadow.noise.clifford import CliffordSampler
 from qiskit_compshadow.noise.snapshots import snapshot_simulator
 from qiskit_compshadow.simulation.noise.model import IDEAL
-from qiskit_compshadow.simulation.noise.preparation import has_preparation_errors
-from qiskit_compshadow.simulation.noise.readout import flip_matrix
+from qiskit_compshadow.simulation.noise.preparation_model import has_preparation_errors
+from qiskit_compshadow.simulation.noise.readout_model import flip_matrix
 from tests.helpers import SIGMAS, fake, ghz
 from tests.simulation.test_dense import assert_drawn_from
 

@@ -10,8 +10,8 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from qiskit_compshadow import CompShadowEstimator, FakeZuchongzhi21
 from qiskit_compshadow.experiments.limit import ExactRun
 from qiskit_compshadow.noise.clifford import CliffordSampler
-from qiskit_compshadow.simulation.noise.aer import run_settings
-from qiskit_compshadow.simulation.noise.snapshots import SnapshotNoise, snapshot_simulator
+from qiskit_compshadow.noise_models.aer_errors import run_settings
+from qiskit_compshadow.simulation.noise.snapshot_noise import SnapshotNoise, snapshot_simulator
 from tests.helpers import assert_agrees, estimate, fake, flip, flipped, ghz
 
 

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from ...baselines import BASELINES, Problem, compshadow
 from ...common.tables import format_table
-from ...simulation.noise.clifford import CliffordSampler
-from ...simulation.noise.readout import Readout
+from ...simulation.noise.clifford_sampler import CliffordSampler
+from ...simulation.noise.readout_model import Readout
 from ..devices import DEVICES, flawless, native, region, simulator
 from ..plots import log_x, panels, shared_legend, style
 from ..study import Row, Study, distinct, grid, select

@@ -13,7 +13,11 @@ from qiskit_aer.noise import NoiseModel, depolarizing_error
 
 from ...baselines import Method, compshadow
 from ...baselines.absorbing import absorbed
-from ...baselines.runtime import learn_as_runtime_does, runtime_estimator, runtime_with_layer_noise
+from ...baselines.runtime_estimator import (
+    learn_as_runtime_does,
+    runtime_estimator,
+    runtime_with_layer_noise,
+)
 from ...common.tables import format_table
 from ...estimator import CompShadowEstimator
 from ..devices import start_of_line

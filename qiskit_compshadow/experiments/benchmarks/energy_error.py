@@ -12,10 +12,11 @@ from qiskit_aer.noise import NoiseModel, depolarizing_error
 
 from ...common.tables import format_table
 from ...estimator import CompShadowEstimator
+from ...simulation.fake_backends import fake_backend
 from ...simulation.noise.simulator import NoisySimulator, add_noise
-from ...simulation.noise.snapshots import snapshot_simulator
+from ...simulation.noise.snapshot_noise import snapshot_simulator
 from ...symmetry.shifting import symmetry_shift
-from ..devices import fake_backend, start_of_line
+from ..devices import start_of_line
 from ..limit import ExactRun
 from ..plots import panels
 from ..study import Row, Study, distinct, grid, select

@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from qiskit import ClassicalRegister, QuantumCircuit
 
-from ...applications.fidelity import fidelity
+from ...applications.state_fidelity import fidelity
 from ...common.tables import format_table
 from ...estimator import CompShadowEstimator
-from ...simulation.noise.clifford import CliffordSampler
-from ...simulation.noise.readout import Readout
+from ...simulation.noise.clifford_sampler import CliffordSampler
+from ...simulation.noise.readout_model import Readout
 from ...simulation.noise.simulator import NoisySimulator
 from ..devices import flawless, ghz, native, region, simulator
 from ..plots import panels

@@ -16,12 +16,12 @@ from ...baselines.tuned_m3 import tuned_m3
 from ...common.tables import format_table
 from ...estimator import CompShadowEstimator
 from ...execution.ibm_limits import ibm_limits
-from ...execution.interface import DeviceTiming
 from ...execution.load import circuit_load
+from ...execution.runner import DeviceTiming
 from ...execution.splitting import JOB_SECONDS
 from ...symmetry.shifting import symmetry_shift
 from ..devices import start_of_line
-from ..held_state import HeldStateSampler, held_state_circuit
+from ..exact_state_sampler import HeldStateSampler, held_state_circuit
 from ..plots import panels, style
 from ..study import Row, Study, distinct, select
 from .lattices import heisenberg, hubbard, ising

@@ -8,9 +8,10 @@ from matplotlib.figure import Figure
 
 from ...baselines import Problem, compshadow
 from ...common.tables import format_table
-from ...simulation.noise.clifford import CliffordSampler
-from ...simulation.noise.snapshots import snapshot_simulator
-from ..devices import fake_backend, flawless, native
+from ...simulation.fake_backends import fake_backend
+from ...simulation.noise.clifford_sampler import CliffordSampler
+from ...simulation.noise.snapshot_noise import snapshot_simulator
+from ..devices import flawless, native
 from ..plots import panels
 from ..study import Row, Study, distinct, grid, select
 from .whole_error import ghz_parity, prepared_value

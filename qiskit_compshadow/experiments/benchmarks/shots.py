@@ -9,7 +9,7 @@ from qiskit.quantum_info import SparsePauliOp
 
 from ...baselines import Problem, compshadow
 from ...common.tables import format_table
-from ...simulation.noise.clifford import CliffordSampler
+from ...simulation.noise.clifford_sampler import CliffordSampler
 from ..devices import DEVICES, basis_state, line, simulator
 from ..plots import panels
 from ..study import Row, Study, distinct, grid, select

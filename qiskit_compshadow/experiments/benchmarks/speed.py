@@ -20,8 +20,9 @@ from qiskit.transpiler import Target
 from ...common.arrays import pack_bits
 from ...common.tables import format_table
 from ...estimator import CompShadowEstimator
+from ...simulation.fake_backends import fake_backend
 from ...symmetry.shifting import symmetry_shift
-from ..devices import fake_backend, ghz, line, native
+from ..devices import ghz, line, native
 from ..plots import panels, shared_legend
 from ..study import Row, Study, Task, grid, select
 from ..workers import local_processes

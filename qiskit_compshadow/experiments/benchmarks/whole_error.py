@@ -11,15 +11,16 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp, Statevector
 
 from ...baselines import BASELINES, Method, Problem, compshadow
-from ...baselines.corrections import m3_in_batches, parities
-from ...baselines.interface import measured, sample_bits
-from ...baselines.runtime import runtime_estimator
+from ...baselines.matrix_corrections import m3_in_batches, parities
+from ...baselines.problem import measured, sample_bits
+from ...baselines.runtime_estimator import runtime_estimator
 from ...baselines.untwirled import corrected
 from ...common.tables import format_table
-from ...simulation.noise.readout import Readout
+from ...simulation.fake_backends import fake_backend
+from ...simulation.noise.readout_model import Readout
 from ...simulation.noise.simulator import NoisySimulator
-from ...simulation.noise.snapshots import snapshot_simulator
-from ..devices import fake_backend, flawless, ghz, line, native, simulator
+from ...simulation.noise.snapshot_noise import snapshot_simulator
+from ..devices import flawless, ghz, line, native, simulator
 from ..plots import panels
 from ..scheduling import SchedulingSampler
 from ..study import Row, Study, distinct, select

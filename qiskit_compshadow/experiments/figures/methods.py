@@ -11,9 +11,9 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import Statevector
 
 from ...baselines import MODEL_FREE
-from ...baselines.corrections import Floats, all_outcomes, parities, tensor_product, unfold
+from ...baselines.matrix_corrections import Floats, all_outcomes, parities, tensor_product, unfold
 from ...estimator import CompShadowEstimator
-from ...simulation.noise.readout import Readout
+from ...simulation.noise.readout_model import Readout
 from ...simulation.noise.zuchongzhi import FakeZuchongzhi21
 from ..devices import basis_state
 from ..limit import ExactRun

@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from ...gate_noise.twirling import GateTwirl
+from ...gate_noise.gate_twirl import GateTwirl
 from ...inputs.states import NativeStateCircuit
-from ...inputs.sweeps import ObservableSweep
+from ...inputs.tasks import ObservableSweep
+from ...noise_models.fingerprints import model_state
 from ...options import CompShadowOptions
-from ...simulation.noise.identity import model_state
 from ..predicted_decay import paths_of, with_decay
 from ..scaler import NoiseScaler, ScalerSetup
 from .amplifying import amplify

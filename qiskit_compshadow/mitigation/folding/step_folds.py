@@ -19,7 +19,7 @@ from qiskit.transpiler import Target
 from ...common.caching import memoized
 from ...common.circuits import translated
 from ...gate_noise.layers import ENTANGLERS, has_matrix
-from ...simulation.noise.aer import error_label, quantum_error_of, superoperator
+from ...noise_models.aer_errors import error_label, quantum_error_of, superoperator
 
 _CHANNELS = ("quantum_channel", "kraus", "superop")
 """Aer's names for an error that is placed in a circuit."""

@@ -10,16 +10,16 @@ from scipy.sparse import csr_array
 
 from ...common.arrays import TINY, Floats, by_entry, row_maxima, with_entries
 from ...common.circuits import by_parameter
-from ...gate_noise.cones import trace_cones
 from ...gate_noise.errors import GateErrors
+from ...gate_noise.gate_twirl import GateTwirl
 from ...gate_noise.given_models import GivenLayer, given_noise
 from ...gate_noise.ideal_values import ideal_squares
 from ...gate_noise.layers import CLIFFORD_ENTANGLERS
+from ...gate_noise.light_cones import trace_cones
 from ...gate_noise.models import LayerNoise, UniqueLayer, expected_noise, unique_layer
+from ...gate_noise.noise_scaling import CERTAIN, NoiseScaling
 from ...gate_noise.paths import Paths
-from ...gate_noise.scaling import CERTAIN, NoiseScaling
-from ...gate_noise.twirling import GateTwirl
-from ...inputs.sweeps import ObservableSweep
+from ...inputs.tasks import ObservableSweep
 from ..predicted_decay import paths_of, some_bindings, with_decay
 from ..refusal import MethodRefusalError
 

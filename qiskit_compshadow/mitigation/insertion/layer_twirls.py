@@ -10,11 +10,11 @@ from qiskit.circuit import CircuitInstruction, QuantumCircuit
 from ...common.circuits import walk
 from ...common.grouping import grouped
 from ...gate_noise.errors import GateErrors
+from ...gate_noise.gate_twirl import GateTwirl
 from ...gate_noise.given_models import Gates, GivenLayer, cut_as_given
-from ...gate_noise.twirling import GateTwirl
 from ...inputs.states import NativeStateCircuit
-from ...inputs.sweeps import ObservableSweep
-from ...simulation.noise.aer import error_label
+from ...inputs.tasks import ObservableSweep
+from ...noise_models.aer_errors import error_label
 from ..scaler import ScalerSetup
 from ..twirled_circuits import check_twirlable, twirled_state, with_twirled_state
 from .layer_scaling import layers_of

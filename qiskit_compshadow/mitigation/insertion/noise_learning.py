@@ -21,10 +21,10 @@ from ...estimation.corrections import Correction, TermDecays, TermFactors
 from ...estimation.recipe import CircuitContribution, EstimationRecipe, ScalerRecord
 from ...estimation.reuse import CalibrationFinder
 from ...estimation.samples import CircuitOutcomes
-from ...gate_noise.fitting import FittedRates, fit_rates
+from ...gate_noise.learning_circuits import probe_bases, probe_depths, probe_twirl
 from ...gate_noise.models import LayerNoise, UniqueLayer
-from ...gate_noise.probes import probe_bases, probe_depths, probe_twirl
-from ...gate_noise.scaling import PEA_INSTEAD, LayerNoiseRecipe, generator_slices
+from ...gate_noise.noise_scaling import PEA_INSTEAD, LayerNoiseRecipe, generator_slices
+from ...gate_noise.rate_fit import FittedRates, fit_rates
 from ...inputs.states import NativeStateCircuit
 from ...options import CompShadowOptions
 from ...planning.auxiliary import (

@@ -12,8 +12,8 @@ from ...estimation.record import RunRecord
 from ...estimation.reuse import CalibrationFinder
 from ...gate_noise.given_models import read_model
 from ...gate_noise.layers import CLIFFORD_ENTANGLERS
-from ...gate_noise.scaling import PEA_INSTEAD, LayerNoiseRecipe, least_gain, log_overhead
-from ...inputs.sweeps import MitigationCost, ObservableSweep
+from ...gate_noise.noise_scaling import PEA_INSTEAD, LayerNoiseRecipe, least_gain, log_overhead
+from ...inputs.tasks import MitigationCost, ObservableSweep
 from ...option_groups import PecOptions
 from ...options import CompShadowOptions
 from ...planning.run_plan import RunPlan

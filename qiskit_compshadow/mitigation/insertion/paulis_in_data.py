@@ -13,12 +13,12 @@ from threading import RLock
 
 import numpy as np
 
+from ...circuits.run_circuits import GateTwirledCircuit, RunCircuit
 from ...common.arrays import Bytes, Floats
 from ...estimation.calibration import PendingCalibration
 from ...estimation.record import RunRecord
-from ...execution.interface import JobGoneError
+from ...execution.runner import JobGoneError
 from ...execution.splitting import SamplerJobRecord
-from ...transpiler.twirled import GateTwirledCircuit, RunCircuit
 from ..scaler import FirstStage
 from .noise_learning import circuit_gains, fit_layers, layer_noise_of
 

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 from scipy.special import chdtrc
 
 from ...common.arrays import TINY, Floats
-from ...estimation.unseen import SIGMAS
+from ...estimation.variance_allowances import SIGMAS
 from ...option_groups import free_parameters
 
 _STEPS = 60

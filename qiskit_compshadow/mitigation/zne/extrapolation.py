@@ -12,7 +12,7 @@ from ...gate_noise.decay import LARGEST_RATE, factors_with_signal
 from ...gate_noise.model_error import DecayPrior
 from ...inputs.pubs import ParsedPub
 from ...inputs.states import NativeStateCircuit
-from ...inputs.sweeps import ObservableSweep
+from ...inputs.tasks import ObservableSweep
 from ...options import CompShadowOptions
 from ..refusal import MethodRefusalError
 from .curves import Mixtures
@@ -155,9 +155,10 @@ class Extrapolation(Combiner):
         rate_stds = np.nan_to_num(facts.decay_rates * facts.decay_spreads)
         if uneven := int((rate_stds * min(self.noise_factors) > _LARGEST_RATE_STD).sum()):
             yield (
-                f"In pub {facts.pub}, the gate noise that was learned shrinks the parts of {uneven} "
-                f"of the {len(rate_stds)} values very unevenly. No one curve describes such a sum, "
-                "so they may be off by more than stds. Use PEC, or move to better qubits."
+                f"In pub {facts.pub}, the gate noise that was learned shrinks the parts of "
+                f"{uneven} of the {len(rate_stds)} values very unevenly. No one curve describes "
+                "such a sum, so they may be off by more than stds. Use PEC, or move to better "
+                "qubits."
             )
 
     def _settings(self) -> dict[str, Any]:

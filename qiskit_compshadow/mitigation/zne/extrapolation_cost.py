@@ -8,7 +8,7 @@ import numpy as np
 from ...common.arrays import TINY, Floats, by_entry, row_maxima, with_entries
 from ...gate_noise.decay import weights_at_zero
 from ...gate_noise.model_error import DecayPrior, expected_model_error
-from ...inputs.sweeps import MitigationCost, ObservableSweep
+from ...inputs.tasks import MitigationCost, ObservableSweep
 from ...options import CompShadowOptions
 
 _LEAST_LEVERAGE = 0.25

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from ...common.arrays import Floats
-from ...estimation.unseen import SIGMAS
+from ...estimation.variance_allowances import SIGMAS
 from ...gate_noise.decay import LARGEST_RATE
 from ...gate_noise.model_error import DecayPrior, PlausibleCurves, plausible_curves
 from .curves import (

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...common.arrays import Floats
-from .twirls import FEWEST_SHOTS, FULL_SET, TwirlRule
+from .twirl_choice import FEWEST_SHOTS, FULL_SET, TwirlRule
 
 LARGEST_SET = 2**14
 """This keeps the twirl of a long run from resting on a handful of sets."""

@@ -13,8 +13,8 @@ import numpy as np
 
 from ...common.arrays import Bytes, Floats, Indices, pack_bits
 from ...compression.forest import Forest, Tree
+from ...compression.readout_twirl import design_size
 from ...compression.tail import Tail
-from ...compression.twirl import design_size
 from ...inputs.observables import BASES, PauliString
 from ..attenuation import ParityPenalty
 

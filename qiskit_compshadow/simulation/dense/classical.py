@@ -11,8 +11,8 @@ import numpy as np
 
 from ...common.arrays import Bytes, pack_bits
 from ...common.pieces import PubPiece
-from ..noise.aer import superoperator, transition_matrix
-from ..noise.readout import Matrix, misread
+from ...noise_models.aer_errors import superoperator, transition_matrix
+from ..noise.readout_model import Matrix, misread
 from .events import NoiseReader, PlacedError, UnsupportedError
 
 _CLASSICAL = {"measure", "x", "sx", "rz", "id", "delay", "barrier"}

@@ -14,8 +14,7 @@ from qiskit_aer.noise import NoiseModel, QuantumError, RelaxationNoisePass
 
 from ...common.circuits import final_measurements
 from ...common.optional import is_snapshot
-from ...private_api.aer import relaxed_operations
-from ..noise.aer import (
+from ...noise_models.aer_errors import (
     error_label,
     is_readable,
     noise_model_of,
@@ -23,8 +22,9 @@ from ..noise.aer import (
     quantum_error_of,
     readout_error_of,
 )
+from ...private_api.aer import relaxed_operations
 from ..noise.model import DeviceNoise, PlacedInstruction
-from ..noise.readout import Channel
+from ..noise.readout_model import Channel
 from ..noise.simulator import NoisySimulator
 
 _EXACT_METHODS = ("automatic", "statevector", "density_matrix")

@@ -19,7 +19,7 @@ from ...common.circuits import by_parameter
 from ...common.grouping import grouped
 from ...common.pieces import PubPiece, by_circuit
 from ...common.progress import Advance
-from ..noise.readout import misread
+from ..noise.readout_model import misread
 from .contraction import Branches, Contraction, light_cone, nothing_yet, number_rows
 from .events import NoiseReader, UnsupportedError
 from .flips import take_out_flips

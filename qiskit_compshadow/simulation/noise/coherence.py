@@ -7,7 +7,7 @@ from qiskit.circuit import CircuitInstruction
 from qiskit.quantum_info import Operator
 
 from ...common.caching import memoized
-from .aer import is_readable, quantum_errors
+from ...noise_models.aer_errors import is_readable, quantum_errors
 
 _NEGLIGIBLE = 1e-6
 """In radians. A smaller rotation is the rounding of a decomposition."""

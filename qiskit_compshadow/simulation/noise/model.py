@@ -22,8 +22,8 @@ from qiskit_aer.noise import QuantumError, pauli_error, reset_error
 from ...common.arrays import Floats
 from ...common.circuits import delay_seconds, final_measurements
 from ...common.hashing import digest
-from .preparation import Probabilities, check_probability, split_errors
-from .readout import Matrix, Readout, flip_matrix
+from .preparation_model import Probabilities, check_probability, split_errors
+from .readout_model import Matrix, Readout, flip_matrix
 from .resets import final_ones
 
 IDEAL = "ideal"

@@ -10,7 +10,7 @@ from qiskit_aer import AerSimulator
 
 from ...common.arrays import Floats, unpack_bits
 from ...common.circuits import walk
-from .aer import counted_shots
+from ...noise_models.aer_errors import counted_shots
 
 _SETS = 64
 """So many parameter sets are looked at. That is a whole number of any balanced design."""

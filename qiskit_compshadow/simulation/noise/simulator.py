@@ -17,9 +17,9 @@ from qiskit_aer.noise import NoiseModel, QuantumError, ReadoutError
 from ...common.arrays import Floats, pack_numbers, unpack_bits
 from ...common.caching import memoized
 from ...common.circuits import final_measurements, walk
-from .aer import counted_shots
+from ...noise_models.aer_errors import counted_shots
 from .model import IDEAL, Crosstalk, DeviceNoise, PlacedInstruction
-from .readout import Channel, misread
+from .readout_model import Channel, misread
 
 _DENSE_QUBITS = 7
 """Up to here a density matrix is quicker than a trajectory for each shot."""

@@ -16,8 +16,8 @@ from qiskit_aer.noise import QuantumError, depolarizing_error, kraus_error
 
 from ...common.hashing import digest
 from .model import DeviceNoise
-from .preparation import Probabilities
-from .readout import Readout, check_matrices, flip_matrix
+from .preparation_model import Probabilities
+from .readout_model import Readout, check_matrices, flip_matrix
 from .simulator import NoisySimulator
 
 _ROWS, _COLUMNS = 11, 6

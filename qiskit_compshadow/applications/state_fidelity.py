@@ -1,0 +1,161 @@
+"""The fidelity of a Clifford circuit's output with its ideal state.
+
+A stabilizer state is the mean of its 2^n stabilizers, so the fidelity is the mean of their
+expectation values. A uniform sample of them gives that to a precision that does not depend on n
+(Flammia and Liu, arXiv:1104.4695).
+
+Stabilizers made only of Zs do not feel dephasing, and may read far higher than the others. Where
+they are a sizeable part of the group, as for GHZ, the two kinds are sampled apart. If the
+first run falls short of the precision, a second is sized from it.
+"""
+
+import math
+from itertools import pairwise
+from random import Random
+from typing import NamedTuple
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from ..estimator import CompShadowEstimator
+from ..exceptions import warn
+from .common import (
+    Estimate,
+    Subject,
+    check_fraction,
+    for_whole_sums,
+    randomness,
+    without_extrapolation,
+)
+from .sampled_shadows import draw_distinct, sampling_variance
+from .stabilizers import Stabilizers
+
+MAX_STABILIZERS = 5000
+
+_SPREAD = 0.1
+"""The standard deviation among stabilizers that the first sample allows for."""
+
+_SAMPLING_SHARE = 0.4
+"""The share of the allowed variance that goes to the choice of stabilizers."""
+
+_LEAST = 8
+"""The fewest stabilizers of a kind. Their spread must be known for the error bar."""
+
+_CLOSE_ENOUGH = 1.2
+"""A std within this factor of the precision needs no second round."""
+
+
+class _Round(NamedTuple):
+    """What one run of the estimator found, and what it took."""
+
+    value: float
+    shot_variance: float
+    sampling_variance: float
+    stabilizers: int
+    shots: int
+
+    @property
+    def variance(self) -> float:
+        return self.shot_variance + self.sampling_variance
+
+
+def fidelity(
+    estimator: CompShadowEstimator, circuit: QuantumCircuit, *, precision: float = 0.02
+) -> Estimate[float]:
+    """Measure how close a Clifford circuit's output is to its ideal state, at any width.
+
+    It is that of the state that was made, so nothing is extrapolated, whatever the estimator's
+    options. The value is not clipped, and so may fall a little outside 0 to 1.
+
+    Args:
+        estimator: Measures the stabilizers.
+        circuit: Prepares the state. It may be transpiled. Qubits with no gates are left out.
+        precision: The std to aim for, from the choice of stabilizers and from shots together.
+
+    Raises:
+        ValueError: If the circuit is not Clifford, before any shot is spent.
+
+    Example:
+        >>> from qiskit_compshadow import FakeZuchongzhi21
+        >>> estimator = CompShadowEstimator(FakeZuchongzhi21(), options={"seed": 7})
+        >>> circuit = QuantumCircuit(3)
+        >>> _ = circuit.h(0), circuit.cx(0, [1, 2])
+        >>> round(fidelity(estimator, circuit, precision=0.005).value, 1)
+        1.0
+    """
+    subject = Subject(estimator, circuit)
+    check_fraction("precision", precision)
+    group = Stabilizers(circuit, subject.places)
+    estimator = for_whole_sums(without_extrapolation(estimator))
+    count = _SPREAD**2 / (_SAMPLING_SHARE * precision**2)
+    first = _measure(estimator, circuit, subject, group, count, precision)
+    budgeted = estimator.options.total_shots or estimator.options.default_shots
+    if budgeted or first.variance <= (_CLOSE_ENOUGH * precision) ** 2:
+        return Estimate(first.value, math.sqrt(first.variance), first.shots)
+    # A second round makes up the rest. With calibrations of its own, it is independent.
+    weight = precision**2 / first.variance
+    allowed = precision**2 / (1 - weight)
+    second = _measure(
+        estimator.with_options(calibration_max_age=0),
+        circuit,
+        subject,
+        group,
+        first.stabilizers * first.sampling_variance / (_SAMPLING_SHARE * allowed),
+        # The first round has shown how far a run's std lies from the one that it was asked for.
+        math.sqrt(allowed / max(1, first.shot_variance / ((1 - _SAMPLING_SHARE) * precision**2))),
+    )
+    value = weight * first.value + (1 - weight) * second.value
+    std = math.sqrt(weight**2 * first.variance + (1 - weight) ** 2 * second.variance)
+    if std > 2 * precision:
+        warn(
+            f"The fidelity has a std of {std:.2g}, not {precision:g}. Raise max_overhead, or "
+            "average several calls."
+        )
+    return Estimate(value, std, first.shots + second.shots)
+
+
+def _draw(group: Stabilizers, count: int, draw: Random) -> list[tuple[int, list[int]]]:
+    """For each kind of stabilizer but the identity, its size and a sample of their numbers."""
+    total, diagonal = 2 ** len(group.generators), 2**group.diagonal
+    edges = [1, diagonal, total] if 1 < diagonal < total <= 16 * diagonal else [1, total]
+    kinds = []
+    for start, stop in pairwise(edges):
+        share = max(_LEAST, -(-count * (stop - start) // (total - 1)))
+        kinds.append((stop - start, [start + i for i in draw_distinct(stop - start, share, draw)]))
+    return kinds
+
+
+def _measure(
+    estimator: CompShadowEstimator,
+    circuit: QuantumCircuit,
+    subject: Subject,
+    group: Stabilizers,
+    wanted_count: float,
+    precision: float,
+) -> _Round:
+    count = min(max(math.ceil(wanted_count), 4 * _LEAST), MAX_STABILIZERS)
+    kinds = _draw(group, count, randomness(estimator))
+    total, terms = 2 ** len(group.generators), []
+    for size, numbers in kinds:
+        weight = size / total / len(numbers)
+        terms.append([(ls, qs, sign * weight) for ls, qs, sign in map(group.term, numbers)])
+    every = [term for of_kind in terms for term in of_kind]
+    # The whole sum sets the shots. Its parts come along, to show how much they differ.
+    observables = [subject.observable(summed) for summed in (every, *terms, *zip(every))]
+    sampled = any(len(numbers) < size for size, numbers in kinds)
+    wanted = precision * math.sqrt(1 - _SAMPLING_SHARE * sampled)
+    result = estimator.run([(circuit, observables)], precision=wanted).result()
+    evs, stds = result[0].data.evs, result[0].data.stds
+    variance, start = 0.0, 1 + len(kinds)
+    for (size, numbers), std in zip(kinds, stds[1:], strict=False):
+        rows, count = slice(start, start + len(numbers)), len(numbers)
+        noise = float(np.mean((count * stds[rows]) ** 2))
+        variance += sampling_variance(count * evs[rows], noise, std**2, size)
+        start += count
+    return _Round(
+        value=1 / total + float(evs[0]),
+        shot_variance=float(stds[0] ** 2),
+        sampling_variance=variance,
+        stabilizers=len(every),
+        shots=result.metadata["total_shots"],
+    )

@@ -1,0 +1,154 @@
+"""The estimator's circuits: a state, one layer for basis and twirl, a tail, measurements."""
+
+from collections.abc import Collection, Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from qiskit.circuit import (
+    Barrier,
+    ClassicalRegister,
+    Gate,
+    Measure,
+    ParameterVector,
+    QuantumCircuit,
+    QuantumRegister,
+)
+from qiskit.circuit.library import RZGate, SXGate
+from qiskit.converters import dag_to_circuit
+from qiskit.dagcircuit import DAGCircuit
+from qiskit.transpiler import Target
+
+from ..common.caching import memoized
+from ..common.circuits import REGISTER, translated, unused_name
+from ..compression.readout_twirl import Paulis
+from ..compression.tail import Tail
+from ..inputs.states import NativeStateCircuit
+from ..planning.device import Device
+from ..transpiler.compress import CompressPlannedTail
+from ..transpiler.native import pulse_delay, turned_qubits
+
+TemplateKey = tuple[NativeStateCircuit | None, Tail]
+"""A state and the tail that follows it. With no state, the tail starts from |0...0>."""
+
+_TURNED = 4
+
+# The layer is rz(a) sx rz(b) sx rz(c), here in quarter turns, by basis (I, Z, X, Y) and then by
+# the Pauli (I, X, Z, Y) that follows the change of basis. The pulses are the same for all. The
+# last four rows are for turned qubits, whose layer ends in a Hadamard and is just rz(a) sx rz(b).
+_TURNS = np.array(
+    [
+        [[0, 2, 2], [0, 0, 0], [0, 2, 0], [0, 0, 2]],
+        [[0, 2, 2], [0, 0, 0], [0, 2, 0], [0, 0, 2]],
+        [[2, 3, 2], [2, 1, 0], [2, 3, 0], [2, 1, 2]],
+        [[1, 3, 2], [1, 1, 0], [1, 3, 0], [1, 1, 2]],
+        [[1, 1, 0], [1, 3, 0], [3, 1, 0], [3, 3, 0]],
+        [[1, 1, 0], [1, 3, 0], [3, 1, 0], [3, 3, 0]],
+        [[0, 0, 0], [0, 2, 0], [2, 2, 0], [2, 0, 0]],
+        [[3, 0, 0], [3, 2, 0], [1, 2, 0], [1, 0, 0]],
+    ]
+)
+
+
+def layer_angles(bases: Sequence[int], paulis: Paulis) -> NDArray[np.float64]:
+    """The layer's parameter values for each row of `paulis`."""
+    angles = _TURNS * np.pi / 2
+    rows = np.asarray(bases)
+    used = np.ones((len(rows), 3), dtype=bool)
+    used[rows >= _TURNED, 2] = False
+    return angles[rows, paulis][:, used]
+
+
+def layer_rows(tail: Tail, bases: Sequence[int], turned: Collection[int]) -> tuple[int, ...]:
+    """Mark the bases of the turned qubits, for `layer_angles`."""
+    return tuple(b + _TURNED * (q in turned) for q, b in zip(tail.qubits, bases, strict=True))
+
+
+def check_rotations(target: Target, backend: str) -> None:
+    """Raise ValueError if no gate of `target` can take the layer's angles as parameters."""
+    for name in target.operation_names:
+        if isinstance(gate := target.operation_from_name(name), Gate) and gate.is_parameterized():
+            return
+    raise ValueError(
+        f"{backend} has no rotation gate, such as rz, and the estimator sets its bases and twirls "
+        "by the angles of one. Use a backend that has one."
+    )
+
+
+class CircuitTemplate(NamedTuple):
+    """A circuit whose parameters are the state's, with the layer's inserted at `offset`."""
+
+    circuit: QuantumCircuit
+    offset: int
+
+
+@cache
+def _rotations(name: str, count: int) -> tuple[RZGate, ...]:
+    return tuple(map(RZGate, ParameterVector(name, count)))
+
+
+class TemplateBuilder:
+    """Builds circuits for one device, and remembers the latest tails."""
+
+    def __init__(self, device: Device) -> None:
+        self.device = device
+        self._ending = memoized(self._build_ending, 256)
+
+    def build(self, uses: Sequence[TemplateKey]) -> dict[TemplateKey, CircuitTemplate]:
+        """The template for each state and tail."""
+        states = {state for state, _ in uses if state is not None}
+        # One width for all, so that decoupling treats the idle qubits of all circuits alike.
+        widths = [tail.qubits[-1] + 1 for _, tail in uses]
+        width = max(widths + [state.circuit.num_qubits for state in states], default=0)
+        heads = {state: _widen(self._head(state), width) for state in states}
+        name = unused_name("twirl", (p for head in heads.values() for p in head.parameters))
+        tails = dict.fromkeys(tail for _, tail in uses)
+        endings = {tail: self._ending(tail, width, name) for tail in tails}
+        templates: dict[TemplateKey, CircuitTemplate] = {}
+        for state, tail in dict.fromkeys(uses):
+            ending = endings[tail]
+            if state is None:
+                templates[state, tail] = CircuitTemplate(ending, 0)
+                continue
+            circuit = heads[state].copy()
+            circuit.add_register(*ending.cregs)
+            circuit.compose(ending, clbits=ending.clbits, inplace=True, copy=False)
+            offset = 0
+            if heads[state].num_parameters:
+                offset = [p.name.startswith(name) for p in circuit.parameters].index(True)
+            templates[state, tail] = CircuitTemplate(circuit, offset)
+        return templates
+
+    def _head(self, state: NativeStateCircuit) -> QuantumCircuit:
+        if state.twirl is None:
+            return state.circuit
+        return translated(state.twirl.template, self.device.target)
+
+    def _build_ending(self, tail: Tail, width: int, name: str) -> QuantumCircuit:
+        dag = DAGCircuit()
+        dag.add_qreg(QuantumRegister(width, "q"))
+        dag.add_creg(ClassicalRegister(len(tail.roots), REGISTER))
+        wires, sx = dag.qubits, SXGate()
+        # On every qubit, so that decoupling pulses the idle ones alike in data and calibration.
+        dag.apply_operation_back(Barrier(width), wires)
+        turned = turned_qubits(tail, self.device)
+        # Older Qiskits warn when they load a circuit that leaves part of a vector unused.
+        rotations = iter(_rotations(name, 3 * len(tail.qubits) - len(turned)))
+        for qubit in tail.qubits:
+            gates = [next(rotations), sx, next(rotations)]
+            # A turned qubit waits after its twirl. A wait before it would not be calibrated.
+            gates += [pulse_delay(self.device, qubit)] if qubit in turned else [sx, next(rotations)]
+            for gate in gates:
+                dag.apply_operation_back(gate, (wires[qubit],), check=False)
+        for root, bit in zip(tail.roots, dag.clbits, strict=True):
+            dag.apply_operation_back(Measure(), (wires[root],), (bit,), check=False)
+        dag = CompressPlannedTail(self.device, tail, turned).run(dag)
+        dag.global_phase = 0
+        return dag_to_circuit(dag, copy_operations=False)
+
+
+def _widen(circuit: QuantumCircuit, width: int) -> QuantumCircuit:
+    wide = QuantumCircuit(QuantumRegister(width, "q"), circuit.clbits, *circuit.cregs)
+    wide.compose(circuit, range(circuit.num_qubits), inplace=True)
+    return wide

@@ -1,0 +1,113 @@
+"""The circuits that a layer's noise is learned from.
+
+A probe prepares each qubit along X, Y or Z, repeats the layer, and measures. A layer is its own
+inverse, so at an even depth each Pauli comes back, shrunk. That shows only the product of its
+fidelity and its image's. Depth 1 tells the two apart, and depth 0 shows what the readout loses.
+"""
+
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import rustworkx as rx
+from qiskit.circuit import ParameterVector, QuantumCircuit
+
+from ..common.arrays import Bytes, Floats
+from .gate_twirl import GateTwirl
+from .layers import Layer
+from .models import LayerNoise, UniqueLayer
+from .paulis import Z, clifford_images
+
+_DEPTHS = (8, 16, 32)
+"""The choices for the deepest probe. A deeper one would gain little for its length."""
+
+_DEEPEST_PENALTY = 0.7
+"""Of a typical coupler's Paulis. A rate is measured best where about half the signal is left."""
+
+_SHALLOWER = 4
+"""A probe of so much less depth serves where the noise is far stronger than was reported."""
+
+_DIRECTIONS = np.pi / 2 * np.array([[0, 0], [1, 0], [0, 0], [1, 1]])
+"""The polar angle and the azimuth of each letter."""
+
+
+class ProbeBases(NamedTuple):
+    """Letters, with a column for each parameter binding of a probe."""
+
+    prepared: Bytes
+    measured: Bytes
+
+
+def probe_depths(noise: LayerNoise) -> tuple[int, int, int]:
+    """Those of a layer's probes, besides 0."""
+    per_qubit = 2 * noise.rates.sum() / len(noise.layer.qubits)
+    fitting = [depth for depth in _DEPTHS if 2 * depth * per_qubit <= _DEEPEST_PENALTY]
+    deepest = max(fitting, default=_DEPTHS[0])
+    return 1, deepest // _SHALLOWER, deepest
+
+
+def through_layer(layer: UniqueLayer, letters: Bytes) -> tuple[Bytes, Floats]:
+    """The image of each Pauli, and its sign."""
+    images, signs = letters.copy(), np.ones(letters.shape[1])
+    for (a, b), name, _ in layer.gates:
+        codes, (moved, sign) = letters[a] | letters[b] << 2, clifford_images(name)
+        images[a], images[b] = moved[codes] & 3, moved[codes] >> 2
+        signs *= sign[codes]
+    return images, signs
+
+
+def probe_bases(layer: UniqueLayer, depth: int) -> ProbeBases:
+    """Few bases, among which every coupler has each of its nine pairs of letters."""
+    prepared = _orthogonal_array(layer)
+    if depth % 2 == 0:
+        return ProbeBases(prepared, prepared)
+    measured, _ = through_layer(layer, prepared)
+    for side in (0, 1):  # Where a gate's pair leaves a qubit free, it reads the image of one half.
+        half = np.zeros_like(prepared)
+        qubits = [gate.qubits[side] for gate in layer.gates]
+        half[qubits] = prepared[qubits]
+        measured = np.where(measured > 0, measured, through_layer(layer, half)[0])
+    return ProbeBases(prepared, np.where(measured > 0, measured, Z).astype(np.uint8))
+
+
+def _orthogonal_array(layer: UniqueLayer) -> Bytes:
+    """Coupled qubits get different colours, and each colour a direction over the field of 3.
+
+    Basis v gives a qubit the product of v with its direction. Nine bases serve four colours.
+    """
+    graph = rx.PyGraph()
+    graph.add_nodes_from(range(layer.qubits[-1] + 1))
+    graph.add_edges_from_no_data([(a, b) for a, b in layer.couplers])
+    colours = rx.graph_greedy_color(graph)
+    size = 2
+    while (3**size - 1) // 2 <= max(colours.values()):
+        size += 1
+    vectors = np.array(list(product(range(3), repeat=size)))
+    directions = np.array([v for v in vectors[1:] if v[v > 0][0] == 1])
+    by_qubit = directions[[colours[qubit] for qubit in graph.node_indices()]]
+    return (1 + by_qubit @ vectors.T % 3).astype(np.uint8)
+
+
+def probe_twirl(layer: UniqueLayer, depth: int) -> tuple[GateTwirl, Floats]:
+    """A probe, and its parameter values for each basis."""
+    qubits, circuit = list(layer.qubits), QuantumCircuit(layer.qubits[-1] + 1)
+    angles = iter(ParameterVector("basis", 4 * len(qubits)))
+    for qubit in qubits:
+        circuit.u(next(angles), next(angles), 0, qubit)
+    entanglers = [gate.step() for gate in layer.gates]
+    for step, pair in entanglers * depth:
+        circuit.append(step.operation, pair)
+    for qubit in qubits:
+        circuit.u(next(angles), 0, next(angles), qubit)
+    first, last = (
+        {qubit: [step] for qubit, step in zip(qubits, steps, strict=True)}
+        for steps in (circuit.data[: len(qubits)], circuit.data[-len(qubits) :])
+    )
+    twirl = GateTwirl(circuit, "all")
+    # Qubits that idle in the layer must be prepared before it too.
+    repeats = [Layer(entanglers=entanglers)] * (depth - 1)
+    twirl.layers = [Layer([], first, entanglers), *repeats, Layer(rotations=last)]
+    twirl.qubits = [layer.qubits] * depth
+    prepared, measured = (letters[qubits].T for letters in probe_bases(layer, depth))
+    values = np.hstack([_DIRECTIONS[prepared], -_DIRECTIONS[measured]])
+    return twirl, values.reshape(len(values), -1)

@@ -1,0 +1,110 @@
+"""Keeps the transpiler's hands off the gates that a hand-written noise model makes noisy.
+
+The transpiler knows nothing of an Aer model. It would drop an `id`, merge two pulses or lose a
+label, and the noise would go with them. So each gate that needs no translation is swapped for a
+stand-in that the transpiler can place but cannot see into, and is swapped back afterwards. So is
+an error that is placed in the circuit, which the transpiler would write out as a huge matrix.
+"""
+
+from collections.abc import Sequence
+from copy import deepcopy
+from functools import cache
+from typing import Any, NamedTuple
+
+from qiskit.circuit import CircuitInstruction, Gate, Instruction, QuantumCircuit
+from qiskit.transpiler import Target
+
+from ..common.circuits import replace_steps, walk
+from ..noise_models.aer_errors import quantum_errors
+
+_STAND_IN = "compshadow_kept_"
+_PLACED_ERROR = "quantum_channel"
+
+
+class HiddenGates(NamedTuple):
+    """A circuit with stand-ins. The label of each is the index of its gate in `gates`."""
+
+    circuit: QuantumCircuit
+    gates: tuple[Instruction, ...]
+
+
+def hide_noisy_gates(
+    circuit: QuantumCircuit, model: Any, target: Target
+) -> tuple[HiddenGates, list[str]]:
+    """Hide the gates whose noise transpiling could change. A warning names any that are lost."""
+    named = {label for label, _ in quantum_errors(model)}
+    kept = set[str]()
+    if any(_reports_errors(target, name) for name in target.operation_names):
+        # Its gates are transpiled as on that device. An `id` is written only for its noise.
+        named = {name for name in named if name == "id" or not _reports_errors(target, name)}
+    elif named:
+        kept = set(target.operation_names)  # Or they might be rewritten as gates that are named.
+    if not named and all(step.name != _PLACED_ERROR for step, _ in walk(circuit)):
+        return HiddenGates(circuit, ()), []
+    gates: list[Instruction] = []
+    lost: set[str] = set()
+    routed = target.build_coupling_map() is not None
+
+    def hide(step: CircuitInstruction) -> Instruction | QuantumCircuit | None:
+        gate = step.operation
+        noisy = isinstance(gate, Gate) and not named.isdisjoint((step.name, step.label))
+        wanted = noisy or (isinstance(gate, Gate) and step.name in kept)
+        wanted = wanted and step.name in _aers_gates()
+        wanted = wanted or (step.name == _PLACED_ERROR and "kraus" in target)
+        if wanted and (gate.num_qubits <= 2 or not routed):
+            gates.append(gate)
+            return _stand_in(gate.num_qubits, str(len(gates) - 1))
+        if noisy:
+            lost.add(step.label or step.name)
+        if type(gate) in (Gate, Instruction) and gate.definition is not None:
+            known = len(gates)
+            inside = replace_steps(gate.definition, hide)
+            return inside if len(gates) > known else None
+        return None
+
+    hidden = replace_steps(circuit, hide)
+    warning = (
+        f"The noise model has errors for {sorted(lost)}, which the backend cannot run as they "
+        "are. They are transpiled into other gates, and those errors do not apply. Put the "
+        "errors on standard gates, or on a labelled UnitaryGate of up to two qubits."
+    )
+    return HiddenGates(hidden, tuple(gates)), [warning] if lost else []
+
+
+def with_stand_ins(target: Target, gates: Sequence[Instruction]) -> Target:
+    """A target that takes the stand-ins of these gates on any qubit or coupler."""
+    if not gates:
+        return target
+    coupling, wider = target.build_coupling_map(), deepcopy(target)
+    for size in sorted({gate.num_qubits for gate in gates}):
+        places = None
+        if coupling is not None and size == 1:
+            places = dict.fromkeys(zip(range(target.num_qubits)))
+        elif coupling is not None:
+            places = dict.fromkeys(pair for edge in coupling for pair in (edge, edge[::-1]))
+        wider.add_instruction(_stand_in(size, None), places)
+    return wider
+
+
+def reveal_gates(circuit: QuantumCircuit, gates: Sequence[Instruction]) -> QuantumCircuit:
+    """Undo `hide_noisy_gates`."""
+    if not gates:
+        return circuit
+    return replace_steps(
+        circuit, lambda step: gates[int(step.label)] if step.name.startswith(_STAND_IN) else None
+    )
+
+
+def _stand_in(size: int, label: str | None) -> Instruction:
+    return Instruction(f"{_STAND_IN}{size}", size, 0, [], label)
+
+
+def _reports_errors(target: Target, name: str) -> bool:
+    return any(getattr(entry, "error", None) for entry in (target.get(name) or {}).values())
+
+
+@cache
+def _aers_gates() -> frozenset[str]:
+    from qiskit_aer import AerSimulator
+
+    return frozenset(AerSimulator(method="statevector").configuration().basis_gates)

@@ -1,0 +1,237 @@
+"""A sampler for wide Clifford circuits, on Stim.
+
+Each error of the device is replaced by its Pauli twirl. Readout stays asymmetric and correlated.
+"""
+
+from collections.abc import Iterable
+from concurrent.futures import Future
+from functools import cache
+from itertools import product
+from typing import Any
+
+import numpy as np
+from cachetools import cached
+from numpy.typing import NDArray
+from qiskit import QuantumCircuit
+from qiskit.circuit import ParameterExpression
+from qiskit.primitives import BaseSamplerV2, BitArray, DataBin, PrimitiveResult, SamplerPubResult
+from qiskit.primitives.containers.sampler_pub import SamplerPub
+from qiskit.quantum_info import Chi
+from qiskit_aer.noise import QuantumError
+
+from ...common.arrays import pack_bits
+from ...common.circuits import final_measurements
+from ...common.grouping import grouped
+from ...noise_models.aer_errors import transition_matrix
+from .model import IDEAL, DeviceNoise, Event, Flip, PlacedInstruction
+from .readout_model import misread
+
+try:
+    import stim
+except ImportError as error:
+    raise ImportError('This needs Stim: pip install "qiskit-compshadow[benchmark]"') from error
+
+_GATES = {"x": "X {0}", "sx": "SQRT_X {0}", "id": "I {0}", "cx": "CX {0} {1}", "cz": "CZ {0} {1}"}
+_GATES["ecr"] = "S {0}\nSQRT_X {1}\nCX {0} {1}\nX {0}"
+_TURNS = ("I", "S", "Z", "S_DAG")
+
+
+class FinishedJob(Future[PrimitiveResult]):
+    """The job of a sampler that works at once."""
+
+    def job_id(self) -> str:
+        """Its name."""
+        return f"stim-{id(self)}"
+
+    def status(self) -> str:
+        """Always done."""
+        return "DONE"
+
+
+class CliffordSampler(BaseSamplerV2):
+    """Samples native Clifford circuits that end in their measurements.
+
+    A qubit may be read several times, with delays, x gates and at most one sx in between.
+
+    Attributes:
+        noise: The device's errors.
+    """
+
+    def __init__(self, noise: DeviceNoise, seed: Any, gate_noise: bool = True) -> None:
+        """With `gate_noise` off, only preparation and readout err."""
+        self.noise, self._gate_noise = noise, gate_noise
+        self._seeded, self._rng = seed is not None, np.random.default_rng(seed)
+        self.noise_label = noise.label if gate_noise else f"{noise.label} without gate noise"
+
+    def run(self, pubs: Iterable[Any], *, shots: int | None = None) -> Any:
+        """Sample at once, and return a finished job."""
+        if not self._seeded:  # Copies of this sampler must not share their numbers.
+            self._rng = np.random.default_rng()
+        results = []
+        for pub in (SamplerPub.coerce(pub, shots) for pub in pubs):
+            values = pub.parameter_values.ravel().as_array(pub.circuit.parameters)
+            bits = self.sample(pub.circuit, values, pub.shots).reshape(*pub.shape, pub.shots, -1)
+            data = {
+                register.name: BitArray(
+                    pack_bits(bits[..., [pub.circuit.find_bit(bit).index for bit in register]]),
+                    len(register),
+                )
+                for register in pub.circuit.cregs
+            }
+            results.append(SamplerPubResult(DataBin(**data, shape=pub.shape)))
+        job = FinishedJob()
+        job.set_result(PrimitiveResult(results))
+        return job
+
+    def sample(
+        self, circuit: QuantumCircuit, values: NDArray[np.float64], shots: int
+    ) -> NDArray[np.uint8]:
+        """The classical bits, of shape (rows of `values`, shots, bits)."""
+        turns = _quarter_turns(values)
+        disturbed = self.noise.disturbed_qubits(circuit)
+        timeline = self.noise.after_own_shots(circuit, values).timeline(circuit, disturbed)
+        quantum, classical = _split_at_readout(timeline)
+        readings = {
+            circuit.find_bit(event.instruction.clbits[0]).index: event.qubits[0]
+            for event in classical
+            if isinstance(event, PlacedInstruction) and event.instruction.name == "measure"
+        }
+        qubits = list(dict.fromkeys(readings[bit] for bit in sorted(readings)))
+        states = np.empty((len(values), shots, len(qubits)), dtype=np.uint8)
+        # Rows whose angles agree up to half turns differ by Paulis, and share one simulation.
+        for rows in grouped(range(len(turns)), lambda row: (turns[row] % 2).tobytes()).values():
+            text, flips = self._translate(circuit, quantum, turns[rows], qubits)
+            sampler = stim.Circuit(text).compile_sampler(seed=int(self._rng.integers(2**63)))
+            sampled = sampler.sample(len(rows) * shots).reshape(len(rows), shots, -1)
+            states[rows] = sampled ^ flips[:, None]
+        by_qubit = np.ascontiguousarray(states.reshape(-1, len(qubits)).T)
+        bits = self._read(circuit, classical, by_qubit, {q: row for row, q in enumerate(qubits)})
+        readout, final = self.noise.readout_beside(disturbed), final_measurements(circuit)
+        misread(bits, range(len(bits)), readout.of_bits(readings, final.values()), self._rng)
+        return bits.T.reshape(len(values), shots, -1)
+
+    def _read(
+        self,
+        circuit: QuantumCircuit,
+        events: list[Event],
+        states: NDArray[np.uint8],
+        rows: dict[int, int],
+    ) -> NDArray[np.uint8]:
+        """Follow the qubits from their first readout on, where each is just a 0 or a 1."""
+        bits = np.zeros((circuit.num_clbits, states.shape[1]), dtype=np.uint8)
+        undecided = set()
+        for event in events:
+            qubit = event.qubits[0]
+            if isinstance(event, PlacedInstruction):
+                step = event.instruction
+                if step.name == "measure":
+                    bits[circuit.find_bit(step.clbits[0]).index] = states[rows[qubit]]
+                    undecided.discard(qubit)
+                    continue
+                if step.name == "sx" and qubit not in undecided:
+                    undecided.add(qubit)
+                    states[rows[qubit]] = self._rng.integers(2, size=states.shape[1])
+                elif step.name not in ("x", "id", "rz"):
+                    raise ValueError(f"{step.name} follows a measurement; simulate this on Aer.")
+                states[rows[qubit]] ^= step.name == "x"
+            if (error := self._error_of(event)) is not None:
+                misread(states, rows, [((qubit,), transition_matrix(error))], self._rng)
+        return bits
+
+    def _error_of(self, event: Event) -> QuantumError | None:
+        if not self._gate_noise and not isinstance(event, Flip):
+            return None
+        if not isinstance(event, PlacedInstruction):
+            return self.noise.error_of(event)
+        step, qubits = event
+        return None if step.label == IDEAL else self.noise.gate_error(step.name, qubits)
+
+    def _translate(
+        self,
+        circuit: QuantumCircuit,
+        events: list[Event],
+        turns: NDArray[np.int64],
+        measured: list[int],
+    ) -> tuple[str, NDArray[np.bool_]]:
+        """The circuit without its half turns, and which outcomes those flip in each row."""
+        column = {parameter: index for index, parameter in enumerate(circuit.parameters)}
+        packed = np.packbits(turns.T // 2, axis=1, bitorder="little")
+        # The Pauli frame, with one bit for each row.
+        x, z = [0] * circuit.num_qubits, [0] * circuit.num_qubits
+        lines = []
+        for event in events:
+            if not isinstance(event, PlacedInstruction):
+                lines.append(_stim_error(self._error_of(event), event.qubits))
+                continue
+            step, qubits = event
+            name, a, b = step.name, qubits[0], qubits[-1]
+            if name == "rz":
+                [angle] = step.params
+                if isinstance(angle, ParameterExpression):
+                    turn = turns[0, column[angle]] % 2
+                    z[a] ^= int.from_bytes(packed[column[angle]].tobytes(), "little")
+                else:
+                    turn = _quarter_turn(angle)
+                z[a] ^= x[a] if turn % 2 else 0
+                lines.append(f"{_TURNS[turn]} {a}")
+                continue
+            if name not in _GATES:
+                raise ValueError(f"{name} is not a native Clifford gate; simulate this on Aer.")
+            if name == "ecr":
+                z[a] ^= x[a]
+            if name in ("sx", "ecr"):
+                x[b] ^= z[b]
+            if name in ("cx", "ecr"):
+                x[b], z[a] = x[b] ^ x[a], z[a] ^ z[b]
+            if name == "cz":
+                z[a], z[b] = z[a] ^ x[b], z[b] ^ x[a]
+            lines.append(_GATES[name].format(*qubits))
+            lines.append(_stim_error(self._error_of(event), qubits))
+        lines.append("M " + " ".join(map(str, measured)))
+        frames = b"".join(x[qubit].to_bytes(packed.shape[1], "little") for qubit in measured)
+        by_qubit = np.frombuffer(frames, dtype=np.uint8).reshape(len(measured), -1)
+        flips = np.unpackbits(by_qubit, axis=1, count=len(turns), bitorder="little")
+        return "\n".join(lines), flips.T.astype(bool)
+
+
+def _split_at_readout(timeline: Iterable[Event]) -> tuple[list[Event], list[Event]]:
+    """What happens to each qubit before its first readout begins, and what from then on."""
+    quantum, classical, read = [], [], set[int]()
+    for event in timeline:
+        if isinstance(event, PlacedInstruction):
+            qubits, reads = event.qubits, event.instruction.name == "measure"
+        else:  # Only a readout flips a qubit more one way than the other.
+            qubits, reads = event.qubits, isinstance(event, Flip) and event.up != event.down
+        if reads or not read.isdisjoint(qubits):
+            classical.append(event)
+            read.update(qubits)
+        else:
+            quantum.append(event)
+    return quantum, classical
+
+
+def _stim_error(error: QuantumError | None, qubits: tuple[int, ...]) -> str:
+    return "" if error is None else _channel(error).format(*qubits)
+
+
+@cached({}, key=lambda error: error.id)
+def _channel(error: QuantumError) -> str:
+    size = error.num_qubits
+    weights = np.maximum(Chi(error.to_quantumchannel()).data.diagonal().real[1:] / 2**size, 0)
+    # Stim writes the first target's Pauli first, and Qiskit writes it last.
+    order = [sum(p * 4**i for i, p in enumerate(ps)) - 1 for ps in product(range(4), repeat=size)]
+    targets = " ".join(f"{{{index}}}" for index in range(size))
+    weights /= max(1, weights.sum() + 1e-9)
+    return f"PAULI_CHANNEL_{size}({','.join(f'{weights[i]:.12f}' for i in order[1:])}) {targets}"
+
+
+@cache
+def _quarter_turn(angle: float) -> int:
+    return int(_quarter_turns(np.array(angle)))
+
+
+def _quarter_turns(angles: NDArray[np.float64]) -> NDArray[np.int64]:
+    turns = np.rint(angles / (np.pi / 2))
+    if not np.allclose(turns * np.pi / 2, angles, rtol=0, atol=1e-5):
+        raise ValueError("An rz angle is not a multiple of pi/2; simulate this on Aer.")
+    return turns.astype(np.int64) % 4

@@ -1,0 +1,46 @@
+"""What a job file holds of PEA and PEC."""
+
+from typing import Any, Self
+
+from ..gate_noise.models import LayerNoise, UniqueLayer
+from ..gate_noise.noise_scaling import LayerNoiseRecipe, NoiseScaling
+from .schema import Saved, SavedArray
+
+
+class _Layer(Saved):
+    layer: UniqueLayer
+    qubits: SavedArray
+    letters: SavedArray
+    rates: SavedArray
+    given: bool
+
+
+class _Scaling(Saved):
+    sequence: tuple[int, ...]
+    cones: SavedArray
+    chances: list[SavedArray]
+    gain: float | None
+
+
+class SavedLayerNoise(Saved):
+    """See `LayerNoiseRecipe`."""
+
+    model: list[_Layer]
+    probes: list[dict[int, int]]
+    circuits: dict[int, _Scaling]
+    max_overhead: float | None
+    true_starts: bool
+    seed: int
+    rates: SavedArray | None
+
+    @classmethod
+    def of(cls, recipe: LayerNoiseRecipe) -> Self:
+        """Pack it."""
+        return cls.model_validate(recipe, from_attributes=True)
+
+    def restore(self) -> LayerNoiseRecipe:
+        """Unpack it."""
+        model = [LayerNoise(**dict(noise)) for noise in self.model]
+        circuits = {i: NoiseScaling(model=model, **dict(each)) for i, each in self.circuits.items()}
+        fields: dict[str, Any] = dict(self, model=model, circuits=circuits)
+        return LayerNoiseRecipe(**fields)
