@@ -80,7 +80,7 @@ class CompShadowEstimator(BaseEstimatorV2):
 
     @property
     def default_precision(self) -> float:
-        """The same as `options.default_precision`, which is where some clients look for it."""
+        """`options.default_precision`, which some clients look for on the estimator itself."""
         return self.options.default_precision
 
     @property
@@ -184,7 +184,7 @@ class CompShadowEstimator(BaseEstimatorV2):
 
         Args:
             job: From `run`, from `load_job`, or from an error.
-            save_to: As in `run`.
+            save_to: A file in which the job is kept saved, as in `run`.
 
         Returns:
             The same job.

@@ -21,7 +21,8 @@ from qiskit.quantum_info import PauliLindbladMap
 
 from .common.noise_learners import as_layer_pairs
 
-MOST_NOISE_FACTORS, MOST_CURVE_POINTS = 100, 10_000
+MOST_NOISE_FACTORS = 100
+MOST_CURVE_POINTS = 10_000
 """A fit holds a covariance matrix of the factors for each value, and slopes for each point."""
 
 Count = Annotated[int, Field(ge=1)]

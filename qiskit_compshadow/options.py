@@ -155,7 +155,8 @@ class CompShadowOptions(OptionGroup):
     @property
     def extrapolates(self) -> bool:
         """Whether values are extrapolated to zero noise."""
-        asked, by_level = self.resilience.zne_mitigation, self.resilience_level == 2
+        asked = self.resilience.zne_mitigation
+        by_level = self.resilience_level == 2
         return by_level and not self.resilience.pec_mitigation if asked is None else asked
 
     @property
@@ -170,20 +171,20 @@ class CompShadowOptions(OptionGroup):
         return self.precision_scope == "observable" and not fixed_shots and self._tops_up
 
     def without_top_up(self) -> Self:
-        """These options, for a caller that checks the stds itself and makes up any shortfall."""
+        """A copy with no top-up, for a caller that checks the stds and makes up any shortfall."""
         options = self.model_copy(deep=True)
         options._tops_up = False
         return options
 
     def with_gates_twirled(self) -> Self:
-        """These options with `twirling.enable_gates` on, unless the user has turned it off."""
+        """The options with `twirling.enable_gates` on, unless the user has turned it off."""
         if self.twirling.enable_gates is not None:
             return self
         twirling = self.twirling.model_copy(update={"enable_gates": True})
         return self.model_copy(update={"twirling": twirling})
 
     def at_ibm(self) -> Self:
-        """These options as they apply on IBM's hardware, where level 2 twirls gates by default."""
+        """The options as they apply on IBM's hardware, where level 2 twirls gates by default."""
         return self.with_gates_twirled() if self.extrapolates or self.scales_noise else self
 
     def check(self) -> None:

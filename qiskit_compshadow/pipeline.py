@@ -26,7 +26,7 @@ from .estimation.samples import CircuitOutcomes
 from .estimation.values import RunEstimates
 from .execution.aer_runner import AerRunner
 from .inputs.pubs import ParsedPub
-from .inputs.tasks import ObservableSweep, make_sweeps
+from .inputs.tasks import EstimationTask, make_tasks
 from .mitigation.insertion.layer_twirls import unique_layer_boxes
 from .mitigation.method import auxiliary_kinds_of
 from .mitigation.predicted_decay import predicted_decays
@@ -84,12 +84,12 @@ def run_pubs(
     top_up = None
     if context.can_top_up:
         top_up = TopUp(runner, context.hardware_limits(), options.model_copy(deep=True), rng)
-    keepers = [partial(_keep_calibrations, memory.calibrations)]
+    callbacks = [partial(_keep_calibrations, memory.calibrations)]
     if context.is_adaptive:
-        keepers.append(partial(_keep_feedback, memory.histories, plan))
+        callbacks.append(partial(_keep_feedback, memory.histories, plan))
     estimation = partial(estimate_values, progress=options.progress)
     simulated = memory.destination.simulates(runner)
-    job = CompShadowJob(record, runner, estimation, simulated, keepers, top_up)
+    job = CompShadowJob(record, runner, estimation, simulated, callbacks, top_up)
     keep_saved(job, save_to)
     send_run(job, runner, rng)
     return job
@@ -117,7 +117,7 @@ def plan_run(
     """The stages up to the plan. They warn of nothing, and the plan holds their refusals."""
     check_bindings(pubs, options)
     context = memory.for_run(pubs, options)
-    given, setup = _sweeps_of(pubs, context)
+    given, setup = _tasks_of(pubs, context)
     check_precisions(given, options)
     prepared, variants, refusals = context.method.mitigate(given, setup)
     planner = _planner(variants, options, context, memory)
@@ -138,18 +138,18 @@ def plan_run(
     return PlannedRun(context, planner, plan, decays)
 
 
-def _sweeps_of(
+def _tasks_of(
     pubs: Sequence[ParsedPub], context: RunContext
-) -> tuple[list[ObservableSweep], ScalerSetup]:
+) -> tuple[list[EstimationTask], ScalerSetup]:
     """The estimation tasks of the pubs, and what a noise scaler needs to work on them."""
     transpiler = context.tools.transpiler
     errors = context.destination.gate_errors(context.tools.device.target)
-    sweeps = make_sweeps(pubs, transpiler, context.options, errors.model)
-    return sweeps, ScalerSetup(pubs, context.options, errors, transpiler)
+    tasks = make_tasks(pubs, transpiler, context.options, errors.model)
+    return tasks, ScalerSetup(pubs, context.options, errors, transpiler)
 
 
 def _planner(
-    variants: Sequence[ObservableSweep],
+    variants: Sequence[EstimationTask],
     options: CompShadowOptions,
     context: RunContext,
     memory: EstimatorMemory,
@@ -159,8 +159,8 @@ def _planner(
     limits_are_known = runner.remote or context.destination.simulates(runner)
     largest_set = LARGEST_SET if limits_are_known else _LARGEST_SET_ELSEWHERE
     varies_by_set = context.method.scaler.varies_by_set
-    if any(sweep.state.twirl for sweep in variants):
-        varied = varies_by_set and any(sweep.needs_first_stage for sweep in variants)
+    if any(task.state.twirl for task in variants):
+        varied = varies_by_set and any(task.needs_first_stage for task in variants)
         largest_set = min(largest_set, instance_shots(options, varied))
     return Planner(
         options=options,
@@ -192,7 +192,7 @@ def estimate_values(
     """Turn the bits of each circuit into values."""
     outcomes = [
         CircuitOutcomes(
-            circuit.untwirl(twirled_bits), circuit.random, getattr(circuit, "strikes", None)
+            circuit.untwirl(twirled_bits), circuit.random, getattr(circuit, "insertions", None)
         )
         for circuit, twirled_bits in zip(record.circuits, bits, strict=True)
     ]
@@ -214,16 +214,16 @@ def unique_layers(
 ) -> list[CircuitInstruction]:
     """Each layer of the twirled circuits once, as a box."""
     with memory.lock:
-        sweeps, setup = _sweeps_of(pubs, memory.for_run(pubs, options))
-        return unique_layer_boxes(sweeps, setup)
+        tasks, setup = _tasks_of(pubs, memory.for_run(pubs, options))
+        return unique_layer_boxes(tasks, setup)
 
 
 def resume_run(record: RunRecord, memory: EstimatorMemory) -> CompShadowJob:
     """The job of a run that was saved."""
     runner = memory.destination.runner({})
     simulated = memory.destination.simulates(runner)
-    keepers = [partial(_keep_calibrations, memory.calibrations)]
-    return CompShadowJob(record, runner, estimate_values, simulated, keepers)
+    callbacks = [partial(_keep_calibrations, memory.calibrations)]
+    return CompShadowJob(record, runner, estimate_values, simulated, callbacks)
 
 
 def _keep_calibrations(store: CalibrationStore, record: RunRecord, results: ResultBuilder) -> None:

@@ -173,7 +173,7 @@ def random_state(size, rng):
     return devices.flawless(gates), Statevector(circuit)
 
 
-def assert_agrees(data, exact, most=0.2):
+def assert_agrees(data, exact, most=0.05):
     """The values lie within their error bars, and the bars are small enough to mean something."""
     assert np.shape(data.evs) == np.shape(data.stds) == np.shape(exact)
     np.testing.assert_array_less(data.stds, most)

@@ -120,6 +120,7 @@ def test_a_worker_that_dies_gets_a_clear_error(monkeypatch, capsys):
     assert "fewer --workers" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_local_processes_and_dask_give_the_same_numbers(tmp_path):
     command = [sys.executable, "-m", "qiskit_compshadow", "reproduce", "crosstalk", "--out"]
     subprocess.run([*command, tmp_path / "local", "--workers", "1"], check=True)

@@ -28,6 +28,7 @@ def estimator():
     return make_estimator(line_device(4, "ecr", readout=0.09))
 
 
+@pytest.mark.slow
 def test_vqe(estimator):
     found = VQE(estimator, ANSATZ, NFT(maxiter=20), initial_point=[0.3] * 4)
     found = found.compute_minimum_eigenvalue(HAMILTONIAN, aux_operators=[SparsePauliOp("XX")])
@@ -84,6 +85,7 @@ def test_a_neural_network_forward_and_backward(estimator, rng, monkeypatch):
     assert len({id(circuit) for circuit in estimator.backend.jobs[-1]}) <= 4
 
 
+@pytest.mark.slow
 def test_a_loop_of_fifty_steps_calibrates_once():
     estimator, spent = make_estimator(line_device(2)), np.zeros(2)
     for angle in np.linspace(0, 1, 50):

@@ -1,8 +1,10 @@
 import numpy as np
+import pytest
 
 from tests.differential import run_case
 
 
+@pytest.mark.slow
 def test_no_random_noise_model_gives_a_silently_wrong_value():
     outcomes = [run_case(seed) for seed in range(40)]
     assert [outcome for outcome in outcomes if outcome.silently_wrong] == []

@@ -44,7 +44,9 @@ def test_random_circuits_and_observables_match_the_statevector(gate, strategy, r
         for _ in range(3)
     ]
     assert_agrees(
-        estimate(backend, circuit, observables, strategy=strategy).data, exact(circuit, observables)
+        estimate(backend, circuit, observables, strategy=strategy).data,
+        exact(circuit, observables),
+        most=0.08,
     )
 
 
@@ -66,7 +68,7 @@ def test_broadcasting(observables, bindings, rng):
     values = rng.uniform(0, 3, (*bindings, circuit.num_parameters))
     result = estimate(line_device(2), circuit, labels, values, precision=0.05)
     assert result.data.shape == np.broadcast_shapes(observables, bindings)
-    assert_agrees(result.data, exact(circuit, labels, values))
+    assert_agrees(result.data, exact(circuit, labels, values), most=0.08)
 
 
 def test_zipped_observables_are_measured_only_at_their_own_bindings():
@@ -218,6 +220,7 @@ def test_the_papers_twirl_has_4n_instances():
     assert [len(np.unique(values, axis=0)) for _, values, _ in recorder.jobs[0]] == [24, 24]
 
 
+@pytest.mark.slow
 def test_infinite_shots_under_the_papers_noise(rng):
     backend, errors = FakeZuchongzhi21(), {"balanced": [], "random": []}
     for design, found in errors.items():

@@ -46,7 +46,7 @@ def population(
     Args:
         estimator: Runs the shadows.
         circuit: Prepares the state.
-        bitstring: As in Qiskit's counts, with qubit 0 last, or its index.
+        bitstring: The bitstring as in Qiskit's counts, with qubit 0 last, or its index.
         epsilon: The error to stay within. A warning says if the device's noise prevents that.
         eta: The chance of exceeding it.
         method: "bounded" draws shadows uniformly and needs O(log(1/eta) / epsilon**2) shots.
@@ -143,11 +143,13 @@ def _bounded(
     )
     margin = min(1, float(trial.stds[0][0]) / worst)
     result = estimator.run(pubs, precision=wanted * margin).result()
-    evs, stds = result[0].data.evs, result[0].data.stds
+    evs = result[0].data.evs
+    stds = result[0].data.stds
     noise = float(np.mean((count * stds[1:]) ** 2))
     variance = stds[0] ** 2 + sampling_variance(count * evs[1:], noise, stds[0] ** 2, total)
     rest = total / (total + 1)
-    value, std = 1 - rest + rest * float(evs[0]), rest * math.sqrt(variance)
+    value = 1 - rest + rest * float(evs[0])
+    std = rest * math.sqrt(variance)
     return Estimate(value, std, result.metadata["total_shots"])
 
 
@@ -160,7 +162,9 @@ def _paper(
     eta: float,
 ) -> Estimate[float]:
     """Algorithms 1 and 2. A shadow that is drawn several times is measured once."""
-    size, count, draw = len(subject.places), _paper_draws(epsilon, eta), randomness(estimator)
+    size = len(subject.places)
+    count = _paper_draws(epsilon, eta)
+    draw = randomness(estimator)
     _check_size(count, _MAX_DRAWS, "draws")
     drawn = [inner_product.sample_walsh_row(size, index, draw) for _ in range(count)]
     times = Counter(j for j in drawn if j)
@@ -168,7 +172,9 @@ def _paper(
     # A draw is worth |row|^2 / W^-1[index, j] times A_j, where A_j = (1 + z_j) / 2.
     scale = 2.0 if index else 2.0 ** min(size - 1, 300)
     worth = {0: 2.0 if index or size == 1 else 1 / (2.0 ** (1 - size) - 1)}
-    noise, shots, mean_square = 0.0, 0, 1.0
+    noise = 0.0
+    shots = 0
+    mean_square = 1.0
     if times:
         # With equal weights, each summand gets the paper's 1 / epsilon**2 shots.
         observables = _summands(subject, index, dict.fromkeys(times, 1.0))
@@ -177,11 +183,13 @@ def _paper(
             .run([(circuit, observables)], precision=epsilon)
             .result()
         )
-        evs, stds = result[0].data.evs, result[0].data.stds
+        evs = result[0].data.evs
+        stds = result[0].data.stds
         signed = (evs[1:] + [_sign(index, j) for j in times]) / 2
         worth.update(zip(times, scale * signed, strict=True))
         noise = (scale / 2 * stds[0] * times.total() / len(times) / count) ** 2
-        shots, mean_square = result.metadata["total_shots"], float(np.mean(signed**2))
+        shots = result.metadata["total_shots"]
+        mean_square = float(np.mean(signed**2))
     # The variance is worked out, since the draws that dominate it may be too rare to be seen.
     second_moment = 2 * scale * mean_square + (0 if index else 1)
     terms = [worth[j] for j in drawn]

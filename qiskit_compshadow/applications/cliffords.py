@@ -95,7 +95,8 @@ def _as_clifford(unitary: Operator) -> Clifford | None:
 
 def _turn(unitary: Operator, place: int) -> Operator:
     """The gate on one qubit that takes Z and X to the axes that `unitary` takes Paulis to."""
-    size, axes = unitary.num_qubits, []
+    size = unitary.num_qubits
+    axes = []
     for qubit in range(size):
         for letter in "ZX":
             pauli = Operator(np.eye(2**size)).compose(Pauli(letter), [qubit])

@@ -49,7 +49,8 @@ class Subject:
             raise ValueError("The circuit has unbound parameters; call assign_parameters first.")
         if not circuit.num_qubits:
             raise ValueError("The circuit has no qubits; give it at least one.")
-        self._width, layout = circuit.num_qubits, circuit.layout
+        self._width = circuit.num_qubits
+        layout = circuit.layout
         self.places: list[int] = layout.final_index_layout() if layout else [*range(self._width)]
 
     def select(self, qubits: Iterable[int] | int, name: str = "qubits") -> list[int]:

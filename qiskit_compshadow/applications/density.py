@@ -22,7 +22,7 @@ def local_density(
     Args:
         estimator: Runs the shadows.
         circuit: Prepares the state.
-        qubits: Those to average over.
+        qubits: The qubits to average over.
         probe: Measure only this qubit of the circuit, or only an unused "ancilla". By default,
             the estimator's options decide.
         precision: Of each qubit's Z. By default, the estimator's.

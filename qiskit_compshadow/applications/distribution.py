@@ -26,7 +26,8 @@ def populations(
     Args:
         estimator: Runs the 2**n - 1 shadows.
         circuit: Prepares the state.
-        qubits: Those to look at, at most 12, with the first as the lowest bit. By default, all.
+        qubits: The qubits to look at, at most 12, with the first as the lowest bit. By default,
+            all.
         project: Move the result to the nearest true probabilities. Without this the values are
             unbiased and sum to 1, but may be negative. `std` is that of the unprojected values.
         precision: Of each shadow. By default, the estimator's.
@@ -68,7 +69,8 @@ def populations(
 
 def walsh(array: Floats) -> Floats:
     """The fast Walsh-Hadamard transform along the first axis, without normalisation."""
-    result, blocks = np.array(array, dtype=float, order="C"), 1
+    result = np.array(array, dtype=float, order="C")
+    blocks = 1
     while blocks < len(result):
         low, high = result.reshape(blocks, 2, -1).swapaxes(0, 1)
         low[:], high[:] = low + high, low - high

@@ -73,7 +73,8 @@ def renyi_entropy(
     else:
         sums = _Sums(estimator, circuit, subject, [[places]], samples, precision)
         share = np.array([2.0 ** -len(places)])
-        purity, variance = float(share[0] * (1 + sums.values[0])), sums.variance(share)
+        purity = float(share[0] * (1 + sums.values[0]))
+        variance = sums.variance(share)
         shots = sums.shots
     value, slope = _bits(purity, len(places))
     std = math.sqrt(variance)
@@ -103,7 +104,8 @@ def mutual_information(
         precision: Of each Pauli. By default, the estimator's.
     """
     subject = Subject(estimator, circuit)
-    left, right = subject.select(a, "a"), subject.select(b, "b")
+    left = subject.select(a, "a")
+    right = subject.select(b, "b")
     if set(left) & set(right):
         raise ValueError("The subsystems a and b overlap; give them no qubit in common.")
     sizes = len(left), len(right), len(left) + len(right)

@@ -26,7 +26,7 @@ class Transmission(Estimate[float]):
 
     Attributes:
         sent: The copies that were sent.
-        received: Those that lost no qubit.
+        received: The shots that lost no qubit.
         qubits_per_copy: The qubits that each copy sends.
     """
 
@@ -87,7 +87,8 @@ def transmission(
         estimator, **_PROTOCOLS[protocol], total_shots=None, adaptive=False, calibration_max_age=0
     )
     width = len(estimator.plan(pubs).circuits[0].measured)
-    rng, received = spawn_generator(estimator), int(copies)
+    rng = spawn_generator(estimator)
+    received = int(copies)
     for _ in range(width):
         received = int(rng.binomial(received, 1 - loss))
     if received < _FEWEST:
@@ -95,5 +96,6 @@ def transmission(
         return Transmission(0.0, 1.0, 0, copies, received, width)
     estimator.options.total_shots = received
     result = estimator.run(pubs).result()
-    data, shots = result[0].data, result.metadata["total_shots"]
+    data = result[0].data
+    shots = result.metadata["total_shots"]
     return Transmission(float(data.evs), float(data.stds), shots, copies, received, width)

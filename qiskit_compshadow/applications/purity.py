@@ -28,7 +28,7 @@ class Stratum(NamedTuple):
 
     Attributes:
         total: How many such Paulis there are.
-        paulis: Those drawn, as (letters, places).
+        paulis: The Paulis that were drawn, as (letters, places).
     """
 
     total: int
@@ -59,7 +59,8 @@ class Squares:
         observables = [subject.observable([(*pauli, 1)]) for pauli in paulis]
         job = estimator.run([(circuit, observables)], precision=precision)
         result = job.result()
-        self._means, self._covariance = result[0].data.evs, job.covariance()
+        self._means = result[0].data.evs
+        self._covariance = job.covariance()
         self.values: Floats = self._means**2 - np.diag(self._covariance)
         self.shots: int = result.metadata["total_shots"]
 
@@ -72,7 +73,8 @@ class Squares:
 
     def sampling_variance(self, part: slice, total: int) -> float:
         """What the draw gives to the mean of `values[part]`, a sample of `total` Paulis."""
-        averaging, count = np.zeros(len(self.values)), len(self.values[part])
+        averaging = np.zeros(len(self.values))
+        count = len(self.values[part])
         averaging[part] = 1 / count
         variances = np.diag(self._covariance)[part]
         noise = float(np.mean(4 * self.values[part] * variances + 2 * variances**2))
@@ -117,7 +119,9 @@ def paper_purity(
     precision: float | None,
 ) -> tuple[float, float, int]:
     """The purity, its variance and the shots, by the paper's Algorithms 1 and 3."""
-    size, draw, groups = len(places), randomness(estimator), inner_product.group_count(0.05)
+    size = len(places)
+    draw = randomness(estimator)
+    groups = inner_product.group_count(0.05)
     drawn = []
     for _ in range(groups * math.ceil(samples / groups)):
         j = inner_product.sample_purity_weight(size, draw)

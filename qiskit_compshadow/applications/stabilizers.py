@@ -28,7 +28,8 @@ class Stabilizers:
 
     def __init__(self, circuit: QuantumCircuit, qubits: Sequence[int]) -> None:
         """Raise ValueError if the circuit is not Clifford."""
-        final, gates = final_measurements(circuit), []
+        final = final_measurements(circuit)
+        gates = []
         for position, step in enumerate(circuit.data):
             if step.name not in ("barrier", "delay") and step.qubits and position not in final:
                 gates.append((step, [circuit.find_bit(qubit).index for qubit in step.qubits]))
@@ -39,7 +40,8 @@ class Stabilizers:
         self._clifford = multiply_gates(
             [(s.operation, [place[q] for q in wires]) for s, wires in gates], len(place)
         )
-        x, z = self._clifford.stab_x, self._clifford.stab_z
+        x = self._clifford.stab_x
+        z = self._clifford.stab_z
         # Routing may pass through other qubits, and leaves them in |0>.
         spare = [qubit not in wanted for qubit in self._active]
         every = [1 << index for index in range(len(place))]
@@ -50,7 +52,8 @@ class Stabilizers:
                 "not pure. Give the circuit as it was before it was transpiled."
             )
         diagonal, others = _split(inside, x)
-        self.generators, self.diagonal = diagonal + others, len(diagonal)
+        self.generators = diagonal + others
+        self.diagonal = len(diagonal)
 
     def term(self, number: int) -> tuple[str, list[int], float]:
         """The letters, qubits and sign of the product of the generators in `number`'s bits."""
@@ -69,11 +72,13 @@ def _combine(numbers: Sequence[int], chosen: int) -> int:
 def _split(masks: Sequence[int], table: np.ndarray) -> tuple[list[int], list[int]]:
     """New generators of the same group: those whose rows of `table` cancel, and the rest."""
     rows = [int.from_bytes(row.tobytes(), "big") for row in np.packbits(table, axis=1)]
-    cancelling, pivots = [], dict[int, tuple[int, int]]()
+    cancelling = []
+    pivots = dict[int, tuple[int, int]]()
     for mask in masks:
         row = _combine(rows, mask)
         while row and (pivot := pivots.get(row.bit_length())):
-            row, mask = row ^ pivot[0], mask ^ pivot[1]
+            row = row ^ pivot[0]
+            mask = mask ^ pivot[1]
         if row:
             pivots[row.bit_length()] = row, mask
         else:

@@ -116,7 +116,8 @@ def fidelity(
 
 def _draw(group: Stabilizers, count: int, draw: Random) -> list[tuple[int, list[int]]]:
     """For each kind of stabilizer but the identity, its size and a sample of their numbers."""
-    total, diagonal = 2 ** len(group.generators), 2**group.diagonal
+    total = 2 ** len(group.generators)
+    diagonal = 2**group.diagonal
     edges = [1, diagonal, total] if 1 < diagonal < total <= 16 * diagonal else [1, total]
     kinds = []
     for start, stop in pairwise(edges):
@@ -135,7 +136,8 @@ def _measure(
 ) -> _Round:
     count = min(max(math.ceil(wanted_count), 4 * _LEAST), MAX_STABILIZERS)
     kinds = _draw(group, count, randomness(estimator))
-    total, terms = 2 ** len(group.generators), []
+    total = 2 ** len(group.generators)
+    terms = []
     for size, numbers in kinds:
         weight = size / total / len(numbers)
         terms.append([(ls, qs, sign * weight) for ls, qs, sign in map(group.term, numbers)])
@@ -145,10 +147,13 @@ def _measure(
     sampled = any(len(numbers) < size for size, numbers in kinds)
     wanted = precision * math.sqrt(1 - _SAMPLING_SHARE * sampled)
     result = estimator.run([(circuit, observables)], precision=wanted).result()
-    evs, stds = result[0].data.evs, result[0].data.stds
-    variance, start = 0.0, 1 + len(kinds)
+    evs = result[0].data.evs
+    stds = result[0].data.stds
+    variance = 0.0
+    start = 1 + len(kinds)
     for (size, numbers), std in zip(kinds, stds[1:], strict=False):
-        rows, count = slice(start, start + len(numbers)), len(numbers)
+        rows = slice(start, start + len(numbers))
+        count = len(numbers)
         noise = float(np.mean((count * stds[rows]) ** 2))
         variance += sampling_variance(count * evs[rows], noise, std**2, size)
         start += count

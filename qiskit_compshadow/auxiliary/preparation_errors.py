@@ -1,19 +1,20 @@
 """Preparation errors: each qubit's chance p of starting in |1>.
 
-A wrong start lowers a calibration by 1 - 2p, and so inflates every term on that qubit. IBM's
+A preparation error lowers a calibration by 1 - 2p, and so inflates every term on that qubit. IBM's
 devices report p as `init_error`. Where none is reported, the readout error bounds it, since p is
 part of that.
 
 The circuit reads the untouched qubits three times, flips them, and reads them twice more. No pulse
 comes before the first reading, as its error would count as one of preparation. Last, it leaves each
-qubit in |0> or |1> at random. A reset does less well on a |1>, so the chance of a wrong start
+qubit in |0> or |1> at random. A reset does less well on a |1>, so the chance of a preparation error
 depends on how the shot before ended, and twirled circuits end half and half.
 
-Misreads are independent and a wrong start is not, so the covariance of the first two readings is
-about p. The readout also excites the qubit, at a rate x. If that strikes at a random time, half of
-it shows in the same reading: the first covariance is then p + x/2, and that of the second and third
-readings is p + 3x/2. Three halves of the one less half of the other leaves p, and cancels decay to
-first order too. Each reading is first divided by its contrast, as the readings after a flip show.
+Misreads are independent and a preparation error is not, so the covariance of the first two readings
+is about p. The readout also excites the qubit, at a rate x. If that strikes at a random time, half
+of it shows in the same reading: the first covariance is then p + x/2, and that of the second and
+third readings is p + 3x/2. Three halves of the one less half of the other leaves p, and cancels
+decay to first order too. Each reading is first divided by its contrast, as the readings after a
+flip show.
 """
 
 import math
@@ -30,7 +31,7 @@ from ..compression.forest import Forest
 from ..estimation.corrections import Correction, TermFactors
 from ..estimation.recipe import CircuitContribution
 from ..estimation.samples import CircuitOutcomes
-from ..estimation.variance_allowances import SIGMAS, surprise_by_variance
+from ..estimation.variance_allowances import SIGMAS, rare_shift_by_variance
 from ..exceptions import warn
 from ..inputs.observables import PauliString
 from ..options import CompShadowOptions
@@ -42,7 +43,7 @@ from ..planning.auxiliary import (
     RunOutline,
 )
 from ..planning.device import Device
-from ..planning.requests import SweepRequest
+from ..planning.requests import TaskRequest
 from ..planning.sharing.allocation import LEAST_NOISE
 
 LARGEST_START = 0.01
@@ -57,7 +58,8 @@ _WORST_READOUT = 0.2
 _LEAST_SHOTS = 256
 """With fewer, even the largest start that is expected might never be seen."""
 
-_READINGS, _READINGS_BEFORE_FLIP = 5, 3
+_READINGS = 5
+_READINGS_BEFORE_FLIP = 3
 """Reading k of qubit number j, of n qubits, is bit k n + j. One more reading is not used."""
 
 _LEAST_CONTRAST = 0.3
@@ -74,12 +76,12 @@ class PreparationMeasurement(AuxiliaryMeasurement):
 
     @classmethod
     def needs(cls, run: RunOutline) -> AuxiliaryNeeds:
-        """One if the user asks for it, or if wrong starts could bias a value by its std."""
+        """One if the user asks for it, or if preparation errors could bias a value by its std."""
         choice = run.options.preparation_errors
         if choice == "ignore" or not run.options.mitigates:
             return AuxiliaryNeeds()
         starts = run.facts.preparation
-        bounds = largest_starts(run.device, starts.reported)
+        bounds = largest_preparation_errors(run.device, starts.reported)
         matter = starts.may_be_wrong and any(_biases(r, run.stretch, bounds) for r in run.requests)
         if choice == "auto" and not matter:
             return AuxiliaryNeeds()
@@ -87,22 +89,22 @@ class PreparationMeasurement(AuxiliaryMeasurement):
             f"{run.facts.name} has no reset, and so cannot be trusted to read a qubit several times"
         )
         if choice == "auto" and not starts.measurable:
-            doubt = (
+            warning = (
                 f"{no_reset}. Qubits that start in |1> are therefore not measured, and may make "
                 "values too large by more than their stds. To accept that without this warning, "
                 "set preparation_errors='ignore'."
             )
-            return AuxiliaryNeeds(doubts=(doubt,))
+            return AuxiliaryNeeds(warnings=(warning,))
         variances = _shot_variances(run.device, starts.reported, bounds)
         shots = math.sqrt(sum(r.squared_need(_best_shots(r, variances)) for r in run.requests))
         request = AuxiliaryRequest(shots, _LEAST_SHOTS, all(r.fixed for r in run.requests))
-        qubits = {q for r in run.requests for term in r.sweep.terms for q in term.qubits}
+        qubits = {q for r in run.requests for term in r.task.terms for q in term.qubits}
         requests = [(cls(Forest.direct(qubits)), request)]
         if starts.measurable:
             return AuxiliaryNeeds(requests)
-        doubt = f"{no_reset}, so the preparation errors that it shows may be wrong."
+        warning = f"{no_reset}, so the preparation errors that it shows may be wrong."
         refusal = f"{no_reset}, as preparation_errors='measure' needs. Leave that out."
-        return AuxiliaryNeeds(requests, (doubt,), (refusal,) if run.facts.at_ibm else ())
+        return AuxiliaryNeeds(requests, (warning,), (refusal,) if run.facts.at_ibm else ())
 
     def contents(self, device: Device) -> PlainContents:
         """The repeated readings."""
@@ -121,11 +123,11 @@ class PreparationMeasurement(AuxiliaryMeasurement):
         return PlainContents(translated(circuit, device.target), self.tail.qubits)
 
     def identity(self, device: Device, options: CompShadowOptions) -> list[Any]:
-        """Its qubits."""
+        """A stored measurement must be of the same qubits."""
         return [self.name, self.tail.qubits]
 
 
-def largest_starts(device: Device, reported: Mapping[int, float]) -> Floats:
+def largest_preparation_errors(device: Device, reported: Mapping[int, float]) -> Floats:
     """For each qubit, the most that it is expected to start in |1>."""
     readout = _readout_errors(device)
     bounds = np.where(readout > 0, np.minimum(readout, LARGEST_START), LARGEST_START)
@@ -139,32 +141,34 @@ def _readout_errors(device: Device) -> Floats:
 
 
 def _shot_variances(device: Device, reported: Mapping[int, float], bounds: Floats) -> Floats:
-    """That of each ln(1 - 2p) from one shot: from wrong starts, and from misreads that coincide."""
+    """The variance of each qubit's ln(1 - 2p) from one shot: from p, and from double misreads."""
     readout = _readout_errors(device)
     expected = np.array([reported.get(qubit, bound / 2) for qubit, bound in enumerate(bounds)])
     # The two covariances have weights of 3/2 and 1/2, whose squares add up to 2.5.
     return 4 * (expected + 2.5 * readout**2 / (1 - 2 * readout) ** 4)
 
 
-def _biases(request: SweepRequest, stretch: float, starts: Floats) -> bool:
-    """Whether these wrong starts would move some observable by its predicted std."""
-    allocation, scale = request.allocation, stretch * request.scale
+def _biases(request: TaskRequest, stretch: float, starts: Floats) -> bool:
+    """Whether these preparation errors would move some observable by its predicted std."""
+    allocation = request.allocation
+    scale = stretch * request.scale
     calibration = scale * allocation.calibration * math.sqrt(request.bindings)
     stds = np.sqrt(allocation.variances(scale * allocation.data, calibration))
-    by_term = np.expm1(_term_sums(request.sweep.terms, 2 * starts))
+    by_term = np.expm1(_term_sums(request.task.terms, 2 * starts))
     return bool((allocation.goal.squares.sqrt() @ by_term > stds).any())
 
 
-def _best_shots(request: SweepRequest, shot_variances: Floats) -> float:
+def _best_shots(request: TaskRequest, shot_variances: Floats) -> float:
     """The size of the measurement, on the scale of `allocation.calibration`.
 
     Both add variance in proportion to a term's squared value, so by Neyman's rule their shots go as
     the roots of their variances for one shot.
     """
-    allocation, coverage = request.allocation, request.allocation.coverage
+    allocation = request.allocation
+    coverage = request.allocation.coverage
     weight = (allocation.goal.squares.T @ allocation.priority + TINY)[coverage.term]
     calibration = coverage.calibration[coverage.setting]
-    by_reading = _term_sums(request.sweep.terms, shot_variances)[coverage.term]
+    by_reading = _term_sums(request.task.terms, shot_variances)[coverage.term]
     of_starts = np.bincount(calibration, weight * by_reading)
     of_readout = np.bincount(calibration, weight * np.maximum(coverage.overhead - 1, LEAST_NOISE))
     return math.sqrt(allocation.calibration**2 @ (of_starts / of_readout))
@@ -190,7 +194,7 @@ class _Estimates(NamedTuple):
 
 
 class PreparationCorrection(Correction):
-    """Gives back what wrong starts took from a calibration. The parameters are each ln(1 - 2p).
+    """Gives back what preparation errors took from a calibration. Its parameters: ln(1 - 2p).
 
     Attributes:
         qubits: Physical, in ascending order.
@@ -204,10 +208,11 @@ class PreparationCorrection(Correction):
     def __init__(
         self, samples: CircuitOutcomes, qubits: Sequence[int], served: Sequence[CircuitContribution]
     ) -> None:
-        self.qubits, self._one_shot = qubits, 2 / samples.shots
+        self.qubits = qubits
+        self._one_shot = 2 / samples.shots
         self._logs, self.excitations = _read_patterns(samples, qubits)
         logs, variances = self._logs
-        unseen = surprise_by_variance(variances, self._one_shot)  # It may yet start wrong.
+        unseen = rare_shift_by_variance(variances, self._one_shot)  # It may yet start wrong.
         stds = np.exp(logs) * np.sqrt(variances + unseen**2) / 2
         self.probabilities = dict(zip(qubits, (-np.expm1(logs) / 2).tolist(), strict=True))
         self.stds = dict(zip(qubits, stds.tolist(), strict=True))
@@ -229,23 +234,23 @@ class PreparationCorrection(Correction):
         return slopes**2 @ self._logs.variances
 
     def covariance(self, slopes: csr_array) -> Floats:
-        """The same as a matrix."""
+        """Shape (values, values): the covariance that its noise adds."""
         dense = slopes.toarray()
         return dense * self._logs.variances @ dense.T
 
-    def surprises(self, slopes: csr_array) -> Floats:
+    def rare_outcome_shifts(self, slopes: csr_array) -> Floats:
         """One more wrong start, of the qubit that matters most."""
-        return surprise_by_variance(self.variances(slopes), self._one_shot * row_maxima(slopes))
+        return rare_shift_by_variance(self.variances(slopes), self._one_shot * row_maxima(slopes))
 
     def metadata(self) -> dict[str, Any]:
         """Each p, and its std."""
         return {"preparation_errors": self.probabilities, "preparation_error_stds": self.stds}
 
-    def doubts(self, pub: int, stds: Floats, slopes: Floats, to_ideal: bool) -> list[str]:
-        """A readout that excites much, and wrong starts that gate mitigation leaves in."""
-        doubts = []
+    def warnings(self, pub: int, stds: Floats, slopes: Floats, to_ideal: bool) -> list[str]:
+        """A readout that excites much, and preparation errors that gate mitigation leaves in."""
+        warnings = []
         if bias := self.excitations.largest_bias(stds, slopes):
-            doubts.append(
+            warnings.append(
                 "The readout turns a 0 into a 1 with a chance of "
                 f"{self.excitations.values.mean():.2%}. Preparation errors are told from that by "
                 "assuming that half of it shows in the same reading. If not, a value of pub "
@@ -253,16 +258,17 @@ class PreparationCorrection(Correction):
                 "preparation_errors='ignore'."
             )
         if to_ideal and (bias := self._logs.largest_bias(stds, slopes)):
-            doubts.append(
+            warnings.append(
                 "Qubits that start in |1> cannot be amplified or cancelled, so their error stays "
                 f"in the values. In pub {pub} it may be about {bias:.2g}, which is not in stds."
             )
-        return doubts
+        return warnings
 
 
 def _read_patterns(samples: CircuitOutcomes, qubits: Sequence[int]) -> tuple[_Estimates, ...]:
     """Each qubit's ln(1 - 2p), and its x."""
-    shots, frequencies = samples.shots, _pattern_frequencies(samples, len(qubits))
+    shots = samples.shots
+    frequencies = _pattern_frequencies(samples, len(qubits))
 
     def average(by_pattern: Floats) -> _Estimates:
         mean = (frequencies * by_pattern).sum(axis=1)
@@ -273,16 +279,19 @@ def _read_patterns(samples: CircuitOutcomes, qubits: Sequence[int]) -> tuple[_Es
     means = frequencies @ readings
     first, second = (means[:, _READINGS_BEFORE_FLIP + k] - means[:, k] for k in (0, 1))
     clear = np.minimum(first, second) > _LEAST_CONTRAST
-    first, second = np.where(clear, first, 1), np.where(clear, second, 1)
+    first = np.where(clear, first, 1)
+    second = np.where(clear, second, 1)
     contrast = np.column_stack([first, second, second**2 / first])
     centred = (readings[None, :, :3] - means[:, None, :3]) / contrast[:, None]
     covariance = average(centred[..., 1] * (1.5 * centred[..., 0] - 0.5 * centred[..., 2]))
     # In units of the contrast, the covariance is (1/s^2 - 1) / 4 for s = 1 - 2p.
     inverse_square = np.maximum(1 + 4 * covariance.values * shots / (shots - 1), 0.25)
-    logs, variances = -np.log(inverse_square) / 2, 4 * covariance.variances / inverse_square**2
+    logs = -np.log(inverse_square) / 2
+    variances = 4 * covariance.variances / inverse_square**2
     if not clear.all():
         typical = float(np.median(logs[clear])) if clear.any() else 0.0
-        logs[~clear], variances[~clear] = typical, typical**2
+        logs[~clear] = typical
+        variances[~clear] = typical**2
         warn(
             f"Physical qubits {np.array(qubits)[~clear].tolist()} read too poorly to show their "
             "preparation errors, so the median of the others stands in. Lay the circuit out on "
@@ -296,7 +305,8 @@ def _read_patterns(samples: CircuitOutcomes, qubits: Sequence[int]) -> tuple[_Es
 def _pattern_frequencies(samples: CircuitOutcomes, qubits: int) -> Floats:
     """Shape (qubits, patterns). Reading k is bit k of a pattern's number."""
     packed = samples.bits.reshape(samples.shots, -1)
-    counts, offsets = np.zeros(qubits << _READINGS), np.arange(qubits) << _READINGS
+    counts = np.zeros(qubits << _READINGS)
+    offsets = np.arange(qubits) << _READINGS
     for chunk in np.array_split(packed, 1 + packed.size // 2**20):
         readings = np.split(unpack_bits(chunk, _READINGS * qubits), _READINGS, axis=1)
         patterns = sum(bits << k for k, bits in enumerate(readings))

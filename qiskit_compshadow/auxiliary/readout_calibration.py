@@ -22,7 +22,7 @@ from ..compression.tail import Tail
 from ..estimation.corrections import Correction, TermFactors
 from ..estimation.recipe import CircuitContribution, EstimationRecipe
 from ..estimation.samples import CircuitOutcomes
-from ..estimation.variance_allowances import SIGMAS, surprise
+from ..estimation.variance_allowances import SIGMAS, rare_shift_of_means
 from ..inputs.states import NativeStateCircuit
 from ..options import CompShadowOptions
 from ..planning.auxiliary import (
@@ -33,7 +33,7 @@ from ..planning.auxiliary import (
     TwirledContents,
 )
 from ..planning.device import Device
-from ..planning.requests import SweepRequest
+from ..planning.requests import TaskRequest
 from ..planning.sharing.allocation import LEAST_NOISE
 from ..planning.sharing.settings import Z_BASIS, MeasurementSetting, overhead
 from ..planning.sharing.twirl_choice import FEWEST_SHOTS, MINOR_SHARE
@@ -47,20 +47,22 @@ _REFERENCE_CLAIM = 0.25
 
 
 class ReadoutCalibration(AuxiliaryMeasurement):
-    """That of one tail. All the settings that have the tail share it, in any sweep."""
+    """The calibration of one tail. All the settings that have the tail share it, in any task."""
 
-    name, shared = "readout", False
+    name = "readout"
+    shared = False
 
     @classmethod
     def needs(cls, run: RunOutline) -> AuxiliaryNeeds:
-        """One for each tail, as large as the allocations of the sweeps want it."""
+        """A calibration for each tail, as large as the allocations of the tasks want it."""
         if not run.options.mitigates:
             return AuxiliaryNeeds()
         claims: defaultdict[Tail, float] = defaultdict(float)
         served: defaultdict[Tail, list[MeasurementSetting]] = defaultdict(list)
         at_a_precision = set[Tail]()
         for request in run.requests:
-            coverage, sizes = request.allocation.coverage, request.allocation.calibration
+            coverage = request.allocation.coverage
+            sizes = request.allocation.calibration
             readouts_share = _share_of_shot_noise(request)
             for tail, shots in zip(coverage.calibrations, sizes, strict=True):
                 claims[tail] += request.squared_need(shots) * readouts_share
@@ -99,11 +101,11 @@ def _build_mirror(tail: Tail, device: Device) -> NativeStateCircuit:
 _mirror = memoized(_build_mirror, 2**12)
 
 
-def _share_of_shot_noise(request: SweepRequest) -> float:
+def _share_of_shot_noise(request: TaskRequest) -> float:
     """A calibration is sized for values of 1, whose shots vary only through the readout. Gate noise
     makes them vary too, and where that is mitigated the data deserves more of the shots.
     """
-    if (decay := request.sweep.decay) is None or request.fixed:
+    if (decay := request.task.decay) is None or request.fixed:
         return 1.0
     of_readout = max(float(request.allocation.coverage.overhead.max()) - 1, LEAST_NOISE)
     return of_readout / (of_readout - math.expm1(-2 * decay.rates.min()))
@@ -112,7 +114,7 @@ def _share_of_shot_noise(request: SweepRequest) -> float:
 def _request(
     claim: float, served: list[MeasurementSetting], fixed: bool, options: CompShadowOptions
 ) -> AuxiliaryRequest:
-    weakest = float(overhead(max(setting.penalties.max() for setting in served)))
+    weakest = float(overhead(max(setting.neg_log_fidelities.max() for setting in served)))
     return AuxiliaryRequest(
         shots=round(math.sqrt(claim), 6),  # So that shots that were given whole stay whole.
         least_shots=FEWEST_SHOTS if fixed else _LEAST_SHOTS * min(weakest, options.max_overhead),
@@ -136,7 +138,8 @@ class ReadoutCorrection(Correction):
         referring: Sequence[CircuitContribution] = (),
     ) -> None:
         """The circuits `served` have its tail. Those `referring` to it have entangled blocks."""
-        self._samples, self._roots = samples, np.array([*served, *referring][0].roots)
+        self._samples = samples
+        self._roots = np.array([*served, *referring][0].roots)
         place: dict[bytes, int] = {}
 
         def columns(masks: Bytes) -> Indices:
@@ -152,19 +155,20 @@ class ReadoutCorrection(Correction):
         }
         self._masks = np.frombuffer(b"".join(place), dtype=np.uint8).reshape(len(place), -1)
         [self._mean], [variance], _ = samples.measure(self._masks, None)
-        mean, self._std = self._mean, np.sqrt(variance)
+        mean = self._mean
+        self._std = np.sqrt(variance)
         # 1/c, less the bias that the noise in c gives to its inverse. This is Beale's estimator.
-        self._gain = mean / np.maximum(mean**2 + variance, TINY)
+        self._multiplier = mean / np.maximum(mean**2 + variance, TINY)
         # 1/c again, kept finite where c is lost in its own noise.
         floor = np.maximum(self._std, 1 / samples.shots)
         self._slope = np.where(mean < 0, -1, 1) / np.maximum(np.abs(mean), floor)
-        self._surprise = surprise(mean, samples.shots)
+        self._rare_shifts = rare_shift_of_means(mean, samples.shots)
 
     @classmethod
     def read_all(
         cls, name: str, recipe: EstimationRecipe, shots: Sequence[CircuitOutcomes]
     ) -> dict[int, Self]:
-        """One for each tail."""
+        """A correction for each calibrated tail, by its index among the recipe's calibrations."""
         parts = [part for pub in recipe.pubs for part in pub.contributions]
         served = grouped(parts, lambda part: part.calibration)
         referring = grouped(parts, lambda part: part.blocks and part.blocks.reference)
@@ -175,25 +179,32 @@ class ReadoutCorrection(Correction):
 
     def factors(self, part: CircuitContribution) -> TermFactors:
         """It shows c, and multiplies by 1/c."""
-        shown = gain = slope = np.ones(len(part.masks))
+        shown = multiplier = slope = np.ones(len(part.masks))
         if (columns := self._columns.get(part)) is not None:
-            shown, gain, slope = self._mean[columns], self._gain[columns], self._slope[columns]
+            shown = self._mean[columns]
+            multiplier = self._multiplier[columns]
+            slope = self._slope[columns]
         if part not in self._in_blocks:
-            return TermFactors(shown, gain, slope)
+            return TermFactors(shown, multiplier, slope)
         columns, power = self._in_blocks[part]
         root = np.abs(self._slope[columns]) ** -power
         # Noise biases a root. In a mirror that noise is also part of the whole parity's.
         bias = power * (power - 1) / 2 - max(power, 0)
         squared_noise = np.minimum((self._std * self._slope)[columns] ** 2, 1)
-        return TermFactors(shown / root, gain * root * (1 - bias * squared_noise), slope * root)
+        return TermFactors(
+            shown / root, multiplier * root * (1 - bias * squared_noise), slope * root
+        )
 
     def factor_stds(self, part: CircuitContribution) -> Floats:
-        """That of each c."""
-        return np.hypot(self._std, self._surprise)[self._columns[part]]
+        """The std of each term's calibration factor."""
+        return np.hypot(self._std, self._rare_shifts)[self._columns[part]]
 
     def sensitivities(self, parts: Sequence[CircuitContribution]) -> csr_array:
         """Each term moves with its own parity, and with that of its bits in any blocks."""
-        rows, columns, powers, start = [], [], [], 0
+        rows = []
+        columns = []
+        powers = []
+        start = 0
         for part in parts:
             for used, power in (
                 (self._columns.get(part), -1),
@@ -213,12 +224,12 @@ class ReadoutCorrection(Correction):
         return variances
 
     def covariance(self, slopes: csr_array) -> Floats:
-        """The same as a matrix."""
+        """Shape (values, values): the covariance that its noise adds."""
         return self._samples.covariance(0, self._masks, slopes)
 
-    def surprises(self, slopes: csr_array) -> Floats:
+    def rare_outcome_shifts(self, slopes: csr_array) -> Floats:
         """The most that one more misread of one parity could do."""
-        return row_maxima(slopes, np.abs(slopes.data) * self._surprise[slopes.indices])
+        return row_maxima(slopes, np.abs(slopes.data) * self._rare_shifts[slopes.indices])
 
     def lost_qubits(self) -> set[int]:
         """The roots of each parity whose c cannot be told from zero."""

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from . import corrections
+from . import matrix_corrections
 from .problem import Method, Outcome, Problem, compshadow
 from .runtime_estimator import runtime_estimator
 from .trex import textbook_trex
@@ -13,9 +13,9 @@ MODEL_FREE = {"strategy": "direct", "twirling": {"design": "random"}}
 
 BASELINES: dict[str, Method] = {
     "unmitigated": unmitigated,
-    "TPN": partial(corrected, corrections.tensor_product),
-    "M3": partial(corrected, corrections.m3),
-    "unfolding": partial(corrected, corrections.unfold),
+    "TPN": partial(corrected, matrix_corrections.tensor_product),
+    "M3": partial(corrected, matrix_corrections.m3),
+    "unfolding": partial(corrected, matrix_corrections.unfold),
     "model-free": compshadow(MODEL_FREE),
     "TREX": textbook_trex,
     "Runtime": runtime_estimator,

@@ -55,7 +55,7 @@ def m3(outcomes: Bits, frequencies: Floats, matrices: Floats) -> float:
 
 
 def m3_in_batches(outcomes: Bits, frequencies: Floats, matrices: Floats) -> float:
-    """The same, on a few thousand outcomes at a time, since its time grows as their square."""
+    """M3 on a few thousand outcomes at a time, since its time grows as their square."""
     batches = np.array_split(np.arange(len(outcomes)), -(-len(outcomes) // _M3_BATCH))
     return sum(frequencies[b].sum() * m3(outcomes[b], frequencies[b], matrices) for b in batches)
 
@@ -69,10 +69,12 @@ def unfold(outcomes: Bits, frequencies: Floats, matrices: Floats, iterations: in
         indices = outcomes @ (1 << np.arange(size))
         frequencies = np.bincount(indices, frequencies, 2**size).astype(float)
         outcomes = all_outcomes(size)
-        forward, backward = partial(_apply, matrices), partial(_apply, matrices.swapaxes(1, 2))
+        forward = partial(_apply, matrices)
+        backward = partial(_apply, matrices.swapaxes(1, 2))
     else:
         response = _response(outcomes, matrices)
-        forward, backward = partial(_product, response), partial(_product, response.T)
+        forward = partial(_product, response)
+        backward = partial(_product, response.T)
     belief = np.full(len(frequencies), 1 / len(frequencies))
     for _ in range(iterations):
         belief = belief * backward(frequencies / np.maximum(forward(belief), 1e-30))
@@ -104,5 +106,5 @@ def term_signs(outcomes: Bits, masks: Bits) -> Floats:
 
 
 def variance(values: Floats, frequencies: Floats) -> float:
-    """That of one shot, whose values come with these frequencies."""
+    """The variance of one shot, whose values come with these frequencies."""
     return float(frequencies @ (values - frequencies @ values) ** 2)

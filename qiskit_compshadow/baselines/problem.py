@@ -21,7 +21,7 @@ class Setting(NamedTuple):
     """Terms that commute qubit-wise, so that one circuit reads them all.
 
     Attributes:
-        qubits: Those that are measured.
+        qubits: The qubits that are measured.
         bases: The letter of each.
         masks: Shape (terms, qubits): the qubits whose parity each term is.
         weights: The coefficient of each term.
@@ -33,9 +33,10 @@ class Setting(NamedTuple):
     weights: NDArray[np.float64]
 
     def trimmed(self) -> Setting:
-        """The same, without the qubits that no term needs."""
+        """This problem, without the qubits that no term needs."""
         used = np.flatnonzero(self.masks.any(axis=0)).tolist()
-        qubits, bases = [self.qubits[i] for i in used], [self.bases[i] for i in used]
+        qubits = [self.qubits[i] for i in used]
+        bases = [self.bases[i] for i in used]
         return Setting(qubits, bases, self.masks[:, used], self.weights)
 
 
@@ -50,16 +51,18 @@ class Problem:
     @cached_property
     def settings(self) -> list[Setting]:
         """The observable in few settings, which meet the same crosstalk as one calibration does."""
-        settings, qubits = [], self.qubits
+        settings = []
+        qubits = self.qubits
         for group in self.observable.group_commuting(qubit_wise=True):
-            x, z = group.paulis.x[:, qubits], group.paulis.z[:, qubits]
+            x = group.paulis.x[:, qubits]
+            z = group.paulis.z[:, qubits]
             bases = ["ZXZY"[code] for code in x.any(axis=0) + 2 * z.any(axis=0)]
             settings.append(Setting(qubits, bases, x | z, group.coeffs.real))
         return settings
 
     @cached_property
     def qubits(self) -> list[int]:
-        """Those that the observable acts on."""
+        """The qubits that the observable acts on."""
         paulis = self.observable.paulis
         return np.flatnonzero((paulis.x | paulis.z).any(axis=0)).tolist()
 

@@ -15,11 +15,13 @@ from qiskit_aer import AerSimulator
 from ..common.circuits import walk
 from .problem import Outcome, Problem
 
-_SHOTS_PER_MASK, _SHOTS_PER_DRAW = 64, 32
+_SHOTS_PER_MASK = 64
+_SHOTS_PER_DRAW = 32
 """Runtime's least for a twirl, and for PEA and PEC half of that, as our estimator takes."""
 
 _READOUT_SHARE = 0.5
-"""Of the shots of one data circuit. Under PEA and PEC the data is the noisier."""
+"""The readout calibration's share of the shots of one data circuit. Under PEA and PEC the data is
+the noisier."""
 
 _LEARNING_DEPTHS = (0, 1, 4, 16)
 """In pairs of layers. The default goes on to 32, and spreads few shots over six depths."""
@@ -33,13 +35,16 @@ class _Relay(AerSimulator):
 
     def __init__(self, sampler: BaseSamplerV2, qubits: list[int]) -> None:
         super().__init__(method="stabilizer")
-        self._sampler, self._qubits, self.spent = sampler, qubits, 0
+        self._sampler = sampler
+        self._qubits = qubits
+        self.spent = 0
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
 
     def run(self, circuits: Any, parameter_binds: Any = None, **options: Any) -> Any:
-        experiments, shots = [], options["shots"]
+        experiments = []
+        shots = options["shots"]
         done = {"success": True, "status": "DONE"}
         for circuit, binds in zip(circuits, parameter_binds, strict=True):
             wide = QuantumCircuit(self._qubits[-1] + 1, circuit.num_clbits)
@@ -136,7 +141,8 @@ def runtime_with_layer_noise(
     from qiskit_ibm_runtime import Estimator
 
     circuit, observable, qubits = _compact(problem)
-    pubs, circuits = [(circuit, observable)], len(problem.settings) * len(noise_factors or [1])
+    pubs = [(circuit, observable)]
+    circuits = len(problem.settings) * len(noise_factors or [1])
     # With a gain of 0 it cancels all the noise, and with a limit of 1 it keeps to its shots.
     method: dict[str, Any] = {"pec_mitigation": True, "pec": {"noise_gain": 0, "max_overhead": 1}}
     if noise_factors:
@@ -144,7 +150,8 @@ def runtime_with_layer_noise(
         method = {"zne_mitigation": True, "zne": zne}
     masks = int((1 - learning_share) * shots / (circuits + _READOUT_SHARE) / _SHOTS_PER_DRAW)
     while True:
-        relay, options = _Relay(sampler, qubits), _options(masks, _SHOTS_PER_DRAW, True, rng)
+        relay = _Relay(sampler, qubits)
+        options = _options(masks, _SHOTS_PER_DRAW, True, rng)
         calibration = {"num_randomizations": int(_READOUT_SHARE * masks)}
         options["resilience"] = {**method, "measure_noise_learning": calibration}
         estimator = Estimator(relay, options)

@@ -64,7 +64,8 @@ def grouped_trex(
     It is better than Runtime's own in three ways. Each term is divided by its joint calibration,
     the masks are balanced, and calibration gets its best share, from a pilot that is not charged.
     """
-    size, groups = len(problem.qubits), len(problem.settings)
+    size = len(problem.qubits)
+    groups = len(problem.settings)
     calibration = _twirled(QuantumCircuit(problem.circuit.num_qubits), problem.qubits)
     circuit = _twirled(problem.circuit, problem.qubits)
     # Any three of the odd columns of a Hadamard matrix take all their values equally often.
@@ -85,7 +86,9 @@ def grouped_trex(
         blank = max(1, shots // _MASKS - groups * each)
         zeros, often = tally(read(calibration, ["Z" * size], blank)[0])
         data = read(circuit, [setting.bases for setting in problem.settings], each)
-        value, spread, sensitivity = 0.0, 0.0, np.zeros(len(zeros))
+        value = 0.0
+        spread = 0.0
+        sensitivity = np.zeros(len(zeros))
         for setting, bits in zip(problem.settings, data, strict=True):
             outcomes, frequencies = tally(bits)
             signs, blanks = (term_signs(seen, setting.masks) for seen in (outcomes, zeros))

@@ -28,7 +28,8 @@ def tuned_m3(
 
     The calibration is of all zeros and all ones, which is best where readout has no crosstalk.
     """
-    blank, flips = QuantumCircuit(problem.circuit.num_qubits), QuantumCircuit(len(problem.qubits))
+    blank = QuantumCircuit(problem.circuit.num_qubits)
+    flips = QuantumCircuit(len(problem.qubits))
     circuits = [measured(blank, flips, problem.qubits)]
     flips.x(flips.qubits)
     circuits.append(measured(blank, flips, problem.qubits))
@@ -39,7 +40,10 @@ def tuned_m3(
         bits = [sample_bits(sampler, c, None, n) for c, n in zip(circuits, counts, strict=True)]
         ones = np.array([calibration.mean(axis=0) for calibration in bits[:2]]).T
         matrices = np.stack([1 - ones, ones], axis=1)
-        shot_values, value, spreads, slopes = method(matrices), 0.0, [], np.zeros_like(ones)
+        shot_values = method(matrices)
+        value = 0.0
+        spreads = []
+        slopes = np.zeros_like(ones)
         for setting, data in zip(problem.settings, bits[2:], strict=True):
             outcomes, frequencies = tally(data)
             energies = setting.weights @ [shot_values(outcomes, mask) for mask in setting.masks]
@@ -93,6 +97,7 @@ def _slopes(outcomes: Bits, frequencies: Floats, matrices: Floats) -> Floats:
     """Shape (qubits, 2): how a parity moves with each qubit's chance of reading 1 from 0, and 1."""
     factors = _factors(outcomes, matrices)
     products = factors.prod(axis=1) * frequencies
-    whole, without = products.sum(), products @ (1 / factors)
+    whole = products.sum()
+    without = products @ (1 / factors)
     contrast = matrices[:, 1, 1] - matrices[:, 1, 0]
     return np.stack([without + whole, without - whole], axis=1) / contrast[:, None]

@@ -87,7 +87,8 @@ def _calibration_share(problem: Problem) -> float:
     """The share that minimises the variance of inverted parities near +1 or -1."""
     data = calibration = 0.0
     for setting in problem.settings:
-        overheads, squares = problem.overheads(setting.qubits), setting.weights**2
+        overheads = problem.overheads(setting.qubits)
+        squares = setting.weights**2
         data += np.sqrt(squares @ (np.exp(setting.masks @ np.log(overheads)) - 1))
         calibration += float(squares @ (setting.masks @ (overheads - 1)))
     return float(np.clip(calibration**0.5 / max(calibration**0.5 + data, 1e-9), 0.1, 0.5))

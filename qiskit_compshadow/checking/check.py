@@ -26,10 +26,13 @@ from .report import CheckReport, write_report
 from .verdicts import judge
 
 _USUAL_SHOTS = 20_000
-"""Of one run. Four take about 30 s at IBM, so they serve where no time can be predicted."""
+"""The shots of one run. Four runs take about 30 s at IBM, so they serve where no time can be
+predicted."""
 
-_LEAST_SHOTS, _MOST_SHOTS = 1000, 10**6
-"""Of one run. With fewer, a fault of a tenth in a value could pass. More would show only drift."""
+_LEAST_SHOTS = 1000
+_MOST_SHOTS = 10**6
+"""The most shots of one run. With fewer, a fault of a tenth in a value could pass. More would show
+only drift."""
 
 _PACKAGES = ("qiskit-compshadow", "qiskit", "qiskit-aer", "qiskit-ibm-runtime")
 
@@ -74,7 +77,8 @@ def check_backend(
         raise ValueError(f"max_qpu_seconds is {max_qpu_seconds!r}; give a number above 0.")
     options = {"seed": seed, "adaptive": False, "calibration_max_age": 0}
     estimator = CompShadowEstimator(mode, options, sampler=sampler)
-    destination, folder = Destination(mode, None, sampler), Path(out).expanduser()
+    destination = Destination(mode, None, sampler)
+    folder = Path(out).expanduser()
     simulated = not destination.is_at_ibm and is_simulator(estimator.backend)
     check_writable(folder)
     # The ids of jobs belong to an account, so these files last only until the report is written.
@@ -125,7 +129,9 @@ def _priced_runs(
     estimator: CompShadowEstimator, destination: Destination, qubits: list[int], seconds: float
 ) -> list[_PricedRun]:
     """Each of `RUNS`, with an equal share of the QPU time."""
-    device, starts, runs = _device(destination, len(qubits)), destination.starts(), []
+    device = _device(destination, len(qubits))
+    starts = destination.starts()
+    runs = []
     for run in RUNS:
         reads_twice = run == RUNS[0] and starts.measurable
         for_run = estimator.with_options(

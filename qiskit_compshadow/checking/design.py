@@ -55,13 +55,16 @@ def _grown(device: Device, start: int, count: int) -> list[int]:
             continue
         qubits.append(qubit)
         for other in device.neighbours.get(qubit, ()):
-            if (penalty := device.readout[other] + device.links[other, qubit].penalty) < DEAD:
-                heapq.heappush(frontier, (penalty, other))
+            if (
+                neg_log_fidelity := device.readout[other]
+                + device.links[other, qubit].neg_log_fidelity
+            ) < DEAD:
+                heapq.heappush(frontier, (neg_log_fidelity, other))
     return qubits
 
 
 def weights(widest: int) -> list[int]:
-    """Those to measure: 1, and then three that grow by about the same factor."""
+    """The weights of the parities to measure: 1, and three that grow by about the same factor."""
     return sorted({1, min(2, widest), round(math.sqrt(2 * widest)), widest})
 
 
@@ -72,7 +75,7 @@ def terms(qubits: Sequence[int], run: CheckRun) -> list[tuple[int, ...]]:
 
 
 def known_value(term: Sequence[int], run: CheckRun) -> int:
-    """That of a term in the ideal state."""
+    """The value of a term in the ideal state."""
     return (-1) ** len(term) if run.turned_over else 1
 
 

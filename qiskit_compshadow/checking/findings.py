@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..auxiliary.preparation_errors import PreparationCorrection, largest_starts
+from ..auxiliary.preparation_errors import PreparationCorrection, largest_preparation_errors
 from ..auxiliary.readout_calibration import ReadoutCorrection
 from ..compression.forest import Forest
-from ..planning.attenuation import forest_penalty
+from ..planning.attenuation import forest_neg_log_fidelity
 from ..planning.device import Device
 from ..planning.report import Plan
 from ..runs.job import CompShadowJob, estimates_of, record_of
@@ -54,19 +54,19 @@ class QubitFinding:
     Attributes:
         qubit: Physical.
         reported_start: Its chance of starting in |1>, if the device reports one.
-        wrong_start: That chance as measured.
+        preparation_error: The measured chance of starting in |1>.
         excitation: The chance that a readout turns its 0 into a 1.
     """
 
     qubit: int
     reported_start: float | None
-    wrong_start: Measured
+    preparation_error: Measured
     excitation: Measured
 
 
 @dataclass(frozen=True)
 class Findings:
-    """All of them.
+    """Everything that a check has found.
 
     Attributes:
         first: Each term, direct and compressed.
@@ -93,14 +93,18 @@ def expectations(
         attenuations = {row.support: row.attenuation for row in plan.circuits}
         predicted = [attenuations[tuple(sorted(term))] for term in terms(qubits, run)]
     else:
-        penalties = (forest_penalty(Forest.direct(term), device) for term in terms(qubits, run))
-        predicted = [math.exp(-penalty.at()) for penalty in penalties]
+        neg_log_fidelities = (
+            forest_neg_log_fidelity(Forest.direct(term), device) for term in terms(qubits, run)
+        )
+        predicted = [math.exp(-neg_log_fidelity.at()) for neg_log_fidelity in neg_log_fidelities]
     return {
         "qubits": list(qubits),
         "predicted": predicted,
         "pulses": [device.pulse[qubit] for qubit in qubits],
         "reported_starts": [reported_starts.get(qubit) for qubit in qubits],
-        "largest_starts": largest_starts(device, reported_starts)[list(qubits)].tolist(),
+        "largest_starts": largest_preparation_errors(device, reported_starts)[
+            list(qubits)
+        ].tolist(),
     }
 
 
@@ -120,13 +124,14 @@ def read_findings(jobs: Sequence[CompShadowJob]) -> Findings:
 
 def _parities(run: CheckRun, job: CompShadowJob) -> list[ParityFinding]:
     [result] = job.result()
-    expected, factor_stds = result.metadata["circuit_metadata"], _factor_stds(job)
+    expected = result.metadata["circuit_metadata"]
+    factor_stds = _factor_stds(job)
     pulses = dict(zip(expected["qubits"], expected["pulses"], strict=True))
     labels = {frozenset(int(word[1:]) for word in label.split()): label for label in factor_stds}
     findings = []
     for index, term in enumerate(terms(expected["qubits"], run)):
         label = labels[frozenset(term)]
-        # Where wrong starts were measured, the estimate is of the state that has them.
+        # Where preparation errors were measured, the estimate is of the state that has them.
         started = result.metadata.get("preparation_factors", {}).get(label, 1.0)
         findings.append(
             ParityFinding(
@@ -145,7 +150,7 @@ def _parities(run: CheckRun, job: CompShadowJob) -> list[ParityFinding]:
 
 
 def _factor_stds(job: CompShadowJob) -> dict[str, float]:
-    """That of each term's calibration factor. A check reads each term in one circuit."""
+    """The std of each term's calibration factor. A check reads each term in one circuit."""
     stds: dict[str, float] = {}
     for part in record_of(job).recipe.pubs[0].contributions:
         correction = estimates_of(job).corrections[part.calibration or 0]

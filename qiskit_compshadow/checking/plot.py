@@ -47,7 +47,7 @@ def draw_findings(findings: Findings, title: str) -> Figure:
 
 
 def _parities(findings: Sequence[ParityFinding], compressed: bool) -> list[ParityFinding]:
-    """Those that start from the first qubit, and so are measured both ways."""
+    """The parities that start from the first qubit, and so are measured both ways."""
     first = findings[0].qubits[0]
     return [item for item in findings if item.compressed == compressed and item.qubits[0] == first]
 
@@ -74,7 +74,7 @@ def _draw_qubits(ax: Axes, findings: Findings) -> None:
         ax.set_axis_off()
         return
     places = np.arange(len(findings.qubits))
-    starts = 100 * np.array([finding.wrong_start for finding in findings.qubits])
+    starts = 100 * np.array([finding.preparation_error for finding in findings.qubits])
     excitations = 100 * np.array([finding.excitation for finding in findings.qubits])
     _points(ax, places - 0.15, starts, label="starts in 1", color="#2a9d8f", marker="o")
     _points(

@@ -80,7 +80,7 @@ def _values(findings: Findings) -> Verdict:
 
 
 def _loss(first: ParityFinding, second: ParityFinding) -> Measured:
-    """The penalty, -ln c, of a term over both of its runs."""
+    """The negative log fidelity, -ln c, of a term over both of its runs."""
     mean = (first.attenuation.value + second.attenuation.value) / 2
     std = math.hypot(first.attenuation.std, second.attenuation.std) / 2
     if mean > 2 * _SIGMAS * std:
@@ -121,10 +121,13 @@ def _gates(findings: Findings) -> Verdict:
     (root, later_root), *pairs = _pairs(findings, compressed=True)
     if not pairs:
         return Verdict("gate errors", "skipped", "The device has no two coupled qubits that work.")
-    reading, failed = _loss(root, later_root), False
+    reading = _loss(root, later_root)
+    failed = False
     for first, second in pairs:
-        # Without the root's readout and the other qubits' wrong starts, the gates' loss is left.
-        whole, starts = _loss(first, second), _loss_at_start(findings, first.qubits[1:])
+        # Without the root's readout and the other qubits' preparation errors, the gates' loss is
+        # left.
+        whole = _loss(first, second)
+        starts = _loss_at_start(findings, first.qubits[1:])
         gates = Measured(
             whole.value - reading.value - starts.value,
             math.hypot(whole.std, reading.std, starts.std),
@@ -143,10 +146,10 @@ def _gates(findings: Findings) -> Verdict:
 
 
 def _loss_at_start(findings: Findings, qubits: Sequence[int]) -> Measured:
-    """That of a parity to wrong starts. Where they were not measured, the most that is expected."""
+    """What a parity loses to preparation errors: as measured, or else the most that is expected."""
     if not findings.qubits:
         return Measured(2 * sum(findings.unmeasured_starts[qubit] for qubit in qubits), 0.0)
-    starts = [entry.wrong_start for entry in findings.qubits if entry.qubit in qubits]
+    starts = [entry.preparation_error for entry in findings.qubits if entry.qubit in qubits]
     loss = sum(-math.log1p(-2 * start.value) for start in starts)
     return Measured(loss, 2 * math.hypot(*(start.std for start in starts)))
 
@@ -192,9 +195,10 @@ def _starts(findings: Findings) -> Verdict:
     name = "preparation errors"
     if not findings.qubits:
         return Verdict(name, "skipped", _CANNOT_READ_TWICE)
-    starts = {entry.qubit: entry.wrong_start for entry in findings.qubits}
+    starts = {entry.qubit: entry.preparation_error for entry in findings.qubits}
     reported = [q.reported_start for q in findings.qubits if q.reported_start is not None]
-    mean, limit = _mean(list(starts.values())), LARGEST_START
+    mean = _mean(list(starts.values()))
+    limit = LARGEST_START
     detail = f"A qubit starts in |1> {_percent(mean)} of the time"
     if reported:
         limit = START_MARGIN * float(np.mean(reported))

@@ -14,7 +14,7 @@ from ..compression.readout_twirl import Paulis, balanced_design, outcome_flips, 
 from ..compression.tail import Tail
 from ..gate_noise.euler_angles import from_angles, snapped, to_angles
 from ..gate_noise.gate_twirl import GateTwirl, TwirlDraws
-from ..gate_noise.noise_scaling import Strikes
+from ..gate_noise.noise_scaling import InsertedPaulis
 from ..planning.auxiliary import PlainContents, TwirledContents
 from ..planning.device import Device
 from ..planning.run_plan import RunPlan
@@ -89,16 +89,16 @@ class GateTwirledCircuit(TwirledCircuit):
     Attributes:
         angles: All the parameter values of each set.
         dressings: Under PEA and PEC, from `GateTwirl.next_dressings`.
-        strikes: The meaning of the Paulis that those put in, once they have.
+        insertions: The meaning of the Paulis that those put in, once they have.
     """
 
     angles: NDArray[Any]
     dressings: Indices | None = None
-    strikes: Strikes | None = None
+    insertions: InsertedPaulis | None = None
 
     @property
     def random(self) -> bool:
-        """Its repeats are always expected to differ."""
+        """Whether its repeats are expected to differ, which under a gate twirl they always are."""
         return True
 
     def parameters(self, start: int = 0, stop: int | None = None) -> Floats:
@@ -136,7 +136,8 @@ def build_circuits(
     plan: RunPlan, builder: TemplateBuilder, rng: np.random.Generator
 ) -> list[RunCircuit]:
     """Each circuit of the plan, with a fresh twirl."""
-    device, twirler = builder.device, _Twirler(builder.device, rng)
+    device = builder.device
+    twirler = _Twirler(builder.device, rng)
     contents = [role.contents(device) for role, _ in plan.circuits]
     uses = [(held.state, held.tail) for held in contents if isinstance(held, TwirledContents)]
     templates = builder.build(uses)
@@ -172,7 +173,7 @@ def _with_gates_twirled(
         ends = np.cumsum([changed[place].twirl.instances for place in places])
         draws = twirl.draw(contents[places[0]].values, int(ends[-1]), rng)
         for place, angles in zip(places, np.split(draws.angles, ends[:-1], axis=1), strict=True):
-            scaled = place in plan.data and plan.data[place].planned.sweep.scaler_data is not None
+            scaled = place in plan.data and plan.data[place].planned.task.scaler_data is not None
             changed[place] = _joined(changed[place], twirl, draws._replace(angles=angles), scaled)
     return changed
 
@@ -181,7 +182,9 @@ def _joined(
     circuit: TwirledCircuit, twirl: GateTwirl, draws: TwirlDraws, scaled: bool
 ) -> GateTwirledCircuit:
     """The tail's layer takes in the gates that the twirl's template ends without."""
-    qubits, sets, offset = circuit.tail.qubits, len(circuit.paulis), circuit.template.offset
+    qubits = circuit.tail.qubits
+    sets = len(circuit.paulis)
+    offset = circuit.template.offset
     layer = from_angles(layer_angles(circuit.bases, circuit.paulis).reshape(sets, len(qubits), 3))
     endings = np.stack([twirl.ending(draws, qubit).reshape(sets, 2, 2) for qubit in qubits], axis=1)
     of_layer = to_angles(layer @ endings).reshape(sets, -1)
@@ -219,11 +222,13 @@ class _Twirler:
     """Draws twirls. Circuits with the same tail share a balanced design."""
 
     def __init__(self, device: Device, rng: np.random.Generator) -> None:
-        self._neighbours, self._rng = device.neighbours, rng
+        self._neighbours = device.neighbours
+        self._rng = rng
         self._designs: dict[tuple[Tail, int], Paulis] = {}
 
     def draw(self, tail: Tail, twirl: TwirlShape, bindings: int) -> Paulis:
-        count, width = bindings * twirl.repeats, len(tail.qubits)
+        count = bindings * twirl.repeats
+        width = len(tail.qubits)
         if twirl.kind == "none":
             return np.zeros((count * twirl.size, width), dtype=np.uint8)
         if twirl.kind != "balanced":

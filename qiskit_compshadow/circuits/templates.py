@@ -129,7 +129,8 @@ class TemplateBuilder:
         dag = DAGCircuit()
         dag.add_qreg(QuantumRegister(width, "q"))
         dag.add_creg(ClassicalRegister(len(tail.roots), REGISTER))
-        wires, sx = dag.qubits, SXGate()
+        wires = dag.qubits
+        sx = SXGate()
         # On every qubit, so that decoupling pulses the idle ones alike in data and calibration.
         dag.apply_operation_back(Barrier(width), wires)
         turned = turned_qubits(tail, self.device)

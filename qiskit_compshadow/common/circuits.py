@@ -80,7 +80,8 @@ def translated(circuit: QuantumCircuit, target: Target) -> QuantumCircuit:
 
 def final_measurements(circuit: QuantumCircuit) -> dict[int, tuple[int, int]]:
     """The qubit and the bit of each measurement that nothing comes after, by its position."""
-    final, used = {}, set[object]()
+    final = {}
+    used = set[object]()
     for position, step in reversed(list(enumerate(circuit.data))):
         if step.name not in ("barrier", "delay"):
             wires = (*step.qubits, *step.clbits)

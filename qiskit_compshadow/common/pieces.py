@@ -98,10 +98,12 @@ def fill_calls(weighed: Iterable[tuple[PubPiece, float]]) -> Iterator[list[PubPi
         while len(piece.sets):
             if call and room < share:
                 yield call
-                call, room = [], 1 + 1e-9
+                call = []
+                room = 1 + 1e-9
             count = max(1, int(min(len(piece.sets), room / share)))
             call.append(piece.rows(slice(count)))
-            piece, room = piece.rows(slice(count, None)), room - count * share
+            piece = piece.rows(slice(count, None))
+            room = room - count * share
         filling[piece.shots] = call, room
     yield from (call for call, _ in filling.values() if call)
 

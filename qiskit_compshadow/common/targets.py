@@ -33,7 +33,8 @@ def dead_gates_before(
     """The circuit's gates that are among `dead`, and are in the light cone of `observed` qubits."""
     if not dead:
         return []
-    light_cone, used = set(observed), set[PlacedName]()
+    light_cone = set(observed)
+    used = set[PlacedName]()
     for step, qubits in reversed(list(walk(circuit))):
         # Any measurement may reach the observed qubits, through a condition.
         if step.clbits or not light_cone.isdisjoint(qubits):

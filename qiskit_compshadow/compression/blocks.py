@@ -31,7 +31,7 @@ class BlockBasis:
     """A way to read qubits 0, 1 and so on. The arrays have an entry for each code.
 
     Attributes:
-        bases: That of each qubit, in the layer before the gates.
+        bases: The basis of each qubit, in the layer before the gates.
         gates: Between neighbours.
         masks: The measured qubits whose parity a Pauli is, as bits, or -1 if it is not read.
         signs: Of that parity.
@@ -76,7 +76,9 @@ def _layer(bases: tuple[int, ...]) -> list[TailGate]:
 @cache
 def _basis(size: int, index: int) -> BlockBasis:
     bases, gates = _every_basis(size)[1][index]
-    codes, signs, meets = np.arange(4**size), np.ones(4**size), []
+    codes = np.arange(4**size)
+    signs = np.ones(4**size)
+    meets = []
     for gate in (*_layer(bases), *gates):
         if gate.name == "cx":
             meets.append(codes & sum(3 << 2 * qubit for qubit in gate.qubits) > 0)
@@ -96,7 +98,8 @@ def _every_basis(size: int) -> tuple[np.ndarray, list[_Circuit]]:
     reads, tails = _every_tail(size)
     # A tail that needs no one-qubit gates before its first CNOTs serves the most bases.
     order = sorted(range(len(tails)), key=lambda i: (_cnots(tails[i]), len(tails[i])))
-    layers, numbers = list(product(_TO_Z, repeat=size)), _numbers(size)
+    layers = list(product(_TO_Z, repeat=size))
+    numbers = _numbers(size)
     moved = np.tile(np.arange(4**size), (len(layers), 1))
     for row, bases in enumerate(layers):
         for gate in _layer(bases):
@@ -111,7 +114,7 @@ def _every_basis(size: int) -> tuple[np.ndarray, list[_Circuit]]:
 
 
 def _numbers(size: int) -> Floats:
-    """One for each code. Their sums are exact, and tell the groups apart."""
+    """A number for each Pauli's code. Their sums are exact, and tell the groups apart."""
     return np.random.default_rng(0).integers(2**48, size=4**size).astype(float)
 
 
@@ -129,11 +132,13 @@ def _every_tail(size: int) -> tuple[np.ndarray, list[tuple[TailGate, ...]]]:
     found: dict[bytes, tuple[TailGate, ...]] = {}
     waiting = [(diagonal.tobytes(), tuple[TailGate, ...]())]
     while waiting:  # Each pass finds the groups that need one more CNOT.
-        level, waiting = sorted(waiting, key=lambda entry: len(entry[1])), []
+        level = sorted(waiting, key=lambda entry: len(entry[1]))
+        waiting = []
         for group, gates in level:  # It grows meanwhile.
             if group in found:
                 continue
-            found[group], reads = gates, np.frombuffer(group, bool)
+            found[group] = gates
+            reads = np.frombuffer(group, bool)
             for gate, image in images.items():
                 if (moved := reads[image].tobytes()) not in found:
                     queue = waiting if gate.name == "cx" else level

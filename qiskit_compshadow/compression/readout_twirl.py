@@ -103,7 +103,8 @@ def repeat_design(design: Paulis, count: int, rng: np.random.Generator) -> Pauli
 def outcome_flips(tail: Tail, paulis: Paulis) -> NDArray[np.uint8]:
     """Shape (layers, roots): 1 where a layer of Paulis, put before the tail, flips a root."""
     column = {qubit: index for index, qubit in enumerate(tail.qubits)}
-    x, z = paulis.T & 1, paulis.T >> 1
+    x = paulis.T & 1
+    z = paulis.T >> 1
     for name, qubits in tail.gates:
         _carry(x, z, name, [column[qubit] for qubit in qubits])
     return x[[column[root] for root in tail.roots]].T.astype(np.uint8)
@@ -111,7 +112,8 @@ def outcome_flips(tail: Tail, paulis: Paulis) -> NDArray[np.uint8]:
 
 def _carry(x: Any, z: Any, gate: str, wires: Sequence[int]) -> None:
     """Move the X and Z parts of Paulis through a gate, in place. Both ways are alike."""
-    first, last = wires[0], wires[-1]
+    first = wires[0]
+    last = wires[-1]
     if gate == "cx":
         x[last] ^= x[first]
         z[first] ^= z[last]

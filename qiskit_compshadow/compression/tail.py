@@ -22,11 +22,12 @@ class Tail:
         roots: The measured qubits. Bit i of an outcome is root i.
         cnots: The control and the target of each CNOT.
         qubits: All that it uses, in ascending order.
-        support: Those of them that are not mere relays.
+        support: The qubits that are not mere relays.
     """
 
     def __init__(self, gates: Iterable[TailGate], roots: Iterable[int]) -> None:
-        self.gates, self.roots = tuple(gates), tuple(roots)
+        self.gates = tuple(gates)
+        self.roots = tuple(roots)
         self.cnots = tuple((pair[0], pair[1]) for name, pair in self.gates if name == "cx")
         self.qubits = tuple(sorted(set(self.roots).union(*self.cnots)))
         self.support = self.qubits

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..common.arrays import Floats
 from ..inputs.pubs import ParsedPub
-from ..inputs.tasks import ObservableSweep
+from ..inputs.tasks import EstimationTask
 from ..options import CompShadowOptions
 
 
@@ -103,7 +103,7 @@ class Combiner(ABC):
 
     @classmethod
     def wanted_factors(
-        cls, sweeps: Sequence[ObservableSweep], options: CompShadowOptions
+        cls, tasks: Sequence[EstimationTask], options: CompShadowOptions
     ) -> Sequence[float] | None:
         """The noise factors at which to run one pub's tasks, or None to leave that to others."""
         return None
@@ -111,11 +111,11 @@ class Combiner(ABC):
     @classmethod
     def with_costs(
         cls,
-        variants: list[list[ObservableSweep]],
+        variants: list[list[EstimationTask]],
         factors: Sequence[float],
         options: CompShadowOptions,
-    ) -> list[list[ObservableSweep]]:
-        """The same variants, each with a `cost` that counts how this combiner magnifies its noise.
+    ) -> list[list[EstimationTask]]:
+        """The variants, each with a `cost` that counts how this combiner magnifies its noise.
 
         Args:
             variants: For each task of one pub, its variants.
@@ -127,7 +127,7 @@ class Combiner(ABC):
     @classmethod
     @abstractmethod
     def for_pub(
-        cls, pub: ParsedPub, variants: Sequence[ObservableSweep], options: CompShadowOptions
+        cls, pub: ParsedPub, variants: Sequence[EstimationTask], options: CompShadowOptions
     ) -> Self:
         """The settings that read one pub. A pub that measures nothing has no `variants`."""
 

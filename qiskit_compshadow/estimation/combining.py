@@ -74,9 +74,11 @@ def _pub_facts(estimates: RunEstimates, index: int) -> PubFacts:
     sums = np.zeros((len(units), pub.variants))
     squares = np.zeros_like(sums)
     for part in pub.contributions:
-        sizes = np.abs(part.weights.data) / by_entry(part.weights, units[part.cells[0]])
-        sums[part.cells, part.variant] += with_entries(part.weights, sizes).sum(axis=1)
-        squares[part.cells, part.variant] += with_entries(part.weights, sizes**2).sum(axis=1)
+        sizes = np.abs(part.weights.data) / by_entry(part.weights, units[part.result_indices[0]])
+        sums[part.result_indices, part.variant] += with_entries(part.weights, sizes).sum(axis=1)
+        squares[part.result_indices, part.variant] += with_entries(part.weights, sizes**2).sum(
+            axis=1
+        )
     rates, spreads = _measured_decays(estimates, pub)
     return PubFacts(
         pub=index,
@@ -99,9 +101,9 @@ def _measured_decays(estimates: RunEstimates, pub: PubRecipe) -> tuple[Floats, F
     for part, correction in product(parts, estimates.shared.values()):
         if (decays := correction.decays(part)) is not None:
             sizes = abs(part.weights)
-            total_weight[part.cells] += sizes.sum(axis=1)
-            summed_rates[part.cells] += sizes @ decays.rates
-            summed_squares[part.cells] += sizes @ (decays.rates**2 + decays.variances)
+            total_weight[part.result_indices] += sizes.sum(axis=1)
+            summed_rates[part.result_indices] += sizes @ decays.rates
+            summed_squares[part.result_indices] += sizes @ (decays.rates**2 + decays.variances)
     rates = summed_rates / (total_weight + TINY)
     variances = np.maximum(summed_squares / (total_weight + TINY) - rates**2, 0)
     spreads = np.sqrt(variances) / (rates + TINY)

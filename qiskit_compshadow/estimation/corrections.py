@@ -17,12 +17,12 @@ class TermFactors(NamedTuple):
 
     Attributes:
         shown: The factor that the result's metadata gives.
-        gain: What its mean is multiplied by.
-        slope: The same for error bars. It may leave out a small allowance for bias.
+        multiplier: What its mean is multiplied by.
+        slope: The multiplier to use in error bars. It may leave out a small allowance for bias.
     """
 
     shown: Floats
-    gain: Floats
+    multiplier: Floats
     slope: Floats
 
 
@@ -60,7 +60,7 @@ class Correction(ABC):
     def read_all(
         cls, name: str, recipe: EstimationRecipe, shots: Sequence[CircuitOutcomes]
     ) -> dict[int, Self]:
-        """Those of its kind, from the `shots` of each of the recipe's calibrations.
+        """The corrections of this kind, from the `shots` of each of the recipe's calibrations.
 
         Each of its measurements gives one, under its index. A kind may instead read several as one.
         """
@@ -70,7 +70,7 @@ class Correction(ABC):
 
     @abstractmethod
     def factors(self, part: CircuitContribution) -> TermFactors:
-        """Those for the terms of one data circuit."""
+        """The factor for each term of one data circuit."""
 
     @abstractmethod
     def sensitivities(self, parts: Sequence[CircuitContribution]) -> csr_array:
@@ -82,14 +82,14 @@ class Correction(ABC):
 
     @abstractmethod
     def covariance(self, slopes: csr_array) -> Floats:
-        """The same as a matrix."""
+        """Shape (values, values): the covariance that its noise adds."""
 
     @abstractmethod
-    def surprises(self, slopes: csr_array) -> Floats:
+    def rare_outcome_shifts(self, slopes: csr_array) -> Floats:
         """How far one shot of an outcome that has seldom been seen could move each value."""
 
     def decays(self, part: CircuitContribution) -> TermDecays | None:
-        """Those of one data circuit's terms, if it has measured their gate noise."""
+        """The decay of each term of one data circuit, if it has measured their gate noise."""
         return None
 
     def lost_qubits(self) -> set[int]:
@@ -100,12 +100,12 @@ class Correction(ABC):
         """What it adds to that of the run."""
         return {}
 
-    def doubts(self, pub: int, stds: Floats, slopes: Floats, to_ideal: bool) -> list[str]:
+    def warnings(self, pub: int, stds: Floats, slopes: Floats, to_ideal: bool) -> list[str]:
         """Why a pub's values may be off by more than `stds`. Only a shared measurement is asked.
 
         Args:
             pub: The index of the pub.
-            stds: That of each value.
+            stds: The std of each value.
             slopes: How the values of its least noisy variant move, in the user's units.
             to_ideal: Whether gate noise is mitigated, so that the ideal values are expected.
         """

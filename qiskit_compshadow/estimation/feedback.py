@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..planning.run_plan import PlannedSweep, RunPlan
-from ..planning.sharing.history import SettingMoments, SweepFeedback
+from ..planning.run_plan import PlannedTask, RunPlan
+from ..planning.sharing.history import SettingMoments, TaskFeedback
 from .recipe import CircuitContribution, EstimationRecipe
 from .results import ResultBuilder
 
@@ -17,26 +17,29 @@ _MOST_CORRELATIONS = 3_000_000
 
 def run_feedback(
     plan: RunPlan, recipe: EstimationRecipe, results: ResultBuilder
-) -> dict[str, list[SweepFeedback]]:
-    """That of each sweep, by the `key` of its observables."""
+) -> dict[str, list[TaskFeedback]]:
+    """What the run has shown of each task, by the `key` of the task's observables."""
     parts = {part.circuit: part for pub in recipe.pubs for part in pub.contributions}
     feedback = defaultdict(list)
-    for planned, circuits in plan.circuits_by_sweep().items():
-        of_sweep = [parts[circuit] for circuit in circuits]
-        feedback[planned.planner.key].append(_sweep_feedback(planned, of_sweep, results))
+    for planned, circuits in plan.circuits_by_task().items():
+        of_task = [parts[circuit] for circuit in circuits]
+        feedback[planned.planner.key].append(_task_feedback(planned, of_task, results))
     return feedback
 
 
-def _sweep_feedback(
-    planned: PlannedSweep, parts: Sequence[CircuitContribution], results: ResultBuilder
-) -> SweepFeedback:
-    goal, coverage = planned.allocation.goal, planned.allocation.coverage
-    cells, estimates = planned.sweep.cells, results.estimates.parts(planned.sweep.pub)
+def _task_feedback(
+    planned: PlannedTask, parts: Sequence[CircuitContribution], results: ResultBuilder
+) -> TaskFeedback:
+    goal = planned.allocation.goal
+    coverage = planned.allocation.coverage
+    result_indices = planned.task.result_indices
+    estimates = results.estimates.parts(planned.task.pub)
     outcomes = [results.samples[part.circuit] for part in parts]
     shots = np.array([circuit.shots for circuit in outcomes], dtype=float)  # With any top-up.
-    to_goal = (estimates.scale[cells] / goal.unit) ** 2
-    where = cells, planned.sweep.variant
-    moments, sources = {}, {}
+    to_goal = (estimates.scale[result_indices] / goal.unit) ** 2
+    where = result_indices, planned.task.variant
+    moments = {}
+    sources = {}
     for setting, part, circuit, with_covariance in zip(
         coverage.settings, parts, outcomes, _worth_a_covariance(planned, shots), strict=True
     ):
@@ -46,26 +49,29 @@ def _sweep_feedback(
             sources[setting.tail] = part.calibration
     calibration_variance = {}
     for tail, index in sources.items():
-        noise, taken = estimates.calibrations[index], results.estimates.auxiliary[index].shots
+        noise = estimates.calibrations[index]
+        taken = results.estimates.auxiliary[index].shots
         variance = noise.spread_over(estimates.values.shape)[where] * to_goal
         calibration_variance[tail] = taken * variance.max(axis=0)
-    return SweepFeedback(
-        subject=planned.planner.subject(planned.sweep),
+    return TaskFeedback(
+        subject=planned.planner.subject(planned.task),
         earlier=planned.history,
         goal=goal,
         coverage=coverage,
         shots=shots,
         split=planned.split,
         moments=moments,
-        data_variance=(estimates.shot_noise[where] * to_goal).max(axis=0) / planned.sweep.share,
+        data_variance=(estimates.shot_noise[where] * to_goal).max(axis=0) / planned.task.share,
         calibration_variance=calibration_variance,
     )
 
 
-def _worth_a_covariance(planned: PlannedSweep, shots: np.ndarray) -> np.ndarray:
+def _worth_a_covariance(planned: PlannedTask, shots: np.ndarray) -> np.ndarray:
     """Mark those settings, the ones of most shots first. It helps only to split a coefficient."""
-    coverage, observables = planned.allocation.coverage, len(planned.allocation.goal.unit)
-    sizes, order = np.diff(coverage.starts), np.argsort(-shots, kind="stable")
+    coverage = planned.allocation.coverage
+    observables = len(planned.allocation.goal.unit)
+    sizes = np.diff(coverage.starts)
+    order = np.argsort(-shots, kind="stable")
     wanted = np.zeros(len(sizes), dtype=bool)
     if observables <= _FEW_OBSERVABLES and len(coverage.term) > coverage.num_terms:
         wanted[order] = np.cumsum(sizes[order] ** 2) * observables <= _MOST_CORRELATIONS

@@ -19,7 +19,7 @@ from ..inputs.pubs import ParsedPub
 from ..options import CompShadowOptions
 from ..planning.auxiliary import AuxiliaryMeasurement
 from ..planning.requests import is_out_of_reach, target_precision
-from ..planning.run_plan import PlannedSweep, RunPlan
+from ..planning.run_plan import PlannedTask, RunPlan
 from ..planning.sharing.settings import MeasurementSetting
 from .calibration import Calibration, PendingCalibration
 from .combiner import Combiner
@@ -32,12 +32,12 @@ class Blocks(NamedTuple):
     Attributes:
         reference: The calibration of direct readout.
         mask: The measured bits that are in the blocks.
-        penalties: For each term, the predicted one of the blocks' CNOTs.
+        neg_log_fidelities: For each term, the predicted one of the blocks' CNOTs.
     """
 
     reference: int
     mask: Bytes
-    penalties: Floats
+    neg_log_fidelities: Floats
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -47,7 +47,7 @@ class CircuitContribution:
     Attributes:
         circuit: Its index among the run's circuits.
         calibration: An index into `EstimationRecipe.calibrations`, or None if unmitigated.
-        cells: Shape (bindings, observables): flat indices into the pub's results.
+        result_indices: Shape (bindings, observables): flat indices into the pub's results.
         variant: Which variant of those results it measures.
         weights: Shape (observables, terms). Circuits that read the same term share its coefficient.
         masks: The measured bits whose parity is each term.
@@ -59,7 +59,7 @@ class CircuitContribution:
 
     circuit: int
     calibration: int | None
-    cells: Indices
+    result_indices: Indices
     variant: int = 0
     weights: csr_array
     masks: Bytes
@@ -70,7 +70,7 @@ class CircuitContribution:
 
     @property
     def own_calibrations(self) -> list[int]:
-        """That of its tail, and any that this is held against."""
+        """The index of its tail's calibration, and of any that this is compared with."""
         if self.calibration is None:
             return []
         return (
@@ -89,7 +89,7 @@ class ScalerRecord(NamedTuple):
     """What a run keeps for its noise scaler.
 
     Attributes:
-        name: That of the scaler.
+        name: The name of the scaler.
         data: What its `run_data` gave. Only the scaler looks into this.
         varies_by_set: The scaler's attribute of that name.
     """
@@ -123,7 +123,7 @@ class PubRecipe:
 
     @property
     def variants(self) -> int:
-        """In how many variants each value is measured."""
+        """The number of variants in which each value is measured."""
         return len(self.combiners[0].noise_factors) if self.combiners else 1
 
     @property
@@ -137,9 +137,9 @@ class EstimationRecipe:
     """How to read the bits of a run.
 
     Attributes:
-        pubs: Each of them.
+        pubs: How to read each pub.
         calibrations: Its auxiliary measurements of every kind, new or stored.
-        shared: Those of them that correct all the data, by the name of their kind.
+        shared: The measurements that correct all the data, by the name of their kind.
         scaler: What the run keeps for its noise scaler, if anything.
     """
 
@@ -171,48 +171,49 @@ def write_recipe(
     combiners: Sequence[type[Combiner]] = (),
 ) -> EstimationRecipe:
     """Say how to read the circuits of `plan`."""
-    sources, now = dict[AuxiliaryMeasurement, PendingCalibration | Calibration](), time.time()
+    sources = dict[AuxiliaryMeasurement, PendingCalibration | Calibration]()
+    now = time.time()
     for circuit, (role, _) in enumerate(plan.circuits):
         if isinstance(role, AuxiliaryMeasurement):
             sources[role] = PendingCalibration(stored.key(role), now, circuit)
     sources.update((subject, old) for subject in plan.reused if (old := stored.find(subject)))
     subjects = sorted(sources, key=lambda subject: subject.shared)
-    calibration_of, shared = dict[Tail, int](), defaultdict(list)
+    calibration_of = dict[Tail, int]()
+    shared = defaultdict(list)
     for index, subject in enumerate(subjects):
         if subject.shared:
             shared[subject.name].append(SharedSource(index, subject.tail.qubits))
         else:
             calibration_of[subject.tail] = index
     contributions = defaultdict(list)
-    for planned, circuits in plan.circuits_by_sweep().items():
-        sweep, observed = planned.sweep, set[int]().union(*(t.qubits for t in planned.sweep.terms))
+    for planned, circuits in plan.circuits_by_task().items():
+        task = planned.task
+        observed = set[int]().union(*(t.qubits for t in planned.task.terms))
         for circuit, (observables, weights) in zip(circuits, _by_setting(planned), strict=True):
             setting = plan.data[circuit].setting
             contribution = CircuitContribution(
                 circuit=circuit,
                 calibration=calibration_of.get(setting.tail),
-                cells=sweep.cells[:, observables],
-                variant=sweep.variant,
-                weights=_signed(weights, setting) * sweep.share,
+                result_indices=task.result_indices[:, observables],
+                variant=task.variant,
+                weights=_signed(weights, setting) * task.share,
                 masks=setting.masks,
-                labels=sweep.names(setting.terms),
+                labels=task.names(setting.terms),
                 roots=setting.tail.roots,
                 supports=_supports(setting.tail, observed) if shared else (),
                 blocks=_blocks(setting, calibration_of),
             )
-            contributions[sweep.pub].append(contribution)
-    sweeps = grouped((planned.sweep for planned in plan.sweeps), lambda sweep: sweep.pub)
-    capped = plan.capped or any(planned.sweep.cost.capped for planned in plan.sweeps)
-    out_of_reach = {p.sweep.pub for p in plan.sweeps if is_out_of_reach(p.sweep, options)}
+            contributions[task.pub].append(contribution)
+    tasks = grouped((planned.task for planned in plan.tasks), lambda task: task.pub)
+    capped = plan.capped or any(planned.task.cost.capped for planned in plan.tasks)
+    out_of_reach = {p.task.pub for p in plan.tasks if is_out_of_reach(p.task, options)}
     recipes = [
         PubRecipe(
             constants=pub.constants,
             contributions=contributions[index],
             precision=target_precision(pub.precision, options),
             circuit_metadata=pub.metadata,
-            combiners=tuple(
-                each.for_pub(pub, sweeps.get(index, []), options) for each in combiners
-            ),
+            combiners=tuple(each.for_pub(pub, tasks.get(index, []), options) for each in combiners),
             promised=options.promises_precision(pub.precision)
             and not (capped or index in out_of_reach),
         )
@@ -222,17 +223,17 @@ def write_recipe(
 
 
 def _signed(weights: csr_array, setting: MeasurementSetting) -> csr_array:
-    """Those of the terms, as those of their parities."""
+    """The weights of a setting's terms, turned into weights of the parities that it measures."""
     signs = np.broadcast_to(setting.signs, weights.shape[1])
     return with_entries(weights, weights.data * signs[weights.indices])
 
 
 def _blocks(setting: MeasurementSetting, calibration_of: Mapping[Tail, int]) -> Blocks | None:
-    if setting.block_penalties is None:
+    if setting.block_neg_log_fidelities is None:
         return None
     roots = setting.tail.roots
     mask = pack_bits(np.isin(roots, setting.tail.blocks))
-    return Blocks(calibration_of[Forest.direct(roots)], mask, setting.block_penalties)
+    return Blocks(calibration_of[Forest.direct(roots)], mask, setting.block_neg_log_fidelities)
 
 
 def _supports(tail: Tail, observed: set[int]) -> tuple[tuple[int, ...], ...]:
@@ -240,7 +241,7 @@ def _supports(tail: Tail, observed: set[int]) -> tuple[tuple[int, ...], ...]:
     return tuple(tuple(q for q in parity if q in observed) for parity in tail.parities)
 
 
-def _by_setting(planned: PlannedSweep) -> Iterator[tuple[Indices, csr_array]]:
+def _by_setting(planned: PlannedTask) -> Iterator[tuple[Indices, csr_array]]:
     """For each setting: the observables that draw on it, and their weights on its terms."""
     by_reading = planned.split.tocsc()
     for start, stop in pairwise(planned.allocation.coverage.starts.tolist()):

@@ -15,7 +15,7 @@ class RunRecord:
     Attributes:
         run_id: The name of the run.
         backend: The name of its device.
-        sampler_options: Those of every sampler job, so that one sent again matches the rest.
+        sampler_options: The options of every sampler job, so that one sent again matches the rest.
         shots: For each parameter set.
         circuits: Calibrations and data.
         sampler_jobs: How the circuits are split into jobs, and what has become of each.

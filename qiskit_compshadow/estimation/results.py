@@ -26,12 +26,15 @@ class ResultBuilder:
     """The result of a finished run, and the covariance of its values, from its `estimates`."""
 
     def __init__(self, estimates: RunEstimates) -> None:
-        self.estimates, self._recipe, self.samples = estimates, estimates.recipe, estimates.samples
+        self.estimates = estimates
+        self._recipe = estimates.recipe
+        self.samples = estimates.samples
         self._combined = cache(partial(combine_variants, estimates))
 
     def result(self) -> PrimitiveResult:
         """The result of the run."""
-        pubs, corrections = self._recipe.pubs, self.estimates.corrections.values()
+        pubs = self._recipe.pubs
+        corrections = self.estimates.corrections.values()
         if lost := set[int]().union(*(correction.lost_qubits() for correction in corrections)):
             warn(
                 f"The calibration factor of the parity read on physical qubits {sorted(lost)} "
@@ -143,7 +146,9 @@ class ResultBuilder:
         for source in parts.calibrations.keys() & self.estimates.shared.keys():
             noise = parts.calibrations[source]
             rows = np.flatnonzero(noise.variants == pub.least_noisy_variant)
-            cells = noise.cells[rows]
+            result_indices = noise.result_indices[rows]
             slopes = np.zeros((len(stds), noise.slopes.shape[1]))
-            slopes[cells] = noise.slopes[rows].toarray() * parts.scale[cells, None]
-            yield from self.estimates.corrections[source].doubts(index, stds, slopes, to_ideal)
+            slopes[result_indices] = (
+                noise.slopes[rows].toarray() * parts.scale[result_indices, None]
+            )
+            yield from self.estimates.corrections[source].warnings(index, stds, slopes, to_ideal)

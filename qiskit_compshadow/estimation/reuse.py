@@ -65,6 +65,6 @@ class CalibrationFinder:
         return self._answers[subject]
 
     def shots(self, subject: AuxiliaryMeasurement) -> int:
-        """Its shots, or 0 if there is none."""
+        """The shots of the stored measurement that can serve as `subject`, or else 0."""
         stored = self.find(subject)
         return 0 if stored is None else subject.bindings * stored.samples.shots

@@ -9,15 +9,16 @@ from scipy.sparse import csr_array
 from scipy.special import chdtri
 
 from ..common.arrays import TINY, Bytes, Floats
-from ..gate_noise.noise_scaling import Strikes
+from ..gate_noise.noise_scaling import InsertedPaulis
 
 _CHUNK = 2**20
 """How many parities are held at once."""
 
-_GLANCE, _GLANCED_BINDINGS = 2**15, 64
+_GLANCE = 2**15
+_GLANCED_BINDINGS = 64
 """The most shots, and the most bindings, that `moments` looks at."""
 
-_DOUBT = 0.1
+_WARNING = 0.1
 """In repeats. This keeps a slope finite where every prediction is near zero."""
 
 _FALSE_ALARM = 0.005
@@ -32,12 +33,13 @@ class CircuitOutcomes:
         bits: Packed, of shape (bindings, repeats, instances per repeat, shots, bytes). Repeats
             are independent draws of the twirl.
         random: Whether those draws are unbalanced, so that they are expected to differ.
-        strikes: Those of PEA and PEC. The masks that it is read with must then be their terms'.
+        insertions: What the Paulis of PEA and PEC mean for each term. The masks that it is read
+            with must then be their terms'.
     """
 
     bits: Bytes
     random: bool
-    strikes: Strikes | None = None
+    insertions: InsertedPaulis | None = None
 
     @property
     def shots(self) -> int:
@@ -61,7 +63,7 @@ class CircuitOutcomes:
         bindings, repeats, size, shots, _ = self.bits.shape
         sums = len(masks) if weights is None else weights.shape[0]
         if weights is not None and sums > 4 * len(masks):
-            # Many sums of few terms, as when a calibration serves a sweep.
+            # Many sums of few terms, as when a calibration serves a task.
             rows = [self._by_covariance(binding, masks, weights) for binding in range(bindings)]
             means, variances, shot = map(np.array, zip(*rows, strict=True))
             return means, variances, shot
@@ -95,13 +97,16 @@ class CircuitOutcomes:
         bits = self.bits[:: -(-bindings // _GLANCED_BINDINGS)]
         bits = _spread_sample(bits, max(2, _GLANCE // (len(bits) * repeats * size)))
         bits = bits.reshape(len(bits), -1, width)
-        shots, means, gram = bits.shape[1], [], np.zeros((len(masks), len(masks)) if whole else 0)
+        shots = bits.shape[1]
+        means = []
+        gram = np.zeros((len(masks), len(masks)) if whole else 0)
         for _, odd in parities(bits, masks):
             means.append(odd.mean(axis=2))
             if whole:
                 flat = odd.reshape(len(masks), -1).astype(np.float32)
                 gram += flat @ flat.T / shots - means[-1] @ means[-1].T
-        ones, unbiased = np.hstack(means), 4 * shots / (shots - 1)
+        ones = np.hstack(means)
+        unbiased = 4 * shots / (shots - 1)
         variances = unbiased * (ones * (1 - ones)).mean(axis=1)
         covariance = gram * unbiased / len(bits) if whole else None
         return len(bits) * shots, 1 - 2 * ones.mean(axis=1), variances, covariance
@@ -121,24 +126,25 @@ class CircuitOutcomes:
         self, bits: Bytes, masks: Bytes, first_set: int, chunk: int = _CHUNK
     ) -> Iterator[tuple[int, Bytes]]:
         for start, odd in parities(bits, masks, chunk):
-            if self.strikes is not None:
-                odd ^= self.strikes.signs[:, first_set + start :][:, : odd.shape[1], None]
+            if self.insertions is not None:
+                odd ^= self.insertions.signs[:, first_set + start :][:, : odd.shape[1], None]
             yield start, odd
 
     def _controlled(self, by_repeat: Floats, first_set: int) -> Floats:
         """Each term's mean in the repeats of whole bindings, less what the strikes predict."""
-        if self.strikes is None:
+        if self.insertions is None:
             return by_repeat
         _, repeats, size, *_ = self.bits.shape
         seen = by_repeat.reshape(len(by_repeat), -1, repeats)
-        predictions = self.strikes.predictions[:, first_set:][:, : by_repeat.shape[1] * size]
+        predictions = self.insertions.predictions[:, first_set:][:, : by_repeat.shape[1] * size]
         predicted = predictions.reshape(*seen.shape, size).mean(axis=3)
         # Each repeat's slope comes from the others, so that it cannot be biased by its own.
-        products, squares = seen * predicted, predicted**2
-        of_others = squares.sum(axis=2, keepdims=True) - squares + _DOUBT
+        products = seen * predicted
+        squares = predicted**2
+        of_others = squares.sum(axis=2, keepdims=True) - squares + _WARNING
         slopes = (products.sum(axis=2, keepdims=True) - products) / of_others
-        surprises = predicted - self.strikes.means[:, None, None]
-        return (seen - slopes * surprises).reshape(by_repeat.shape)
+        residuals = predicted - self.insertions.means[:, None, None]
+        return (seen - slopes * residuals).reshape(by_repeat.shape)
 
     def _by_covariance(
         self, binding: int, masks: Bytes, weights: csr_array
@@ -154,7 +160,8 @@ class CircuitOutcomes:
         """Each term's mean in each repeat, and the shot-noise covariance of the overall means."""
         _, repeats, size, shots, _ = self.bits.shape
         first = binding * repeats * size
-        averages, gram = [], np.zeros((len(masks), len(masks)))
+        averages = []
+        gram = np.zeros((len(masks), len(masks)))
         for _, odd in self._signed(self.bits[binding], masks, first, max(_CHUNK, gram.size)):
             signs = 1.0 - 2 * odd
             averages.append(signs.mean(axis=2))

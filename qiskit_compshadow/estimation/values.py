@@ -25,7 +25,7 @@ from .calibration import PendingCalibration
 from .corrections import AuxiliaryKinds, Correction, TermFactors
 from .recipe import CircuitContribution, EstimationRecipe, PubRecipe
 from .samples import CircuitOutcomes
-from .variance_allowances import readout_asymmetries, surprise_of_sums, twirl_remainders
+from .variance_allowances import rare_shift_of_sums, readout_asymmetries, twirl_remainders
 
 
 class CalibrationVariance(NamedTuple):
@@ -34,13 +34,13 @@ class CalibrationVariance(NamedTuple):
     It has a row for each variant of each value that the measurement serves, in ascending order.
 
     Attributes:
-        cells: The index of each row's value.
+        result_indices: The index of each row's value.
         variants: The variant of each row.
         slopes: Shape (rows, parameters): how each row moves with the measurement's parameters.
-        variance: That of each row.
+        variance: What it adds to each row.
     """
 
-    cells: Indices
+    result_indices: Indices
     variants: Indices
     slopes: csr_array
     variance: Floats
@@ -48,7 +48,7 @@ class CalibrationVariance(NamedTuple):
     def spread_over(self, shape: tuple[int, ...]) -> Floats:
         """`variance` as an array of the shape (values, variants), with 0 where it has no row."""
         variance = np.zeros(shape)
-        variance[self.cells, self.variants] = self.variance
+        variance[self.result_indices, self.variants] = self.variance
         return variance
 
 
@@ -60,7 +60,7 @@ class PubEstimates(NamedTuple):
         raw: Unmitigated.
         scale: One for each value: the unit of its stds. Variances are in units of its square.
         data_variance: From the data shots.
-        shot_noise: That, without what the twirl leaves.
+        shot_noise: The data's variance, without what the twirl leaves.
         rare_outcomes: What is allowed for outcomes that have seldom or never varied.
         calibrations: What each adds to that, by its index in the recipe.
         lost_in_blocks: What the CNOTs of entangled bases are predicted to take from each value.
@@ -80,7 +80,7 @@ class PubEstimates(NamedTuple):
         """From all sources."""
         total = self.data_variance + self.rare_outcomes
         for noise in self.calibrations.values():
-            total[noise.cells, noise.variants] += noise.variance
+            total[noise.result_indices, noise.variants] += noise.variance
         return total
 
 
@@ -89,7 +89,7 @@ class _Addends(NamedTuple):
 
     part: CircuitContribution
     amounts: Floats
-    cells: Indices
+    result_indices: Indices
     terms: Indices
 
 
@@ -99,7 +99,7 @@ class RunEstimates:
     Attributes:
         auxiliary: The shots of each of the recipe's calibrations.
         corrections: By their index among those.
-        shared: Those of them that correct all the data.
+        shared: The corrections that serve all the data.
         parts: Gives the values of a pub by its index, and the sources of their variance.
     """
 
@@ -110,7 +110,9 @@ class RunEstimates:
         kinds: AuxiliaryKinds,
         progress: bool = False,
     ) -> None:
-        self.recipe, self.samples, self._progress = recipe, samples, progress
+        self.recipe = recipe
+        self.samples = samples
+        self._progress = progress
         self.auxiliary = [
             samples[source.circuit] if isinstance(source, PendingCalibration) else source.samples
             for source in recipe.calibrations
@@ -122,7 +124,8 @@ class RunEstimates:
             self.shared |= kinds[kind].read_all(kind.name, recipe, self.auxiliary)
         by_tail = self._of_tails.read_all(readout.name, recipe, self.auxiliary)
         self.corrections = by_tail | self.shared
-        self.parts, self._factors = cache(self._estimate), cache(self._factors_by_source)
+        self.parts = cache(self._estimate)
+        self._factors = cache(self._factors_by_source)
         self._asymmetries = cache(lambda i, roots: readout_asymmetries(self.auxiliary[i], roots))
 
     def factors(self, pub: PubRecipe) -> dict[str, dict[str, float]]:
@@ -147,12 +150,14 @@ class RunEstimates:
         for part in self.recipe.pubs[index].contributions:
             weights = self._weights(part, parts.scale)
             remainders = self._twirl_remainders(part, weights)
-            for binding, (cells, left) in enumerate(zip(part.cells, remainders, strict=True)):
+            for binding, (result_indices, left) in enumerate(
+                zip(part.result_indices, remainders, strict=True)
+            ):
                 shown = self.samples[part.circuit].covariance(binding, part.masks, weights)
-                rows = np.ravel_multi_index((cells, part.variant), shape)
+                rows = np.ravel_multi_index((result_indices, part.variant), shape)
                 total[np.ix_(rows, rows)] += shown + left @ left.T
         for source, noise in parts.calibrations.items():
-            rows = np.ravel_multi_index((noise.cells, noise.variants), shape)
+            rows = np.ravel_multi_index((noise.result_indices, noise.variants), shape)
             total[np.ix_(rows, rows)] += self.corrections[source].covariance(noise.slopes)
         return total.reshape(shape * 2) * parts.scale[:, None] * parts.scale[:, None, None, None]
 
@@ -167,11 +172,11 @@ class RunEstimates:
         total = independent[:, :, None] * np.eye(count)
         for source, noise in parts.calibrations.items():
             alone = noise.spread_over((size, count))
-            rows = np.arange(len(noise.cells))
+            rows = np.arange(len(noise.result_indices))
             for a, b in combinations_with_replacement(range(count), 2):
                 # Cov(a, b) = (Var(a + b) - Var(a) - Var(b)) / 2.
                 times = (noise.variants == a) * 1.0 + (noise.variants == b)
-                adding = csr_array((times, (noise.cells, rows)), (size, len(rows)))
+                adding = csr_array((times, (noise.result_indices, rows)), (size, len(rows)))
                 of_sum = self.corrections[source].variances(adding @ noise.slopes)
                 total[:, [a, b], [b, a]] += ((of_sum - alone[:, a] - alone[:, b]) / 2)[:, None]
         return total
@@ -180,29 +185,35 @@ class RunEstimates:
         pub = self.recipe.pubs[index]
         scale = _scale(pub)
         shape = len(scale), pub.variants
-        values, raw, variance, shot_noise, data_surprise, lost = np.zeros((6, *shape))
+        values, raw, variance, shot_noise, rare_data_shift, lost = np.zeros((6, *shape))
         addends = defaultdict(list)
         for part in progress_bar("Estimating", self._progress, pub.contributions):
-            samples, weights = self.samples[part.circuit], self._weights(part, scale)
+            samples = self.samples[part.circuit]
+            weights = self._weights(part, scale)
             means, from_repeats, from_shots = samples.measure(part.masks, weights)
-            gains = math.prod(factors.gain for factors in self._factors(part).values())
-            where = part.cells, part.variant
-            values[where] += (part.weights @ (means * gains).T).T
+            multipliers = math.prod(factors.multiplier for factors in self._factors(part).values())
+            where = part.result_indices, part.variant
+            values[where] += (part.weights @ (means * multipliers).T).T
             raw[where] += (part.weights @ means.T).T
             if part.blocks is not None:
-                lost[where] += (part.weights @ (means * gains * part.blocks.penalties).T).T
+                lost[where] += (
+                    part.weights @ (means * multipliers * part.blocks.neg_log_fidelities).T
+                ).T
             remainders = self._twirl_remainders(part, weights)
             variance[where] += from_repeats + (remainders**2).sum(axis=2)
             shot_noise[where] += from_shots
-            # One surprising shot is allowed for in each value, in the circuit where it counts most.
-            moved = surprise_of_sums(means, from_shots, weights, samples.shots)
-            data_surprise[where] = np.maximum(data_surprise[where], moved)
-            amounts, cells = weights.data * means[:, weights.indices], by_entry(weights, part.cells)
-            terms = np.tile(weights.indices, len(cells))
+            # One rare outcome is allowed for in each value, in the circuit where it counts most.
+            moved = rare_shift_of_sums(means, from_shots, weights, samples.shots)
+            rare_data_shift[where] = np.maximum(rare_data_shift[where], moved)
+            amounts = weights.data * means[:, weights.indices]
+            result_indices = by_entry(weights, part.result_indices)
+            terms = np.tile(weights.indices, len(result_indices))
             for source in self._factors(part):
-                addends[source].append(_Addends(part, amounts.ravel(), cells.ravel(), terms))
+                addends[source].append(
+                    _Addends(part, amounts.ravel(), result_indices.ravel(), terms)
+                )
         calibrations = {source: self._noise(source, addends[source], shape) for source in addends}
-        rare_outcomes = data_surprise**2 + self._auxiliary_surprise(calibrations, shape)
+        rare_outcomes = rare_data_shift**2 + self._rare_auxiliary_variance(calibrations, shape)
         return PubEstimates(
             values, raw, scale, variance, shot_noise, rare_outcomes, calibrations, lost
         )
@@ -214,7 +225,7 @@ class RunEstimates:
     def _weights(self, part: CircuitContribution, scale: Floats) -> csr_array:
         """How each of a circuit's observables moves with each mean, in the observable's unit."""
         weights = part.weights
-        entries = weights.data / by_entry(weights, scale[part.cells[0]])
+        entries = weights.data / by_entry(weights, scale[part.result_indices[0]])
         for factors in self._factors(part).values():
             entries *= factors.slope[weights.indices]
         return with_entries(weights, entries)
@@ -222,34 +233,37 @@ class RunEstimates:
     def _twirl_remainders(self, part: CircuitContribution, weights: csr_array) -> Floats:
         samples = self.samples[part.circuit]
         if part.calibration is None or not samples.sparse:
-            return np.zeros((*part.cells.shape, 0))
+            return np.zeros((*part.result_indices.shape, 0))
         asymmetries = self._asymmetries(part.calibration, len(part.roots))
         return twirl_remainders(samples, part.masks, weights, asymmetries)
 
     def _noise(
         self, source: int, addends: Sequence[_Addends], shape: tuple[int, int]
     ) -> CalibrationVariance:
-        """That of one auxiliary measurement, from the circuits that it serves."""
+        """The variance that one auxiliary measurement adds, through the circuits that it serves."""
         parts, amounts, _, terms = zip(*addends, strict=True)
-        places = [np.ravel_multi_index((each.cells, each.part.variant), shape) for each in addends]
+        places = [
+            np.ravel_multi_index((each.result_indices, each.part.variant), shape)
+            for each in addends
+        ]
         starts = np.cumsum([0, *(len(part.masks) for part in parts)])
         columns = np.concatenate([local + n for local, n in zip(terms, starts, strict=False)])
         used, rows = np.unique(np.concatenate(places), return_inverse=True)
         by_term = csr_array((np.concatenate(amounts), (rows, columns)), (len(used), starts[-1]))
         correction = self.corrections[source]
         slopes = by_term @ correction.sensitivities(parts)
-        cells, variants = np.unravel_index(used, shape)
-        return CalibrationVariance(cells, variants, slopes, correction.variances(slopes))
+        result_indices, variants = np.unravel_index(used, shape)
+        return CalibrationVariance(result_indices, variants, slopes, correction.variances(slopes))
 
-    def _auxiliary_surprise(
+    def _rare_auxiliary_variance(
         self, noises: dict[int, CalibrationVariance], shape: tuple[int, int]
     ) -> Floats:
         """The variance from one rare outcome of each kind, where it moves each value most."""
         largest: defaultdict[type, Floats] = defaultdict(lambda: np.zeros(shape))
         for source, noise in noises.items():
             correction = self.corrections[source]
-            moved = correction.surprises(noise.slopes)
-            np.maximum.at(largest[type(correction)], (noise.cells, noise.variants), moved)
+            moved = correction.rare_outcome_shifts(noise.slopes)
+            np.maximum.at(largest[type(correction)], (noise.result_indices, noise.variants), moved)
         return sum((moved**2 for moved in largest.values()), np.zeros(shape))
 
 
@@ -257,5 +271,7 @@ def _scale(pub: PubRecipe) -> Floats:
     """The largest coefficient behind each value. Variances are in units of its square."""
     scale = np.full(pub.constants.size, math.ulp(0))
     for part in pub.contributions:
-        scale[part.cells] = np.maximum(scale[part.cells], row_maxima(part.weights))
+        scale[part.result_indices] = np.maximum(
+            scale[part.result_indices], row_maxima(part.weights)
+        )
     return scale

@@ -13,11 +13,11 @@ from .samples import CircuitOutcomes, parities
 SIGMAS = 3
 """A number that is this many stds from zero is taken to be real."""
 
-_ENOUGH_SURPRISES = 5
+_ENOUGH_RARE_OUTCOMES = 5
 """An outcome that has gone its rarer way so often shows its own variance well enough."""
 
 
-def surprise(means: Floats, shots: int) -> Floats:
+def rare_shift_of_means(means: Floats, shots: int) -> Floats:
     """How far one more shot of the rarer outcome would move each mean, where few have been seen.
 
     Counting one such shot is Laplace's rule of succession. It fades out as real ones come in.
@@ -25,25 +25,34 @@ def surprise(means: Floats, shots: int) -> Floats:
     return 2 / shots * _fading(shots * (1 - np.abs(means)) / 2)
 
 
-def surprise_by_variance(variances: Floats, step: Floats | float) -> Floats:
-    """The same for means of these variances, which one rare shot would move by `step`."""
+def rare_shift_by_variance(variances: Floats, step: Floats | float) -> Floats:
+    """How far one rare shot, of size `step`, would move each mean that has these variances.
+
+    The shift fades out as the variance shows that such shots have been seen.
+    """
     return step * _fading(variances / np.maximum(np.square(step), TINY))
 
 
-def surprise_of_sums(means: Floats, variances: Floats, weights: csr_array, shots: int) -> Floats:
-    """The same for weighted sums, whose means have these variances. Both have a row per binding.
+def rare_shift_of_sums(means: Floats, variances: Floats, weights: csr_array, shots: int) -> Floats:
+    """Shape (bindings, sums): how far one more rare shot would move each weighted sum of terms.
 
     One shot may flip every term that has seldom varied. Or the terms may vary and so far have
     cancelled, and one shot may flip the largest on its own.
+
+    Args:
+        means: Shape (bindings, terms).
+        variances: Shape (bindings, sums): the shot noise of each sum's mean.
+        weights: Shape (sums, terms).
+        shots: The shots for each binding.
     """
-    alone = surprise_by_variance(variances, 2 * row_maxima(weights) / shots)
-    if not (by_term := surprise(means, shots)).any():
+    alone = rare_shift_by_variance(variances, 2 * row_maxima(weights) / shots)
+    if not (by_term := rare_shift_of_means(means, shots)).any():
         return alone
     return np.maximum(alone, (abs(weights) @ by_term.T).T)
 
 
 def _fading(seen: Floats) -> Floats:
-    return np.sqrt(np.clip(1 - seen / _ENOUGH_SURPRISES, 0, 1))
+    return np.sqrt(np.clip(1 - seen / _ENOUGH_RARE_OUTCOMES, 0, 1))
 
 
 def readout_asymmetries(calibration: CircuitOutcomes, roots: int) -> Floats:

@@ -57,7 +57,7 @@ class AerRunner(BackgroundRunner):
 
 
 def _decoupled(circuit: QuantumCircuit, passes: Any) -> QuantumCircuit:
-    """With decoupling on the qubits that it uses. Simulating that of the others would be waste."""
+    """The circuit with decoupling on just the qubits that it uses, to keep its simulation small."""
     used = {
         q for step in circuit.data if step.name not in ("barrier", "delay") for q in step.qubits
     }

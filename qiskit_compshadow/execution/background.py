@@ -43,10 +43,14 @@ class BackgroundJob:
         queue: JobQueue,
     ) -> None:
         """`interrupt` is called if the job is cancelled once its work has begun."""
-        self.shots, self._work, self._interrupt, self._queue = shots, work, interrupt, queue
+        self.shots = shots
+        self._work = work
+        self._interrupt = interrupt
+        self._queue = queue
         # The future stays pending while the work runs, so that it can still be cancelled.
         self._future: Future[list[Bytes]] = Future()
-        self._id, self._started = str(uuid.uuid4()), False
+        self._id = str(uuid.uuid4())
+        self._started = False
 
     def job_id(self) -> str:
         """A name that means something in this process only."""
@@ -106,7 +110,8 @@ class JobQueue:
     """The jobs of one run. Its thread and its bar last while there is work."""
 
     def __init__(self, progress: bool) -> None:
-        self._progress, self._lock = progress, Lock()
+        self._progress = progress
+        self._lock = Lock()
         self._jobs: deque[BackgroundJob] = deque()
         self._shots = 0
 
@@ -154,7 +159,9 @@ class BackgroundRunner(Runner):
     """What the runners that call `backend.run` share."""
 
     def __init__(self, backend: BackendV2, options: dict[str, Any], progress: bool = False) -> None:
-        self._backend, self._options, self._queue = backend, options, JobQueue(progress)
+        self._backend = backend
+        self._options = options
+        self._queue = JobQueue(progress)
 
     def limits(self) -> JobLimits:
         """The backend's own limit on circuits."""

@@ -42,7 +42,8 @@ class Destination:
         mode = backend if mode is None else mode
         if mode is None and sampler is not None:
             mode = backend_of(sampler)
-        self._given, self._runtime = sampler, None
+        self._given = sampler
+        self._runtime = None
         if mode is None or is_instance(mode, RUNTIME, "Session") or _is_at_ibm(mode):
             self._runtime = _runtime_sampler(mode)
         elif not isinstance(mode, BackendV2):
@@ -105,8 +106,9 @@ class Destination:
         return not (isinstance(device, StatevectorSampler) or is_simulator(device))
 
     def gate_errors(self, target: Target) -> GateErrors:
-        """Those that circuits are expected to meet."""
-        model, device = self.noise_model(), simulator_of(self._given or self.backend)
+        """The gate errors that circuits are expected to meet on the device."""
+        model = self.noise_model()
+        device = simulator_of(self._given or self.backend)
         simulated = model is not None or is_simulator(self.backend)
         waits_decay = getattr(getattr(device, "noise", None), "schedules", not simulated)
         return GateErrors(target, model, waits_decay, model is not None or is_simulator(device))
@@ -139,7 +141,8 @@ class Destination:
             return backend
         from qiskit_aer import AerSimulator
 
-        narrow, wide = backend.target, Target(num_qubits=width + 1)
+        narrow = backend.target
+        wide = Target(num_qubits=width + 1)
         if any(entry is not None for name in narrow for entry in narrow[name].values()):
             return backend  # It describes particular qubits.
         for name in narrow:

@@ -18,8 +18,10 @@ from .runner import (
 )
 
 LABEL_KEY = "compshadow_label"
-"""Of a job's label in the metadata of its first circuit, which Runtime returns with the result."""
-_TIMEOUT, _TOO_MANY_REQUESTS = 408, 429
+"""The key of a job's label in the metadata of its first circuit, which Runtime returns with the
+result."""
+_TIMEOUT = 408
+_TOO_MANY_REQUESTS = 429
 """The HTTP codes below 500 that say nothing against the request itself."""
 
 
@@ -42,7 +44,7 @@ def sorted_errors(job_id: str | None = None) -> Iterator[None]:
 
 
 def _http_code(error: BaseException) -> int | None:
-    """That of the request behind `error`, which Runtime may have wrapped. No reply is -1."""
+    """The status code of the request behind `error`, which Runtime may wrap. No reply is -1."""
     wrapped = error.__context__ if error.__suppress_context__ else None
     return getattr(error, "status_code", None) or getattr(wrapped, "status_code", None)
 
@@ -52,11 +54,12 @@ class PrimitiveJobHandle:
 
     def __init__(self, job: Any, leading: int = 0) -> None:
         """The first `leading` pubs are not the run's, and their bits are dropped."""
-        self._job, self._leading = job, leading
+        self._job = job
+        self._leading = leading
         self._receipt = JobReceipt()
 
     def job_id(self) -> str:
-        """Its name."""
+        """The id of the job."""
         return self._job.job_id()
 
     def status(self) -> str:

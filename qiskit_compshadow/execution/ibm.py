@@ -39,7 +39,9 @@ class IBMRunner(Runner):
 
     def __init__(self, sampler: Any, backend: BackendV2, users_own: bool) -> None:
         """`backend` supplies the target, and need not be the sampler's."""
-        self._sampler, self._backend, self._users_own = sampler, backend, users_own
+        self._sampler = sampler
+        self._backend = backend
+        self._users_own = users_own
         self._device: Any = backend_of(sampler)
         mode = getattr(sampler, "mode", None)
         self.queues = is_instance(mode, RUNTIME, "Batch") or mode is None
@@ -70,7 +72,8 @@ class IBMRunner(Runner):
 
     def _fault(self, sharing: Sequence[SweptCircuit]) -> str | None:
         """What is wrong with the circuit that these share, if anything."""
-        circuit, target = sharing[0].circuit, self._device.target
+        circuit = sharing[0].circuit
+        target = self._device.target
         if circuit.num_qubits > target.num_qubits:
             return f"it has {circuit.num_qubits} qubits, and the device {target.num_qubits}."
         if (fault := next(dynamic_faults(circuit), None)) is not None:

@@ -10,7 +10,7 @@ from ..common.optional import RUNTIME, is_instance
 from .runner import EXECUTIONS, SECONDS, DeviceTiming, JobLimits
 
 USUAL_REP_DELAY = 250e-6
-"""That of most of IBM's devices. It serves for a backend that names none."""
+"""The seconds between shots on most of IBM's devices. It serves for a backend that names none."""
 
 _SIMULATORS = (
     ("qiskit_aer", "AerSimulator"),

@@ -93,10 +93,12 @@ def _steps(
     longest: Callable[[Delay], float],
 ) -> Iterator[_Step]:
     """Every branch of control flow counts, and the body of a `for` loop as often as it runs."""
-    index, target = dict(zip(circuit.qubits, places, strict=True)), timing.target
+    index = dict(zip(circuit.qubits, places, strict=True))
+    target = timing.target
     known: dict[tuple[str, tuple[int, ...]], _Step] = {}
     for instruction in circuit.data:
-        name, qubits = instruction.name, tuple(map(index.__getitem__, instruction.qubits))
+        name = instruction.name
+        qubits = tuple(map(index.__getitem__, instruction.qubits))
         if (name, qubits) in known:
             yield known[name, qubits]
         elif instruction.is_control_flow():
@@ -163,7 +165,8 @@ def _twirled(
         lengths[current] = max(lengths[current], end)
         closes = kind in ("two-qubit", "measure", "reset")
         for qubit in qubits:
-            layer[qubit], busy[qubit] = current + closes, 0.0 if closes else end
+            layer[qubit] = current + closes
+            busy[qubit] = 0.0 if closes else end
     each = _ROTATION + (_SEQUENCES[timing.decoupling][1] + 2 if timing.decoupling else 0)
     delays = max(Counter(s.qubits for s in steps if s.kind == "delay").values(), default=0)
     rotations = 2 * max(_pulse_seconds(timing, "sx")) * len(lengths)

@@ -34,7 +34,7 @@ class SweptCircuit(Protocol):
         """How many there are."""
 
     def parameters(self, start: int = 0, stop: int | None = None) -> Floats:
-        """Those from `start` up to `stop`."""
+        """The parameter values of the sets from `start` up to `stop`."""
 
 
 def all_parameters(sharing: Sequence[SweptCircuit]) -> Floats:
@@ -131,7 +131,7 @@ class JobHandle(Protocol):
     """A sampler job that has been sent."""
 
     def job_id(self) -> str:
-        """Its name."""
+        """The id of the job."""
 
     def status(self) -> str:
         """The name of a `JobStatus`."""

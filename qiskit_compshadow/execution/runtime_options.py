@@ -60,7 +60,8 @@ def with_tag(sampler: Any, tag: str) -> Any:
 def check_runtime_sampler(sampler: Any, circuits: Sequence[SweptCircuit], users_own: bool) -> None:
     """Raise ValueError if the sampler's options would spoil a run of these circuits."""
     options = changed_options(sampler)
-    twirling, execution = options.get("twirling", {}), options.get("execution", {})
+    twirling = options.get("twirling", {})
+    execution = options.get("execution", {})
     if users_own and twirling.get("enable_gates"):
         raise ValueError(
             "The sampler twirls gates, which the error bars must allow for. Set "

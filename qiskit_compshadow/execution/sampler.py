@@ -52,7 +52,9 @@ class _JoinedJobs:
         calls: list[tuple[list[PubPiece], PrimitiveJobHandle]],
         progress: bool,
     ) -> None:
-        self._pubs, self._calls, self._progress = pubs, calls, progress
+        self._pubs = pubs
+        self._calls = calls
+        self._progress = progress
 
     def job_id(self) -> str:
         return self._calls[0][1].job_id()
@@ -85,7 +87,9 @@ class SamplerRunner(Runner):
         self, sampler: Any, backend: BackendV2, users_own: bool, progress: bool = False
     ) -> None:
         """`backend` supplies the target, and need not be the sampler's."""
-        self._sampler, self._backend, self._users_own = sampler, backend, users_own
+        self._sampler = sampler
+        self._backend = backend
+        self._users_own = users_own
         self._progress = progress
         self._from_runtime = is_instance(sampler, RUNTIME, "Sampler")
         self._from_aer = is_instance(sampler, "qiskit_aer.primitives", "SamplerV2")
@@ -164,7 +168,8 @@ class SamplerRunner(Runner):
 
     def _reseeded(self, seed: int) -> Any:
         """A copy of a simulator with a new seed, as a seeded one would repeat its stream."""
-        sampler, fresh = self._sampler, copy(self._sampler)
+        sampler = self._sampler
+        fresh = copy(self._sampler)
         if isinstance(sampler, StatevectorSampler) and isinstance(sampler.seed, int | np.integer):
             # An integer would restart at every binding.
             stream = np.random.default_rng(seed)

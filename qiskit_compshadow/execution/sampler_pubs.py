@@ -25,7 +25,8 @@ def sampler_pubs(job: SamplerJobRecord, circuits: Sequence[SweptCircuit]) -> lis
 
 def bits_of_ranges(job: SamplerJobRecord, pubs: Sequence[Bytes]) -> list[Bytes]:
     """Cut the bits of each pub back into ranges, however the ranges were merged."""
-    sizes, pieces = [stop - start for _, start, stop in reversed(job.ranges)], []
+    sizes = [stop - start for _, start, stop in reversed(job.ranges)]
+    pieces = []
     for bits in pubs:
         while bits.ndim == 3 and sizes and 0 < sizes[-1] <= len(bits):
             piece, bits = np.split(bits, [sizes.pop()])

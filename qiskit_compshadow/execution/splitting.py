@@ -32,7 +32,8 @@ _MARGIN = 0.9
 _FEW_SETS = 8
 """If a job holds fewer whole sets than this, the shots of each set are shared among jobs."""
 
-_TURN_SECONDS, _MOST_ROUNDS = 0.5, 8
+_TURN_SECONDS = 0.5
+_MOST_ROUNDS = 8
 """Each turn sends its circuit again, and the device loads it anew. So turns are few, and on average
 last at least this long."""
 _LEAST_SHOTS = 32
@@ -54,7 +55,7 @@ class UnassignedSets(NamedTuple):
         sets: Which they are.
         family: Circuits of one family should meet the device in the same condition.
         template: Successive ranges with equal templates go in one sampler pub.
-        load: That of one set.
+        load: What one parameter set asks of the device.
     """
 
     sets: ParameterSetRange
@@ -71,7 +72,7 @@ class SamplerJobRecord:
         ranges: The parameter sets that it holds.
         shots: Which shots of those sets it takes. Nearly always, all of them.
         job_id: None until it is sent.
-        bits: Those of each range, once they have come back.
+        bits: The bits of each range, once they have come back.
         spans: For each range, the chunks in which the device ran it, if the service has said.
     """
 
@@ -110,7 +111,7 @@ def split_into_jobs(
 def in_turns(
     job: SamplerJobRecord, demands: Sequence[UnassignedSets], limits: JobLimits
 ) -> SamplerJobRecord:
-    """The same job in several rounds, each of which has an equal share of every range."""
+    """`job` in several rounds, each of which has an equal share of every range."""
     held = {sets.circuit for sets in job.ranges}
     pubs = len({demand.template for demand in demands if demand.sets.circuit in held})
     if limits.timing is None or limits.circuits is not None or pubs < 2:
@@ -196,7 +197,8 @@ def _pack(
     """Fill each job in turn, family by family. `costs` is that of one set of each demand."""
     families = grouped(range(len(demands)), lambda index: demands[index].family)
     jobs: list[list[ParameterSetRange]] = [[]]
-    room, pubs = capacity.copy(), 0
+    room = capacity.copy()
+    pubs = 0
     for family in families.values():
         left = {index: demands[index].sets.stop - demands[index].sets.start for index in family}
         while left:
@@ -211,14 +213,15 @@ def _pack(
                 left[index] -= rows
             if left := {index: rows for index, rows in left.items() if rows}:
                 jobs.append([])
-                room, pubs = capacity.copy(), 0
+                room = capacity.copy()
+                pubs = 0
     return [job for job in jobs if job]
 
 
 def _first_pubs(
     left: dict[int, int], demands: Sequence[UnassignedSets], slots: int | None
 ) -> dict[int, int]:
-    """Those of `left` that share the first `slots` templates, with equal templates together."""
+    """The entries of `left` that share the first `slots` templates, equal templates together."""
     pubs = list(grouped(left, lambda index: demands[index].template).values())
     return {index: left[index] for pub in pubs[:slots] for index in pub}
 

@@ -106,14 +106,18 @@ class Submission:
 
         Args:
             run_id: Goes into each job's tag.
-            circuits: Those that the jobs' ranges refer to.
-            jobs: Those that are sent already are found through `runner`.
+            circuits: The circuits that the jobs' ranges refer to.
+            jobs: The sampler jobs. Any that are sent already are found through `runner`.
             metrics: The service's last word on every job that it was ever sent, by id.
             runner: None if no job can be found.
             labels: Gives each job's label, and judges the one that comes back.
         """
-        self._run_id, self._circuits, self._jobs = run_id, circuits, jobs
-        self._metrics, self._runner, self._labels = metrics, runner, labels
+        self._run_id = run_id
+        self._circuits = circuits
+        self._jobs = jobs
+        self._metrics = metrics
+        self._runner = runner
+        self._labels = labels
         self._handles: dict[SamplerJobRecord, JobHandle] = {}
         self._faults: dict[SamplerJobRecord, Exception] = {}
         self._seen: dict[SamplerJobRecord, Status] = {}
@@ -129,7 +133,8 @@ class Submission:
 
     def missing(self, runner: Runner) -> dict[SamplerJobRecord, bool]:
         """The jobs that have no data and no prospect of any, and whether each ran out of time."""
-        self._runner, overran = runner, {}
+        self._runner = runner
+        overran = {}
         for number, job in enumerate(self._jobs, 1):
             try:
                 if not self._has_prospects(job):
@@ -221,7 +226,8 @@ class Submission:
 
     def cancel(self) -> bool:
         """Cancel the jobs that have not ended, and say whether any could be."""
-        stopped, failure = False, None
+        stopped = False
+        failure = None
         for job in reversed(self._jobs):
             try:
                 if job.job_id is None and job.bits is None:
@@ -284,7 +290,7 @@ class Submission:
         ]
 
     def _holding(self, circuits: Set[int] | None) -> dict[int, SamplerJobRecord]:
-        """Those jobs, by their numbers from 1."""
+        """The jobs that hold any of `circuits`, or with None all jobs, by their numbers from 1."""
         numbered = enumerate(self._jobs, 1)
         return {
             n: job for n, job in numbered if circuits is None or job.ranges[0].circuit in circuits
@@ -298,7 +304,8 @@ class Submission:
         if self.remote:
             for job_id in filter(None, (job.job_id, handle.job_id())):
                 self._metrics.setdefault(job_id, {})
-        self._handles[job], job.job_id = handle, handle.job_id()
+        self._handles[job] = handle
+        job.job_id = handle.job_id()
         self._faults.pop(job, None)
         self._seen.pop(job, None)
 
@@ -321,13 +328,15 @@ class Submission:
                 return Status.CANCELLED if self._cancelled else Status.ERROR
             status = Status.__members__.get(handle.status(), Status.QUEUED)
         except JobGoneError as error:
-            self._faults[job], status = error, Status.ERROR
+            self._faults[job] = error
+            status = Status.ERROR
         self._seen[job] = status
         return Status.ERROR if job in self._faults and status == Status.DONE else status
 
     def wait(self, job: SamplerJobRecord, deadline: Deadline) -> BaseException | None:
         """Wait until `job` has ended, and return the reason if it has no data."""
-        forever, answered = deadline.timeout is None, time.monotonic()
+        forever = deadline.timeout is None
+        answered = time.monotonic()
         faults = downloads = 0
         error: BaseException | None = None
         while job.bits is None:
@@ -335,11 +344,13 @@ class Submission:
             if not deadline.wait_for(poll):
                 raise self._timeout(job, deadline, "The job's status or data is slow to come")
             if (error := poll.exception()) is None:
-                faults, answered = 0, time.monotonic()
+                faults = 0
+                answered = time.monotonic()
             elif not isinstance(error, NoReplyError):
                 return error
             else:
-                faults, downloads = faults + 1, downloads + (self._seen.get(job) in FINAL)
+                faults = faults + 1
+                downloads = downloads + (self._seen.get(job) in FINAL)
                 silent = time.monotonic() - answered
                 if forever and (downloads >= _DOWNLOADS or silent > PATIENCE_SECONDS):
                     return error
@@ -402,7 +413,8 @@ def _pause(faults: int) -> float:
 
 def _when_allowed(send: Callable[[], JobHandle]) -> JobHandle:
     """Send a job, and wait out a limit on how many may be sent in a minute."""
-    deadline, refusals = Deadline(PATIENCE_SECONDS), 0
+    deadline = Deadline(PATIENCE_SECONDS)
+    refusals = 0
     while True:
         try:
             return send()

@@ -9,7 +9,8 @@ from ..estimator import CompShadowEstimator
 from ..simulation.fake_backends import fake_backend
 from ..simulation.noise.zuchongzhi import FakeZuchongzhi21
 
-_QUBITS, _PRECISION = 6, 0.01
+_QUBITS = 6
+_PRECISION = 0.01
 
 
 def demo(backend_name: str | None, seed: int) -> str:

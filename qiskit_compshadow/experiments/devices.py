@@ -61,7 +61,9 @@ class _PartNoise(DeviceNoise):
     """The noise of some qubits of a device with no crosstalk, numbered from 0."""
 
     def __init__(self, whole: DeviceNoise, qubits: Sequence[int]) -> None:
-        self._whole, self._qubits, source = whole, qubits, whole.target
+        self._whole = whole
+        self._qubits = qubits
+        source = whole.target
         properties = [source.qubit_properties[qubit] for qubit in qubits]
         target = Target(num_qubits=len(qubits), dt=source.dt, qubit_properties=properties)
         for name in sorted(source.operation_names):
@@ -97,15 +99,20 @@ def region(name: str, size: int) -> tuple[Edge, ...]:
     if size <= 50 and all(edge in device.links for edge in pairwise(line(name, size))):
         return tuple(pairwise(line(name, size)))
     start = line(name, 4)[0]
-    reached, edges, frontier = set[int](), [], [(0.0, start, start)]
+    reached = set[int]()
+    edges = []
+    frontier = [(0.0, start, start)]
     while len(reached) < size:
         _, parent, qubit = heapq.heappop(frontier)
         if qubit not in reached:
             reached.add(qubit)
             edges.append((parent, qubit))
             for other in device.neighbours[qubit]:
-                if (penalty := device.readout[other] + device.links[qubit, other].penalty) < DEAD:
-                    heapq.heappush(frontier, (penalty, qubit, other))
+                if (
+                    neg_log_fidelity := device.readout[other]
+                    + device.links[qubit, other].neg_log_fidelity
+                ) < DEAD:
+                    heapq.heappush(frontier, (neg_log_fidelity, qubit, other))
     return tuple(edges[1:])
 
 

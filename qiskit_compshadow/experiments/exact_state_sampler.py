@@ -47,7 +47,8 @@ class HeldStateSampler(CliffordSampler):
     def __init__(self, noise: DeviceNoise, state: Statevector, seed: Any) -> None:
         super().__init__(noise, seed)
         self.sent: list[tuple[QuantumCircuit, int, int]] = []
-        self._state, self._random = SparseState(state.data), np.random.default_rng(seed)
+        self._state = SparseState(state.data)
+        self._random = np.random.default_rng(seed)
 
     def sample(self, circuit: QuantumCircuit, values: Floats, shots: int) -> NDArray[np.uint8]:
         """The classical bits, of shape (rows of `values`, shots, bits)."""
@@ -57,7 +58,8 @@ class HeldStateSampler(CliffordSampler):
             raise ValueError("A measurement is not at the end; simulate this circuit on Aer.")
         operators = _Operators(read, self._state.num_qubits, len(values))
         outcomes = np.zeros((len(values), shots), dtype=np.int64)
-        columns, held = dict(zip(circuit.parameters, values.T, strict=True)), False
+        columns = dict(zip(circuit.parameters, values.T, strict=True))
+        held = False
         for event in reversed(list(self.noise.timeline(circuit))):
             if not isinstance(event, PlacedInstruction):
                 self._err(self.noise.error_of(event), event.qubits, operators, outcomes)
@@ -102,7 +104,8 @@ class HeldStateSampler(CliffordSampler):
         paulis = 1 + self._random.choice(len(chances) - 1, count, p=chances[1:] / total)
         for place, qubit in enumerate(qubits):
             letter = paulis >> 2 * place & 3  # In the order I, X, Y, Z.
-            has_x, has_z = (letter == 1) | (letter == 2), letter >= 2
+            has_x = (letter == 1) | (letter == 2)
+            has_z = letter >= 2
             flips = has_x * operators.z[qubit, rows] ^ has_z * operators.x[qubit, rows]
             outcomes[rows, shots] ^= flips
 
@@ -112,7 +115,7 @@ class _Operators:
 
     Attributes:
         x: Shape (qubits, sets): the bits whose operators have X or Y on each qubit.
-        z: The same for Z or Y.
+        z: The qubits on which it has Z or Y.
         signs: For each set, the bits whose operators are negative.
     """
 
@@ -124,7 +127,10 @@ class _Operators:
 
     def carry_back(self, gate: str, qubits: tuple[int, ...], angle: Any = 0.0) -> None:
         """Turn the operators after a gate into those before it."""
-        x, z, a, b = self.x, self.z, qubits[0], qubits[-1]
+        x = self.x
+        z = self.z
+        a = qubits[0]
+        b = qubits[-1]
         turns = np.rint(angle / (np.pi / 2)).astype(int)
         if gate == "rz" and np.abs(angle - turns * np.pi / 2).max() < 1e-8:
             odd = x[a] * (turns & 1)

@@ -51,15 +51,18 @@ class ExactRun:
 
     def value(self, readout: Readout | None = None) -> float:
         """The estimate under the backend's readout, or under another."""
-        [pub], readout = self._recipe.pubs, readout or self._readout
-        value, taken = float(pub.constants), self._recipe.new_circuits()
+        [pub] = self._recipe.pubs
+        readout = readout or self._readout
+        value = float(pub.constants)
+        taken = self._recipe.new_circuits()
         for read in pub.contributions:
             means = self._circuits[read.circuit].means(read.masks, readout)
             if read.calibration is not None:
                 own = self._circuits[taken[read.calibration]]
                 means /= own.means(read.masks, readout)
             if (blocks := read.blocks) is not None:
-                masks, direct = read.masks & blocks.mask, self._circuits[taken[blocks.reference]]
+                masks = read.masks & blocks.mask
+                direct = self._circuits[taken[blocks.reference]]
                 means *= np.sqrt(own.means(masks, readout) / direct.means(masks, readout))
             value += float((read.weights @ means)[0])
         return value
@@ -73,7 +76,8 @@ class _ExactCircuit:
         _, first, self._copies = np.unique(
             twirled.paulis, axis=0, return_index=True, return_counts=True
         )
-        self._qubits, self._flips = measured_qubits(circuit), _numbers(twirled.flips()[first])
+        self._qubits = measured_qubits(circuit)
+        self._flips = _numbers(twirled.flips()[first])
         self._true = exact_probabilities(noise, circuit, twirled.parameters()[first], initial)
 
     def means(self, masks: Bytes, readout: Readout) -> NDArray[np.float64]:

@@ -29,7 +29,9 @@ class SchedulingSampler(BaseSamplerV2):
 
     def __init__(self, backend: NoisySimulator, rng: np.random.Generator, clifford: bool) -> None:
         """Circuits that are all `clifford` run on Stim, at any width. Others run on Aer."""
-        self.noise, self._rng, self._clifford = backend.noise, rng, clifford
+        self.noise = backend.noise
+        self._rng = rng
+        self._clifford = clifford
         self._runner = Destination(backend, None, None).runner({})
         target = backend.target
         self._passes = PassManager([ALAPScheduleAnalysis(target=target), PadDelay(target=target)])
@@ -42,7 +44,8 @@ class SchedulingSampler(BaseSamplerV2):
             timed.append((self._scheduled(pub.circuit), np.atleast_2d(values), pub.shots))
         if self._clifford:
             return CliffordSampler(self.noise, self._rng).run(timed)
-        results, job = [], FinishedJob()
+        results = []
+        job = FinishedJob()
         for (circuit, *_), bits in zip(
             timed, self._runner.submit(timed, self._rng).bits(), strict=True
         ):
@@ -53,7 +56,8 @@ class SchedulingSampler(BaseSamplerV2):
 
     def _scheduled(self, circuit: QuantumCircuit) -> QuantumCircuit:
         """Delays go only on the qubits that are used, and only after their first gate."""
-        padded, started = self._passes.run(circuit), set[object]()
+        padded = self._passes.run(circuit)
+        started = set[object]()
         timed = padded.copy_empty_like()
         for step in padded.data:
             if step.name not in ("delay", "barrier"):

@@ -31,7 +31,8 @@ class SparseState:
     """
 
     def __init__(self, amplitudes: NDArray[Any]) -> None:
-        self.num_qubits, self._amplitudes = len(amplitudes).bit_length() - 1, amplitudes
+        self.num_qubits = len(amplitudes).bit_length() - 1
+        self._amplitudes = amplitudes
         self._columns = cache(self._used_columns)
 
     def sample(self, x: Indices, z: Indices, shots: int, rng: np.random.Generator) -> Indices:
@@ -94,8 +95,9 @@ def _block(x: tuple[int, ...], z: tuple[int, ...]) -> _Block | None:
 
 
 def _rotated(matrix: NDArray[Any], blocks: list[_Block]) -> tuple[NDArray[Any], Indices]:
-    """With its rows in the blocks' eigenbasis, and the classical bits of each row."""
-    columns, bits = matrix.shape[1], np.zeros(1, dtype=np.int64)
+    """`matrix` with its rows in the blocks' eigenbasis, and the classical bits of each row."""
+    columns = matrix.shape[1]
+    bits = np.zeros(1, dtype=np.int64)
     for block in blocks:
         if block.rotation is not None:
             matrix = block.rotation @ matrix.reshape(-1, 2**block.size, len(bits) * columns)

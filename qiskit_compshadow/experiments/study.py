@@ -61,8 +61,11 @@ class Study:
         hamiltonians: Mapping[str, Any] | None = None,
     ) -> None:
         self.hamiltonians = dict(hamiltonians or {})
-        self._name, self._seed, self._executor = name, seed, executor
-        self.full, self.journal = full, folder / f".{name}.journal"
+        self._name = name
+        self._seed = seed
+        self._executor = executor
+        self.full = full
+        self.journal = folder / f".{name}.journal"
         self._finished = _read_journal(self.journal)
 
     @property

@@ -19,7 +19,7 @@ _LEAST_SPREAD = 0.2
 LARGEST_RATE = 10.0
 """Nothing is left after this, and it keeps exponentials finite."""
 
-_STEP_PENALTY = 0.7
+_STEP_NEG_LOG_FIDELITY = 0.7
 """Between one noise factor and the next. Three then span about 1.3 decay lengths, at which an
 exponential is fitted with the fewest shots."""
 
@@ -53,19 +53,23 @@ class Decay(NamedTuple):
         def average(by_path: Floats) -> Floats:
             return sizes @ (paths.weights * by_path).sum(axis=1) / np.where(total > 0, total, 1)
 
-        kept = np.where(total > 0, average(np.exp(-paths.penalties)), 1)
+        kept = np.where(total > 0, average(np.exp(-paths.neg_log_fidelities)), 1)
         rates = np.clip(-np.log(kept + TINY), 0, LARGEST_RATE)
-        mean = average(paths.penalties)
-        spreads = np.sqrt(np.maximum(average(paths.penalties**2) - mean**2, 0)) / (mean + TINY)
+        mean = average(paths.neg_log_fidelities)
+        spreads = np.sqrt(np.maximum(average(paths.neg_log_fidelities**2) - mean**2, 0)) / (
+            mean + TINY
+        )
         one_part = (np.diff(weights.indptr) <= 1) & (abs(weights) @ paths.branched == 0)
         spreads = np.where(one_part, 0, np.clip(spreads, _LEAST_SPREAD, 1))
         present = np.sqrt(total / np.maximum(abs(weights).sum(axis=1), TINY))
-        return cls(rates, spreads, present, paths.squares, complete or bool(paths.penalties.any()))
+        return cls(
+            rates, spreads, present, paths.squares, complete or bool(paths.neg_log_fidelities.any())
+        )
 
 
 def factors_with_signal(rate: float, folding: bool) -> tuple[float, ...]:
     """Three noise factors, up to 1, 3 and 5, for a decay of this rate."""
-    step = np.clip(_STEP_PENALTY / (rate + TINY), _FOLDING_STEPS[0], _FOLDING_STEPS[-1])
+    step = np.clip(_STEP_NEG_LOG_FIDELITY / (rate + TINY), _FOLDING_STEPS[0], _FOLDING_STEPS[-1])
     if folding:
         step = min(_FOLDING_STEPS, key=lambda choice: abs(np.log(choice / step)))
     return tuple(round(1 + count * round(float(step), 1 + folding), 2) for count in range(3))

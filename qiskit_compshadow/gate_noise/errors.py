@@ -1,6 +1,7 @@
 """What a device's target, or the user's Aer noise model, says of the error of each step.
 
-Errors are penalties, as in planning: a step that multiplies a Pauli by f has the penalty -ln f.
+Errors are negative log fidelities, as in planning: a step that multiplies a Pauli by f has the
+negative log fidelity -ln f.
 """
 
 from functools import cache
@@ -20,7 +21,7 @@ from ..noise_models.aer_errors import (
 from .paulis import pauli_matrices
 
 _LEAST_FIDELITY = 1e-4
-"""This keeps the penalty of a dead gate finite."""
+"""This keeps the negative log fidelity of a dead gate finite."""
 
 
 class GateErrors:
@@ -31,20 +32,23 @@ class GateErrors:
         model: The user's Aer noise model, or None.
         waits_decay: Whether a qubit decays whenever it waits for others, or only in a delay.
         complete: Whether it is certain that a step with no known error has none.
-        penalties: Gives those of each Pauli's code, by a step's label or name, and its qubits.
+        neg_log_fidelities: Gives those of each Pauli's code, by a step's label or name, and its
+            qubits.
     """
 
     def __init__(self, target: Target, model: Any, waits_decay: bool, complete: bool) -> None:
-        self.target, self.model = target, model
-        self.waits_decay, self.complete = waits_decay, complete
-        self.penalties = cache(self._penalties)
+        self.target = target
+        self.model = model
+        self.waits_decay = waits_decay
+        self.complete = complete
+        self.neg_log_fidelities = cache(self._neg_log_fidelities)
 
     def seconds(self, name: str, qubits: tuple[int, ...]) -> float:
         """How long a step takes."""
         return self._reported(name, qubits, "duration")
 
     def waiting(self, qubit: int, seconds: float) -> Floats:
-        """The penalties of a wait."""
+        """The negative log fidelities of a wait."""
         properties = self.target.qubit_properties
         if not properties or (self.model is not None and not noise_passes_of(self.model)):
             return np.zeros(4)
@@ -53,7 +57,7 @@ class GateErrors:
         return seconds * np.array([0, dephasing, 1 / t1, dephasing])
 
     def misread(self, name: str, qubit: int) -> float:
-        """The penalty of a parity that depends on the bit of this measurement."""
+        """The negative log fidelity of a parity that depends on the bit of this measurement."""
         chance = self._reported(name, (qubit,), "error")
         if self.model is not None:
             error = readout_error_of(self.model, qubit)
@@ -65,7 +69,7 @@ class GateErrors:
         value = getattr(entries.get(qubits, entries.get(None)), field, None) or 0.0
         return value if np.isfinite(value) else 0.0
 
-    def _penalties(self, label: str, qubits: tuple[int, ...]) -> Floats:
+    def _neg_log_fidelities(self, label: str, qubits: tuple[int, ...]) -> Floats:
         if self.model is None:
             return self._of_reported_error(label, qubits)
         error = quantum_error_of(self.model, native_name(self.target, label), qubits)
@@ -78,10 +82,14 @@ class GateErrors:
 
     def _of_reported_error(self, name: str, qubits: tuple[int, ...]) -> Floats:
         """The qubits relax during the step, and the rest of its error is depolarising."""
-        size, error = 2 ** len(qubits), self._reported(name, qubits, "error")
-        seconds, penalties = self.seconds(name, qubits) if error else 0.0, np.zeros(1)
+        size = 2 ** len(qubits)
+        error = self._reported(name, qubits, "error")
+        seconds = self.seconds(name, qubits) if error else 0.0
+        neg_log_fidelities = np.zeros(1)
         for qubit in qubits:
-            penalties = np.add.outer(self.waiting(qubit, seconds), penalties).ravel()
+            neg_log_fidelities = np.add.outer(
+                self.waiting(qubit, seconds), neg_log_fidelities
+            ).ravel()
         reported = -np.log(max(1 - error * size / (size - 1), _LEAST_FIDELITY))
-        penalties[1:] += max(reported - penalties[1:].mean(), 0)
-        return penalties
+        neg_log_fidelities[1:] += max(reported - neg_log_fidelities[1:].mean(), 0)
+        return neg_log_fidelities

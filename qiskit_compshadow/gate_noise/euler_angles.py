@@ -15,7 +15,7 @@ _ROUNDING = 1e-6
 
 
 def snapped(angles: NDArray[Any]) -> Floats:
-    """In double precision, with quarter turns made exact, as stabilizer simulation needs."""
+    """The angles in double precision, with exact quarter turns, as stabilizer simulation needs."""
     angles = angles.astype(float)
     nearest = np.rint(angles / _QUARTER) * _QUARTER
     return np.where(np.abs(angles - nearest) < _ROUNDING, nearest, angles)
@@ -32,8 +32,10 @@ def from_angles(angles: NDArray[Any]) -> Unitaries:
 def to_angles(unitaries: Unitaries) -> Floats:
     """Undo `from_angles`. Clifford gates that differ by a Pauli then differ by half turns."""
     scaled = unitaries / np.sqrt(-np.linalg.det(unitaries) + 0j)[..., None, None]
-    top, side = scaled[..., 0, 0], scaled[..., 0, 1]
-    half_sum, half_difference = -np.angle(top), np.angle(side)
+    top = scaled[..., 0, 0]
+    side = scaled[..., 0, 1]
+    half_sum = -np.angle(top)
+    half_difference = np.angle(side)
     # Where an entry vanishes its phase is free, and is chosen to make the last angle 0.
     half_sum = np.where(np.abs(top) < _ROUNDING, half_difference, half_sum)
     half_difference = np.where(np.abs(side) < _ROUNDING, half_sum, half_difference)

@@ -79,7 +79,9 @@ class GateTwirl:
         spectators: frozenset[int] = frozenset(),
     ) -> None:
         """`strategy` and `group` have Runtime's meanings. See `twirled_qubits` for the last."""
-        self.circuit, self.strategy, self.group = circuit, strategy, group
+        self.circuit = circuit
+        self.strategy = strategy
+        self.group = group
         self._spectators = spectators
 
     def __getstate__(self) -> dict[str, Any]:
@@ -102,8 +104,9 @@ class GateTwirl:
         return self._built.template
 
     def draw(self, values: Floats, instances: int, rng: np.random.Generator) -> TwirlDraws:
-        """So many for each row of the circuit's parameter values."""
-        samplex, column = self._built.samplex, by_parameter(self.circuit, values)
+        """Draw `instances` twirls for each row of the circuit's parameter `values`."""
+        samplex = self._built.samplex
+        column = by_parameter(self.circuit, values)
         for stand_ins, gates in self._built.swept.items():
             angles = np.broadcast_to(to_angles(unitaries_of(gates, column)), (len(values), 3))
             column.update(zip(stand_ins, angles.T, strict=True))
@@ -153,17 +156,19 @@ class GateTwirl:
             ) from error
         check_barriers(whole, boxes=boxed.count_ops().get("box", 0))
         template, first_angles = _without_last_dressing(whole, left_open)
-        kept, parameters = set(template.parameters), list(whole.parameters)
+        kept = set(template.parameters)
+        parameters = list(whole.parameters)
         order = sorted(range(len(parameters)), key=lambda i: parameters[i] not in kept)
         column = {parameters[drawn]: place for place, drawn in enumerate(order)}
         dressings = {qubit: [column[p] for p in each] for qubit, each in first_angles.items()}
         return _Built(template, samplex, order, dressings, left_open, swept)
 
     def _boxed(self, swept: _SweptRotations) -> tuple[QuantumCircuit, set[int]]:
-        """With each layer in a box, and the qubits whose twirl only the last dressing closes."""
+        """The circuit with its layers in boxes, and the qubits that the last dressing closes."""
         from samplomatic import ChangeBasis, Twirl
 
-        boxed, twirled = self.circuit.copy_empty_like(), set[int]()
+        boxed = self.circuit.copy_empty_like()
+        twirled = set[int]()
 
         def close(qubits: set[int]) -> None:
             # A change to the same basis only takes in the Paulis. A twirl would send its own back
@@ -206,7 +211,8 @@ def _without_last_dressing(
     """
     index = {qubit: place for place, qubit in enumerate(whole.qubits)}
     angles: defaultdict[int, list[Parameter]] = defaultdict(list)
-    dressing, last_box = set[int](), dict[int, int]()
+    dressing = set[int]()
+    last_box = dict[int, int]()
     for position, step in enumerate(whole.data):
         qubits = [index[qubit] for qubit in step.qubits]
         if step.name == "barrier" and starts_dressing(step):

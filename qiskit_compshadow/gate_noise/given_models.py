@@ -175,7 +175,8 @@ def _find_sequence(
             done[qubit] += by
 
     sequence: list[Gates] = []
-    choices, dead_ends = [next_layers()], 0
+    choices = [next_layers()]
+    dead_ends = 0
     while any(done[qubit] < len(gates) for qubit, gates in gates_on.items()):
         if (gates := next(choices[-1], None)) is not None:
             sequence.append(gates)

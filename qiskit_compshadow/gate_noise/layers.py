@@ -53,11 +53,13 @@ def cut_into_layers(circuit: QuantumCircuit) -> list[Layer]:
             waiting.setdefault(qubits[0], []).append(step)
             continue
         wires = (*qubits, *step.clbits)
-        level, entangles = max(map(depth.__getitem__, wires), default=0), step.name in ENTANGLERS
+        level = max(map(depth.__getitem__, wires), default=0)
+        entangles = step.name in ENTANGLERS
         depth.update(dict.fromkeys(wires, level + entangles))
         if step.name == "barrier" or (not qubits and has_matrix(step)):
             continue
-        layer, before = layers[level], {q: waiting.pop(q) for q in qubits if q in waiting}
+        layer = layers[level]
+        before = {q: waiting.pop(q) for q in qubits if q in waiting}
         if entangles:
             layer.rotations.update(before)
             layer.entanglers.append(PlacedStep(step, qubits))

@@ -1,8 +1,8 @@
 """The circuits that a layer's noise is learned from.
 
-A probe prepares each qubit along X, Y or Z, repeats the layer, and measures. A layer is its own
-inverse, so at an even depth each Pauli comes back, shrunk. That shows only the product of its
-fidelity and its image's. Depth 1 tells the two apart, and depth 0 shows what the readout loses.
+A learning circuit prepares each qubit along X, Y or Z, repeats the layer, and measures. A layer is
+its own inverse, so at an even depth each Pauli comes back, shrunk. That shows only the product of
+its fidelity and its image's. Depth 1 tells the two apart, and depth 0 shows what the readout loses.
 """
 
 from itertools import product
@@ -19,55 +19,60 @@ from .models import LayerNoise, UniqueLayer
 from .paulis import Z, clifford_images
 
 _DEPTHS = (8, 16, 32)
-"""The choices for the deepest probe. A deeper one would gain little for its length."""
+"""The choices for the deepest learning circuit. A deeper one would gain little for its length."""
 
-_DEEPEST_PENALTY = 0.7
-"""Of a typical coupler's Paulis. A rate is measured best where about half the signal is left."""
+_DEEPEST_NEG_LOG_FIDELITY = 0.7
+"""The most that a typical coupler's Paulis may lose at the greatest depth. A rate is measured best
+where about half the signal is left."""
 
 _SHALLOWER = 4
-"""A probe of so much less depth serves where the noise is far stronger than was reported."""
+"""A learning circuit of so much less depth serves where the noise is far stronger than was
+reported."""
 
 _DIRECTIONS = np.pi / 2 * np.array([[0, 0], [1, 0], [0, 0], [1, 1]])
 """The polar angle and the azimuth of each letter."""
 
 
-class ProbeBases(NamedTuple):
-    """Letters, with a column for each parameter binding of a probe."""
+class LearningBases(NamedTuple):
+    """Letters, with a column for each parameter binding of a learning circuit."""
 
     prepared: Bytes
     measured: Bytes
 
 
-def probe_depths(noise: LayerNoise) -> tuple[int, int, int]:
-    """Those of a layer's probes, besides 0."""
+def learning_depths(noise: LayerNoise) -> tuple[int, int, int]:
+    """The three depths, besides 0, at which a layer's noise is learned."""
     per_qubit = 2 * noise.rates.sum() / len(noise.layer.qubits)
-    fitting = [depth for depth in _DEPTHS if 2 * depth * per_qubit <= _DEEPEST_PENALTY]
+    fitting = [depth for depth in _DEPTHS if 2 * depth * per_qubit <= _DEEPEST_NEG_LOG_FIDELITY]
     deepest = max(fitting, default=_DEPTHS[0])
     return 1, deepest // _SHALLOWER, deepest
 
 
 def through_layer(layer: UniqueLayer, letters: Bytes) -> tuple[Bytes, Floats]:
     """The image of each Pauli, and its sign."""
-    images, signs = letters.copy(), np.ones(letters.shape[1])
+    images = letters.copy()
+    signs = np.ones(letters.shape[1])
     for (a, b), name, _ in layer.gates:
-        codes, (moved, sign) = letters[a] | letters[b] << 2, clifford_images(name)
-        images[a], images[b] = moved[codes] & 3, moved[codes] >> 2
+        codes = letters[a] | letters[b] << 2
+        (moved, sign) = clifford_images(name)
+        images[a] = moved[codes] & 3
+        images[b] = moved[codes] >> 2
         signs *= sign[codes]
     return images, signs
 
 
-def probe_bases(layer: UniqueLayer, depth: int) -> ProbeBases:
+def learning_bases(layer: UniqueLayer, depth: int) -> LearningBases:
     """Few bases, among which every coupler has each of its nine pairs of letters."""
     prepared = _orthogonal_array(layer)
     if depth % 2 == 0:
-        return ProbeBases(prepared, prepared)
+        return LearningBases(prepared, prepared)
     measured, _ = through_layer(layer, prepared)
     for side in (0, 1):  # Where a gate's pair leaves a qubit free, it reads the image of one half.
         half = np.zeros_like(prepared)
         qubits = [gate.qubits[side] for gate in layer.gates]
         half[qubits] = prepared[qubits]
         measured = np.where(measured > 0, measured, through_layer(layer, half)[0])
-    return ProbeBases(prepared, np.where(measured > 0, measured, Z).astype(np.uint8))
+    return LearningBases(prepared, np.where(measured > 0, measured, Z).astype(np.uint8))
 
 
 def _orthogonal_array(layer: UniqueLayer) -> Bytes:
@@ -88,9 +93,10 @@ def _orthogonal_array(layer: UniqueLayer) -> Bytes:
     return (1 + by_qubit @ vectors.T % 3).astype(np.uint8)
 
 
-def probe_twirl(layer: UniqueLayer, depth: int) -> tuple[GateTwirl, Floats]:
-    """A probe, and its parameter values for each basis."""
-    qubits, circuit = list(layer.qubits), QuantumCircuit(layer.qubits[-1] + 1)
+def learning_twirl(layer: UniqueLayer, depth: int) -> tuple[GateTwirl, Floats]:
+    """A learning circuit, and its parameter values for each basis."""
+    qubits = list(layer.qubits)
+    circuit = QuantumCircuit(layer.qubits[-1] + 1)
     angles = iter(ParameterVector("basis", 4 * len(qubits)))
     for qubit in qubits:
         circuit.u(next(angles), next(angles), 0, qubit)
@@ -108,6 +114,6 @@ def probe_twirl(layer: UniqueLayer, depth: int) -> tuple[GateTwirl, Floats]:
     repeats = [Layer(entanglers=entanglers)] * (depth - 1)
     twirl.layers = [Layer([], first, entanglers), *repeats, Layer(rotations=last)]
     twirl.qubits = [layer.qubits] * depth
-    prepared, measured = (letters[qubits].T for letters in probe_bases(layer, depth))
+    prepared, measured = (letters[qubits].T for letters in learning_bases(layer, depth))
     values = np.hstack([_DIRECTIONS[prepared], -_DIRECTIONS[measured]])
     return twirl, values.reshape(len(values), -1)

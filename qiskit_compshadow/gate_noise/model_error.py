@@ -16,21 +16,23 @@ import numpy as np
 from ..common.arrays import TINY, Floats
 
 _RATES = np.geomspace(1e-3, 10, 48)
-"""Those that are weighed, about a fifth apart."""
+"""The decay rates that are weighed, about a fifth apart."""
 
 _MISPREDICTION = 0.6
 """The std of the log of a true rate over the predicted one. A factor of 2 is then common."""
 
-_UNKNOWN_RATE, _UNKNOWN_MISPREDICTION = 0.05, 1.1
-"""The same where no errors are reported. Rates from 0.005 to 0.5 are then common."""
+_UNKNOWN_RATE = 0.05
+_UNKNOWN_MISPREDICTION = 1.1
+"""The typical rate, and the std of its log, where no errors are reported. Rates from 0.005 to 0.5
+are then common."""
 
 _PARTS = 0.5
 """The size of the other parts, beside the value and those that may cancel in it. With this, error
 over std has an rms near 1 in `tests/decaying.py`."""
 
 _LEAST_SIZE = 0.2
-"""Of parts that may cancel, beside the coefficients. A sample of paths misses the large ones of a
-deep circuit."""
+"""The least size of parts that may cancel, beside the coefficients. A sample of paths misses the
+large ones of a deep circuit."""
 
 _LEAST_SPREAD = 1e-3
 
@@ -39,9 +41,9 @@ class DecayPrior(NamedTuple):
     """What is expected of each value before it is measured.
 
     Attributes:
-        rates: As in `Decay`, or NaN where none is known.
-        spreads: As in `Decay`.
-        sizes: As in `Decay`.
+        rates: Noise multiplies a value by about exp(-rate). NaN where none is known.
+        spreads: The std of the rates of its parts, over its own rate.
+        sizes: How large those parts may be together, beside its coefficients.
         norms: The root of the sum of its squared coefficients.
     """
 
@@ -103,7 +105,8 @@ def plausible_curves(
     total = _whole(*moments(rates, amplitudes**2), amplitudes**2)
     if fixed.all():
         return PlausibleCurves(total, rates)
-    candidates, logs = [], []
+    candidates = []
+    logs = []
     for rate in _RATES:
         curve, parts = moments(np.full(len(data), rate), np.zeros(len(data)))
         weights = np.linalg.inv(covariance + parts)
@@ -111,8 +114,8 @@ def plausible_curves(
         overlap = np.einsum("vf,vfg,vg->v", curve, weights, data)
         misfit = np.einsum("vf,vfg,vg->v", data, weights, data) - overlap**2 / information
         # A value is often exactly 0, so that is not held against a rate at which it would show.
-        surprise = misfit + np.linalg.slogdet(covariance + parts)[1]
-        logs.append(-(surprise + (np.log(rate / predicted) / width) ** 2) / 2)
+        deviance = misfit + np.linalg.slogdet(covariance + parts)[1]
+        logs.append(-(deviance + (np.log(rate / predicted) / width) ** 2) / 2)
         squares = np.minimum((overlap / information) ** 2 + 1 / information, bounds**2)
         candidates.append(_whole(curve, parts, squares))
     chances = np.exp(logs - np.max(logs, axis=0))
@@ -167,11 +170,13 @@ def _spread_parts(rates: Floats, spreads: Floats, nodes: Floats) -> Floats:
 
     Its rate has a gamma distribution.
     """
-    rates, shapes = rates[:, None, None], np.maximum(spreads, _LEAST_SPREAD)[:, None, None] ** -2
+    rates = rates[:, None, None]
+    shapes = np.maximum(spreads, _LEAST_SPREAD)[:, None, None] ** -2
 
     def mean(at: Floats) -> Floats:
         return (1 + rates * at / shapes) ** -shapes
 
-    first, second = nodes[:, None], nodes[None]
+    first = nodes[:, None]
+    second = nodes[None]
     mixed = mean(first) * np.exp(-rates * second)
     return mean(first + second) - mixed - mixed.swapaxes(1, 2) + np.exp(-rates * (first + second))

@@ -30,7 +30,7 @@ class LayerGate(NamedTuple):
     label: str
 
     def step(self) -> PlacedStep:
-        """As an instruction."""
+        """This gate as an instruction on its qubits."""
         gate = GATES[self.name].base_class(label=self.label or None)
         return PlacedStep(CircuitInstruction(gate), self.qubits)
 
@@ -40,7 +40,7 @@ class UniqueLayer(NamedTuple):
 
     Attributes:
         gates: In ascending order.
-        qubits: Those that are twirled, in ascending order.
+        qubits: The qubits that are twirled, in ascending order.
         couplers: The pairs of them that may err together.
     """
 
@@ -49,7 +49,7 @@ class UniqueLayer(NamedTuple):
     couplers: tuple[tuple[int, ...], ...]
 
     def box(self) -> CircuitInstruction:
-        """As Runtime's `find_unique_layers` would give it."""
+        """This layer as a box, in the form that Runtime's `find_unique_layers` gives."""
         from samplomatic import InjectNoise, Twirl
 
         annotations = [Twirl(), InjectNoise(f"r{digest(self)[:8]}")]
@@ -63,7 +63,7 @@ class LayerNoise:
     """The generators of one layer, and what is known of their rates before the run.
 
     Attributes:
-        layer: That layer.
+        layer: The layer whose noise this is.
         qubits: Shape (generators, largest weight).
         letters: On those qubits, padded with identities.
         rates: The user's if `given`, and otherwise a guess from the reported errors.
@@ -76,14 +76,15 @@ class LayerNoise:
     rates: Floats
     given: bool
 
-    def felt_by(self, letters: Bytes) -> Bytes:
+    def anticommutes_with(self, letters: Bytes) -> Bytes:
         """Shape (generators, columns of `letters`): 1 where a generator shrinks a Pauli."""
         beyond = max(0, self.qubits.max() + 1 - len(letters))  # The model may be the wider.
         return anticommuting(np.pad(letters, [(0, beyond), (0, 0)]), self.qubits, self.letters)
 
     def as_map(self, rates: Floats) -> PauliLindbladMap:
-        """With these rates, on the layer's qubits."""
-        places, terms = np.searchsorted(self.layer.qubits, self.qubits), []
+        """The generators with these `rates`, as Qiskit's map on the layer's qubits."""
+        places = np.searchsorted(self.layer.qubits, self.qubits)
+        terms = []
         for row, letters, rate in zip(places, self.letters, rates.tolist(), strict=True):
             label = "".join(LETTERS[letter] for letter in letters if letter)
             terms.append((label, row[letters > 0].tolist(), rate))
@@ -93,14 +94,14 @@ class LayerNoise:
 def unique_layer(
     layer: Layer, qubits: tuple[int, ...], couplers: Iterable[tuple[int, ...]]
 ) -> UniqueLayer:
-    """That of a layer whose twirl covers `qubits`, on a device with these couplers."""
+    """What the noise of `layer` depends on, if its twirl covers `qubits` among these couplers."""
     twirled = set(qubits)
     pairs = {tuple(sorted(pair)) for pair in couplers if twirled.issuperset(pair)}
     return UniqueLayer(layer_gates(layer.entanglers), qubits, tuple(sorted(pairs)))
 
 
 def layer_gates(entanglers: Iterable[PlacedStep]) -> tuple[LayerGate, ...]:
-    """In ascending order. Each keeps its direction, as even a CZ's noise may depend on that."""
+    """A layer's gates in ascending order. Each keeps its direction, on which noise may depend."""
     return tuple(sorted(LayerGate(q, step.name, step.label or "") for step, q in entanglers))
 
 
@@ -110,13 +111,13 @@ def expected_noise(layer: UniqueLayer, errors: GateErrors) -> LayerNoise:
     generators += product(layer.couplers, product((1, 2, 3), repeat=2))  # type: ignore[arg-type]
     qubits, letters = (np.array(column) for column in zip(*generators, strict=True))
     # Of the 3 Paulis on a qubit, 2 anticommute with any one of them, and 8 of the 15 on a pair.
-    dressing = {q: 2 * errors.penalties("sx", (q,))[1:].mean() for q in layer.qubits}
+    dressing = {q: 2 * errors.neg_log_fidelities("sx", (q,))[1:].mean() for q in layer.qubits}
     if errors.waits_decay:
         seconds = max(errors.seconds(gate.name, gate.qubits) for gate in layer.gates)
         for idle in dressing.keys() - {qubit for gate in layer.gates for qubit in gate.qubits}:
             dressing[idle] += errors.waiting(idle, seconds)[1:].mean()
     rates = np.array([dressing[a] / 4 if a == b else 0.0 for a, b in qubits.tolist()])
     for pair, name, label in layer.gates:
-        penalty = errors.penalties(label or name, pair)[1:].mean()
-        rates[np.isin(qubits, pair).all(axis=1)] += penalty / 16
+        neg_log_fidelity = errors.neg_log_fidelities(label or name, pair)[1:].mean()
+        rates[np.isin(qubits, pair).all(axis=1)] += neg_log_fidelity / 16
     return LayerNoise(layer, qubits, letters.astype(np.uint8), rates, given=False)

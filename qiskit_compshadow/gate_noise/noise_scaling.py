@@ -1,4 +1,4 @@
-"""Multiplies the noise of every layer by a gain: above 1 for PEA, and below it for PEC.
+"""Multiplies the noise of every layer by a noise scale: above 1 for PEA, and below it for PEC.
 
 A generator's rate r is scaled by adding (gain - 1) r. How depends on what it does to a term:
 
@@ -41,22 +41,23 @@ class ReachCounts(NamedTuple):
     Attributes:
         shrinking: How often a generator just shrinks a term.
         changing: How often it changes the term, and so must be put in.
-        felt: How often the term is predicted to feel it, in either way.
+        anticommutations: How often the term is predicted to feel it, in either way.
         unforeseen: The variance of a strike's effect about that prediction.
     """
 
     shrinking: Floats
     changing: Floats
-    felt: Floats
+    anticommutations: Floats
     unforeseen: Floats
 
 
-class Strikes(NamedTuple):
+class InsertedPaulis(NamedTuple):
     """What the Paulis in each set of a circuit mean for its terms.
 
     Attributes:
         signs: Shape (terms, sets): 1 where a term's parity counts with a minus sign.
-        predictions: The same shape: of the signed parity, over that of a set with no Paulis.
+        predictions: Shape (terms, sets): the predicted signed parity, over that of a set with no
+            Paulis.
         means: For each term, the exact mean of its predictions.
     """
 
@@ -78,88 +79,98 @@ class NoiseScaling:
     Attributes:
         model: Every unique layer of the run.
         sequence: Which of those each of the circuit's layers is.
-        cones: From `trace_cones`.
+        light_cones: From `trace_light_cones`.
         chances: For each layer, of shape (its generators, terms): the predicted chance that a term
             feels a generator, where `CERTAIN` is 1.
-        gain: None is the least that `max_overhead` allows.
+        noise_scale: None is the least that `max_overhead` allows.
     """
 
     model: Sequence[LayerNoise]
     sequence: tuple[int, ...]
-    cones: Bytes
+    light_cones: Bytes
     chances: list[Bytes]
-    gain: float | None
+    noise_scale: float | None
 
     def of_terms(self, terms: Indices) -> Self:
-        """The same for just these."""
+        """This scaling for just the terms with these indices."""
         chances = [of_layer[:, terms] for of_layer in self.chances]
-        return replace(self, cones=self.cones[..., terms], chances=chances)
+        return replace(self, light_cones=self.light_cones[..., terms], chances=chances)
 
     @cached_property
     def counts(self) -> ReachCounts:
         """Over all the circuit's layers."""
-        counts = np.zeros((4, self.cones.shape[2], len(self.expected_rates)))
+        counts = np.zeros((4, self.light_cones.shape[2], len(self.expected_rates)))
         places = generator_slices(self.model)
-        for index, cone, steps in zip(self.sequence, self.cones, self.chances, strict=True):
-            felt = steps / CERTAIN
-            of_layer = *effects(self.model[index], cone), felt, 4 * felt * (1 - felt)
+        for index, light_cone, steps in zip(
+            self.sequence, self.light_cones, self.chances, strict=True
+        ):
+            anticommutations = steps / CERTAIN
+            of_layer = (
+                *effects(self.model[index], light_cone),
+                anticommutations,
+                4 * anticommutations * (1 - anticommutations),
+            )
             counts[..., places[index]] += np.swapaxes(of_layer, 1, 2)
         return ReachCounts(*counts)
 
     @property
     def expected_rates(self) -> Floats:
-        """Those of every generator, as they are known before the run."""
+        """The rate of every generator of the run, as far as it is known beforehand."""
         return np.concatenate([np.empty(0), *(noise.rates for noise in self.model)])
 
     @property
     def injects(self) -> bool:
         """Whether any Paulis are put in, so that the rates must be known before it is sent."""
-        return self.gain != 1 and bool(self.counts.changing.any())
+        return self.noise_scale != 1 and bool(self.counts.changing.any())
 
-    def log_factors(self, rates: Floats, gain: float) -> Floats:
+    def log_factors(self, rates: Floats, noise_scale: float) -> Floats:
         """The log of what each term is multiplied by."""
         shrinking, changing, *_ = self.counts
-        return 2 * (1 - gain) * (shrinking + changing * (gain < 1)) @ rates
+        return 2 * (1 - noise_scale) * (shrinking + changing * (noise_scale < 1)) @ rates
 
     def inject(
         self,
         angles: NDArray[Any],
         dressings: Indices,
         rates: Floats,
-        gain: float,
+        noise_scale: float,
         rng: np.random.Generator,
-    ) -> tuple[NDArray[Any], Strikes]:
+    ) -> tuple[NDArray[Any], InsertedPaulis]:
         """Put Paulis into parameter sets.
 
         Args:
             angles: Shape (sets, parameters).
             dressings: From `GateTwirl.next_dressings`.
             rates: Of every generator. None is negative.
-            gain: On them.
+            noise_scale: On them.
             rng: Decides where they strike.
         """
-        angles, places = angles.copy(), generator_slices(self.model)
-        signs = np.zeros((len(angles), self.cones.shape[2]), dtype=np.uint8)
-        predictions, means = np.ones(signs.shape), np.ones(signs.shape[1])
+        angles = angles.copy()
+        places = generator_slices(self.model)
+        signs = np.zeros((len(angles), self.light_cones.shape[2]), dtype=np.uint8)
+        predictions = np.ones(signs.shape)
+        means = np.ones(signs.shape[1])
         for depth, (index, columns) in enumerate(zip(self.sequence, dressings, strict=True)):
             noise = self.model[index]
-            shrinks, changes = effects(noise, self.cones[depth])
+            shrinks, changes = effects(noise, self.light_cones[depth])
             needed = changes.any(axis=1)
-            chances = -np.expm1(-2 * abs(gain - 1) * rates[places[index]]) / 2 * needed
-            rows, struck = np.nonzero(rng.random((len(angles), len(chances))) < chances)
+            chances = -np.expm1(-2 * abs(noise_scale - 1) * rates[places[index]]) / 2 * needed
+            rows, inserted = np.nonzero(rng.random((len(angles), len(chances))) < chances)
             # A term that it would just shrink has only changed its sign, which is put right.
-            flips = shrinks | changes & (gain < 1)
+            flips = shrinks | changes & (noise_scale < 1)
             predicted = (1 - 2 * (self.chances[depth] / CERTAIN)) * np.where(flips, -1, 1)
-            np.bitwise_xor.at(signs, rows, flips[struck])
-            np.multiply.at(predictions, rows, predicted[struck])
+            np.bitwise_xor.at(signs, rows, flips[inserted])
+            np.multiply.at(predictions, rows, predicted[inserted])
             means *= (1 + chances[:, None] * (predicted - 1)).prod(axis=0)
             letters = np.zeros((len(angles), max(len(columns), noise.qubits.max() + 1)), np.uint8)
-            np.bitwise_xor.at(letters, (rows[:, None], noise.qubits[struck]), noise.letters[struck])
+            np.bitwise_xor.at(
+                letters, (rows[:, None], noise.qubits[inserted]), noise.letters[inserted]
+            )
             rows, qubits = np.nonzero(letters[:, : len(columns)] * (columns >= 0))
             entries = rows[:, None], columns[qubits, None] + np.arange(3)
             paulis = MATRICES[letters[rows, qubits]]
             angles[entries] = to_angles(from_angles(angles[entries]) @ paulis)
-        return angles, Strikes(signs.T.copy(), predictions.T.copy(), means)
+        return angles, InsertedPaulis(signs.T.copy(), predictions.T.copy(), means)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -168,19 +179,20 @@ class LayerNoiseRecipe:
 
     Attributes:
         model: Every unique layer.
-        probes: For each of them, the run's calibration that is its probe of each depth.
+        learning_circuits: For each layer, the run's calibration that is its learning circuit of
+            each depth.
         circuits: The scaling of each data circuit, by its place in the run.
-        max_overhead: That of PEC.
-        true_starts: Whether qubits are known to start in |0>.
+        max_overhead: The option `pec.max_overhead`.
+        exact_preparation: Whether qubits are known to start in |0>.
         seed: Decides where Paulis are put in, so that every process makes the same choice.
-        rates: Those by which Paulis were put in, or None if none have been.
+        rates: The rates by which Paulis were put in, or None if none have been.
     """
 
     model: list[LayerNoise]
-    probes: list[dict[int, int]]
+    learning_circuits: list[dict[int, int]]
     circuits: dict[int, NoiseScaling]
     max_overhead: float | None
-    true_starts: bool
+    exact_preparation: bool
     seed: int
     rates: Floats | None = None
 
@@ -189,11 +201,13 @@ class LayerNoiseRecipe:
         """Whether some circuit still lacks its Paulis."""
         return self.rates is None and any(scaling.injects for scaling in self.circuits.values())
 
-    def gains(self, circuits: Sequence[int], rates: Floats) -> list[float]:
-        """That of each of the circuits of one pub."""
+    def noise_scales(self, circuits: Sequence[int], rates: Floats) -> list[float]:
+        """The noise scale of each circuit of one pub, if the generators have these rates."""
         scalings = [self.circuits[circuit] for circuit in circuits]
-        least = least_gain(log_overhead(scalings, rates), self.max_overhead)
-        return [least if scaling.gain is None else scaling.gain for scaling in scalings]
+        least = least_noise_scale(log_overhead(scalings, rates), self.max_overhead)
+        return [
+            least if scaling.noise_scale is None else scaling.noise_scale for scaling in scalings
+        ]
 
 
 def log_overhead(scalings: Sequence[NoiseScaling], rates: Floats) -> float:
@@ -201,8 +215,8 @@ def log_overhead(scalings: Sequence[NoiseScaling], rates: Floats) -> float:
     return max(2 * float(scaling.log_factors(rates, 0).max()) for scaling in scalings)
 
 
-def least_gain(log_of_overhead: float, max_overhead: float | None) -> float:
-    """Runtime's "auto": the gain that cancels as much as `max_overhead` allows."""
+def least_noise_scale(log_of_overhead: float, max_overhead: float | None) -> float:
+    """Runtime's "auto": the noise scale that cancels as much as `max_overhead` allows."""
     if max_overhead is None or log_of_overhead <= max(math.log(max_overhead), 0):
         return 0.0
     return min(1.0, 1 - math.log(max_overhead) / log_of_overhead)

@@ -1,4 +1,4 @@
-"""Reads a layer's probes: the parity of each qubit and coupler, and the noise that each one met.
+"""Reads a layer's learning circuits: each qubit's and coupler's parity, and the noise it met.
 
 The readout is described as the layer is, by generators with rates: a flip of each measured qubit,
 and a joint flip of each coupler. They follow the layer's own generators in every array here.
@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import block_diag, csr_array, hstack, issparse
 
 from ..common.arrays import Bytes, Floats, unpack_bits
-from .learning_circuits import probe_bases, through_layer
+from .learning_circuits import learning_bases, through_layer
 from .models import LayerNoise, UniqueLayer
 
 Matrix = Any
@@ -21,8 +21,8 @@ _MOST_DENSE_GENERATORS = 250
 """About 20 qubits. Up to here, a sparse matrix takes longer to set up than to multiply."""
 
 
-class ProbeParities(NamedTuple):
-    """What one probe has shown in one of its bases.
+class LearningParities(NamedTuple):
+    """What one learning circuit has shown in one of its bases.
 
     Attributes:
         depth: How often the layer was repeated.
@@ -45,31 +45,34 @@ class ProbeParities(NamedTuple):
     exponents: Matrix
 
 
-def read_probes(
-    noise: LayerNoise, probes: Mapping[int, Bytes], true_starts: bool
-) -> list[ProbeParities]:
-    """The parities of every basis of every probe.
+def read_learning_circuits(
+    noise: LayerNoise, learning_circuits: Mapping[int, Bytes], exact_preparation: bool
+) -> list[LearningParities]:
+    """The parities of every basis of every learning circuit.
 
     Args:
         noise: Has the layer and its generators.
-        probes: By depth, bits in the shape that `CircuitOutcomes` has.
-        true_starts: Whether qubits are known to start in |0>. If not, a Pauli is of no use at depth
-            1 if its image is on other qubits, whose preparation errors would not cancel.
+        learning_circuits: By depth, bits in the shape that `CircuitOutcomes` has.
+        exact_preparation: Whether qubits are known to start in |0>. If not, a Pauli is of no use at
+            depth 1 if its image is on other qubits, whose preparation errors would not cancel.
     """
     return [
         parities
-        for depth in sorted(probes)
-        for parities in _read_probe(noise, depth, probes[depth], true_starts)
+        for depth in sorted(learning_circuits)
+        for parities in _read_learning_circuit(
+            noise, depth, learning_circuits[depth], exact_preparation
+        )
     ]
 
 
-def _read_probe(
-    noise: LayerNoise, depth: int, bits: Bytes, true_starts: bool
-) -> Iterator[ProbeParities]:
+def _read_learning_circuit(
+    noise: LayerNoise, depth: int, bits: Bytes, exact_preparation: bool
+) -> Iterator[LearningParities]:
     layer = noise.layer
     supports = _supports(layer)
-    bases = probe_bases(layer, depth)
-    after_odd, after_even = (depth + 1) // 2, depth // 2
+    bases = learning_bases(layer, depth)
+    after_odd = (depth + 1) // 2
+    after_even = depth // 2
     own = _identity(len(noise.rates))
     of_layer = hstack([after_odd * own, after_even * own]).T
     matrix = csr_array if len(noise.rates) > _MOST_DENSE_GENERATORS else as_dense
@@ -77,12 +80,13 @@ def _read_probe(
     for prepared, measured, of_basis in zip(bases.prepared.T, bases.measured.T, bits, strict=False):
         paulis = supports * prepared[:, None]
         images, signs = through_layer(layer, paulis)
-        final, usable = paulis, np.ones(len(signs), dtype=bool)
+        final = paulis
+        usable = np.ones(len(signs), dtype=bool)
         if depth % 2:
             final = images
             usable = ((images == 0) | (images == measured[:, None])).all(axis=0)
             usable &= _is_among(np.sign(images), supports)
-            usable &= true_starts | (np.sign(images) == supports).all(axis=0)
+            usable &= exact_preparation | (np.sign(images) == supports).all(axis=0)
         else:
             signs = np.ones(len(signs))
         read = np.sign(final[:, usable])
@@ -90,9 +94,9 @@ def _read_probe(
         twirls = len(by_twirl)
         means = by_twirl.mean(axis=0)
         of_readout = read.T.astype(float) @ supports % 2
-        of_gates = (noise.felt_by(letters[:, usable]).T for letters in (images, paulis))
+        of_gates = (noise.anticommutes_with(letters[:, usable]).T for letters in (images, paulis))
         flips = matrix(np.hstack([*of_gates, of_readout]))
-        yield ProbeParities(
+        yield LearningParities(
             depth=depth,
             shots=of_basis[..., 0].size,
             means=means,

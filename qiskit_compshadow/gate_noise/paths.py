@@ -25,7 +25,8 @@ from .errors import GateErrors
 from .layers import CLIFFORD_ENTANGLERS, Layer, cut_into_layers, has_matrix
 from .paulis import Columns, Unitaries, X, Y, clifford_images, transfer, unitaries_of
 
-_PATHS, _MOST_PATHS_OF_A_TERM = 4096, 512
+_PATHS = 4096
+_MOST_PATHS_OF_A_TERM = 512
 """In all, so that a step takes a few microseconds. A term has at least one."""
 
 _OFF_AXIS_WEIGHT = 0.2
@@ -44,13 +45,13 @@ _FRESH_BIT = np.array([0, X, 0, X], dtype=np.uint8)
 
 
 class _Step(NamedTuple):
-    """Going backwards, a code gets its penalty and then moves.
+    """Going backwards, a code gets its negative log fidelity and then moves.
 
     `moves` is the code before for each code after, or else their cumulative chances, or None.
     """
 
     qubits: tuple[int, ...]
-    penalties: Floats
+    neg_log_fidelities: Floats
     moves: np.ndarray | None = None
 
 
@@ -58,15 +59,15 @@ class Paths(NamedTuple):
     """Some paths of each of some terms.
 
     Attributes:
-        penalties: Shape (terms, paths): what each meets in all.
-        weights: The same shape. Those of a term add up to 1.
+        neg_log_fidelities: Shape (terms, paths): what each meets in all.
+        weights: Shape (terms, paths). The weights of a term's paths add up to 1.
         presence: For each term, a guess at the square of its ideal value.
         squares: For each term, the sum of the squares of the paths that add to its value.
         branched: For each term, whether it has more than one path.
         after_layers: If they were asked for, the letters of all paths after each layer.
     """
 
-    penalties: Floats
+    neg_log_fidelities: Floats
     weights: Floats
     presence: Floats
     squares: Floats
@@ -88,18 +89,20 @@ def follow_paths(
         layers: The circuit.
         columns: Its parameter values. A gate's chances are averaged over them.
         terms: Shape (qubits, terms).
-        errors: Those of the device.
+        errors: The gate errors of the device.
         dressed: If the gates are twirled, the qubits of each layer that get a dressing.
         keep_letters: Whether to fill in `after_layers`.
     """
     count = int(np.clip(_PATHS // terms.shape[1], 1, _MOST_PATHS_OF_A_TERM))
-    timeline, after_layers = _Timeline(errors, columns, len(terms)), []
+    timeline = _Timeline(errors, columns, len(terms))
+    after_layers = []
     by_layer = [
         list(timeline.steps(layer, None if dressed is None else [*dressed, ()][depth]))
         for depth, layer in enumerate(layers)
     ]
     letters = np.pad(terms, [(0, len(timeline.bit_rows)), (0, 0)]).repeat(count, axis=1)
-    penalties, branched = np.zeros(letters.shape[1]), np.zeros(letters.shape[1], dtype=bool)
+    neg_log_fidelities = np.zeros(letters.shape[1])
+    branched = np.zeros(letters.shape[1], dtype=bool)
     rng = np.random.default_rng(0)  # Fixed, so that plan() and run() agree.
     for steps in reversed(by_layer):
         if keep_letters:
@@ -110,7 +113,7 @@ def follow_paths(
                 codes = codes | letters[qubit] << 2 * digit
             if not codes.any():
                 continue
-            penalties += by_code.take(codes)
+            neg_log_fidelities += by_code.take(codes)
             if moves is None:
                 continue
             if moves.ndim == 1:
@@ -127,7 +130,7 @@ def follow_paths(
     # With one path, the value is known to be 0 or else 1 or -1.
     presence = np.where(several, (_OFF_AXIS_WEIGHT**off_axis).mean(axis=1), off_axis[:, 0] == 0)
     return Paths(
-        penalties=penalties.reshape(-1, count),
+        neg_log_fidelities=neg_log_fidelities.reshape(-1, count),
         weights=weights / weights.sum(axis=1, keepdims=True),
         presence=presence,
         squares=(off_axis == 0).mean(axis=1) if count >= _MANY_PATHS else presence,
@@ -144,7 +147,9 @@ class _Timeline:
     """
 
     def __init__(self, errors: GateErrors, columns: Columns, qubits: int) -> None:
-        self._errors, self._columns, self._qubits = errors, columns, qubits
+        self._errors = errors
+        self._columns = columns
+        self._qubits = qubits
         self.bit_rows: dict[object, int] = {}
         self._clock: dict[int, float] = {}  # A qubit that is not here is still in |0>.
         self._known_moves: dict[tuple[object, ...], np.ndarray] = {}
@@ -167,15 +172,22 @@ class _Timeline:
 
     def _rotation(self, qubit: int, gates: list[CircuitInstruction], pulses: list[str]) -> _Step:
         """The pulses turn the axes between their errors, so each error counts as its mean."""
-        errors, place = self._errors, (qubit,)
+        errors = self._errors
+        place = (qubit,)
         counts: defaultdict[str, int] = defaultdict(int)
         for pulse in pulses:
             counts[pulse] += 1
-        penalty = sum(n * errors.penalties(pulse, place).sum() / 3 for pulse, n in counts.items())
+        neg_log_fidelity = sum(
+            n * errors.neg_log_fidelities(pulse, place).sum() / 3 for pulse, n in counts.items()
+        )
         if errors.waits_decay:
             seconds = sum(n * errors.seconds(pulse, place) for pulse, n in counts.items())
             self._clock[qubit] = self._clock.get(qubit, 0.0) + seconds
-        return _Step(place, np.array([0, penalty, penalty, penalty]), self._moves(gates))
+        return _Step(
+            place,
+            np.array([0, neg_log_fidelity, neg_log_fidelity, neg_log_fidelity]),
+            self._moves(gates),
+        )
 
     def _other(self, step: CircuitInstruction, qubits: tuple[int, ...]) -> Iterator[_Step]:
         if step.name == "if_else":
@@ -185,30 +197,30 @@ class _Timeline:
             return
         errors = self._errors
         yield from self._wait_for_each_other(qubits)
-        penalties = errors.penalties(error_label(step), qubits)
+        neg_log_fidelities = errors.neg_log_fidelities(error_label(step), qubits)
         seconds = errors.seconds(step.name, qubits)
         if step.name == "delay":
             seconds = delay_seconds(step.operation, errors.target.dt) or 0.0
-            penalties = penalties + errors.waiting(qubits[0], seconds)
+            neg_log_fidelities = neg_log_fidelities + errors.waiting(qubits[0], seconds)
         elif step.name.startswith("measure") and errors.model is None:
-            penalties = 0 * penalties  # What is reported is the error of its bit.
+            neg_log_fidelities = 0 * neg_log_fidelities  # What is reported is the error of its bit.
         if errors.waits_decay:
             start = max(self._clock.get(qubit, 0.0) for qubit in qubits)
             self._clock.update(dict.fromkeys(qubits, start + seconds))
         if step.name in CLIFFORD_ENTANGLERS:
-            yield _Step(qubits, penalties, clifford_images(step.name)[0])
+            yield _Step(qubits, neg_log_fidelities, clifford_images(step.name)[0])
         elif step.name.startswith("reset"):
-            yield _Step(qubits, penalties, _RESET)
+            yield _Step(qubits, neg_log_fidelities, _RESET)
         elif step.name.startswith("measure"):
             bit = self._row(step.clbits[0])
-            yield _Step(qubits, penalties)
+            yield _Step(qubits, neg_log_fidelities)
             yield _Step((bit,), np.zeros(4), _FRESH_BIT)
             yield _Step((qubits[0], bit), np.zeros(16), clifford_images("cx")[0])
             yield _Step((bit,), errors.misread(step.name, qubits[0]) * np.array([0, 0, 1, 1]))
             if step.name.startswith("measure_reset"):
                 yield _Step(qubits, np.zeros(4), _RESET)
         else:
-            yield _Step(qubits, penalties, self._moves([step] if has_matrix(step) else []))
+            yield _Step(qubits, neg_log_fidelities, self._moves([step] if has_matrix(step) else []))
 
     def _row(self, bit: object) -> int:
         return self.bit_rows.setdefault(bit, self._qubits + len(self.bit_rows))
@@ -222,7 +234,9 @@ class _Timeline:
             for gates, inner in (*rotations, *entanglers):
                 places = tuple(qubits[qubit] for qubit in inner)
                 for gate in gates:  # Each runs in about half of the shots.
-                    yield _Step(places, self._errors.penalties(error_label(gate), places) / 2)
+                    yield _Step(
+                        places, self._errors.neg_log_fidelities(error_label(gate), places) / 2
+                    )
                 moves = self._moves([_controlled(unitaries_of(gates, self._columns)[0])])
                 for bit in bits:
                     yield _Step((*places, bit), np.zeros(4 ** (len(places) + 1)), moves)

@@ -24,7 +24,9 @@ Columns = Mapping[Parameter, Floats]
 """The values of each parameter, one for each binding."""
 
 LETTERS = "IXZY"
-X, Z, Y = 1, 2, 3
+X = 1
+Z = 2
+Y = 3
 MATRICES = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[1, 0], [0, -1]], [[0, -1j], [1j, 0]]])
 ANTICOMMUTE = np.array([[0, 0, 0, 0], [0, 0, 1, 1], [0, 1, 0, 1], [0, 1, 1, 0]], dtype=np.uint8)
 

@@ -1,14 +1,14 @@
-"""Fits a layer's rates to its probes, and says how sure they are.
+"""Fits a layer's rates to its learning circuits, and says how sure they are.
 
 A parity that generator k flips n_k times has the mean exp(-2 sum_k n_k r_k). The rates r are fitted
 to the measured means by generalised least squares, with the covariance that the same model gives
 them. No log of a measured mean is taken, and none is left out for being small: either would favour
 the parities that happened to come out large, and so find too little noise. The covariance of the
-rates comes from the spread between each probe's independent twirls.
+rates comes from the spread between each learning circuit's independent twirls.
 
-A generator and its image under the layer act alike in a deep probe, which so measures the sum of
-their rates. Only depth 1 measures the difference, and poorly or not at all. Neither rate is
-negative, so the difference is at most the sum. What that bound leaves open counts as noise.
+A generator and its image under the layer act alike in a deep learning circuit, which so measures
+the sum of their rates. Only depth 1 measures the difference, and poorly or not at all. Neither rate
+is negative, so the difference is at most the sum. What that bound leaves open counts as noise.
 """
 
 from collections.abc import Mapping, Sequence
@@ -22,15 +22,16 @@ from scipy.sparse import csr_array
 from ..common.arrays import Bytes, Floats, Indices
 from .learning_circuits import through_layer
 from .models import LayerNoise
-from .observations import ProbeParities, as_dense, read_probes
+from .observations import LearningParities, as_dense, read_learning_circuits
 
 _LARGEST_RATE = 0.1
 """The std of the prior on each rate, which is far wider than any working gate's."""
 _UNSEEN_OVER_RATE = 2
-"""Some sums of up to four rates, with signs, show in no probe. As no rate is negative, each is
-uncertain by about its own size, and the root of four turns that into the sum's."""
+"""Some sums of up to four rates, with signs, show in no learning circuit. As no rate is negative,
+each is uncertain by about its own size, and the root of four turns that into the sum's."""
 _LARGEST_READOUT_RATE = 1.0
-"""The same for the readout. At this rate a qubit is misread 43% of the time."""
+"""The std of the prior on each rate of the readout. At this rate a qubit is misread 43% of the
+time."""
 _FIRST_DIFFERENCE = 1e-3
 """The std of each difference in a first fit, which only has to find the sums."""
 _DIFFERENCE_OVER_SUM = 0.8
@@ -38,8 +39,8 @@ _DIFFERENCE_OVER_SUM = 0.8
 _LEAST_SUM = 1e-6
 """This keeps the std of a noiseless gate's differences above zero."""
 _DAMPING = 1e-13
-"""Of the diagonal of the normal equations. It outweighs their rounding, which with very many shots
-and no noise could leave them without a solution."""
+"""The share that is added to the normal equations' diagonal. It outweighs their rounding, which
+with very many shots and no noise could leave them without a solution."""
 _SETTLED = 0.03
 """A step that is shorter than this many stds ends the fit."""
 _MOST_STEPS = 40
@@ -54,8 +55,9 @@ class FittedRates(NamedTuple):
     Attributes:
         rates: Unbiased, so noise can make a small one negative.
         noise: Shape (rates, independent sources). Its product with its transpose is their
-            covariance, but for the part from the probe of depth 0.
-        readout_noise: The same for that part, which all layers on the same qubits share.
+            covariance, but for the part from the learning circuit of depth 0.
+        readout_noise: A root of the covariance from depth 0, which all layers on the same qubits
+            share.
         whitening: A matrix W such that |W (r - rates)|^2 is the rise in chi-squared at the rates
             r, or None if the rates were given.
     """
@@ -85,7 +87,7 @@ class _NormalEquations(NamedTuple):
     Attributes:
         information: The inverse of the rates' covariance under the model.
         gradient: The step to the best rates is this over `information`.
-        noise: For each basis of each probe, how its twirls move `gradient`.
+        noise: For each basis of each learning circuit, how its twirls move `gradient`.
     """
 
     information: Floats
@@ -93,9 +95,11 @@ class _NormalEquations(NamedTuple):
     noise: list[Floats]
 
 
-def fit_rates(noise: LayerNoise, probes: Mapping[int, Bytes], true_starts: bool) -> FittedRates:
-    """Fit the rates of `noise`. The arguments are those of `read_probes`."""
-    observed = read_probes(noise, probes, true_starts)
+def fit_rates(
+    noise: LayerNoise, learning_circuits: Mapping[int, Bytes], exact_preparation: bool
+) -> FittedRates:
+    """Fit the rates of `noise`. The arguments are those of `read_learning_circuits`."""
+    observed = read_learning_circuits(noise, learning_circuits, exact_preparation)
     count = len(noise.rates)
     bounds = np.full(observed[0].repeats.shape[1], _LARGEST_READOUT_RATE)
     bounds[:count] = _LARGEST_RATE
@@ -108,7 +112,8 @@ def fit_rates(noise: LayerNoise, probes: Mapping[int, Bytes], true_starts: bool)
     inverse = inv(equations.information)
     [of_readout, *of_layer] = (inverse[:count] @ each for each in equations.noise)
     of_prior = (prior @ inverse[:, :count]).T
-    # The wide bounds only keep the fit finite. What no probe shows is no larger than the rates.
+    # The wide bounds only keep the fit finite. What no learning circuit shows is no larger than the
+    # rates.
     sizes = np.abs(rates[:count])
     of_prior[:, :count] *= _UNSEEN_OVER_RATE * np.maximum(sizes, sizes.mean()) / _LARGEST_RATE
     whitening = _whitening_of_first(count, equations.information)
@@ -126,7 +131,7 @@ def _whitening_of_first(count: int, information: Floats) -> Floats:
 
 
 def _solve(
-    observed: Sequence[ProbeParities], prior: csr_array, rates: Floats
+    observed: Sequence[LearningParities], prior: csr_array, rates: Floats
 ) -> tuple[Floats, _NormalEquations]:
     """Take Gauss-Newton steps from `rates`. From no noise at all, they do not overshoot."""
     for _ in range(_MOST_STEPS):
@@ -138,7 +143,7 @@ def _solve(
     return rates, equations
 
 
-def _step_length(observed: Sequence[ProbeParities], rates: Floats, step: Floats) -> float:
+def _step_length(observed: Sequence[LearningParities], rates: Floats, step: Floats) -> float:
     """The share of a step to take, so that no mean grows far on the word of a straight line."""
     growth = _LONGEST_STEP
     for each in observed:
@@ -150,7 +155,7 @@ def _step_length(observed: Sequence[ProbeParities], rates: Floats, step: Floats)
 
 
 def _normal_equations(
-    observed: Sequence[ProbeParities], prior: csr_array, rates: Floats
+    observed: Sequence[LearningParities], prior: csr_array, rates: Floats
 ) -> _NormalEquations:
     information = (prior.T @ prior).toarray()
     gradient = -information @ rates
@@ -166,13 +171,13 @@ def _normal_equations(
     return _NormalEquations(information, gradient, noise)
 
 
-def _rates_for_weights(observed: Sequence[ProbeParities], rates: Floats) -> Floats:
-    """None is negative, and each has one more error than was seen, so that none is certain."""
+def _rates_for_weights(observed: Sequence[LearningParities], rates: Floats) -> Floats:
+    """Rates to weigh the data by: none negative, and each with one more error than was seen."""
     exposure = sum(each.shots * each.repeats.sum(axis=0) for each in observed)
     return rates.clip(0) + 1 / exposure
 
 
-def _covariance(parities: ProbeParities, rates: Floats) -> Floats:
+def _covariance(parities: LearningParities, rates: Floats) -> Floats:
     """The shot noise of the means. An error that flips two parities leaves their product be."""
     chances = parities.repeats @ rates
     together = as_dense((parities.flips * chances) @ parities.flips.T)
@@ -195,7 +200,7 @@ def _confused_pairs(noise: LayerNoise) -> Indices:
 
 
 def _difference_stds(rates: Floats, pairs: Indices) -> Floats:
-    """By the sum of each pair's rates. A sum may be small by chance, so the mean is the least."""
+    """The prior std of each pair's difference, by its sum. A sum below the mean may be chance."""
     sums = rates[pairs].sum(axis=1)
     return _DIFFERENCE_OVER_SUM * np.maximum(sums, max(sums.mean(), _LEAST_SUM))
 

@@ -93,8 +93,12 @@ def without_leading_resets(circuit: QuantumCircuit, keep_plain_resets: bool) -> 
 def _without_resets(
     circuit: QuantumCircuit, untouched: set[int], keep_plain_resets: bool
 ) -> QuantumCircuit | None:
-    """None if nothing changes. The qubits that the circuit acts on are taken out of `untouched`."""
-    rewritten, changed = circuit.copy_empty_like(), False
+    """The circuit less its resets of `untouched` qubits, or None if it has none.
+
+    Each qubit that the circuit acts on is taken out of `untouched`.
+    """
+    rewritten = circuit.copy_empty_like()
+    changed = False
     for step in circuit.data:
         qubits = [circuit.find_bit(qubit).index for qubit in step.qubits]
         fresh = {place for place, qubit in enumerate(qubits) if qubit in untouched}

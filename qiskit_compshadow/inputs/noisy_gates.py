@@ -75,7 +75,8 @@ def with_stand_ins(target: Target, gates: Sequence[Instruction]) -> Target:
     """A target that takes the stand-ins of these gates on any qubit or coupler."""
     if not gates:
         return target
-    coupling, wider = target.build_coupling_map(), deepcopy(target)
+    coupling = target.build_coupling_map()
+    wider = deepcopy(target)
     for size in sorted({gate.num_qubits for gate in gates}):
         places = None
         if coupling is not None and size == 1:

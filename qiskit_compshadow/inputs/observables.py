@@ -25,7 +25,7 @@ class PauliString(NamedTuple):
     bases: tuple[int, ...]
 
     def moved(self, layout: Sequence[int]) -> PauliString:
-        """The same string with each qubit q at `layout[q]`."""
+        """This Pauli string with each qubit q moved to `layout[q]`."""
         pairs = sorted(zip(map(layout.__getitem__, self.qubits), self.bases, strict=True))
         return PauliString(*zip(*pairs, strict=True))
 
@@ -69,7 +69,8 @@ def _parse(value: Any) -> PauliSum:
         raise ValueError("An observable has a NaN or infinite coefficient; give finite numbers.")
     if len(observable.bit_terms) and observable.bit_terms[:].max() >= len(BASES):
         observable = _expand_projectors(observable)
-    qubits, bases = observable.indices[:].tolist(), observable.bit_terms[:].tolist()
+    qubits = observable.indices[:].tolist()
+    bases = observable.bit_terms[:].tolist()
     coefficients = observable.coeffs[:].tolist()
     summed: dict[PauliString, complex] = {}
     for (start, stop), coefficient in zip(

@@ -14,7 +14,8 @@ from ..common.circuits import by_parameter, evaluate, unused_name
 
 def wrap_rzz(circuit: QuantumCircuit, values: Floats) -> tuple[QuantumCircuit, Floats] | None:
     """An equal circuit with every `rzz` in range, and its values. None if they all are already."""
-    columns, angles = by_parameter(circuit, values), {}
+    columns = by_parameter(circuit, values)
+    angles = {}
     for position, step in enumerate(circuit.data):
         if step.name == "rzz":
             given = np.broadcast_to(evaluate(step.params[0], columns), len(values))
@@ -30,8 +31,11 @@ def wrap_rzz(circuit: QuantumCircuit, values: Floats) -> tuple[QuantumCircuit, F
             continue
         turns = np.round(angles[position] / np.pi)
         rest = angles[position] - np.pi * turns
-        phase, flip, angle = next(fresh), next(fresh), next(fresh)
-        columns[phase], columns[flip] = np.pi * (turns % 2), np.where(rest < 0, np.pi, 0)
+        phase = next(fresh)
+        flip = next(fresh)
+        angle = next(fresh)
+        columns[phase] = np.pi * (turns % 2)
+        columns[flip] = np.where(rest < 0, np.pi, 0)
         columns[angle] = np.minimum(np.abs(rest), np.pi / 2)
         wrapped.rz(phase, step.qubits)
         wrapped.rx(flip, step.qubits[0])

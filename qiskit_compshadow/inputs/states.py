@@ -32,7 +32,7 @@ class NativeStateCircuit:
         layout: Where each of the user's qubits ends up.
         active: The physical qubits that the circuit acts on.
         noise_factor: How much its noise has been amplified.
-        twirl: That of its gates, if they are twirled.
+        twirl: The twirl of its gates, if they are twirled.
         warnings: What the user should know of how it was made from their circuit.
         as_given: The user's circuit, if that was native and has been rewritten to be twirled.
     """
@@ -51,7 +51,7 @@ class TwirlableGates(NamedTuple):
 
     Attributes:
         kept: The gates on several qubits that it may keep.
-        written: Those that it may be transpiled into.
+        written: The gates on several qubits that it may be transpiled into.
         only_gates: Whether it may hold nothing but gates.
     """
 
@@ -91,7 +91,8 @@ class StateTranspiler:
         self, backend: BackendV2, target: Target, twirlable: TwirlableGates | None
     ) -> None:
         """Where gates are twirled, only those that are `twirlable` count as native."""
-        self._backend, self._whole_target = backend, target
+        self._backend = backend
+        self._whole_target = target
         self.native_target = self._written = target
         self._only_gates = twirlable is not None and twirlable.only_gates
         if twirlable is not None:
@@ -143,7 +144,7 @@ class StateTranspiler:
     def within_bounds(
         self, state: NativeStateCircuit, values: Floats
     ) -> tuple[NativeStateCircuit, Floats]:
-        """The same state and bindings, with every angle one that the device takes."""
+        """An equal state and its bindings, with every `rzz` angle one that the device takes."""
         target = self.native_target
         bounded = "rzz" in target and "rx" in target and target.gate_has_angle_bounds("rzz")
         if not bounded or (wrapped := wrap_rzz(state.circuit, values)) is None:

@@ -1,4 +1,4 @@
-"""Splits pubs into observable sweeps: sets of terms to be measured at a set of bindings."""
+"""Splits pubs into estimation tasks: sets of terms to be measured at a set of bindings."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
@@ -28,17 +28,17 @@ class MitigationCost:
     """What gate mitigation is predicted to do to the stds of one variant of a task.
 
     Attributes:
-        effort: The factor on the variant's shots that the same precision then needs.
-        leverage: For each observable, the factor from the variant's plain std to the result's.
-        capped: Whether `max_overhead` keeps `effort` from what the precision needs.
+        sampling_overhead: The factor on the variant's shots that the same precision then needs.
+        sensitivity: For each observable, the factor from the variant's plain std to the result's.
+        capped: Whether `max_overhead` keeps `sampling_overhead` from what the precision needs.
         exposures: For each observable, how much of its variance comes from shared measurements,
             beside that of a typical observable.
         model_errors: For each observable, what its std will allow for a combiner's model.
         least_precision: A finer one would buy nothing, as `model_errors` are far larger.
     """
 
-    effort: float = 1.0
-    leverage: Floats | float = 1.0
+    sampling_overhead: float = 1.0
+    sensitivity: Floats | float = 1.0
     capped: bool = False
     exposures: Floats | float = 1.0
     model_errors: Floats | float = 0.0
@@ -46,7 +46,7 @@ class MitigationCost:
 
 
 @dataclass(frozen=True, eq=False)
-class ObservableSweep:
+class EstimationTask:
     """Some observables of one pub, each wanted at every one of some bindings.
 
     Attributes:
@@ -56,7 +56,7 @@ class ObservableSweep:
         terms: Each Pauli term once, on physical qubits.
         labels: The terms as the user wrote them.
         weights: Shape (observables, terms).
-        cells: Shape (bindings, observables): flat indices into the pub's results.
+        result_indices: Shape (bindings, observables): flat indices into the pub's results.
         precision: The pub's.
         variant: Which of the pub's variants it measures. A noise scaler makes them.
         share: Its weight in the values of that variant, which may be a mean over several circuits.
@@ -74,7 +74,7 @@ class ObservableSweep:
     terms: tuple[PauliString, ...]
     labels: tuple[PauliString, ...]
     weights: csr_array
-    cells: NDArray[np.intp]
+    result_indices: NDArray[np.intp]
     precision: float | None
     variant: int = 0
     share: float = 1.0
@@ -86,7 +86,7 @@ class ObservableSweep:
     notes: tuple[str, ...] = ()
 
     def warning_of(self, *warnings: str) -> Self:
-        """The same sweep, with these warnings too."""
+        """A copy of this task that has these warnings too."""
         return replace(self, warnings=(*self.warnings, *warnings)) if warnings else self
 
     @cached_property
@@ -103,7 +103,7 @@ class ObservableSweep:
         return letters
 
     def names(self, terms: NDArray[np.intp]) -> tuple[str, ...]:
-        """These terms as the user wrote them, such as "X0 Z2"."""
+        """The terms with these indices as the user wrote them, such as "X0 Z2"."""
         return tuple(map(self._names.__getitem__, terms.tolist()))
 
     @cached_property
@@ -111,12 +111,12 @@ class ObservableSweep:
         return list(map(str, self.labels))
 
 
-def make_sweeps(
+def make_tasks(
     pubs: Sequence[ParsedPub],
     transpiler: StateTranspiler,
     options: CompShadowOptions,
     model: Any = None,
-) -> list[ObservableSweep]:
+) -> list[EstimationTask]:
     """List what must be measured, under the user's Aer noise `model` if there is one.
 
     Multiples of the identity need nothing.
@@ -133,28 +133,28 @@ def make_sweeps(
         key: transpiler.prepare(circuit, observed[key], options.optimization_level, model)
         for key, circuit in circuits.items()
     }
-    sweeps: list[ObservableSweep] = []
+    tasks: list[EstimationTask] = []
     for index, pub in wanted.items():
         state = states[id(pub.circuit)]
         column = {parameter.name: i for i, parameter in enumerate(pub.circuit.parameters)}
         values = pub.values[:, [column[parameter.name] for parameter in state.circuit.parameters]]
-        sweeps += _split(index, pub, *transpiler.within_bounds(state, values))
-    return [_with_warnings(sweep, transpiler.dead_gates) for sweep in sweeps]
+        tasks += _split(index, pub, *transpiler.within_bounds(state, values))
+    return [_with_warnings(task, transpiler.dead_gates) for task in tasks]
 
 
-def _with_warnings(sweep: ObservableSweep, dead: Collection[PlacedName]) -> ObservableSweep:
-    """With those of its state, and one for any dead gate that can reach its terms."""
-    sweep = sweep.warning_of(*sweep.state.warnings)
+def _with_warnings(task: EstimationTask, dead: Collection[PlacedName]) -> EstimationTask:
+    """The task with its state's warnings, and one for any dead gate that can reach its terms."""
+    task = task.warning_of(*task.state.warnings)
     if not dead:
-        return sweep
-    used = dead_gates_before(sweep.state.circuit, sweep.observed, dead)
+        return task
+    used = dead_gates_before(task.state.circuit, task.observed, dead)
     # The plan names each dead qubit that is observed.
-    used = [(name, on) for name, on in used if len(on) > 1 or on[0] not in sweep.observed]
+    used = [(name, on) for name, on in used if len(on) > 1 or on[0] not in task.observed]
     if not used:
-        return sweep
+        return task
     gates = ", ".join(f"{name} on {qubits}" for name, qubits in used[:_DEAD_GATES_SHOWN])
-    return sweep.warning_of(
-        f"The circuit of pub {sweep.pub} uses gates that the device reports as dead, with an error "
+    return task.warning_of(
+        f"The circuit of pub {task.pub} uses gates that the device reports as dead, with an error "
         f"of {DEAD_ERROR} or more: {gates}{', ...' * (len(used) > _DEAD_GATES_SHOWN)}. The values "
         "that they reach will probably mean nothing. Give the circuit untranspiled, on no more "
         "qubits than the working couplers join, and it is laid out around them."
@@ -163,10 +163,12 @@ def _with_warnings(sweep: ObservableSweep, dead: Collection[PlacedName]) -> Obse
 
 def _split(
     index: int, pub: ParsedPub, state: NativeStateCircuit, values: NDArray[np.float64]
-) -> Iterator[ObservableSweep]:
+) -> Iterator[EstimationTask]:
     # After broadcasting, every binding meets equally many observables, but not the same ones.
-    cells = np.argsort(pub.binding_index, axis=None, kind="stable").reshape(len(pub.values), -1)
-    met = pub.observable_index.ravel()[cells]
+    result_indices = np.argsort(pub.binding_index, axis=None, kind="stable").reshape(
+        len(pub.values), -1
+    )
+    met = pub.observable_index.ravel()[result_indices]
     alike = grouped(range(len(met)), lambda binding: met[binding].tobytes())
     unmoved = state.layout == tuple(range(len(state.layout)))
     for bindings in alike.values():
@@ -180,6 +182,13 @@ def _split(
         weights = csr_array((entries, columns, starts), shape=(len(observables), len(place)))
         labels = tuple(place)
         terms = labels if unmoved else tuple(term.moved(state.layout) for term in labels)
-        yield ObservableSweep(
-            index, state, values[bindings], terms, labels, weights, cells[bindings], pub.precision
+        yield EstimationTask(
+            index,
+            state,
+            values[bindings],
+            terms,
+            labels,
+            weights,
+            result_indices[bindings],
+            pub.precision,
         )

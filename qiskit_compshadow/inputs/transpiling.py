@@ -63,7 +63,8 @@ def to_native(
             "backend does not support, or transpile it yourself."
         ) from error
     # The transpiler weighs errors when it lays a circuit out, and not when it routes one.
-    dead, every_qubit = dead_gates(target), range(target.num_qubits or 0)
+    dead = dead_gates(target)
+    every_qubit = range(target.num_qubits or 0)
     if observed is not None and dead_gates_before(native, every_qubit, dead):
         with suppress(QiskitError):
             return _transpiled(circuit, backend, working_target(target), level, observed)
@@ -140,7 +141,8 @@ def _joined(circuit: QuantumCircuit) -> QuantumCircuit | None:
 
 def _measured(circuit: QuantumCircuit, qubits: Collection[int]) -> QuantumCircuit:
     """The transpiler weighs the readout of a qubit only if it sees it measured."""
-    measured, register = circuit.copy(), ClassicalRegister(len(qubits), _LAYOUT_ONLY)
+    measured = circuit.copy()
+    register = ClassicalRegister(len(qubits), _LAYOUT_ONLY)
     measured.add_register(register)
     # Without the barrier, gates that only change a phase would be dropped.
     measured.barrier(label=_LAYOUT_ONLY)

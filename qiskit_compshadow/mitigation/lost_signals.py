@@ -8,7 +8,7 @@ import numpy as np
 from ..common.grouping import grouped
 from ..options import CompShadowOptions
 from ..planning.requests import is_out_of_reach
-from ..planning.run_plan import PlannedSweep, RunPlan
+from ..planning.run_plan import PlannedTask, RunPlan
 
 _WEAK_SIGNAL = 0.5
 _HOPELESS_STD = 0.25
@@ -17,17 +17,17 @@ _HOPELESS_STD = 0.25
 
 def lost_signal_warnings(plan: RunPlan, options: CompShadowOptions) -> Iterator[str]:
     """At most one warning for each pub whose gate noise is mitigated."""
-    mitigated = (planned for planned in plan.sweeps if planned.sweep.decay is not None)
-    for pub, sweeps in grouped(mitigated, lambda planned: planned.sweep.pub).items():
-        kept = min(np.exp(-p.sweep.decay.rates.max()) for p in sweeps if p.sweep.decay)
+    mitigated = (planned for planned in plan.tasks if planned.task.decay is not None)
+    for pub, tasks in grouped(mitigated, lambda planned: planned.task.pub).items():
+        kept = min(np.exp(-p.task.decay.rates.max()) for p in tasks if p.task.decay)
         cause = f"Gate noise is predicted to leave {kept:.2g} of a signal in pub {pub}"
-        largest_std = max(_relative_std(plan, planned) for planned in sweeps)
+        largest_std = max(_relative_std(plan, planned) for planned in tasks)
         if kept < _WEAK_SIGNAL and largest_std > _HOPELESS_STD:
             yield (
                 f"{cause}, and these shots cannot recover it. Shorten the circuit, move it to "
                 "better qubits, or spend more."
             )
-        elif limited := [p.sweep for p in sweeps if is_out_of_reach(p.sweep, options)]:
+        elif limited := [p.task for p in tasks if is_out_of_reach(p.task, options)]:
             allowance = np.max(limited[0].cost.model_errors)
             yield (
                 f"{cause}, and its stds will allow about {allowance:.2g} for "
@@ -35,7 +35,7 @@ def lost_signal_warnings(plan: RunPlan, options: CompShadowOptions) -> Iterator[
                 "reached, and the pub gets only the shots that are of use. Shorten the circuit, "
                 "or use PEC."
             )
-        elif not options.total_shots and any(p.sweep.cost.capped and not p.fixed for p in sweeps):
+        elif not options.total_shots and any(p.task.cost.capped and not p.fixed for p in tasks):
             yield (
                 f"{cause}, so its precision needs more than max_overhead = "
                 f"{options.max_overhead:g} times the usual shots. It gets that many, and stds "
@@ -43,9 +43,10 @@ def lost_signal_warnings(plan: RunPlan, options: CompShadowOptions) -> Iterator[
             )
 
 
-def _relative_std(plan: RunPlan, planned: PlannedSweep) -> float:
-    """The most that one sweep adds to a value's std, beside the size of its coefficients."""
-    sweep, goal = planned.sweep, planned.allocation.goal
-    stds = math.sqrt(sweep.share) * sweep.cost.leverage * plan.predicted_stds(planned)
-    sizes = abs(sweep.weights).sum(axis=1)
+def _relative_std(plan: RunPlan, planned: PlannedTask) -> float:
+    """The most that one task adds to a value's std, beside the size of its coefficients."""
+    task = planned.task
+    goal = planned.allocation.goal
+    stds = math.sqrt(task.share) * task.cost.sensitivity * plan.predicted_stds(planned)
+    sizes = abs(task.weights).sum(axis=1)
     return float((stds / np.where(sizes > 0, sizes, goal.unit)).max())

@@ -10,7 +10,7 @@ from ..estimation.combiner import Combiner
 from ..estimation.corrections import AuxiliaryKinds
 from ..estimation.recipe import EstimationRecipe
 from ..inputs.states import TwirlableGates
-from ..inputs.tasks import ObservableSweep
+from ..inputs.tasks import EstimationTask
 from ..options import CompShadowOptions
 from . import COMBINERS, SCALERS
 from .refusal import MethodRefusalError
@@ -18,7 +18,7 @@ from .scaler import NoiseScaler, ScalerSetup
 from .unscaled import NoScaling
 
 
-class MitigatedSweeps(NamedTuple):
+class MitigatedTasks(NamedTuple):
     """The tasks of a run, before and after its method has made their variants.
 
     Attributes:
@@ -28,8 +28,8 @@ class MitigatedSweeps(NamedTuple):
             as they were given, so that they can still be planned.
     """
 
-    prepared: list[ObservableSweep]
-    variants: list[ObservableSweep]
+    prepared: list[EstimationTask]
+    variants: list[EstimationTask]
     refusals: tuple[str, ...] = ()
 
 
@@ -58,29 +58,29 @@ class Method(NamedTuple):
         scaler = self.scaler
         return TwirlableGates.of(scaler.entanglers, options.twirling.group, scaler.takes_only_gates)
 
-    def mitigate(self, sweeps: Sequence[ObservableSweep], setup: ScalerSetup) -> MitigatedSweeps:
+    def mitigate(self, tasks: Sequence[EstimationTask], setup: ScalerSetup) -> MitigatedTasks:
         """Prepare the tasks of a run, and make their variants."""
         try:
-            prepared = self.scaler.prepare(sweeps, setup)
-            return MitigatedSweeps(prepared, self.variants(prepared, setup))
+            prepared = self.scaler.prepare(tasks, setup)
+            return MitigatedTasks(prepared, self.variants(prepared, setup))
         except MethodRefusalError as refusal:
             note = "The plan's figures are those of a run with no gate mitigation."
-            unmitigated = [replace(sweep, notes=(note,)) for sweep in sweeps]
-            return MitigatedSweeps(unmitigated, unmitigated, (str(refusal),))
+            unmitigated = [replace(task, notes=(note,)) for task in tasks]
+            return MitigatedTasks(unmitigated, unmitigated, (str(refusal),))
 
     def variants(
-        self, prepared: Sequence[ObservableSweep], setup: ScalerSetup
-    ) -> list[ObservableSweep]:
+        self, prepared: Sequence[EstimationTask], setup: ScalerSetup
+    ) -> list[EstimationTask]:
         """The variants of the prepared tasks, each with its cost."""
         options = setup.options
         variants = []
-        for of_pub in grouped(prepared, lambda sweep: sweep.pub).values():
+        for of_pub in grouped(prepared, lambda task: task.pub).values():
             wishes = (combiner.wanted_factors(of_pub, options) for combiner in self.combiners)
             factors = next(filter(None, wishes), None)
-            by_sweep = self.scaler.variants(of_pub, factors, setup)
+            by_task = self.scaler.variants(of_pub, factors, setup)
             for combiner in self.combiners:
-                by_sweep = combiner.with_costs(by_sweep, factors or (), options)
-            variants += [variant for of_sweep in by_sweep for variant in of_sweep]
+                by_task = combiner.with_costs(by_task, factors or (), options)
+            variants += [variant for of_task in by_task for variant in of_task]
         return variants
 
 

@@ -16,10 +16,10 @@ from ..gate_noise.errors import GateErrors
 from ..gate_noise.layers import ENTANGLERS
 from ..inputs.pubs import ParsedPub
 from ..inputs.states import StateTranspiler
-from ..inputs.tasks import ObservableSweep
+from ..inputs.tasks import EstimationTask
 from ..options import CompShadowOptions
 from ..planning.run_plan import RunPlan
-from .twirled_circuits import twirled_sweeps
+from .twirled_circuits import twirled_tasks
 
 
 class ScalerSetup(NamedTuple):
@@ -101,23 +101,21 @@ class NoiseScaler(ABC):
         """
         return False
 
-    def prepare(
-        self, sweeps: Sequence[ObservableSweep], setup: ScalerSetup
-    ) -> list[ObservableSweep]:
+    def prepare(self, tasks: Sequence[EstimationTask], setup: ScalerSetup) -> list[EstimationTask]:
         """All the tasks of a run, with any twirl of their gates, and with what `variants` needs."""
-        return twirled_sweeps(sweeps, setup.transpiler, setup.options, setup.errors)
+        return twirled_tasks(tasks, setup.transpiler, setup.options, setup.errors)
 
     @abstractmethod
     def variants(
-        self, sweeps: Sequence[ObservableSweep], factors: Sequence[float] | None, setup: ScalerSetup
-    ) -> list[list[ObservableSweep]]:
+        self, tasks: Sequence[EstimationTask], factors: Sequence[float] | None, setup: ScalerSetup
+    ) -> list[list[EstimationTask]]:
         """For each prepared task of one pub, a copy at each noise factor.
 
         Args:
-            sweeps: The pub's tasks.
-            factors: Those that a combiner wants. A copy's `variant` is the index of its factor.
-                With None, the scaler gives one variant, whose values are the result.
-            setup: That of the run.
+            tasks: The pub's tasks.
+            factors: The factors that a combiner wants. A copy's `variant` is the index of its
+                factor. With None, the scaler gives one variant, whose values are the result.
+            setup: The run's options and device.
         """
 
     def plan_notes(self, plan: RunPlan) -> Iterator[str]:

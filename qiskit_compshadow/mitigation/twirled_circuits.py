@@ -1,4 +1,4 @@
-"""Gives sweeps a twirl of their gates, and says what that leaves out or changes."""
+"""Gives tasks a twirl of their gates, and says what that leaves out or changes."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -14,7 +14,7 @@ from ..gate_noise.errors import GateErrors
 from ..gate_noise.gate_twirl import GateTwirl, untwirlable
 from ..gate_noise.layers import Layer
 from ..inputs.states import NativeStateCircuit, StateTranspiler
-from ..inputs.tasks import ObservableSweep
+from ..inputs.tasks import EstimationTask
 from ..noise_models.aer_errors import error_label, quantum_errors
 from ..option_groups import TwirlingOptions
 from ..options import CompShadowOptions
@@ -37,29 +37,29 @@ def instance_shots(options: CompShadowOptions, varies_by_set: bool) -> int:
     return _VARIED_SHOTS if varies_by_set else _TWIRLED_SHOTS
 
 
-def twirled_sweeps(
-    sweeps: Sequence[ObservableSweep],
+def twirled_tasks(
+    tasks: Sequence[EstimationTask],
     transpiler: StateTranspiler,
     options: CompShadowOptions,
     errors: GateErrors,
-) -> list[ObservableSweep]:
+) -> list[EstimationTask]:
     """The tasks with their gates twirled, if the options ask for that and there are any gates."""
     twirling = options.twirling
     if not twirling.enable_gates:
-        return list(sweeps)
+        return list(tasks)
     twirled = []
-    for sweep in sweeps:
-        check_twirlable(sweep.state.circuit)
-        key = sweep.state, twirling.strategy, twirling.group
-        make = partial(twirled_state, sweep.state, sweep.state.circuit, twirling)
+    for task in tasks:
+        check_twirlable(task.state.circuit)
+        key = task.state, twirling.strategy, twirling.group
+        make = partial(twirled_state, task.state, task.state.circuit, twirling)
         state = transpiler.derived(key, make)
         layers = cast(GateTwirl, state.twirl).layers
-        sweep = sweep.warning_of(*_untwirled_gates(layers, sweep.pub))
-        if (obstacle := _delay_obstacle(layers, sweep.pub)) is not None:
-            sweep = sweep.warning_of(obstacle)
+        task = task.warning_of(*_untwirled_gates(layers, task.pub))
+        if (obstacle := _delay_obstacle(layers, task.pub)) is not None:
+            task = task.warning_of(obstacle)
         elif len(layers) > 1:
-            sweep = with_twirled_state(sweep, state, errors)
-        twirled.append(sweep)
+            task = with_twirled_state(task, state, errors)
+        twirled.append(task)
     return twirled
 
 
@@ -85,13 +85,13 @@ def twirled_state(
 
 
 def with_twirled_state(
-    sweep: ObservableSweep, state: NativeStateCircuit, errors: GateErrors
-) -> ObservableSweep:
+    task: EstimationTask, state: NativeStateCircuit, errors: GateErrors
+) -> EstimationTask:
     """The task on a twirled state, with a warning of any noise that the twirl changes."""
     twirl = cast(GateTwirl, state.twirl)
-    return replace(sweep, state=state).warning_of(
-        *_lost_errors(twirl.layers, sweep.pub, errors.model),
-        *_stretched_schedule(twirl, sweep.pub, errors),
+    return replace(task, state=state).warning_of(
+        *_lost_errors(twirl.layers, task.pub, errors.model),
+        *_stretched_schedule(twirl, task.pub, errors),
     )
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ..inputs.tasks import ObservableSweep
+from ..inputs.tasks import EstimationTask
 from ..options import CompShadowOptions
 from .refusal import MethodRefusalError
 from .scaler import NoiseScaler, ScalerSetup
@@ -18,9 +18,9 @@ class NoScaling(NoiseScaler):
         return True
 
     def variants(
-        self, sweeps: Sequence[ObservableSweep], factors: Sequence[float] | None, setup: ScalerSetup
-    ) -> list[list[ObservableSweep]]:
+        self, tasks: Sequence[EstimationTask], factors: Sequence[float] | None, setup: ScalerSetup
+    ) -> list[list[EstimationTask]]:
         """See `NoiseScaler.variants`."""
         if factors is not None:
             raise MethodRefusalError("A combiner wants noise factors. Choose a noise scaler too.")
-        return [[sweep] for sweep in sweeps]
+        return [[task] for task in tasks]

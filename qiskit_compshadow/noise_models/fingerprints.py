@@ -81,7 +81,7 @@ def noise_fingerprint(source: Any) -> list[Any]:
 
 
 def channel_fingerprint(model: Any, qubits: Collection[int]) -> list[Any]:
-    """The same for the errors that an Aer model can give a tail on these qubits."""
+    """Plain data that identifies the errors which an Aer model can give a tail on these qubits."""
     used = set(qubits)
     fingerprint: list[Any] = [
         [label, place, _channel_digest(error)]

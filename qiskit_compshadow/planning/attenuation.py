@@ -7,40 +7,45 @@ from ..compression.forest import Forest, Tree
 from .device import Device
 
 ROUNDING = 1e-12
-"""Two sums of penalties that differ by less are equal, but for the order of their terms."""
+"""Two sums of negative log fidelities that differ by less are equal, but for the order of their
+terms."""
 
 _LONGEST_TURNED_WAIT = 350e-9
 """A target reports T2 with an echo. Past this wait, the dephasing that an echo hides may matter."""
 
 
-class ParityPenalty(NamedTuple):
+class ParityNegLogFidelity(NamedTuple):
     """What it costs to read the parity held by some trees.
 
     Attributes:
-        penalty: The penalty if the roots are measured at time 0, which is where `at` starts from.
-        decay: The penalty per second of the roots while they wait.
+        neg_log_fidelity: The negative log fidelity if the roots are measured at time 0, which is
+            where `at` starts from.
+        decay: The negative log fidelity per second of the roots while they wait.
         duration: The time until the last of the trees is done.
         turned: Of one tree: the qubits whose twirl layer should end on the equator. That takes one
             pulse, where a layer and then a Hadamard take three.
     """
 
-    penalty: float
+    neg_log_fidelity: float
     decay: float
     duration: float
     turned: tuple[int, ...] = ()
 
     def at(self, duration: float = 0) -> float:
-        """The penalty in a circuit whose other trees take `duration`."""
-        return self.penalty + self.decay * max(duration, self.duration)
+        """The negative log fidelity in a circuit whose other trees take `duration`."""
+        return self.neg_log_fidelity + self.decay * max(duration, self.duration)
 
 
-def tree_penalty(tree: Tree, device: Device) -> ParityPenalty:
+def tree_neg_log_fidelity(tree: Tree, device: Device) -> ParityNegLogFidelity:
     """Add up the twirl layer, the gates, the waits and the readout, with every gate early."""
-    penalty = device.readout[tree.root] + 2 * sum(device.working_pulse[q] for q in tree.support)
+    neg_log_fidelity = device.readout[tree.root] + 2 * sum(
+        device.working_pulse[q] for q in tree.support
+    )
     # A relay has no clock until its first gate, as it holds nothing of the parity before that.
     clock = dict.fromkeys(tree.support, 0.0)
     fresh = set(() if device.gate_twirling else tree.support)
-    equator, turned = set(), []
+    equator = set()
+    turned = []
     for control, target in tree.gates:
         link = device.link(control, target)
         start = max(clock.get(control, 0.0), clock.get(target, 0.0))
@@ -55,22 +60,23 @@ def tree_penalty(tree: Tree, device: Device) -> ParityPenalty:
                 on_axis = off_axis
                 turned.append(target)
         control_wait = start - clock.get(control, start)
-        penalty += link.penalty + on_axis + device.decay[control] * control_wait
+        neg_log_fidelity += link.neg_log_fidelity + on_axis + device.decay[control] * control_wait
         clock[control] = clock[target] = start + link.duration
         fresh.difference_update((control, target))
         equator.discard(control)
         if link.gate == "cz":
             equator.add(target)
-    decay, duration = device.decay[tree.root], clock[tree.root]
-    return ParityPenalty(penalty - decay * duration, decay, duration, tuple(turned))
+    decay = device.decay[tree.root]
+    duration = clock[tree.root]
+    return ParityNegLogFidelity(neg_log_fidelity - decay * duration, decay, duration, tuple(turned))
 
 
-def combine(costs: Iterable[ParityPenalty]) -> ParityPenalty:
+def combine(costs: Iterable[ParityNegLogFidelity]) -> ParityNegLogFidelity:
     """The cost of trees that run side by side and are measured together."""
-    penalties, decays, durations, _ = zip(*costs, strict=True)
-    return ParityPenalty(sum(penalties), sum(decays), max(durations))
+    neg_log_fidelities, decays, durations, _ = zip(*costs, strict=True)
+    return ParityNegLogFidelity(sum(neg_log_fidelities), sum(decays), max(durations))
 
 
-def forest_penalty(forest: Forest, device: Device) -> ParityPenalty:
+def forest_neg_log_fidelity(forest: Forest, device: Device) -> ParityNegLogFidelity:
     """The cost of reading the parity of the forest's whole support."""
-    return combine(tree_penalty(tree, device) for tree in forest.trees)
+    return combine(tree_neg_log_fidelity(tree, device) for tree in forest.trees)

@@ -18,7 +18,7 @@ from ..compression.tail import Tail
 from ..inputs.states import NativeStateCircuit
 from ..options import CompShadowOptions
 from .device import Device
-from .requests import SweepRequest
+from .requests import TaskRequest
 
 
 class TwirledContents(NamedTuple):
@@ -44,7 +44,7 @@ class PlainContents(NamedTuple):
 class RunOutline(NamedTuple):
     """A run before it has auxiliary measurements. A budget multiplies its shots by `stretch`."""
 
-    requests: list[SweepRequest]
+    requests: list[TaskRequest]
     stretch: float
     options: CompShadowOptions
     device: Device
@@ -56,7 +56,7 @@ class AuxiliaryRequest(NamedTuple):
 
     Attributes:
         shots: Its best size beside the data shots of the requests. By Neyman's rule, the two go as
-            the stds that one shot of each would leave. See `SweepRequest.squared_need`.
+            the stds that one shot of each would leave. See `TaskRequest.squared_need`.
         least_shots: The fewest that are of use. A budget overrides this.
         fixed: Whether the user has fixed the shots of all the data that it serves.
         design: The size of its full balanced design, or 0 if its contents are plain.
@@ -76,7 +76,7 @@ class AuxiliaryNeeds(NamedTuple):
     """What one kind wants of a run, what the user should be warned of, and why it cannot run."""
 
     requests: Iterable[tuple["AuxiliaryMeasurement", AuxiliaryRequest]] = ()
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     refusals: tuple[str, ...] = ()
 
 
@@ -86,7 +86,7 @@ class AuxiliaryMeasurement(ABC):
 
     Attributes:
         tail: A stored measurement is outdated once the errors that are reported for this change.
-        name: That of its kind, in saved jobs.
+        name: The name of its kind, in saved jobs.
         shared: Whether it corrects all the data of its run. Only the readout's kind is not shared:
             each of those calibrates the settings that have its `tail`.
         first: Whether a noise scaler needs its outcome to finish the data circuits.

@@ -1,4 +1,4 @@
-"""Compares plans of the same sweeps by what they would really send.
+"""Compares plans of the same tasks by what they would really send.
 
 A forest is chosen by its cost in a large run. A small run is ruled by rounding instead: each
 setting needs a whole parameter set, and each forest a calibration of some size. So a compressed
@@ -13,9 +13,10 @@ from itertools import chain
 import numpy as np
 
 from ..common.arrays import Floats
-from .run_plan import PlannedSweep, RunPlan, by_calibrated_tail
+from .run_plan import PlannedTask, RunPlan, by_calibrated_tail
 
-_ALWAYS_QUICK, _WIDEST_DENSE = 9, 12
+_ALWAYS_QUICK = 9
+_WIDEST_DENSE = 12
 """A noisy state takes four times as long to simulate for each qubit. Up to the first of these
 widths that is under a second. Past the second it is simulated shot by shot, with relays or not."""
 
@@ -23,7 +24,8 @@ _WORTH_A_SLOW_SIMULATION = 1.5
 """Between those widths, a few relays turn seconds into minutes. That is not worth a smaller gain
 in shots that cost nothing, while a larger one is a bad qubit that the user would want avoided."""
 
-_GAIN_TO_START, _GAIN_TO_GO_ON = 0.95, 0.85
+_GAIN_TO_START = 0.95
+_GAIN_TO_GO_ON = 0.85
 """Entangled settings gain most from covariances, which are known only once they have run. While
 they run, a plan without them is predicted too well: by a fifth for H2O."""
 
@@ -31,20 +33,20 @@ _MORE_SHOTS = 1.05
 """Rounding their calibrations may take a run this far past the shots that it would spend."""
 
 
-def gain(plan: RunPlan, direct: RunPlan) -> float:
+def shot_reduction(plan: RunPlan, direct: RunPlan) -> float:
     """The shots that `direct` would need for the stds of `plan`, over those of `plan`."""
-    needed = _shots_by_sweep(direct) @ _variance_ratios(direct, plan)
+    needed = _shots_by_task(direct) @ _variance_ratios(direct, plan)
     return float(needed / plan.total_shots)
 
 
-def gains_by_sweep(plan: RunPlan, direct: RunPlan) -> Floats:
-    """The same for each sweep."""
-    return _shots_by_sweep(direct) * _variance_ratios(direct, plan) / _shots_by_sweep(plan)
+def shot_reductions_by_task(plan: RunPlan, direct: RunPlan) -> Floats:
+    """For each task, the shots of `direct` over those of `plan`, at equal stds."""
+    return _shots_by_task(direct) * _variance_ratios(direct, plan) / _shots_by_task(plan)
 
 
-def least_gains(plan: RunPlan, simulated: bool) -> Floats:
-    """For each sweep, the gain from which its compression is worth having."""
-    slowed = [simulated and _slows_simulation(planned) for planned in plan.sweeps]
+def least_shot_reductions(plan: RunPlan, simulated: bool) -> Floats:
+    """For each task, the gain from which its compression is worth having."""
+    slowed = [simulated and _slows_simulation(planned) for planned in plan.tasks]
     return np.where(slowed, _WORTH_A_SLOW_SIMULATION, 1.0)
 
 
@@ -55,51 +57,55 @@ def beats(plan: RunPlan, direct: RunPlan, budgeted: bool, simulated: bool) -> bo
     each setting. Where `direct` saves shots by missing its precision, `plan` may take more, up to
     its gain.
     """
-    least = least_gains(plan, simulated)
-    if ((least > 1) & (gains_by_sweep(plan, direct) <= least)).any():
+    least = least_shot_reductions(plan, simulated)
+    if ((least > 1) & (shot_reductions_by_task(plan, direct) <= least)).any():
         return False
-    ratio = gain(plan, direct)
+    ratio = shot_reduction(plan, direct)
     if budgeted:
         return ratio > max(1, direct.total_shots / plan.total_shots)
     most_shots = direct.total_shots * (ratio if direct.capped else 1)
-    fixed = any(planned.fixed for planned in plan.sweeps)
+    fixed = any(planned.fixed for planned in plan.tasks)
     return ratio > 1 and (fixed or plan.total_shots <= most_shots)
 
 
 def worth_trying(rich: RunPlan, lean: RunPlan, first_run: RunPlan) -> bool:
     """Whether a later run should draw on its reserve of entangled settings."""
     usual_shots = max(lean.total_shots, first_run.total_shots)
-    histories = (planned.history for planned in rich.sweeps if planned.history)
+    histories = (planned.history for planned in rich.tasks if planned.history)
     running = any(setting.tail.blocks for history in histories for setting in history.moments)
-    least_gain = _GAIN_TO_GO_ON if running else _GAIN_TO_START
-    return gain(rich, lean) > least_gain and rich.total_shots <= _MORE_SHOTS * usual_shots
+    least_shot_reduction = _GAIN_TO_GO_ON if running else _GAIN_TO_START
+    return (
+        shot_reduction(rich, lean) > least_shot_reduction
+        and rich.total_shots <= _MORE_SHOTS * usual_shots
+    )
 
 
-def _slows_simulation(planned: PlannedSweep) -> bool:
+def _slows_simulation(planned: PlannedTask) -> bool:
     """Whether relays widen an entangled state that would otherwise be quick to simulate."""
     tails = planned.allocation.coverage.calibrations
     observed = set[int]().union(*(tail.support for tail in tails))
     with_relays = observed.union(*(tail.qubits for tail in tails))
     if len(observed) > _WIDEST_DENSE or len(with_relays) <= max(len(observed), _ALWAYS_QUICK):
         return False
-    return planned.sweep.state.circuit.num_nonlocal_gates() > 0
+    return planned.task.state.circuit.num_nonlocal_gates() > 0
 
 
 def _variance_ratios(plan: RunPlan, other: RunPlan) -> Floats:
-    """For each sweep, the variance of its worst observable in `plan`, over that in `other`."""
+    """For each task, the variance of its worst observable in `plan`, over that in `other`."""
 
     def worst(run: RunPlan) -> Floats:
-        stds = [(run.predicted_stds(s) / s.allocation.goal.unit).max() for s in run.sweeps]
+        stds = [(run.predicted_stds(s) / s.allocation.goal.unit).max() for s in run.tasks]
         return np.maximum(stds, 1e-100)
 
     return (worst(plan) / worst(other)) ** 2
 
 
-def _shots_by_sweep(plan: RunPlan) -> Floats:
-    """The plan's shots, with each calibration divided among the sweeps that use it."""
-    tails = [planned.allocation.coverage.calibrations for planned in plan.sweeps]
-    users, taken = Counter(chain(*tails)), by_calibrated_tail(plan.taken)
+def _shots_by_task(plan: RunPlan) -> Floats:
+    """The plan's shots, with each calibration divided among the tasks that use it."""
+    tails = [planned.allocation.coverage.calibrations for planned in plan.tasks]
+    users = Counter(chain(*tails))
+    taken = by_calibrated_tail(plan.taken)
     calibration = [sum(taken.get(tail, 0) / users[tail] for tail in used) for used in tails]
-    data = [planned.bindings * planned.shots.sum() for planned in plan.sweeps]
+    data = [planned.bindings * planned.shots.sum() for planned in plan.tasks]
     shots = np.add(data, calibration)
     return shots * plan.total_shots / shots.sum()  # The rest go to shared measurements.

@@ -1,6 +1,7 @@
 """What a `Target` says about the cost of reading qubits.
 
-Costs are penalties: a step that multiplies the signal by f has the penalty -ln f, so penalties add.
+Costs are negative log fidelities: a step that multiplies the signal by f has the negative log
+fidelity -ln f, so negative log fidelities add.
 """
 
 from __future__ import annotations
@@ -24,7 +25,8 @@ from ..common.targets import DEAD_ERROR, two_qubit_gates
 from ..compression.tail import Tail
 
 DEAD = 10.0
-"""The penalty of a step that leaves no signal. It is finite so that sums of it can be compared."""
+"""The negative log fidelity of a step that leaves no signal. It is finite so that sums of it can be
+compared."""
 
 _TIE_BREAK = 1e-9
 """Added to every CNOT, so that where nothing is known, fewer gates win."""
@@ -47,13 +49,13 @@ class NativeCnot(NamedTuple):
     Attributes:
         gate: The native gate.
         forward: Whether that gate takes the control first.
-        penalty: Of the gate and the pulses around it.
+        neg_log_fidelity: Of the gate and the pulses around it.
         duration: In seconds.
     """
 
     gate: str
     forward: bool
-    penalty: float
+    neg_log_fidelity: float
     duration: float
 
     @property
@@ -62,7 +64,7 @@ class NativeCnot(NamedTuple):
         return _PULSES.get((self.gate, self.forward), (0, 0, 0))[1] > 0
 
 
-def _penalty(error: float, factor: float) -> float:
+def _neg_log_fidelity(error: float, factor: float) -> float:
     """A reported error costs a parity d / (d - 1) times as much, for d = 2 or 4 states."""
     return DEAD if error >= DEAD_ERROR else min(DEAD, -math.log1p(-factor * error))
 
@@ -88,33 +90,34 @@ class _Reported(dict[Any, float]):
 
 
 class Device:
-    """A target's working qubits and couplers, with their penalties.
+    """A target's working qubits and couplers, with their negative log fidelities.
 
     Attributes:
         target: The source of all the rest.
         gate_twirling: Whether the user's gates are twirled. The tail's layer then takes in the
             last rotation of each qubit, and so always needs both its pulses.
-        readout: The penalty of measuring each qubit.
-        pulse: The penalty of a one-qubit pulse on each qubit.
-        working_pulse: The same, with a typical one for a qubit whose pulses are reported dead. No
-            forest can avoid those, so they have no say in the choice of forest.
+        readout: The negative log fidelity of measuring each qubit.
+        pulse: The negative log fidelity of a one-qubit pulse on each qubit.
+        working_pulse: Like `pulse`, but with a typical one for a qubit whose pulses are reported
+            dead. No forest can avoid those, so they have no say in the choice of forest.
         pulse_time: Its duration, by `(qubit,)`.
-        decay: The penalty per second of a parity that waits on each qubit.
-        dephasing: The same while it waits on the equator.
+        decay: The negative log fidelity per second of a parity that waits on each qubit.
+        dephasing: The rate at which each qubit loses signal while it waits on the equator.
         links: For each working coupler, in both directions, by (control, target).
         all_to_all: Whether any pair can interact. `links` is then empty; use `along`.
     """
 
     def __init__(self, target: Target, num_qubits: int = 0, gate_twirling: bool = False) -> None:
         """Read `target`. If it has no width of its own, it gets `num_qubits`."""
-        self.target, self.gate_twirling = target, gate_twirling
+        self.target = target
+        self.gate_twirling = gate_twirling
         self.num_qubits: int = target.num_qubits or num_qubits
         self._names = set(target.operation_names)
         self._errors: dict[str, _Reported] = {}
         one_qubit = next((name for name in ("sx", "u", "rx", "r") if name in target), "sx")
-        self.readout = self._penalties("measure")
-        self.pulse = self._penalties(one_qubit)
-        typical = _penalty(self._errors[one_qubit].typical, 2)
+        self.readout = self._neg_log_fidelities("measure")
+        self.pulse = self._neg_log_fidelities(one_qubit)
+        typical = _neg_log_fidelity(self._errors[one_qubit].typical, 2)
         self.working_pulse = [typical if pulse >= DEAD else pulse for pulse in self.pulse]
         self.pulse_time = _Reported.read(target, one_qubit, "duration")
         self.decay = self._rates("t1")
@@ -137,11 +140,11 @@ class Device:
         rates = _Reported((qubit, 1 / time) for qubit, time in enumerate(times) if time)
         return [rates.get(qubit, rates.typical) for qubit in range(self.num_qubits)]
 
-    def _penalties(self, name: str) -> list[float]:
+    def _neg_log_fidelities(self, name: str) -> list[float]:
         """Each run reads these, and Aer's stabilizer method has 10,000 qubits with no errors."""
         errors = self._errors[name] = _Reported.read(self.target, name, "error")
-        reported = {place: _penalty(error, 2) for place, error in errors.items()}
-        usual = _penalty(errors[None], 2)
+        reported = {place: _neg_log_fidelity(error, 2) for place, error in errors.items()}
+        usual = _neg_log_fidelity(errors[None], 2)
         places = zip(range(self.num_qubits))
         listed = self.target.get(name, {None: None})
         if None in listed:
@@ -153,8 +156,11 @@ class Device:
         for name, (a, b) in gates:
             for pair, forward in (((a, b), True), ((b, a), False)):
                 link = self._link(name, pair, forward)
-                working = max(link.penalty, self.pulse[a], self.pulse[b]) < DEAD
-                if working and (pair not in self.links or link.penalty < self.links[pair].penalty):
+                working = max(link.neg_log_fidelity, self.pulse[a], self.pulse[b]) < DEAD
+                if working and (
+                    pair not in self.links
+                    or link.neg_log_fidelity < self.links[pair].neg_log_fidelity
+                ):
                     self.links[pair] = link
         self.neighbours: defaultdict[int, list[int]] = defaultdict(list)
         for a, b in sorted(self.links):
@@ -167,8 +173,8 @@ class Device:
         on_control, on_target, in_line = _PULSES.get((name, forward), (2, 2, 2))
         pulses = on_control * self.pulse[control] + on_target * self.pulse[target]
         duration = durations[native] + in_line * self.pulse_time[target,]
-        penalty = _penalty(errors[native], 4 / 3) + pulses + _TIE_BREAK
-        return NativeCnot(name, forward, penalty, duration)
+        neg_log_fidelity = _neg_log_fidelity(errors[native], 4 / 3) + pulses + _TIE_BREAK
+        return NativeCnot(name, forward, neg_log_fidelity, duration)
 
     def link(self, control: int, target: int) -> NativeCnot:
         """How to do a CNOT between two qubits."""
@@ -189,8 +195,9 @@ class Device:
         return device
 
     def without(self, qubits: Iterable[int]) -> Device:
-        """The same device, with these qubits out of bounds."""
-        device, banned = _without_routes(self), set(qubits)
+        """A copy of the device in which these qubits are out of bounds."""
+        device = _without_routes(self)
+        banned = set(qubits)
         device.readout = [DEAD if q in banned else self.readout[q] for q in range(self.num_qubits)]
         device._connect(
             (link.gate, pair)
@@ -205,7 +212,7 @@ class Device:
         return all(getattr(self, field) == getattr(other, field) for field in fields)
 
     def dead_qubits(self, tail: Tail) -> set[int]:
-        """Those of `tail` whose pulses, or whose readout if it is used, leave no signal."""
+        """The qubits of `tail` whose pulses, or whose readout if it is used, leave no signal."""
         dead = {qubit for qubit in tail.qubits if self.pulse[qubit] >= DEAD}
         return dead.union(root for root in tail.roots if self.readout[root] >= DEAD)
 
@@ -226,11 +233,11 @@ class Device:
 
     @cached_property
     def routes(self) -> tuple[NDArray[np.float64], NDArray[np.int32]]:
-        """For each pair (a, b): the penalty of the best path, and the step from b towards a."""
+        """For each pair (a, b): the best path's negative log fidelity, and its step from b to a."""
         size = max(self.neighbours, default=0) + 1
         pairs = np.array(list(self.links), dtype=np.int32).reshape(-1, 2)
-        penalties = [link.penalty for link in self.links.values()]
-        graph = csr_array((penalties, pairs.T), shape=(size, size))
+        neg_log_fidelities = [link.neg_log_fidelity for link in self.links.values()]
+        graph = csr_array((neg_log_fidelities, pairs.T), shape=(size, size))
         return dijkstra(graph, return_predecessors=True)
 
 

@@ -22,10 +22,10 @@ def draw_forest(
     """Draw each fold as an arrow, over the couplers of the device."""
     if ax is None:
         _, ax = plt.subplots(figsize=(9, 7), layout="constrained")
-    folds = list({frozenset(pair): pair for pair in cnots}.values())  # A relay's last is its fold.
-    used = {*support, *(qubit for pair in folds for qubit in pair)}
+    arrows = list({frozenset(pair): pair for pair in cnots}.values())  # A relay's last is its fold.
+    used = {*support, *(qubit for pair in arrows for qubit in pair)}
     coupling = None if device.all_to_all else device.target.build_coupling_map()
-    couplers = folds if coupling is None else list(coupling.get_edges())
+    couplers = arrows if coupling is None else list(coupling.get_edges())
     qubits = sorted(used) if coupling is None else list(range(device.num_qubits))
     place = dict(zip(qubits, _positions(qubits, couplers), strict=True))
     for working, style in ((True, "solid"), (False, "dotted")):
@@ -46,7 +46,7 @@ def draw_forest(
         ax.text(x, y, str(qubit), ha="center", va="center", fontsize=size**0.5 / 2.1)
     gap = size**0.5 / 2 - 1
     arrow = {"arrowstyle": "-|>", "color": "0.1", "shrinkA": gap, "shrinkB": gap}
-    for control, target in folds:
+    for control, target in arrows:
         ax.annotate("", tuple(place[target]), tuple(place[control]), arrowprops=arrow)
     ax.set_aspect("equal", adjustable="datalim")
     ax.margins(0.05)
@@ -57,7 +57,8 @@ def draw_forest(
 
 def _positions(qubits: Sequence[int], couplers: Sequence[tuple[int, int]]) -> NDArray[np.float64]:
     """Points whose distances follow those in the graph, by stress majorisation."""
-    size, index = len(qubits), {qubit: place for place, qubit in enumerate(qubits)}
+    size = len(qubits)
+    index = {qubit: place for place, qubit in enumerate(qubits)}
     if size < 3:
         return np.eye(size, 2)
     adjacency = np.zeros((size, size))

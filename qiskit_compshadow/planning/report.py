@@ -67,7 +67,7 @@ class Plan:
     Attributes:
         circuits: The data circuits.
         total_shots: Every shot, calibration included.
-        calibration_shots: Those of the calibrations that are not already in hand.
+        calibration_shots: The shots of the calibrations that are not already in hand.
         jobs: The sampler jobs. For a simulator, those that IBM's limits would call for.
         parameter_sets: The sets of parameter values in those jobs, each of which is loaded anew.
         qpu_seconds: The QPU time by IBM's formula. A simulator is priced as if it were IBM's
@@ -204,21 +204,23 @@ def _describe_bases(bases: str) -> str:
 
 def describe_circuit(measurement: DataMeasurement, shots: int) -> PlannedCircuit:
     """One row of the plan, for a circuit that has these shots for each binding."""
-    sweep, setting, tail = measurement.planned.sweep, measurement.setting, measurement.setting.tail
+    task = measurement.planned.task
+    setting = measurement.setting
+    tail = measurement.setting.tail
     basis_of = dict(zip(tail.qubits, setting.bases, strict=True))
-    used = set[int]().union(*(sweep.terms[term].qubits for term in setting.terms.tolist()))
-    in_users_order = [qubit for qubit in reversed(sweep.state.layout) if qubit in used]
+    used = set[int]().union(*(task.terms[term].qubits for term in setting.terms.tolist()))
+    in_users_order = [qubit for qubit in reversed(task.state.layout) if qubit in used]
     return PlannedCircuit(
-        pub=sweep.pub,
-        terms=sweep.names(setting.terms),
+        pub=task.pub,
+        terms=task.names(setting.terms),
         support=tail.support,
         measured=tail.roots,
         cnots=tail.cnots,
         depth=tail.depth,
-        bindings=len(sweep.values),
+        bindings=len(task.values),
         shots=shots,
-        attenuation=float(np.exp(-setting.penalties.max())),
-        noise_factor=sweep.state.noise_factor,
+        attenuation=float(np.exp(-setting.neg_log_fidelities.max())),
+        noise_factor=task.state.noise_factor,
         bases="".join(BASES[basis_of[qubit]] for qubit in in_users_order),
     )
 
@@ -227,11 +229,13 @@ def predicted_stds(pubs: Sequence[ParsedPub], plan: RunPlan) -> tuple[NDArray[np
     """The predicted std of each pub's values, in the pub's shape. Its variants add in squares."""
     of_shots = [np.zeros(pub.constants.size) for pub in pubs]
     of_models = [np.zeros(pub.constants.size) for pub in pubs]
-    for planned in plan.sweeps:
-        sweep = planned.sweep
-        stds = sweep.share * sweep.cost.leverage * plan.predicted_stds(planned)
-        of_shots[sweep.pub][sweep.cells] = np.hypot(of_shots[sweep.pub][sweep.cells], stds)
-        of_models[sweep.pub][sweep.cells] = sweep.cost.model_errors
+    for planned in plan.tasks:
+        task = planned.task
+        stds = task.share * task.cost.sensitivity * plan.predicted_stds(planned)
+        of_shots[task.pub][task.result_indices] = np.hypot(
+            of_shots[task.pub][task.result_indices], stds
+        )
+        of_models[task.pub][task.result_indices] = task.cost.model_errors
     return tuple(
         np.hypot(shot_stds, model_errors).reshape(pub.constants.shape)
         for shot_stds, model_errors, pub in zip(of_shots, of_models, pubs, strict=True)

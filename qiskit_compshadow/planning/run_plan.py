@@ -14,13 +14,13 @@ from ..common.grouping import grouped
 from ..compression.tail import Tail
 from .auxiliary import AuxiliaryMeasurement, TwirledContents
 from .device import Device
-from .requests import SweepRequest
+from .requests import TaskRequest
 from .sharing.settings import MeasurementSetting
 from .sharing.twirl_choice import TwirlShape
 
 
 @dataclass(frozen=True, eq=False)
-class PlannedSweep(SweepRequest):
+class PlannedTask(TaskRequest):
     """A request, with the `shots` that each of its settings really gets for each binding."""
 
     shots: Floats
@@ -32,25 +32,25 @@ class PlannedSweep(SweepRequest):
 
 
 class DataMeasurement(NamedTuple):
-    """One setting of a sweep, which is run at each of its bindings."""
+    """One setting of a task, which is run at each of its bindings."""
 
-    planned: PlannedSweep
+    planned: PlannedTask
     setting: MeasurementSetting
 
     @property
     def bindings(self) -> int:
-        """How many the sweep has."""
+        """How many the task has."""
         return self.planned.bindings
 
     @property
     def tail(self) -> Tail:
-        """That of its setting."""
+        """The tail of its setting."""
         return self.setting.tail
 
     def contents(self, device: Device) -> TwirledContents:
         """What to send."""
-        sweep = self.planned.sweep
-        return TwirledContents(self.setting.tail, self.setting.bases, sweep.state, sweep.values)
+        task = self.planned.task
+        return TwirledContents(self.setting.tail, self.setting.bases, task.state, task.values)
 
 
 class CircuitEntry(NamedTuple):
@@ -61,7 +61,7 @@ class CircuitEntry(NamedTuple):
 
     @property
     def sets(self) -> int:
-        """Those of all its bindings."""
+        """The parameter sets of all its bindings together."""
         return self.role.bindings * self.twirl.instances
 
 
@@ -72,23 +72,23 @@ class RunPlan:
     Attributes:
         shots: For each parameter set.
         circuits: Every later stage knows a circuit by its place in this list.
-        sweeps: Those that the data circuits are for.
+        tasks: The estimation tasks that the data circuits are for.
         reused: The shots in each stored auxiliary measurement that serves in place of a new one.
         shared_variance: What shared measurements add to a value's, as a share of the rest.
         capped: The qubits of terms that get fewer shots than their precision needs.
         least_sets: The parameter sets that the option `num_randomizations` asks for, or 0.
-        doubts: What the auxiliary measurements have to warn of.
+        warnings: What the auxiliary measurements have to warn of.
         refusals: Why any of them cannot be made.
     """
 
     shots: int = 0
     circuits: list[CircuitEntry] = field(default_factory=list)
-    sweeps: list[PlannedSweep] = field(default_factory=list)
+    tasks: list[PlannedTask] = field(default_factory=list)
     reused: dict[AuxiliaryMeasurement, int] = field(default_factory=dict)
     shared_variance: float = 0.0
     capped: frozenset[int] = frozenset()
     least_sets: int = 0
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     refusals: tuple[str, ...] = ()
 
     @cached_property
@@ -128,29 +128,30 @@ class RunPlan:
     @cached_property
     def first_stage(self) -> set[int]:
         """The places of the circuits whose data is needed before the others can be made."""
-        if not any(planned.sweep.needs_first_stage for planned in self.sweeps):
+        if not any(planned.task.needs_first_stage for planned in self.tasks):
             return set()
         roles = enumerate(role for role, _ in self.circuits)
         return {i for i, role in roles if isinstance(role, AuxiliaryMeasurement) and role.first}
 
-    def circuits_by_sweep(self) -> dict[PlannedSweep, list[int]]:
-        """The places of each sweep's data circuits, in the order of its settings."""
+    def circuits_by_task(self) -> dict[PlannedTask, list[int]]:
+        """The places of each task's data circuits, in the order of its settings."""
         return grouped(self.data, lambda place: self.data[place].planned)
 
     def dead_qubits(self, device: Device) -> set[int]:
-        """Those that it must use, though the device reports them dead."""
+        """The qubits that the run must use, though the device reports them dead."""
         tails = {measurement.setting.tail for measurement in self.data.values()}
         return set[int]().union(*map(device.dead_qubits, tails))
 
-    def predicted_stds(self, planned: PlannedSweep) -> Floats:
-        """That of each observable of a sweep."""
-        allocation, shots = planned.allocation, self._calibration_shots
+    def predicted_stds(self, planned: PlannedTask) -> Floats:
+        """The predicted std of each observable of one task, before any combiner."""
+        allocation = planned.allocation
+        shots = self._calibration_shots
         calibration = [shots.get(tail, math.inf) for tail in allocation.coverage.calibrations]
-        # A calibration's noise counts once in a value, however the sweeps of that are weighed.
-        weighed = planned.sweep.cost.effort * planned.sweep.share * np.array(calibration)
+        # A calibration's noise counts once in a value, however the tasks of that are weighed.
+        weighed = planned.task.cost.sampling_overhead * planned.task.share * np.array(calibration)
         # Unmitigated values are not divided by their attenuation, which is what their cap says.
         variances = allocation.variances(planned.shots, weighed, capped=not shots)
-        of_shared = self.shared_variance * planned.sweep.cost.exposures
+        of_shared = self.shared_variance * planned.task.cost.exposures
         return np.sqrt(variances * (1 + of_shared)) * allocation.goal.unit
 
 

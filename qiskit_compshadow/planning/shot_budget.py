@@ -1,4 +1,4 @@
-"""Fits the requests of all the sweeps and auxiliary measurements into one run.
+"""Fits the requests of all the tasks and auxiliary measurements into one run.
 
 A stored measurement serves if it is nearly as large as a new one would be. The rest is scaled to
 any budget, and rounded to whole parameter sets.
@@ -15,8 +15,8 @@ from ..common.arrays import Floats
 from ..compression.tail import Tail
 from ..options import CompShadowOptions
 from .auxiliary import AuxiliaryMeasurement, AuxiliaryRequest
-from .requests import USUAL_SETS, SweepRequest
-from .run_plan import CircuitEntry, DataMeasurement, PlannedSweep, RunPlan, by_calibrated_tail
+from .requests import USUAL_SETS, TaskRequest
+from .run_plan import CircuitEntry, DataMeasurement, PlannedTask, RunPlan, by_calibrated_tail
 from .sharing.allocation import term_variances
 from .sharing.rounding import (
     DemandTable,
@@ -49,7 +49,7 @@ _NOTICEABLE_LOSS = 1.01
 
 
 class _Shots(NamedTuple):
-    """Unrounded: for one binding of every sweep's settings in turn, and for new measurements."""
+    """Unrounded: for one binding of every task's settings in turn, and for new measurements."""
 
     data: Floats
     auxiliary: dict[AuxiliaryMeasurement, float]
@@ -60,15 +60,18 @@ class RunFitter:
 
     def __init__(
         self,
-        requests: list[SweepRequest],
+        requests: list[TaskRequest],
         auxiliary: Mapping[AuxiliaryMeasurement, AuxiliaryRequest],
         options: CompShadowOptions,
         largest_set: int,
         prefers_long_sets: bool,
     ) -> None:
         self._prefers_long_sets = prefers_long_sets
-        self._requests, self._auxiliary = requests, auxiliary
-        self._options, self._budget, self._largest_set = options, options.total_shots, largest_set
+        self._requests = requests
+        self._auxiliary = auxiliary
+        self._options = options
+        self._budget = options.total_shots
+        self._largest_set = largest_set
         settings = [len(request.allocation.data) for request in requests]
         ends = np.cumsum(settings).tolist()
         self._rows = [slice(end - count, end) for end, count in zip(ends, settings, strict=True)]
@@ -88,12 +91,13 @@ class RunFitter:
         if reused:
             shots = self._scaled(reused)
         size, data_twirls, auxiliary = self._rounded(shots, reused)
-        sweeps, data = [], list[CircuitEntry]()
+        tasks = []
+        data = list[CircuitEntry]()
         for request, rows in zip(self._requests, self._rows, strict=True):
             instances = np.array([twirl.instances for twirl in data_twirls[rows]], dtype=float)
-            planned = PlannedSweep(**vars(request), shots=size * instances)
+            planned = PlannedTask(**vars(request), shots=size * instances)
             roles = (DataMeasurement(planned, s) for s in request.allocation.coverage.settings)
-            sweeps.append(planned)
+            tasks.append(planned)
             data += map(CircuitEntry, roles, data_twirls[rows])
         first = [CircuitEntry(*pair) for pair in auxiliary.items() if not pair[0].shared]
         last = [CircuitEntry(*pair) for pair in auxiliary.items() if pair[0].shared]
@@ -102,7 +106,7 @@ class RunFitter:
         return RunPlan(
             shots=size,
             circuits=first + data + last,
-            sweeps=sweeps,
+            tasks=tasks,
             reused=reused,
             shared_variance=self._shared_variance,
             capped=capped,
@@ -172,7 +176,8 @@ class RunFitter:
 
     def _data_demands(self, shots: _Shots, calibrations: dict[Tail, float]) -> Iterator[ShotDemand]:
         for request, rows in zip(self._requests, self._rows, strict=True):
-            at_most, total = request.fixed or bool(self._budget), float(shots.data[rows].sum())
+            at_most = request.fixed or bool(self._budget)
+            total = float(shots.data[rows].sum())
             settings = request.allocation.coverage.settings
             for setting, wanted in zip(settings, shots.data[rows].tolist(), strict=True):
                 tail = setting.tail
@@ -180,28 +185,31 @@ class RunFitter:
                 twirl = choose_twirl(
                     wanted, wanted / total, len(tail.qubits), setting.design, self._options, shown
                 )
-                if request.sweep.state.twirl is not None:
+                if request.task.state.twirl is not None:
                     twirl = gate_twirl(wanted, self._options, self._options.mitigates)
                 yield ShotDemand(wanted, request.bindings, at_most, twirl)
 
     def _auxiliary_demands(self, shots: _Shots) -> Iterator[ShotDemand]:
-        largest_sweep = max(float(shots.data[rows].sum()) for rows in self._rows)
-        total = largest_sweep + sum(shots.auxiliary.values())
+        largest_task = max(float(shots.data[rows].sum()) for rows in self._rows)
+        total = largest_task + sum(shots.auxiliary.values())
         for subject, wanted in shots.auxiliary.items():
-            request, twirl = self._auxiliary[subject], TwirlRule()
+            request = self._auxiliary[subject]
+            twirl = TwirlRule()
             if request.random:
                 twirl = gate_twirl(wanted / subject.bindings, self._options, of_data=False)
             elif request.design:
-                share, qubits = max(wanted / total, request.least_share), len(subject.tail.qubits)
+                share = max(wanted / total, request.least_share)
+                qubits = len(subject.tail.qubits)
                 twirl = choose_twirl(wanted, share, qubits, request.design, self._options)
             at_most = request.fixed or bool(self._budget)
             yield ShotDemand(wanted / subject.bindings, subject.bindings, at_most, twirl)
 
-    def _capped(self, request: SweepRequest) -> tuple[int, ...]:
-        """The qubits of the sweep's weakest term, if `max_overhead` keeps it from its precision."""
+    def _capped(self, request: TaskRequest) -> tuple[int, ...]:
+        """The qubits of the task's weakest term, if `max_overhead` keeps it from its precision."""
         if request.fixed or self._budget or not self._options.mitigates:
             return ()
-        allocation, data = request.allocation, request.allocation.data
+        allocation = request.allocation
+        data = request.allocation.data
         calibration = allocation.calibration * math.sqrt(request.bindings)
         at_zero, at_one, noiseless = term_variances(allocation.coverage, data, calibration)
         overheads = np.maximum(at_zero, at_one) / noiseless
@@ -210,20 +218,22 @@ class RunFitter:
         true = allocation.variances(data, calibration, capped=False).max()
         if true <= _NOTICEABLE_LOSS * allocation.variances(data, calibration).max():
             return ()
-        return request.sweep.terms[int(overheads.argmax())].qubits
+        return request.task.terms[int(overheads.argmax())].qubits
 
 
 def _trimming(
-    request: SweepRequest, demands: list[ShotDemand], size: int, calibrations: dict[Tail, float]
+    request: TaskRequest, demands: list[ShotDemand], size: int, calibrations: dict[Tail, float]
 ) -> float:
-    """The factor on a sweep's shots that gives back what rounding each setting up has added."""
+    """The factor on a task's shots that gives back what rounding each setting up has added."""
     if request.fixed or len(demands) == 1:
         return 1.0
-    allocation, table = request.allocation, DemandTable(demands)
+    allocation = request.allocation
+    table = DemandTable(demands)
     tails = allocation.coverage.calibrations
     calibration = np.array([calibrations.get(tail, math.inf) for tail in tails])
     allowed = allocation.variances(table.shots, calibration).max()
-    low, high = 0.0, 1.0
+    low = 0.0
+    high = 1.0
     for _ in range(5):  # Bisection, to within 3%.
         middle = (low + high) / 2
         shots = table.blocks(size, middle) * table.block * size

@@ -43,7 +43,7 @@ def describe_plan(
         parameter_sets=sum(job.parameter_sets for job in priced.jobs),
         qpu_seconds=priced.qpu_seconds,
         stds=predicted_stds(pubs, plan),
-        gain=planner.gain(plan),
+        gain=planner.shot_reduction(plan),
         dead_qubits=tuple(sorted(plan.dead_qubits(device))),
         preparation_shots=sum(shots for subject, shots in taken if subject.name == "preparation"),
         notes=review.as_notes(),

@@ -24,7 +24,7 @@ class EstimatorMemory:
 
     Attributes:
         destination: The backend, and the way to it.
-        calibrations: Those in hand.
+        calibrations: The calibrations in hand.
         histories: What runs have shown of their observables.
         just_loaded: Whether calibrations were loaded from a file since the last run.
         lock: Held while a run is prepared, since Qiskit's circuits cannot be shared by threads.
@@ -36,9 +36,11 @@ class EstimatorMemory:
         calibrations: CalibrationStore | None = None,
         histories: HistoryStore | None = None,
     ) -> None:
-        self.destination, self.calibrations = destination, calibrations or CalibrationStore()
+        self.destination = destination
+        self.calibrations = calibrations or CalibrationStore()
         self.histories = histories or HistoryStore()
-        self.just_loaded, self.lock = False, RLock()
+        self.just_loaded = False
+        self.lock = RLock()
         self._tools: dict[TwirlableGates | None, DeviceTools] = {}
 
     def __reduce__(self) -> tuple[object, ...]:

@@ -13,7 +13,7 @@ from ..common.grouping import grouped
 from ..exceptions import warn
 from ..execution.runner import SECONDS, JobLimits
 from ..execution.splitting import SamplerJobRecord
-from ..inputs.tasks import ObservableSweep
+from ..inputs.tasks import EstimationTask
 from ..mitigation.lost_signals import lost_signal_warnings
 from ..noise_models.aer_errors import quantum_errors
 from ..options import CompShadowOptions
@@ -64,7 +64,8 @@ def review_plan(
     plan: RunPlan, context: RunContext, seconds: float | None, dry_run: bool = False
 ) -> PlanReview:
     """Review a plan that is priced at these QPU `seconds`. A dry run spends none of them."""
-    options, runner = context.options, context.runner
+    options = context.options
+    runner = context.runner
     name = context.destination.backend.name
     cost = review_cost(seconds, runner.limits(), options, name)
     if dry_run:
@@ -73,8 +74,8 @@ def review_plan(
             "estimator.plan(pubs) shows the cost on any backend."
         )
         cost = PlanReview([] if runner.remote else [not_at_ibm], [], [])
-    of_sweeps = (warning for planned in plan.sweeps for warning in planned.sweep.warnings)
-    warnings = [*context.warnings, *of_sweeps, *cost.warnings, *_doubts(plan, context)]
+    of_tasks = (warning for planned in plan.tasks for warning in planned.task.warnings)
+    warnings = [*context.warnings, *of_tasks, *cost.warnings, *_warnings(plan, context)]
     return PlanReview(
         refusals=[
             *size_refusals(plan, options, context.method.scaler),
@@ -92,7 +93,7 @@ def runner_refusals(plan: RunPlan, context: RunContext) -> list[str]:
     Each of the user's circuits is tried untwirled, with the widest of its tails.
     """
     device = context.tools.device
-    by_state = grouped(plan.data.values(), lambda data: data.planned.sweep.state)
+    by_state = grouped(plan.data.values(), lambda data: data.planned.task.state)
     least_noise = min((state.noise_factor for state in by_state), default=1.0)
     widest = [
         max(sharing, key=lambda data: len(data.tail.qubits)).contents(device)
@@ -113,7 +114,7 @@ def randomization_notes(plan: RunPlan, planner: Planner) -> Iterator[str]:
         return
     unasked = options.model_copy(deep=True)
     unasked.twirling.num_randomizations = "auto"
-    usual = replace(planner, options=unasked).plan([planned.sweep for planned in plan.sweeps])
+    usual = replace(planner, options=unasked).plan([planned.task for planned in plan.tasks])
     if max(plan.total_shots / usual.total_shots, plan.sets / usual.sets) > _COSTLY_RANDOMIZATIONS:
         yield (
             f"twirling.num_randomizations = {options.twirling.num_randomizations} holds for each "
@@ -125,20 +126,20 @@ def randomization_notes(plan: RunPlan, planner: Planner) -> Iterator[str]:
 
 def _notes(plan: RunPlan, context: RunContext) -> Iterator[str]:
     options = context.options
-    yield from (note for planned in plan.sweeps for note in planned.sweep.notes)
+    yield from (note for planned in plan.tasks for note in planned.task.notes)
     yield from context.method.scaler.plan_notes(plan)
-    unlearned = (planned.sweep for planned in plan.sweeps if planned.history is None)
-    if sums := [sweep for sweep in unlearned if np.diff(sweep.weights.indptr).max() > 1]:
+    unlearned = (planned.task for planned in plan.tasks if planned.history is None)
+    if sums := [task for task in unlearned if np.diff(task.weights.indptr).max() > 1]:
         outcome = "the std is larger"
-        in_reach = (sweep for sweep in sums if not is_out_of_reach(sweep, options))
-        if any(options.promises_precision(sweep.precision) for sweep in in_reach):
+        in_reach = (task for task in sums if not is_out_of_reach(task, options))
+        if any(options.promises_precision(task.precision) for task in in_reach):
             outcome += ", and result() warns"
             if context.can_top_up:
                 outcome = "result() takes more shots"
         yield f"The prediction takes terms to be uncorrelated. If they move together, {outcome}."
 
 
-def _doubts(plan: RunPlan, context: RunContext) -> Iterator[str]:
+def _warnings(plan: RunPlan, context: RunContext) -> Iterator[str]:
     """Each reason why the plan's values may not be what the user expects."""
     options = context.options
     reuses_none = all(subject.shared for subject in plan.reused)
@@ -160,9 +161,9 @@ def _doubts(plan: RunPlan, context: RunContext) -> Iterator[str]:
             "usual shots. It gets that many, and stds will show the true error. Raise "
             "max_overhead to spend more."
         )
-    yield from plan.doubts
+    yield from plan.warnings
     yield from lost_signal_warnings(plan, options)
-    vacuous = [planned.sweep for planned in plan.sweeps if _guessable(planned.sweep, options)]
+    vacuous = [planned.task for planned in plan.tasks if _guessable(planned.task, options)]
     if vacuous and not options.total_shots:
         precision = target_precision(vacuous[0].precision, options)
         yield (
@@ -179,11 +180,11 @@ def _doubts(plan: RunPlan, context: RunContext) -> Iterator[str]:
         )
 
 
-def _guessable(sweep: ObservableSweep, options: CompShadowOptions) -> bool:
-    """Whether a guess of 0 would meet the sweep's precision."""
+def _guessable(task: EstimationTask, options: CompShadowOptions) -> bool:
+    """Whether a guess of 0 would meet the task's precision."""
     whole = options.precision_scope == "observable"
-    largest = abs(sweep.weights).sum(axis=1).max() if whole else 0
-    return target_precision(sweep.precision, options) > max(largest, 1)
+    largest = abs(task.weights).sum(axis=1).max() if whole else 0
+    return target_precision(task.precision, options) > max(largest, 1)
 
 
 def _basis_bias(plan: RunPlan, context: RunContext) -> float:
@@ -193,12 +194,12 @@ def _basis_bias(plan: RunPlan, context: RunContext) -> float:
         return 0.0
     biases = cache(partial(basis_biases, context.tools.templates, model))
     largest = 0.0
-    for planned in plan.sweeps:
+    for planned in plan.tasks:
         by_term = [
             sum(biases(qubit)[basis] for qubit, basis in zip(*term, strict=True))
-            for term in planned.sweep.terms
+            for term in planned.task.terms
         ]
-        bias = abs(planned.sweep.weights) @ np.array(by_term)
+        bias = abs(planned.task.weights) @ np.array(by_term)
         telling = bias > _NEGLIGIBLE_BIAS * plan.predicted_stds(planned)
         largest = max(largest, bias[telling].max(initial=0))
     return largest
@@ -208,7 +209,8 @@ def review_cost(
     seconds: float | None, limits: JobLimits, options: CompShadowOptions, backend: str
 ) -> PlanReview:
     """Refuse jobs of this QPU time if they pass the run's cap, or warn if it has none."""
-    cap, review = options.max_qpu_seconds, PlanReview([], [], [])
+    cap = options.max_qpu_seconds
+    review = PlanReview([], [], [])
     if cap is not None and seconds is None:
         review.refusals.append(
             "max_qpu_seconds cannot be kept, as QPU time is predicted by IBM's formula and "
@@ -232,7 +234,8 @@ def affordable_jobs(
     plan: RunPlan, context: RunContext, dry_run: bool
 ) -> tuple[list[SamplerJobRecord], PlanReview]:
     """Split the plan into jobs, and review it. ValueError if they may not be sent."""
-    runner, options = context.runner, context.options
+    runner = context.runner
+    options = context.options
     too_large = PlanReview(list(size_refusals(plan, options, context.method.scaler)), [], [])
     too_large.raise_refusal()  # Before the pricing, which may be slow for such a run.
     jobs, seconds = context.price(plan, runner.limits())

@@ -8,7 +8,7 @@ from cachetools import FIFOCache
 from ..planning.sharing.history import (
     HistorySubject,
     ObservableHistory,
-    SweepFeedback,
+    TaskFeedback,
     updated_history,
 )
 from ..planning.sharing.observable_planner import KEPT_OBSERVABLES
@@ -28,14 +28,15 @@ class HistoryStore:
     def __reduce__(self) -> tuple[object, ...]:
         return type(self), (self.all(),)
 
-    def add(self, feedback: Mapping[str, Sequence[SweepFeedback]]) -> None:
+    def add(self, feedback: Mapping[str, Sequence[TaskFeedback]]) -> None:
         """Take in what one run has shown."""
         with self._lock:
-            for key, sweeps in feedback.items():
-                kept, earlier = self._kept.pop(key, None), sweeps[0].earlier
-                if isinstance(kept, ObservableHistory) and kept.subject.fits(sweeps[0].subject):
+            for key, tasks in feedback.items():
+                kept = self._kept.pop(key, None)
+                earlier = tasks[0].earlier
+                if isinstance(kept, ObservableHistory) and kept.subject.fits(tasks[0].subject):
                     earlier = kept  # Another run may have ended since this one was planned.
-                self._kept[key] = updated_history(earlier, sweeps)
+                self._kept[key] = updated_history(earlier, tasks)
 
     def load(self, histories: Iterable[PortableHistory]) -> None:
         """Keep these, in place of any of the same observables."""
@@ -50,7 +51,7 @@ class HistoryStore:
             return list(map(PortableHistory.of, self._kept.values()))
 
     def find(self, subject: HistorySubject) -> _Kept | None:
-        """That of the same observables, or else the latest of any that have the same terms."""
+        """The history of the same observables, or else the latest of any with the same terms."""
         with self._lock:
             same = self._kept.get(subject.key)
             candidates = [same] if same else reversed(list(self._kept.values()))

@@ -45,7 +45,8 @@ class IncompleteJobError(JobError):
 
     def __init__(self, message: str, job: CompShadowJob) -> None:
         super().__init__(message)
-        self.job, self.job_ids = job, job.job_ids
+        self.job = job
+        self.job_ids = job.job_ids
 
     def __str__(self) -> str:
         return self.message
@@ -63,7 +64,7 @@ class CompShadowJob(BasePrimitiveJob):
         runner: Runner | None,
         estimation: Estimation,
         simulated: bool = False,
-        keepers: Sequence[Callable[[RunRecord, ResultBuilder], None]] = (),
+        callbacks: Sequence[Callable[[RunRecord, ResultBuilder], None]] = (),
         top_up: Callable[[CompShadowJob, ResultBuilder], bool] | None = None,
     ) -> None:
         """Track `record`.
@@ -73,11 +74,13 @@ class CompShadowJob(BasePrimitiveJob):
             runner: Finds its sampler jobs by id, where that is possible.
             estimation: Turns its bits into values.
             simulated: Whether a part that has failed would only fail again.
-            keepers: Each stores something of the finished run, for later runs.
+            callbacks: Each stores something of the finished run, for later runs.
             top_up: May send more shots once the first are in, and says whether it did.
         """
         super().__init__(record.run_id)
-        self._record, self._estimation, self._simulated = record, estimation, simulated
+        self._record = record
+        self._estimation = estimation
+        self._simulated = simulated
         self._first_stage = scaler_of(record.recipe).first_stage(record)
         self._submission = Submission(
             record.run_id,
@@ -90,7 +93,8 @@ class CompShadowJob(BasePrimitiveJob):
         self._saved_to: Path | None = None
         self._estimates: ResultBuilder | None = None
         self._result: PrimitiveResult | None = None
-        self._keepers, self._top_up = keepers, top_up
+        self._callbacks = callbacks
+        self._top_up = top_up
         self._lock = Lock()  # One thread finishes the run, and any others wait for it.
 
     @property
@@ -224,9 +228,10 @@ class CompShadowJob(BasePrimitiveJob):
         try:
             while self._estimates is None:
                 estimates = self._estimation(self._record, self._bits(deadline))
-                top_up, self._top_up = self._top_up, None
+                top_up = self._top_up
+                self._top_up = None
                 if top_up is None or not top_up(self, estimates):
-                    for keep in self._keepers:
+                    for keep in self._callbacks:
                         keep(self._record, estimates)
                     self._estimates = estimates
                     self._keep_saved()
@@ -331,7 +336,8 @@ def send_unsent(
 
 def finish_first_stage(job: CompShadowJob) -> None:
     """Wait for the first stage's data, and finish the other circuits by it."""
-    stage, forever = job._first_stage, Deadline(None)
+    stage = job._first_stage
+    forever = Deadline(None)
     # Another process may have sent some of the data. The rest must then be made alike.
     for part in stage.data_jobs():
         if part.job_id is not None and stage.pending:

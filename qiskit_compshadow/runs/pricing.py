@@ -46,7 +46,8 @@ class Pricer:
     def price(self, plan: RunPlan, limits: JobLimits) -> PricedJobs:
         """The jobs of `plan`."""
         contents = [role.contents(self._templates.device) for role, _ in plan.circuits]
-        timing, demands = limits.timing, []
+        timing = limits.timing
+        demands = []
         heads = _state_loads([c for c in contents if isinstance(c, TwirledContents)], timing)
         load_of = cache(lambda state, tail: heads[state] + self._tail(tail, timing))
         for index, (held, circuit) in enumerate(zip(contents, plan.circuits, strict=True)):
@@ -93,7 +94,8 @@ def price_again(
     for job, overran in missing.items():
         demands = []
         for sets in job.ranges:
-            family, template = circuits[sets.circuit].family, id(circuits[sets.circuit].circuit)
+            family = circuits[sets.circuit].family
+            template = id(circuits[sets.circuit].circuit)
             demands.append(UnassignedSets(sets, family, template, loads[template]))
         middle = len(job.shots) // 2 if overran else 0
         halves = [shots for shots in (job.shots[:middle], job.shots[middle:]) if shots]

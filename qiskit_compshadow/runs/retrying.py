@@ -22,7 +22,8 @@ def retry_run(
     if options.max_execution_time is not None:
         sampler_options["max_execution_time"] = options.max_execution_time
     runner = memory.destination.runner(sampler_options, options.progress)
-    limits, missing = runner.limits(), missing_parts(job, runner)
+    limits = runner.limits()
+    missing = missing_parts(job, runner)
     needed = sorted({sets.circuit for part in missing for sets in part.ranges})
     runner.check([record.circuits[index] for index in needed])
     priced = price_again(missing, record.circuits, limits)

@@ -9,7 +9,7 @@ from ..common.memory_limit import gigabytes, memory_limit
 from ..gate_noise.layers import ENTANGLERS
 from ..inputs.pubs import ParsedPub
 from ..inputs.states import NativeStateCircuit
-from ..inputs.tasks import ObservableSweep
+from ..inputs.tasks import EstimationTask
 from ..mitigation.scaler import NoiseScaler
 from ..options import CompShadowOptions
 from ..planning.requests import target_precision
@@ -20,10 +20,12 @@ MAX_SHOTS = 10**9
 _MAX_PLANNED_SHOTS = 10**12
 """A larger run is not even priced, as it would have over 100,000 jobs."""
 _MAX_ANGLES = 2**30
-"""Of a twirl of the gates, in one run. They are all held in memory, and all sent."""
+"""The most angles of a twirl of the gates, in one run. They are all held in memory, and all
+sent."""
 _MAX_TWIRLED_BINDINGS = 100_000
 """In one pub. samplomatic takes milliseconds to draw the twirls of each."""
-_BYTES_PER_ANGLE, _BYTES_PER_SHOT_BYTE = 45, 3.5
+_BYTES_PER_ANGLE = 45
+_BYTES_PER_SHOT_BYTE = 3.5
 """The peak memory of a run on Aer, as measured, for each angle and for each byte of its bits."""
 
 
@@ -37,12 +39,12 @@ def check_bindings(pubs: Sequence[ParsedPub], options: CompShadowOptions) -> Non
             )
 
 
-def check_precisions(sweeps: Sequence[ObservableSweep], options: CompShadowOptions) -> None:
+def check_precisions(tasks: Sequence[EstimationTask], options: CompShadowOptions) -> None:
     """Raise ValueError for a precision that even a noiseless device could not be planned for."""
-    for sweep in sweeps if not options.total_shots else ():
-        precision = target_precision(sweep.precision, options)
+    for task in tasks if not options.total_shots else ():
+        precision = target_precision(task.precision, options)
         whole = options.precision_scope == "observable"
-        size = np.abs(sweep.weights.data).max() if whole else 1
+        size = np.abs(task.weights.data).max() if whole else 1
         if precision * math.sqrt(_MAX_PLANNED_SHOTS) < size:
             raise ValueError(_too_many_shots(f"over {_MAX_PLANNED_SHOTS:.0e}"))
 
@@ -58,7 +60,7 @@ def size_refusals(plan: RunPlan, options: CompShadowOptions, scaler: NoiseScaler
     angles = sum(
         plan.circuits[place].sets * 3 * _dressings(state)
         for place, measurement in plan.data.items()
-        if (state := measurement.planned.sweep.state).twirl is not None
+        if (state := measurement.planned.task.state).twirl is not None
     )
     bit_bytes = sum(
         plan.shots * circuit.sets * -(-len(circuit.role.tail.roots) // 8)

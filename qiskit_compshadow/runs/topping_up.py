@@ -27,7 +27,7 @@ class TopUp:
 
     Attributes:
         runner: The one that sent it.
-        priced_limits: Those by which its QPU time is counted.
+        priced_limits: The job limits by which its QPU time is counted.
         options: Their `max_overhead` and `max_qpu_seconds` bound what may be added.
         rng: The run's.
     """
@@ -62,7 +62,9 @@ class TopUp:
 
 def _shortfall(record: RunRecord, results: ResultBuilder, cap: float) -> tuple[float, list[int]]:
     """The factor on the shots that meets each precision within `cap`, and the circuits to grow."""
-    recipe, growth, circuits = record.recipe, 1.0, set[int]()
+    recipe = record.recipe
+    growth = 1.0
+    circuits = set[int]()
     taken = recipe.new_circuits()
     for index, pub in enumerate(recipe.pubs):
         if not pub.promised:
@@ -77,7 +79,7 @@ def _shortfall(record: RunRecord, results: ResultBuilder, cap: float) -> tuple[f
             continue
         growth = max(growth, float(((1 - fixed) / (allowed - fixed)).max()))
         for part in pub.contributions:
-            if short[part.cells].any():
+            if short[part.result_indices].any():
                 circuits.add(part.circuit)
                 circuits.update(taken[source] for source in recipe.sources(part) if source in taken)
     return growth, sorted(circuits)
@@ -85,9 +87,11 @@ def _shortfall(record: RunRecord, results: ResultBuilder, cap: float) -> tuple[f
 
 def _reused_share(record: RunRecord, results: ResultBuilder, index: int) -> np.ndarray:
     """The share of each value's variance that is from stored calibrations, which cannot grow."""
-    recipe, parts = record.recipe, results.estimates.parts(index)
-    pub, variance = recipe.pubs[index], np.zeros(parts.values.shape)
+    recipe = record.recipe
+    parts = results.estimates.parts(index)
+    pub = recipe.pubs[index]
+    variance = np.zeros(parts.values.shape)
     for source in parts.calibrations.keys() - recipe.new_circuits().keys():
         noise = parts.calibrations[source]
-        variance[noise.cells, noise.variants] += noise.variance
+        variance[noise.result_indices, noise.variants] += noise.variance
     return (variance / np.maximum(parts.variance, TINY))[:, pub.least_noisy_variant]

@@ -31,7 +31,8 @@ _NARROW = 20
 
 _WIDEST_DENSE_ERROR = 4
 """For a density matrix, Aer writes an error on n qubits out as a matrix of 16^n entries."""
-_CHEAP_BOND, _TRIAL_BOND = 8, 32
+_CHEAP_BOND = 8
+_TRIAL_BOND = 32
 """Up to the first, a simulation costs no more than a trial. Past the second, a trial is slow."""
 
 _ONE_BIT_ACROSS = {"cx", "cy", "cz", "ecr", "rzz", "rxx", "ryy", "rzx", "cp", "crx", "cry", "crz"}
@@ -126,7 +127,8 @@ class _Shape:
         There is no trial of the bonds if their bound needs no more than `ample` bytes.
         """
         self._ample = ample
-        steps, needed = [], set[int]()
+        steps = []
+        needed = set[int]()
         every = circuit.has_control_flow_op()
         for step, qubits in reversed(list(walk(circuit))):
             if step.name == "measure" or every or not needed.isdisjoint(qubits):
@@ -134,7 +136,8 @@ class _Shape:
                 needed.update(() if step.name == "delay" else qubits)
         place = {qubit: index for index, qubit in enumerate(sorted(needed))}
         self._steps = [(s, [place[q] for q in qs if q in place]) for s, qs in reversed(steps)]
-        self.width, names = len(needed), {step.name for step, _ in steps}
+        self.width = len(needed)
+        names = {step.name for step, _ in steps}
         placed = (quantum_error_of(model, step.label or step.name, qs) for step, qs in steps)
         errors = {error.id: error for error in placed if error is not None}.values()
         in_circuit = [len(qubits) for step, qubits in steps if step.name == "quantum_channel"]
@@ -156,20 +159,26 @@ class _Shape:
         self._bond: float | None = None
 
     def workload(self, method: str, ask: str | None) -> Workload:
-        gates, width = len(self._steps), self.width
+        gates = len(self._steps)
+        width = self.width
         per_shot = self._dynamic or (self.noisy and method != "density_matrix")
         if method == "stabilizer":
-            gate, reading = 1e-6 + 2e-8 * width, 3e-8 * width
+            gate = 1e-6 + 2e-8 * width
+            reading = 3e-8 * width
         elif method == MPS:
-            gate, reading = (6e-5 if self._kraus else 4e-6) + 2e-8 * self.bond() ** 3, 5e-6
+            gate = (6e-5 if self._kraus else 4e-6) + 2e-8 * self.bond() ** 3
+            reading = 5e-6
         elif method == "extended_stabilizer":
-            gate, reading = 1e-5, 1e-2
+            gate = 1e-5
+            reading = 1e-2
         else:
             entries = 2.0 ** min(width * (2 if method == "density_matrix" else 1), 100)
             fused = method == "statevector" and not self.noisy
             entry = 1e-9 if fused else 7e-9 if self._kraus and per_shot else 3e-9
-            gate, reading = 1e-6 + entries * entry, 2e-7
-        setup, shot = 2e-4 + 3e-6 * gates, 1e-6 + self._readings * reading
+            gate = 1e-6 + entries * entry
+            reading = 2e-7
+        setup = 2e-4 + 3e-6 * gates
+        shot = 1e-6 + self._readings * reading
         if per_shot:
             return Workload(ask, True, setup, shot + gates * gate)
         return Workload(ask, False, setup + gates * gate, shot)
@@ -202,7 +211,8 @@ class _Shape:
         simulator = AerSimulator(
             method=MPS, matrix_product_state_max_bond_dimension=_TRIAL_BOND, enable_truncation=False
         )
-        largest, length = 1, len(steps) // 32 + 1
+        largest = 1
+        length = len(steps) // 32 + 1
         while True:
             start = circuit.copy_empty_like()
             for step in steps[:length]:

@@ -24,7 +24,8 @@ from .dense.classical import sample_classical
 from .dense.events import is_transparent
 from .dense.sampling import share_heads
 
-_CALL_SECONDS, _WORKER_CALL_SECONDS = 0.6, 5.0
+_CALL_SECONDS = 0.6
+_WORKER_CALL_SECONDS = 5.0
 """The predicted length of a call in this process, and in a worker."""
 
 _WORKER_SECONDS = 20.0
@@ -62,7 +63,7 @@ def sample_pieces(
 def _sample_without_aer(
     simulator: Any, pieces: list[PubPiece], rng: np.random.Generator, advance: Advance
 ) -> Iterator[tuple[PubPiece, Bytes]]:
-    """Those of the pieces that the dense simulator takes, and is the quicker for."""
+    """Sample the pieces that the dense simulator takes, and is quicker for than Aer."""
     quantum = []
     for piece in pieces:
         bits = sample_classical(piece, simulator, rng)

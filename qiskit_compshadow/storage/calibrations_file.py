@@ -7,7 +7,8 @@ from ..estimation.calibration import Calibration
 from . import files
 from .schema import Saved, SavedCalibration
 
-_KIND, _VERSION = "calibrations", 1
+_KIND = "calibrations"
+_VERSION = 1
 
 
 class _File(Saved):

@@ -25,7 +25,7 @@ from ..estimation.record import RunRecord
 from ..exceptions import warn
 from ..execution.runner import Span
 from ..execution.splitting import ParameterSetRange, SamplerJobRecord
-from ..gate_noise.noise_scaling import Strikes
+from ..gate_noise.noise_scaling import InsertedPaulis
 from ..mitigation.method import auxiliary_kinds_of
 from ..options import DEFAULT_MAX_AGE
 from ..planning.sharing.twirl_choice import TwirlKind, TwirlShape
@@ -42,7 +42,8 @@ from .saved_methods import (
 )
 from .schema import Saved, SavedArray, SavedCalibration, SavedStamp
 
-_KIND, _VERSION = "job", 4
+_KIND = "job"
+_VERSION = 4
 
 _OPTIONAL: Any = Field(None, exclude_if=lambda value: value is None)
 
@@ -70,7 +71,9 @@ class _Block(Saved):
     # Those of a circuit whose gates are twirled too.
     angles: SavedArray | None = _OPTIONAL
     dressings: SavedArray | None = _OPTIONAL
-    strikes: tuple[SavedArray, SavedArray, SavedArray] | None = _OPTIONAL
+    insertions: tuple[SavedArray, SavedArray, SavedArray] | None = Field(
+        None, alias="strikes", exclude_if=lambda value: value is None
+    )
 
     @classmethod
     def of(cls, block: TwirledCircuit, circuit: int) -> Self:
@@ -87,7 +90,7 @@ class _Block(Saved):
             twirl=block.twirl.kind,
             repeats=block.twirl.repeats,
             size=block.twirl.size,
-            **{name: getattr(block, name, None) for name in ("angles", "dressings", "strikes")},
+            **{name: getattr(block, name, None) for name in ("angles", "dressings", "insertions")},
         )
 
     def restore(self, circuits: SavedCircuits) -> TwirledCircuit:
@@ -101,9 +104,9 @@ class _Block(Saved):
         )
         if self.angles is None:
             return circuit
-        strikes = None if self.strikes is None else Strikes(*self.strikes)
+        insertions = None if self.insertions is None else InsertedPaulis(*self.insertions)
         return GateTwirledCircuit(
-            **vars(circuit), angles=self.angles, dressings=self.dressings, strikes=strikes
+            **vars(circuit), angles=self.angles, dressings=self.dressings, insertions=insertions
         )
 
 
@@ -125,7 +128,7 @@ def _saved_block(block: RunCircuit, circuit: int) -> _Block | _PlainBlock:
 class _Read(Saved):
     circuit: int = Field(alias="block")
     calibration: int | None
-    cells: SavedArray
+    result_indices: SavedArray = Field(alias="cells")
     weights: tuple[SavedArray, SavedArray, SavedArray]
     masks: SavedArray
     labels: tuple[str, ...]
@@ -138,15 +141,15 @@ class _Read(Saved):
         fields = dict(vars(read))
         fields["weights"] = read.weights.data, read.weights.indices, read.weights.indptr
         # A file has one index for both, into an array of the shape (values, variants).
-        fields["cells"] = read.cells * variants + fields.pop("variant")
+        fields["result_indices"] = read.result_indices * variants + fields.pop("variant")
         return cls(**fields)
 
     def restore(self, variants: int) -> CircuitContribution:
-        weights = csr_array(self.weights, shape=(self.cells.shape[1], len(self.masks)))
+        weights = csr_array(self.weights, shape=(self.result_indices.shape[1], len(self.masks)))
         blocks = None if self.blocks is None else Blocks(*self.blocks)
         fields: dict[str, Any] = dict(self, weights=weights, blocks=blocks)
-        fields["cells"] = self.cells // variants
-        fields["variant"] = int(self.cells.max(initial=0)) % variants
+        fields["result_indices"] = self.result_indices // variants
+        fields["variant"] = int(self.result_indices.max(initial=0)) % variants
         return CircuitContribution(**fields)
 
 

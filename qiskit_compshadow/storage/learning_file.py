@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterable
 from typing import Self
 
+from pydantic import Field
 from scipy.sparse import csr_array
 
 from ..inputs.observables import PauliString
@@ -12,12 +13,13 @@ from ..planning.sharing.portable_history import PortableHistory, ReadTerms
 from . import files
 from .schema import Saved, SavedArray
 
-_KIND, _VERSION = "learning", 1
+_KIND = "learning"
+_VERSION = 1
 
 
 class _Setting(Saved):
     terms: SavedArray
-    penalties: SavedArray
+    neg_log_fidelities: SavedArray = Field(alias="penalties")
     calibration: int
     shots: float
     means: SavedArray
@@ -26,12 +28,17 @@ class _Setting(Saved):
 
     @classmethod
     def of(cls, read: ReadTerms) -> Self:
-        terms, penalties, moments, calibration = read
-        return cls(terms=terms, penalties=penalties, calibration=calibration, **moments._asdict())
+        terms, neg_log_fidelities, moments, calibration = read
+        return cls(
+            terms=terms,
+            neg_log_fidelities=neg_log_fidelities,
+            calibration=calibration,
+            **moments._asdict(),
+        )
 
     def restore(self) -> ReadTerms:
         moments = SettingMoments(self.shots, self.means, self.variances, self.covariance)
-        return ReadTerms(self.terms, self.penalties, moments, self.calibration)
+        return ReadTerms(self.terms, self.neg_log_fidelities, moments, self.calibration)
 
 
 class _History(Saved):

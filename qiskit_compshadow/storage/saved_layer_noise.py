@@ -2,6 +2,8 @@
 
 from typing import Any, Self
 
+from pydantic import Field
+
 from ..gate_noise.models import LayerNoise, UniqueLayer
 from ..gate_noise.noise_scaling import LayerNoiseRecipe, NoiseScaling
 from .schema import Saved, SavedArray
@@ -17,19 +19,19 @@ class _Layer(Saved):
 
 class _Scaling(Saved):
     sequence: tuple[int, ...]
-    cones: SavedArray
+    light_cones: SavedArray = Field(alias="cones")
     chances: list[SavedArray]
-    gain: float | None
+    noise_scale: float | None = Field(alias="gain")
 
 
 class SavedLayerNoise(Saved):
     """See `LayerNoiseRecipe`."""
 
     model: list[_Layer]
-    probes: list[dict[int, int]]
+    learning_circuits: list[dict[int, int]] = Field(alias="probes")
     circuits: dict[int, _Scaling]
     max_overhead: float | None
-    true_starts: bool
+    exact_preparation: bool = Field(alias="true_starts")
     seed: int
     rates: SavedArray | None
 

@@ -37,9 +37,12 @@ def decode(text: str, size: int) -> bytes:
 
 def decoded_size(text: str, limit: int) -> int:
     """The size that `text` inflates to, found in little memory. ValueError if above `limit`."""
-    inflater, data, size = zlib.decompressobj(), base64.b64decode(text), 0
+    inflater = zlib.decompressobj()
+    data = base64.b64decode(text)
+    size = 0
     while piece := inflater.decompress(data, 2**24):
-        data, size = inflater.unconsumed_tail, size + len(piece)
+        data = inflater.unconsumed_tail
+        size = size + len(piece)
         if size > limit:
             raise ValueError(f"some compressed data comes to more than {limit:,} bytes")
     return size

@@ -20,7 +20,8 @@ from ..common.custom_gates import with_true_names
 from ..gate_noise.paulis import GATES, X, Y, Z, transfer
 
 _DRAWS = 2
-"""Of the parameters. One shows a state that has no eigenvalue, and two an eigenvalue that moves."""
+"""The random draws of the parameters. One shows a state that has no eigenvalue, and two an
+eigenvalue that moves."""
 
 _ROUNDING = 1e-9
 """A smaller coefficient is what a cancellation leaves."""
@@ -31,8 +32,10 @@ _LONGEST_SUM = 20_000
 _WIDEST_SIMULATION = 24
 """In qubits. Its state and the symmetries' values take about a gigabyte."""
 
-_BOND_DIMENSION, _SAMPLES = 32, 200
-"""Of the rough simulation that finds a reference string. A poor one costs only shots."""
+_BOND_DIMENSION = 32
+_SAMPLES = 200
+"""The samples of the rough simulation that finds a reference string. A poor one costs only
+shots."""
 
 _UNROLLED = [name for name, gate in GATES.items() if gate.num_qubits in (1, 2)]
 
@@ -51,7 +54,8 @@ class Ansatz:
         """`observed` marks the Hamiltonian's qubits."""
         unrolled = transpile(with_true_names(circuit), basis_gates=_UNROLLED, optimization_level=0)
         unrolled.remove_final_measurements()
-        steps, used = [], set[int]()
+        steps = []
+        used = set[int]()
         for step in unrolled.data:
             qubits = [unrolled.find_bit(qubit).index for qubit in step.qubits]
             is_idle = step.name == "reset" and used.isdisjoint(qubits)
@@ -71,7 +75,9 @@ class Ansatz:
 
     def moments(self, strings: np.ndarray, weights: Floats) -> Moments:
         """Over random parameter values, those of the sums of Z `strings` that have `weights`."""
-        strings, rng, found = strings[:, self.qubits], np.random.default_rng(0), []
+        strings = strings[:, self.qubits]
+        rng = np.random.default_rng(0)
+        found = []
         for _ in range(_DRAWS if self._circuit.num_parameters else 1):
             values = rng.uniform(0, 2 * np.pi, self._circuit.num_parameters)
             bound = self._circuit.assign_parameters(values)
@@ -80,7 +86,8 @@ class Ansatz:
 
     def first_flips(self) -> np.ndarray:
         """The bits of `qubits` after the X gates that it starts with."""
-        bits, changed = np.zeros(len(self.qubits), dtype=bool), set[int]()
+        bits = np.zeros(len(self.qubits), dtype=bool)
+        changed = set[int]()
         for step in self._circuit.data:
             qubits = [self._circuit.find_bit(qubit).index for qubit in step.qubits]
             if step.name == "x" and changed.isdisjoint(qubits):
@@ -104,15 +111,18 @@ class Ansatz:
 
 
 def _carried(circuit: QuantumCircuit, strings: np.ndarray, weights: Floats) -> Moments | None:
-    """By carrying the sums backwards. None if they grow too long."""
-    letters, coefficients = (Z * strings).astype(np.uint8), weights.T
+    """The moments of sums of Z `strings`, carried back through the circuit; None if too long."""
+    letters = (Z * strings).astype(np.uint8)
+    coefficients = weights.T
     for step in reversed(circuit.data):
         qubits = [circuit.find_bit(qubit).index for qubit in step.qubits]
-        gate, digits = step.matrix, 2 * np.arange(len(qubits), dtype=np.uint8)
+        gate = step.matrix
+        digits = 2 * np.arange(len(qubits), dtype=np.uint8)
         parts = _transfer(gate.tobytes(), len(gate))[(letters[:, qubits] << digits).sum(axis=1)]
         rows, codes = np.nonzero(parts)
         branched = len(rows) > len(letters)
-        letters, coefficients = letters[rows], coefficients[rows] * parts[rows, codes, None]
+        letters = letters[rows]
+        coefficients = coefficients[rows] * parts[rows, codes, None]
         letters[:, qubits] = codes[:, None] >> digits & 3
         if branched:
             letters, coefficients = _merged(letters, coefficients)
@@ -133,7 +143,7 @@ def _transfer(matrix: bytes, size: int) -> Floats:
 
 
 def _merged(letters: Bytes, coefficients: np.ndarray) -> tuple[Bytes, np.ndarray]:
-    """With equal rows added up, and those that cancel left out."""
+    """The Paulis with equal rows added up, and with those that cancel left out."""
     rows = np.ascontiguousarray(letters).view(f"V{letters.shape[1]}").ravel()
     _, first, inverse = np.unique(rows, return_index=True, return_inverse=True)
     totals = np.zeros((len(first), coefficients.shape[1]), dtype=coefficients.dtype)
@@ -154,7 +164,8 @@ def _simulated(circuit: QuantumCircuit, strings: np.ndarray, weights: Floats) ->
     circuit = _for_aer(circuit)
     circuit.save_probabilities()
     chances = AerSimulator(method="statevector").run(circuit).result().data()["probabilities"]
-    states, values = np.arange(len(chances)), np.zeros((len(weights), len(chances)))
+    states = np.arange(len(chances))
+    values = np.zeros((len(weights), len(chances)))
     for mask, column in zip(strings @ (1 << np.arange(circuit.num_qubits)), weights.T, strict=True):
         values += column[:, None] * (1.0 - 2 * (np.bitwise_count(states & mask) & 1))
     return Moments(values @ chances, (values * chances) @ values.T)

@@ -16,7 +16,8 @@ from .terms import Terms
 _NEGLIGIBLE = 1e-5
 """Beside the largest commutator. Coefficients that were rounded to six decimals leave less."""
 
-_FRACTION, _NEARLY = 12, 1e-3
+_FRACTION = 12
+_NEARLY = 1e-3
 """A symmetry's coefficient that is nearly a whole number of such parts is taken to be one."""
 
 
@@ -45,7 +46,7 @@ class Symmetries(NamedTuple):
 
 
 def find_symmetries(terms: Terms) -> Symmetries:
-    """Those that count something.
+    """The sums of Z strings that commute with the terms, and count something, as of electrons.
 
     A string that commutes on its own is left out. It is a parity, such as a point group's, which
     an ansatz that conserves the electrons may well break.
@@ -86,5 +87,5 @@ def _without_products(terms: Terms, symmetries: Symmetries) -> Symmetries:
 
 
 def _null_space(matrix: Floats) -> Floats:
-    """As columns. The matrix may have no rows, and far more rows than columns."""
+    """A basis of the null space, as columns. The matrix may have no rows, or very many."""
     return null_space(matrix.T @ matrix, rcond=_NEARLY**2)

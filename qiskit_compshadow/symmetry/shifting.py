@@ -84,7 +84,7 @@ def symmetry_shift(hamiltonian: SparsePauliOp, state: QuantumCircuit | str) -> S
 
 
 def _with_each_pauli_once(hamiltonian: SparsePauliOp) -> SparsePauliOp:
-    """In the order in which they first come, and then the identity if it has none."""
+    """Each Pauli once, in the order of first appearance, and then the identity if it has none."""
     if not isinstance(hamiltonian, SparsePauliOp):
         raise TypeError(
             f"The Hamiltonian is a {type(hamiltonian).__name__}. Give a SparsePauliOp, such as a "
@@ -154,8 +154,10 @@ def _conserved(
 
 def _moves(terms: Terms, symmetries: Symmetries, eigenvalues: Floats) -> csr_array:
     """Shape (terms, moves): the coefficients of {N - n, P} / 2, for each N and each term P."""
-    products, count = terms.times(symmetries.strings), len(terms.weights)
-    found, moves = terms.find(products.keys), []
+    products = terms.times(symmetries.strings)
+    count = len(terms.weights)
+    found = terms.find(products.keys)
+    moves = []
     for weights, eigenvalue in zip(symmetries.weights, eigenvalues, strict=True):
         entries = weights * products.signs * products.commute
         allowed = ~((entries != 0) & (found < 0)).any(axis=1)
@@ -170,7 +172,8 @@ def _shifted(terms: Terms, moves: csr_array, reference: np.ndarray) -> Floats:
     values = terms.diagonal * (-1.0) ** (terms.z & reference).sum(axis=1)
     flips = csr_array(-2 * terms.z.T * values)  # What each term adds to the change of each flip.
     measured = (terms.x | terms.z).any(axis=1)[:, None]  # The identity takes no shots.
-    of_flips, of_terms = flips @ moves, csr_array(moves * measured)
+    of_flips = flips @ moves
+    of_terms = csr_array(moves * measured)
     normal = of_flips.T @ of_flips + _RIDGE * of_terms.T @ of_terms
     normal += _DEPENDENT * identity(moves.shape[1])
     slope = of_flips.T @ (flips @ terms.weights) + _RIDGE * of_terms.T @ terms.weights

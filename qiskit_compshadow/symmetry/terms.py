@@ -30,13 +30,14 @@ class Terms:
 
     Attributes:
         x: Shape (terms, qubits): where each has X or Y.
-        z: The same for Z or Y.
+        z: Where each term has Z or Y.
         weights: Their coefficients.
         diagonal: Marks those of I and Z alone.
     """
 
     def __init__(self, hamiltonian: SparsePauliOp) -> None:
-        self.x, self.z = hamiltonian.paulis.x, hamiltonian.paulis.z
+        self.x = hamiltonian.paulis.x
+        self.z = hamiltonian.paulis.z
         self.weights: Floats = hamiltonian.coeffs.real
         self.diagonal = ~self.x.any(axis=1)
         # A Pauli's key is the XOR of a random number for each of its bits, so that of a product is
@@ -48,7 +49,8 @@ class Terms:
 
     def times(self, strings: Indices, terms: Indices | slice = slice(None)) -> Products:
         """The products of `terms` with the diagonal terms `strings`."""
-        x, z = self.x[terms], self.z[terms]
+        x = self.x[terms]
+        z = self.z[terms]
         string = self.z[strings].T.astype(np.float32)
         # Z X is iY, and Z Y is -iX.
         turns = ((x & ~z) @ string - (x & z) @ string).astype(int) % 4

@@ -14,7 +14,7 @@ from ..compression.tail import Tail
 from ..options import CompShadowOptions, Strategy
 from ..planning.device import Device
 from ..planning.forests.search import ForestConstraints, choose_forest
-from .native import PlacedGate, fold, is_ready
+from .native import PlacedGate, compression_gates, is_ready
 
 _SETTINGS = ("strategy", "readout_qubit", "max_depth", "chain")
 
@@ -49,7 +49,8 @@ class CompressParity(TransformationPass):
         self._target = target
         values = strategy, readout_qubit, max_depth, chain
         self._settings = dict(zip(_SETTINGS, values, strict=True))
-        self._pad, self._turned = False, frozenset[int]()
+        self._pad = False
+        self._turned = frozenset[int]()
 
     def run(self, dag: DAGCircuit) -> DAGCircuit:
         """Compress the final measurements of `dag`, in place."""
@@ -67,7 +68,7 @@ class CompressParity(TransformationPass):
             for node in nodes:
                 dag.remove_op_node(node)
         whole = Tail((g for tail in tails for g in tail.gates), (root for root, _ in readouts))
-        _append(dag, whole, fold(whole, device, self._pad, self._turned), readouts)
+        _append(dag, whole, compression_gates(whole, device, self._pad, self._turned), readouts)
         return dag if is_ready(device) else translate(dag, self._target)
 
     def _plan(self, dag: DAGCircuit, supports: list[list[int]]) -> tuple[Device, list[Tail]]:
@@ -118,9 +119,12 @@ class CompressPlannedTail(CompressParity):
     """The pass for a circuit that measures the roots of a tail that is already planned."""
 
     def __init__(self, device: Device, tail: Tail, turned: frozenset[int]) -> None:
-        """`turned` is that of `fold`."""
+        """`turned` is that of `compression_gates`."""
         super().__init__(device.target)
-        self._device, self._tail, self._pad, self._turned = device, tail, True, turned
+        self._device = device
+        self._tail = tail
+        self._pad = True
+        self._turned = turned
 
     def _plan(self, dag: DAGCircuit, supports: list[list[int]]) -> tuple[Device, list[Tail]]:
         return self._device, [self._tail]

@@ -13,7 +13,7 @@ from qiskit.synthesis import OneQubitEulerDecomposer
 from ..common.circuits import translated
 from ..compression.forest import Forest
 from ..compression.tail import Tail
-from ..planning.attenuation import tree_penalty
+from ..planning.attenuation import tree_neg_log_fidelity
 from ..planning.device import Device
 
 PlacedGate = tuple[Instruction, tuple[int, ...]]
@@ -48,7 +48,7 @@ def _pulses(names: _Names) -> tuple[Instruction, ...]:
 
 
 def is_ready(device: Device) -> bool:
-    """Whether `fold` gives gates that the device runs as they are, with no translation."""
+    """Whether `compression_gates` gives gates that the device runs with no translation."""
     names = device.target.operation_names
     return {"rz", "sx", "x"} <= set(names) and any(gate in names for gate, _ in _DRESSING)
 
@@ -62,8 +62,10 @@ def turned_qubits(tail: Tail, device: Device) -> frozenset[int]:
     """The qubits whose twirl layer already holds the Hadamard that their first gate needs."""
     if not (can_pad(device) and isinstance(tail, Forest)):
         return frozenset()
-    folded = (tree for tree in tail.trees if tree.gates)
-    return frozenset(qubit for tree in folded for qubit in tree_penalty(tree, device).turned)
+    compressed = (tree for tree in tail.trees if tree.gates)
+    return frozenset(
+        qubit for tree in compressed for qubit in tree_neg_log_fidelity(tree, device).turned
+    )
 
 
 def pulse_delay(device: Device, qubit: int) -> Delay:
@@ -105,7 +107,9 @@ def _delay(ticks: int) -> Delay:
     return Delay(ticks, "dt")
 
 
-def fold(tail: Tail, device: Device, pad: bool, turned: Collection[int] = ()) -> list[PlacedGate]:
+def compression_gates(
+    tail: Tail, device: Device, pad: bool, turned: Collection[int] = ()
+) -> list[PlacedGate]:
     """List native gates that give the roots the outcomes that `tail` would.
 
     One-qubit gates that meet are merged, and those that cannot reach a root are left out.
@@ -125,7 +129,8 @@ def fold(tail: Tail, device: Device, pad: bool, turned: Collection[int] = ()) ->
             owed[pair[0]] += (gate,)
             continue
         link = device.link(*pair)
-        name, forward = link.gate, link.forward
+        name = link.gate
+        forward = link.forward
         if (name, forward) not in _DRESSING:
             name = "cx"  # It is translated later, and in the direction of the device's own gate.
         before, after = _DRESSING[name, forward]
@@ -163,6 +168,6 @@ def mirror_circuit(tail: Tail, device: Device) -> QuantumCircuit:
     """The inverse of a tail that has entangled blocks, in the device's gates."""
     circuit = QuantumCircuit(tail.qubits[-1] + 1)
     wires = circuit.qubits
-    for gate, qubits in fold(tail.inverse(), device, pad=True):
+    for gate, qubits in compression_gates(tail.inverse(), device, pad=True):
         circuit._append(CircuitInstruction(gate, [wires[qubit] for qubit in qubits]))
     return circuit if is_ready(device) else translated(circuit, device.target)

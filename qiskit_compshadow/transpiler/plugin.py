@@ -20,7 +20,8 @@ class CompShadowPlugin(PassManagerStagePlugin):
         # Qiskit loads every plugin for every transpilation, so this module must stay light.
         from .compress import CompressParity
 
-        config, target = pass_manager_config, pass_manager_config.target
+        config = pass_manager_config
+        target = pass_manager_config.target
         if target is None or not target.operation_names:
             names = set(config.basis_gates or ("rz", "sx", "x", "cx")) | {"measure"}
             target = Target.from_configuration(sorted(names), coupling_map=config.coupling_map)

@@ -41,6 +41,7 @@ def test_entropy_and_mutual_information(device, strategy, rng):
     assert_matches(mutual_information(estimator, circuit, [0], [1]), exact, most=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["single", "direct"])
 def test_the_purity_is_unbiased_with_few_shots_and_bad_readout(strategy):
     """Squaring the values alone would add 3 x 0.2**2 / 2, which is 11 standard errors here."""
@@ -51,6 +52,7 @@ def test_the_purity_is_unbiased_with_few_shots_and_bad_readout(strategy):
     assert abs(purities.mean() - 0.5) < 4 * purities.std() / len(runs) ** 0.5 < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("samples", "method"), [(1024, "bounded"), (8, "bounded"), (256, "paper")])
 def test_the_error_bar_of_a_purity_is_true(samples, method, rng):
     backend = AerSimulator()
@@ -68,6 +70,7 @@ def test_the_error_bar_of_a_purity_is_true(samples, method, rng):
         assert_standard_normal(scores)
 
 
+@pytest.mark.slow
 def test_the_error_bar_of_mutual_information_is_true(rng):
     backend = AerSimulator()
     circuit, state = random_state(3, rng)

@@ -81,6 +81,7 @@ def test_a_marginal_of_a_transpiled_circuit_is_projected():
     assert np.linalg.norm(projected - np.eye(8)[2]) < np.linalg.norm(plain - np.eye(8)[2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["single", "direct"])
 def test_the_error_bars_of_populations_are_true(strategy, rng):
     backend = readout_only_zuchongzhi()
@@ -108,6 +109,7 @@ def test_one_population(device, strategy, method, rng):
         assert_matches(found, exact.probabilities_dict()[bitstring], most=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bit", "exact"), [("0", 0.5), ("1", 0.5), ("01", 0)])
 def test_one_population_of_fifty_qubits(bit, exact):
     found = population(stabilizer(), ghz(50), bit * (50 // len(bit)))
@@ -128,6 +130,7 @@ def test_shots_grow_as_the_inverse_square_of_epsilon():
     assert 3 < fine / coarse < 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("strategy", "repeats"), [("single", 25), ("direct", 60)])
 def test_the_error_bar_of_a_sampled_population_is_true(strategy, repeats):
     estimator = stabilizer(strategy=strategy, resilience_level=int(strategy == "direct"))

@@ -74,6 +74,7 @@ def send(estimator, size, copies, protocol):
     )
 
 
+@pytest.mark.slow
 def test_the_copies_needed_give_the_error_asked_for():
     estimator = make_estimator(AerSimulator(), resilience_level=0)
     copies = round(send(estimator, 5, 20_000, "direct").copies_needed(0.05))

@@ -65,7 +65,7 @@ class CoinCorrection(Correction):
     def covariance(self, slopes):
         return self.variance * (slopes @ slopes.T).toarray()
 
-    def surprises(self, slopes):
+    def rare_outcome_shifts(self, slopes):
         return np.zeros(slopes.shape[0])
 
 
@@ -91,6 +91,7 @@ def test_a_listed_kind_is_priced_sent_reused_and_saved(coin, tmp_path):
     assert later.run(pubs).result().metadata["reused_calibrations"] == 2
 
 
+@pytest.mark.slow
 def test_and_its_noise_counts_in_the_stds(coin):
     estimator = make_estimator(line_device(2, readout=[0.03, 0]), calibration_max_age=0)
     runs = [estimator.run([(flipped(1, 0), "Z")]).result()[0].data for _ in range(40)]

@@ -128,6 +128,7 @@ def test_relays_and_ancillas_do_not_count(reader):
     assert list(result.metadata["preparation_errors"]) == [0, 2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("weight", "chance"), [(4, 0.01), (50, 0.003)])
 def test_error_bars_count_the_measurement(weight, chance):
     backend = snapshot_simulator(
@@ -141,6 +142,7 @@ def test_error_bars_count_the_measurement(weight, chance):
     assert_standard_normal([(own.evs + (1 - 2 * chance) ** weight) / own.stds for own in data])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", STRATEGIES)
 def test_resets_that_remember_the_last_shot_add_no_bias(strategy):
     backend = snapshot_simulator(

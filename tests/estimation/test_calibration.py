@@ -71,7 +71,7 @@ def test_a_new_noise_model_outdates_calibrations():
     estimator = CompShadowEstimator(backend, {"seed": 1})
     estimator.run([PUB]).result()
     backend.set_options(noise_model=flipping_aer({0: 0.2}).options.noise_model)
-    assert_agrees(estimator.run([PUB]).result()[0].data, -1)
+    assert_agrees(estimator.run([PUB]).result()[0].data, -1, most=0.08)
 
 
 WAYS = {

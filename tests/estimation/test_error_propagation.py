@@ -17,7 +17,7 @@ from qiskit_compshadow.common.arrays import make_masks, pack_bits
 from qiskit_compshadow.estimation.results import ResultBuilder
 from qiskit_compshadow.estimation.samples import CircuitOutcomes
 from qiskit_compshadow.estimation.values import RunEstimates
-from qiskit_compshadow.estimation.variance_allowances import surprise_of_sums
+from qiskit_compshadow.estimation.variance_allowances import rare_shift_of_sums
 from tests.helpers import assert_agrees, circuit_of, flipped, make_estimator, noisy_aer
 
 RESAMPLES = 400
@@ -40,10 +40,11 @@ def assert_covariance(values, reported):
     np.testing.assert_allclose(np.cov(values.T) / scale, reported / scale, atol=atol)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::qiskit_compshadow.CompShadowWarning")
 @pytest.mark.parametrize("level", [{}, LINEAR], ids=["level 1", "level 2"])
 def test_the_covariance_is_that_of_resampled_shots(level, rng):
-    """The terms have opposite signs, and share wrong starts that are common and hard to see."""
+    """The terms have opposite signs, and share common, hard-to-see preparation errors."""
     backend = FakeZuchongzhi21(preparation_probabilities={0: 0.15, 1: 0.1}, readout_scale=3)
     observables = ["ZZ", "IZ", "ZI", SparsePauliOp(["ZZ", "IZ"], [1, -1])]
     estimator = make_estimator(backend, strategy="direct", default_shots=4096, **level)
@@ -110,7 +111,9 @@ def test_preparation_errors_that_were_never_seen_are_allowed_for():
 
 def test_one_surprise_may_flip_every_term_that_has_not_varied():
     weights = csr_array([[1.0, -2.0, 3.0]])
-    assert surprise_of_sums(np.ones((1, 3)), np.zeros((1, 1)), weights, 100) == pytest.approx(0.12)
+    assert rare_shift_of_sums(np.ones((1, 3)), np.zeros((1, 1)), weights, 100) == pytest.approx(
+        0.12
+    )
 
 
 def test_what_a_random_twirl_leaves_is_shared_between_sums():

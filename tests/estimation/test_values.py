@@ -38,6 +38,7 @@ def repeated(backend, pub, repeats, **options):
     return np.array([d.evs for d in data]), np.array([d.stds for d in data]), jobs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -53,6 +54,7 @@ def test_error_bars_match_the_scatter_under_correlated_readout(options):
     assert_standard_normal((values + 1) / stds)
 
 
+@pytest.mark.slow
 def test_the_covariance_matches_the_scatter():
     observables = ["ZZI", "IZZ", "ZZZ", SparsePauliOp(["ZZI", "IIZ", "XXI"], [1, 2, 0.3])]
     backend = readout_only_zuchongzhi(readout_scale=3)
@@ -148,6 +150,7 @@ def test_an_outcome_that_has_not_varied_still_has_an_error_bar(level, entangled)
     assert 0.6 < np.sqrt(np.mean(((data.evs - exact) / data.stds) ** 2)) < 1.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shots", "bindings"), [(32, 6), (32, 30), (60, 30)])
 def test_error_bars_count_what_one_twirl_instance_leaves(shots, bindings):
     """Each of 27 settings has few shots, and reads Z on qubit 0, whose value is 0."""

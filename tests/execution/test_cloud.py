@@ -68,7 +68,7 @@ def test_a_runtime_sampler_of_the_users_own(cloud):
 def test_a_split_run_has_few_jobs_and_calibrates_in_each(cloud):
     job = make(cloud.backend(), strategy="direct", preparation_errors="ignore").run(PUBS)
     result = job.result()
-    assert_agrees(result[0].data, EXACT)
+    assert_agrees(result[0].data, EXACT, most=0.08)
     shots = cloud.jobs["job0"]["program"].shots
     assert 2 < len(job.job_ids) <= -(-result.metadata["total_shots"] // (600 // shots * shots)) + 1
     for job_id in job.job_ids:
@@ -139,7 +139,7 @@ def test_timeout_and_cancel_keep_what_has_finished(cloud):
     assert [sent["status"] for sent in cloud.jobs.values()][:3] == ["Completed", *["Cancelled"] * 2]
     with pytest.raises(IncompleteJobError, match="cancelled"):
         job.result()
-    assert_agrees(estimator.retry(job).result(timeout=30)[0].data, EXACT)
+    assert_agrees(estimator.retry(job).result(timeout=30)[0].data, EXACT, most=0.08)
     assert len(cloud.jobs) == count + 2
 
 

@@ -65,7 +65,7 @@ def test_data_that_waited_in_the_queue_warns_of_its_gap(cloud, tmp_path):
     first, last = cloud.jobs["job0"], cloud.jobs["job2"]
     gap = pytest.approx(last["start"] + sum(last["item_seconds"]) - first["start"], abs=1e-4)
     assert result.metadata["calibration_gap_seconds"] == gap
-    assert_agrees(result[0].data, -1)
+    assert_agrees(result[0].data, -1, most=0.08)
     job.save(tmp_path / "job.json")
     with pytest.warns(CompShadowWarning, match="limit is 600 s"):
         loaded = CompShadowEstimator(AerSimulator()).load_job(tmp_path / "job.json").result()

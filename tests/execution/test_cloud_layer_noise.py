@@ -24,7 +24,7 @@ def test_the_service_takes_both_stages_at_the_planned_price(cloud, resilience):
     assert cloud.statuses() == ["Completed"] * plan.jobs == ["Completed"] * 2
     assert sum(map(cloud.executions, cloud.jobs)) == plan.total_shots
     assert plan.qpu_seconds == pytest.approx(cloud.bill(), rel=0.01)
-    assert_agrees(job.result()[0].data, EXACT)
+    assert_agrees(job.result()[0].data, EXACT, most=0.08)
 
 
 @pytest.mark.parametrize("fates", [["Failed"], ["Completed", "Failed"]], ids=["learning", "data"])
@@ -37,7 +37,7 @@ def test_either_stage_is_retried_in_another_process(cloud, fates, tmp_path):
     job = other.retry(other.load_job(path))
     job.save(tmp_path / "unread.json")
     [result] = job.result()
-    assert_agrees(result.data, EXACT)
+    assert_agrees(result.data, EXACT, most=0.08)
     assert sorted(cloud.statuses()) == ["Completed", "Completed", "Failed"]
     assert other.load_job(tmp_path / "unread.json").result()[0].data.evs == result.data.evs
 
@@ -53,5 +53,5 @@ def test_a_dry_run_prices_both_stages(cloud):
 def test_each_stage_is_split_to_keep_within_the_limits(cloud, monkeypatch):
     monkeypatch.setattr(ibm_limits, "EXECUTIONS", 4000)
     cloud.most_executions = 4000
-    assert_agrees(make(cloud).run(PUBS).result()[0].data, EXACT)
+    assert_agrees(make(cloud).run(PUBS).result()[0].data, EXACT, most=0.08)
     assert len(cloud.jobs) > 2 and set(cloud.statuses()) == {"Completed"}

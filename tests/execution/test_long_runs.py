@@ -43,6 +43,7 @@ job.result()
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="It sends a POSIX signal.")
 def test_a_run_of_hours_obeys_its_timeout_and_ctrl_c():
     restore = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"

@@ -101,6 +101,7 @@ class Clean(Harsh):
         return None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [grouped_trex, tuned_m3])
 def test_the_peers_are_unbiased_with_true_error_bars(method, rng):
     backend, hamiltonian, repeats = device(Clean), ising(4) + SparsePauliOp("YYZZ", 0.5), 200

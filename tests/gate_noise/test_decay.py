@@ -58,6 +58,7 @@ def test_the_decay_of_a_clifford_circuit_is_within_5_per_cent(seed):
     assert predicted == pytest.approx(exact, rel=0.05)
 
 
+@pytest.mark.slow
 def test_the_decay_of_a_wide_state_counts_its_waits(rng):
     backend, (circuit, parity) = simulator("Boston"), ghz_parity("Boston", 50)
     circuit = native(circuit, backend, scheduled=True)
@@ -91,6 +92,7 @@ def test_level_2_sizes_its_factors_and_shots_by_the_decay():
     assert plan.stds[0] == pytest.approx(data.stds, rel=0.25)
 
 
+@pytest.mark.slow
 def test_a_signal_that_cannot_be_recovered_is_warned_of_before_any_shot():
     backend, sampler = FakeZuchongzhi21(gate_scale=3), Recorder()
     options = {"resilience_level": 2, "default_shots": 256}
@@ -118,6 +120,7 @@ def test_no_shots_are_added_for_the_choice_of_curve():
     assert result.metadata["total_shots"] == plan.total_shots
 
 
+@pytest.mark.slow
 def test_random_circuits_are_seldom_silently_wrong():
     trials = [decaying.trial(seed) for seed in range(6)]
     assert sum(trial.silent for trial in trials) <= 1

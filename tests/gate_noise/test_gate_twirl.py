@@ -90,7 +90,9 @@ def test_values_are_ideal_on_any_gate_set(backend, rng):
     circuit.cx(0, 1)
     pub = circuit, [["XIZ"], ["ZZI"], ["IYX"]], rng.normal(size=(2, 1))
     exact = StatevectorEstimator().run([pub]).result()[0].data.evs
-    assert_agrees(estimate(backend(), *pub, twirling=TWIRLED, precision=0.04).data, exact)
+    assert_agrees(
+        estimate(backend(), *pub, twirling=TWIRLED, precision=0.04).data, exact, most=0.08
+    )
 
 
 @pytest.mark.parametrize(

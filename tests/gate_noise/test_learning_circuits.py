@@ -9,7 +9,11 @@ from hypothesis import strategies as st
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import Pauli, Statevector
 
-from qiskit_compshadow.gate_noise.learning_circuits import probe_bases, probe_twirl, through_layer
+from qiskit_compshadow.gate_noise.learning_circuits import (
+    learning_bases,
+    learning_twirl,
+    through_layer,
+)
 from qiskit_compshadow.gate_noise.models import LayerGate, UniqueLayer
 from qiskit_compshadow.gate_noise.paulis import LETTERS
 
@@ -39,7 +43,7 @@ def test_each_pauli_has_the_image_and_the_sign_that_qiskit_gives_it(name, pair):
 @given(st.sets(st.sampled_from(list(combinations(range(7), 2))), min_size=1))
 def test_every_coupler_is_prepared_in_all_nine_pairs_of_bases(couplers):
     layer = UniqueLayer((), tuple(range(7)), tuple(sorted(couplers)))
-    prepared = probe_bases(layer, 2).prepared
+    prepared = learning_bases(layer, 2).prepared
     for first, second in couplers:
         pairs = set(zip(prepared[first], prepared[second], strict=True))
         assert pairs == set(product((1, 2, 3), repeat=2))
@@ -48,7 +52,7 @@ def test_every_coupler_is_prepared_in_all_nine_pairs_of_bases(couplers):
 @ENTANGLERS
 @DIRECTIONS
 def test_with_no_noise_an_even_depth_reads_all_zeros_in_every_basis(name, pair):
-    twirl, values = probe_twirl(layer_of(name, pair), 4)
+    twirl, values = learning_twirl(layer_of(name, pair), 4)
     assert len(values) == 9
     assert twirl.circuit.count_ops()[name] == 4
     for of_basis in values:

@@ -5,7 +5,7 @@ import pytest
 
 from qiskit_compshadow.gate_noise.euler_angles import from_angles, to_angles
 from qiskit_compshadow.gate_noise.models import LayerNoise, UniqueLayer
-from qiskit_compshadow.gate_noise.noise_scaling import CERTAIN, NoiseScaling, least_gain
+from qiskit_compshadow.gate_noise.noise_scaling import CERTAIN, NoiseScaling, least_noise_scale
 from qiskit_compshadow.gate_noise.paulis import X, Z
 from tests.helpers import SIGMAS
 
@@ -17,21 +17,23 @@ def scaling_of_an_x_error():
     """Before it, three terms are X, Z, and a sum of both. So it spares, shrinks and changes one."""
     layer = UniqueLayer((), (0,), ())
     noise = LayerNoise(layer, np.array([[0]]), np.array([[X]], np.uint8), np.array([RATE]), True)
-    cones = np.array([[[1 << X, 1 << Z, 1 << X | 1 << Z]]], np.uint8)
+    light_cones = np.array([[[1 << X, 1 << Z, 1 << X | 1 << Z]]], np.uint8)
     chances = [np.array([[0, CERTAIN, CERTAIN // 3]], np.uint8)]
-    return NoiseScaling(model=[noise], sequence=(0,), cones=cones, chances=chances, gain=None)
+    return NoiseScaling(
+        model=[noise], sequence=(0,), light_cones=light_cones, chances=chances, noise_scale=None
+    )
 
 
-@pytest.mark.parametrize("gain", [0, 0.4, 1, 2.5])
-def test_the_signed_and_weighted_sets_have_the_scaled_noise(gain, rng):
+@pytest.mark.parametrize("noise_scale", [0, 0.4, 1, 2.5])
+def test_the_signed_and_weighted_sets_have_the_scaled_noise(noise_scale, rng):
     scaling = scaling_of_an_x_error()
     rates = np.array([RATE])
     identities = to_angles(np.tile(np.eye(2, dtype=complex), (SETS, 1, 1)))
-    angles, inserted = scaling.inject(identities, np.array([[0]]), rates, gain, rng)
+    angles, inserted = scaling.inject(identities, np.array([[0]]), rates, noise_scale, rng)
     has_an_x = np.abs(from_angles(angles)[:, 0, 1]) > 0.5
-    weights = np.exp(scaling.log_factors(rates, gain))[:, None] * (1.0 - 2 * inserted.signs)
+    weights = np.exp(scaling.log_factors(rates, noise_scale))[:, None] * (1.0 - 2 * inserted.signs)
     noisy_z = np.exp(-2 * RATE) * (1 - 2 * has_an_x)
-    scaled_z = np.exp(-2 * gain * RATE)
+    scaled_z = np.exp(-2 * noise_scale * RATE)
     # The first two terms are exact in every set.
     assert weights[0] == pytest.approx(1)
     assert weights[1] * noisy_z == pytest.approx(scaled_z)
@@ -53,4 +55,4 @@ def test_no_paulis_are_needed_for_terms_that_an_error_only_spares_or_shrinks():
     ("overhead", "limit", "left"), [(50, 100, 0), (10**4, 100, 0.5), (10**4, None, 0), (9, 1, 1)]
 )
 def test_pec_leaves_the_least_noise_that_its_overhead_allows(overhead, limit, left):
-    assert least_gain(np.log(overhead), limit) == pytest.approx(left)
+    assert least_noise_scale(np.log(overhead), limit) == pytest.approx(left)

@@ -9,7 +9,7 @@ from qiskit.transpiler import Target
 
 from qiskit_compshadow.common.arrays import pack_bits
 from qiskit_compshadow.gate_noise.errors import GateErrors
-from qiskit_compshadow.gate_noise.learning_circuits import probe_twirl
+from qiskit_compshadow.gate_noise.learning_circuits import learning_twirl
 from qiskit_compshadow.gate_noise.models import LayerGate, UniqueLayer, expected_noise
 from qiskit_compshadow.gate_noise.rate_fit import fit_rates
 from tests.helpers import SIGMAS, assert_standard_normal
@@ -37,7 +37,7 @@ def outcome_chances(depth, rates):
     """Shape (bases, outcomes), before any readout error."""
     if not depth:
         return np.eye(8)[:1]
-    twirl, values = probe_twirl(LAYER, depth)
+    twirl, values = learning_twirl(LAYER, depth)
     chances = []
     for of_basis in values:
         circuit = twirl.circuit.assign_parameters(of_basis)

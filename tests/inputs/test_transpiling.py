@@ -90,7 +90,11 @@ def test_a_target_with_no_rotation_is_refused():
 
 def test_a_dead_qubit_is_named_and_the_rest_are_compressed():
     backend = fake("Pittsburgh")
-    [dead, *_] = (q for q, penalty in enumerate(Device(backend.target).pulse) if penalty >= DEAD)
+    [dead, *_] = (
+        q
+        for q, neg_log_fidelity in enumerate(Device(backend.target).pulse)
+        if neg_log_fidelity >= DEAD
+    )
     distances = backend.coupling_map.distance_matrix[dead]
     support = np.argsort(distances, kind="stable")[:24].tolist()
     term = SparsePauliOp.from_sparse_list([("Z" * 24, support, 1)], backend.num_qubits)

@@ -113,6 +113,7 @@ def test_level_2_cuts_the_error_of_a_wide_parity(name, size, gain):
     assert gain * abs(1 - data.evs) < 1 - data.evs_noise_factors[0]
 
 
+@pytest.mark.slow
 def test_error_bars_match_the_scatter():
     backend = FakeZuchongzhi21(gate_scale=4, idle_scale=0)
     options = {"seed": 1, "resilience_level": 2, "calibration_max_age": 0, "default_shots": 2000}

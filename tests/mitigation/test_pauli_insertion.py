@@ -95,6 +95,7 @@ def test_coherent_and_pauli_noise_through_aers_own_sampler(options):
     assert abs(result.metadata["raw_evs"] - ideal(*pub)).max() > 0.1
 
 
+@pytest.mark.slow
 def test_the_error_bars_of_pec_count_the_learning():
     """In a Clifford circuit the value is divided by the model, whose error is most of its own."""
     backend = deep_problem(14, True)[0].backend

@@ -23,7 +23,7 @@ class StraightLine(Combiner):
         return True
 
     @classmethod
-    def wanted_factors(cls, sweeps, options):
+    def wanted_factors(cls, tasks, options):
         return cls.noise_factors
 
     @classmethod

@@ -11,13 +11,13 @@ class RepeatedCnots(NoiseScaler):
     def is_chosen(self, options):
         return True
 
-    def variants(self, sweeps, factors, setup):
+    def variants(self, tasks, factors, setup):
         return [
             [
-                replace(sweep, state=repeated(sweep.state, int(factor)), variant=variant)
+                replace(task, state=repeated(task.state, int(factor)), variant=variant)
                 for variant, factor in enumerate(factors)
             ]
-            for sweep in sweeps
+            for task in tasks
         ]
 
     def run_data(self, recipe, plan, stored, exact_preparation, rng):

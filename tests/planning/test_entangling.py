@@ -14,7 +14,7 @@ from qiskit_compshadow.experiments.devices import start_of_line
 from qiskit_compshadow.experiments.exact_state_sampler import HeldStateSampler, held_state_circuit
 from qiskit_compshadow.experiments.limit import ExactRun
 from qiskit_compshadow.noise.snapshots import snapshot_simulator
-from qiskit_compshadow.planning.sharing import grouping
+from qiskit_compshadow.planning.sharing import setting_search
 from tests.cloud import Cloud
 from tests.helpers import (
     PEC,
@@ -87,6 +87,7 @@ def test_they_cut_the_cost_and_give_the_right_energy(gate, rng, tmp_path):
     assert later.plan(pubs).calibration_shots == 0
 
 
+@pytest.mark.slow
 def test_error_bars_count_the_mirror_and_its_reference(rng):
     """In its ground state the values are large, so the calibration is much of the error."""
     state = Statevector(np.linalg.eigh(HAMILTONIAN.to_matrix())[1][:, 0])
@@ -106,7 +107,7 @@ def test_the_mirror_takes_out_the_noise_of_the_blocks(rng):
     backend, options = start_of_line("Kingston", 4), {"total_shots": 10**5}
     run = ExactRun(backend, QuantumCircuit(4), HAMILTONIAN, options, rng, Statevector(states[:, 0]))
     blocks = [part.blocks for part in run._recipe.pubs[0].contributions if part.blocks]
-    assert max(each.penalties.max() for each in blocks) > 0.003
+    assert max(each.neg_log_fidelities.max() for each in blocks) > 0.003
     assert run.value() == pytest.approx(energies[0], rel=1e-3)
 
 
@@ -134,7 +135,9 @@ def test_options_that_rule_them_out(options):
 
 def test_none_are_sought_for_terms_that_avoid_neighbours(monkeypatch):
     searches = []
-    monkeypatch.setattr(grouping._MixSearch, "entangled", lambda *args: searches.append(args) or {})
+    monkeypatch.setattr(
+        setting_search._MixSearch, "entangled", lambda *args: searches.append(args) or {}
+    )
     estimator = make_estimator(line_device(8))
     for qubits, expected in (([0, 2, 4, 6], 0), ([0, 1, 2, 3], 1)):
         beside = SparsePauliOp.from_sparse_list([("Z", [q], 0.1) for q in range(8)], 8)

@@ -10,7 +10,7 @@ from qiskit_compshadow import CompShadowEstimator, FakeZuchongzhi21, compression
 from qiskit_compshadow.common.circuits import walk
 from qiskit_compshadow.compression.forest import Forest
 from qiskit_compshadow.experiments import devices
-from qiskit_compshadow.planning.attenuation import forest_penalty
+from qiskit_compshadow.planning.attenuation import forest_neg_log_fidelity
 from qiskit_compshadow.planning.device import Device
 from qiskit_compshadow.planning.forests.search import ForestConstraints, choose_forest
 from tests.helpers import (
@@ -26,8 +26,8 @@ from tests.helpers import (
 from tests.strategies import graphs, supports
 
 
-def penalty(forest, device):
-    return forest_penalty(forest, device).at()
+def neg_log_fidelity(forest, device):
+    return forest_neg_log_fidelity(forest, device).at()
 
 
 def random_device(size, edges, seed, gate="cz", t1=5e-5):
@@ -54,9 +54,15 @@ def test_chosen_forests_are_valid_and_auto_is_the_best(data, graph, seed, depth)
         assert len(set(forest.qubits)) == len(forest.qubits)
         assert all(gate in device.links for gate in forest.cnots)
         assert forest.depth <= (depth or forest.depth)
-    assert penalty(found["auto"], device) <= penalty(Forest.direct(support), device) + 1e-9
+    assert (
+        neg_log_fidelity(found["auto"], device)
+        <= neg_log_fidelity(Forest.direct(support), device) + 1e-9
+    )
     if depth is None:
-        assert penalty(found["auto"], device) <= penalty(found["single"], device) + 1e-9
+        assert (
+            neg_log_fidelity(found["auto"], device)
+            <= neg_log_fidelity(found["single"], device) + 1e-9
+        )
 
 
 def every_forest(size, device, support):
@@ -72,9 +78,10 @@ def every_forest(size, device, support):
 def test_auto_comes_close_to_an_exhaustive_search(gate, seed):
     edges = [*line(6), (0, 3), (2, 5)]
     device, support = random_device(6, edges, seed, gate), [0, 1, 3, 4, 5][seed % 2 :]
-    least = min(penalty(forest, device) for forest in every_forest(6, device, support))
+    least = min(neg_log_fidelity(forest, device) for forest in every_forest(6, device, support))
     assert (
-        penalty(choose_forest(device, support, ForestConstraints("auto")), device) <= 1.03 * least
+        neg_log_fidelity(choose_forest(device, support, ForestConstraints("auto")), device)
+        <= 1.03 * least
     )
 
 

@@ -105,6 +105,7 @@ def test_later_runs_are_unbiased_with_true_error_bars(swapped, rng):
     assert_standard_normal(scores)
 
 
+@pytest.mark.slow
 def test_a_swapped_state_costs_little_more_than_a_first_run(rng):
     estimator, ratios = learner(total_shots=10**5), []
     for _ in range(9):

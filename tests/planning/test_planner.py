@@ -77,7 +77,7 @@ def test_the_cap_limits_shots_and_warns():
         )
     assert result.metadata["shots"] == pytest.approx(4 / 0.03**2, rel=0.05)
     assert result.data.stds > 0.045
-    assert_agrees(result.data, 1)
+    assert_agrees(result.data, 1, most=0.08)
 
 
 def test_shots_follow_coefficients():
@@ -158,6 +158,7 @@ def cost(planned):
     return planned.total_shots * float(planned.stds[0]) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "device", "options"),
     [
@@ -186,8 +187,8 @@ def test_auto_never_costs_more_than_direct_and_the_gain_is_their_ratio(name, dev
 def test_a_gain_of_a_fifth_excuses_more_shots_only_to_meet_a_precision(
     shots, capped, wins, monkeypatch
 ):
-    monkeypatch.setattr(comparing, "gain", lambda *_: 1.2)
-    monkeypatch.setattr(comparing, "gains_by_sweep", lambda *_: np.zeros(0))
+    monkeypatch.setattr(comparing, "shot_reduction", lambda *_: 1.2)
+    monkeypatch.setattr(comparing, "shot_reductions_by_task", lambda *_: np.zeros(0))
     auto, direct = (SimpleNamespace(total_shots=n, capped=capped, sweeps=[]) for n in (shots, 100))
     assert comparing.beats(auto, direct, budgeted=False, simulated=False) == wins
 

@@ -16,7 +16,7 @@ from qiskit_compshadow.compression.forest import Forest
 from qiskit_compshadow.compression.readout_twirl import balanced_design, outcome_flips
 from qiskit_compshadow.experiments.benchmarks.molecules import molecule
 from qiskit_compshadow.inputs.observables import PauliString
-from qiskit_compshadow.planning.attenuation import ParityPenalty
+from qiskit_compshadow.planning.attenuation import ParityNegLogFidelity
 from qiskit_compshadow.planning.sharing.allocation import ShotShares, prior
 from qiskit_compshadow.planning.sharing.coverage import TermCoverage
 from qiskit_compshadow.planning.sharing.goal import PrecisionGoal
@@ -31,7 +31,9 @@ def table_of(rows):
     terms = [
         PauliString(*zip(*((q, b) for q, b in enumerate(row) if b), strict=True)) for row in rows
     ]
-    return terms, TermBasisTable(terms, lambda tree: ParityPenalty(0.01 * (1 + tree.root), 0, 0))
+    return terms, TermBasisTable(
+        terms, lambda tree: ParityNegLogFidelity(0.01 * (1 + tree.root), 0, 0)
+    )
 
 
 def overlapping(rng):

@@ -27,7 +27,7 @@ REFUSALS = {
 def test_each_oversized_input_under_a_cap_of_2_gigabytes(tmp_path):
     run = subprocess.run(
         [sys.executable, "-m", "tests.oversized", tmp_path],
-        cwd=Path(__file__).parents[1],
+        cwd=Path(__file__).parents[2],
         env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "MALLOC_ARENA_MAX": "2"},
         capture_output=True,
         check=True,

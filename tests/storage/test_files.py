@@ -19,7 +19,7 @@ from qiskit.quantum_info import SparsePauliOp
 from qiskit_compshadow import CompShadowWarning, FakeZuchongzhi21
 from qiskit_compshadow.common.hashing import digest
 from qiskit_compshadow.runs.job import record_of
-from qiskit_compshadow.storage import circuits
+from qiskit_compshadow.storage import saved_circuits
 from tests.cloud import Cloud
 from tests.helpers import assert_agrees, flipped, make_estimator
 
@@ -60,7 +60,7 @@ def sample(request):
 
 def test_a_finished_job_of_version_1():
     [result] = estimator().load_job(SAMPLES / "job-v1.json").result()
-    assert_agrees(result.data, EXACT)
+    assert_agrees(result.data, EXACT, most=0.08)
     np.testing.assert_allclose(
         result.data.evs, [[-0.94791221, 0.37465102], [-0.306943, -0.94339834]], atol=1e-8
     )
@@ -72,7 +72,7 @@ def test_an_unfinished_job_of_version_1_is_sent_again():
     own = estimator()
     job = own.load_job(SAMPLES / "job-unfinished-v1.json")
     assert (job.status(), len(job.job_ids)) == ("ERROR", 1)
-    assert_agrees(own.retry(job).result()[0].data, EXACT)
+    assert_agrees(own.retry(job).result()[0].data, EXACT, most=0.08)
 
 
 def test_a_finished_job_of_version_2():
@@ -104,7 +104,7 @@ def test_a_job_of_version_2_that_folded_only_some_gates_says_so(tmp_path):
 def test_an_unfinished_job_of_version_2_is_sent_again():
     own = estimator()
     result = own.retry(own.load_job(SAMPLES / "job-unfinished-v2.json")).result()
-    assert_agrees(result[0].data, EXACT)
+    assert_agrees(result[0].data, EXACT, most=0.12)
     assert list(result.metadata["preparation_errors"]) == [0, 1]
 
 
@@ -247,7 +247,7 @@ def test_only_a_part_that_is_sent_again_needs_the_circuits(tmp_path, monkeypatch
     own = estimator()
     with pytest.raises(ValueError, match="newer Qiskit"):
         own.retry(own.load_job(unfinished))
-    monkeypatch.setattr(circuits, "_MOST_BYTES", 100)
+    monkeypatch.setattr(saved_circuits, "_MOST_BYTES", 100)
     with pytest.raises(ValueError, match=r"damaged.*more than 100 bytes"):
         own.retry(own.load_job(unfinished))
 

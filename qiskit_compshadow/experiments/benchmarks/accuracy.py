@@ -30,7 +30,8 @@ def _errors(
     rng: np.random.Generator, device: str, name: str, qubits: int, method: str, repeats: int
 ) -> Row:
     """The state is prepared without error. Every later gate, wait and measurement is noisy."""
-    backend, (circuit, observable, exact) = simulator(device), workload(name, device, qubits)
+    backend = simulator(device)
+    (circuit, observable, exact) = workload(name, device, qubits)
     problem = Problem(backend, flawless(native(circuit, backend)), observable)
     runs = _METHODS[method](problem, CliffordSampler(backend.noise, rng), _SHOTS, rng)
     values, stds, shots = zip(*islice(runs, repeats), strict=True)
@@ -45,7 +46,8 @@ def _errors(
 
 def _state_error(rng: np.random.Generator, device: str, name: str, qubits: int) -> Row:
     """The reverse: a noisy, scheduled state and a perfect readout."""
-    backend, (circuit, observable, exact) = simulator(device), workload(name, device, qubits)
+    backend = simulator(device)
+    (circuit, observable, exact) = workload(name, device, qubits)
     noise = copy(backend.noise)
     noise.readout = Readout([np.eye(2)] * backend.num_qubits)
     problem = Problem(backend, native(circuit, backend, scheduled=True), observable)
@@ -55,7 +57,9 @@ def _state_error(rng: np.random.Generator, device: str, name: str, qubits: int) 
 
 def _repeats(case: Row, method: str, full: bool) -> int:
     # Where most shots are a new string, M3 and unfolding are slow, and their error is all bias.
-    name, device, qubits = case["name"], case["device"], case["qubits"]
+    name = case["name"]
+    device = case["device"]
+    qubits = case["qubits"]
     readout = simulator(device).target["measure"]
     flips = sum(readout[qubit,].error for _, qubit in region(device, qubits))
     spread = flips > 1 if name == "ghz-z" else name in ("ghz-x", "string-order") and qubits >= 20
@@ -103,9 +107,14 @@ def _summary_row(data: Any, label: str, cases: list[Row]) -> list[str]:
 
 def tabulate(data: Any) -> str:
     """A row for each workload, and the extremes that its medians hide."""
-    groups, costs, margins, losses = defaultdict(list), [], [], []
+    groups = defaultdict(list)
+    costs = []
+    margins = []
+    losses = []
     for case in data["cases"]:
-        name, qubits, rows = case["name"], case["qubits"], _by_method(data, case)
+        name = case["name"]
+        qubits = case["qubits"]
+        rows = _by_method(data, case)
         if not name.startswith("ghz"):
             groups[name].append(case)
         elif qubits in _SUMMARY_SIZES:
@@ -120,7 +129,8 @@ def tabulate(data: Any) -> str:
         losses.append((rows[best_peer]["rmse"] / ours, where))
     cells = [_summary_row(data, label, cases) for label, cases in groups.items()]
     header = "Workload", "Our RMSE", *_SUMMARY_PEERS, "State's error"
-    clear, (least, where) = sum(ratio < _CLEAR_LOSS for ratio, _ in losses), min(losses)
+    clear = sum(ratio < _CLEAR_LOSS for ratio, _ in losses)
+    (least, where) = min(losses)
     return (
         f"{format_table(header, cells)}\n\n"
         f"- In {clear} of the {len(losses)} cases, some peer's RMSE is below {_CLEAR_LOSS} of "

@@ -89,7 +89,8 @@ def _at_optimum(
 
 def hydrogen_givens(layers: int) -> tuple[QuantumCircuit, SparsePauliOp]:
     """H2 on eight qubits, and layers of Givens rotations between all neighbours."""
-    circuit, angles = hartree_fock_circuit("H2"), iter(ParameterVector("t", 7 * layers))
+    circuit = hartree_fock_circuit("H2")
+    angles = iter(ParameterVector("t", 7 * layers))
     for qubit in [*range(0, 7, 2), *range(1, 7, 2)] * layers:
         circuit.append(XXPlusYYGate(next(angles), np.pi / 2), [qubit, qubit + 1])
     return circuit, molecule("H2")
@@ -103,7 +104,8 @@ def lithium_hydride_lucj(of_cluster: bool) -> tuple[QuantumCircuit, SparsePauliO
     import ffsim
     from pyscf import cc
 
-    orbitals, kind = 5, ffsim.UCJOpSpinBalanced
+    orbitals = 5
+    kind = ffsim.UCJOpSpinBalanced
     shape = {
         "n_reps": 1,
         "interaction_pairs": ([(p, p + 1) for p in range(orbitals - 1)], [(0, 0)]),

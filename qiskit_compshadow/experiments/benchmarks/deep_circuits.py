@@ -45,7 +45,7 @@ _ABSORBED_TERMS = 30
 
 
 def _settings(method: str, qubits: int, wide: bool) -> list[dict[str, Any]]:
-    """Those that a method is tried with. It has none where it cannot run, or is PEC again."""
+    """The settings that a method is tried with. It has none if it cannot run, or is PEC again."""
     clifford = qubits > 12
     if method in ("Runtime PEA", "Runtime PEC") and not find_spec("qiskit_noise_learning"):
         return []
@@ -94,11 +94,14 @@ def _seconds(rng: np.random.Generator, estimator: str, method: str, qubits: int)
     """A run on Aer as a user would make it, with as many shots for ours as Runtime's takes."""
     from qiskit_ibm_runtime import Estimator
 
-    model, resilience = NoiseModel(), _PEA if method == "PEA" else _PEC
+    model = NoiseModel()
+    resilience = _PEA if method == "PEA" else _PEC
     model.add_all_qubit_quantum_error(depolarizing_error(0.01, 2), "cz")
     backend = AerSimulator(noise_model=model)
     circuit = kicked_ising(qubits, [0.3] * STEPS)
-    pubs, learning, each = [(circuit, "Z" * qubits)], 8192, 4096
+    pubs = [(circuit, "Z" * qubits)]
+    learning = 8192
+    each = 4096
     start = perf_counter()
     if estimator == "CompShadow":
         shots = learning + each * (4 if method == "PEA" else 2)
@@ -108,7 +111,8 @@ def _seconds(rng: np.random.Generator, estimator: str, method: str, qubits: int)
     else:
         within_shots = {**resilience, "pec": {"noise_gain": 0, "max_overhead": 1}}
         theirs = Estimator(backend, {"default_shots": each, "resilience": within_shots})
-        layers, device = theirs.find_unique_layers(pubs), start_of_line("Kingston", qubits)
+        layers = theirs.find_unique_layers(pubs)
+        device = start_of_line("Kingston", qubits)
         maps = learn_as_runtime_does(layers, device, backend, learning, rng)
         theirs.options.resilience.layer_noise_model = list(zip(layers, maps, strict=True))
         theirs.options.simulator.layer_noise_model = []
@@ -131,7 +135,8 @@ def compute(study: Study) -> dict[str, list[Row]]:
         for method in (*_OURS, *_RUNTIMES, "Absorption")
         for setting in _settings(method, **case)
     ]
-    errors, timed = study.map(_errors, points), []
+    errors = study.map(_errors, points)
+    timed = []
     if study.full and find_spec("qiskit_noise_learning"):
         timed = grid(method=("PEA", "PEC"), estimator=("CompShadow", "Runtime"), qubits=[5])
     with local_processes(1, fresh=True) as alone:

@@ -44,7 +44,9 @@ _METHODS = {
 }
 _NOISES = "As reported", "Uneven Pauli", "Uneven and coherent"
 
-_TORINO, _KINGSTON, _CZS_ALONE = "Torino", "FakeKingston", "0.4% on each CZ"
+_TORINO = "Torino"
+_KINGSTON = "FakeKingston"
+_CZS_ALONE = "0.4% on each CZ"
 _CZ_ERROR = 0.004
 
 _ANGLE = 0.1
@@ -65,7 +67,8 @@ def _errors(rng: np.random.Generator, case: str, noise: str, shots: int) -> Row:
     ideal = state.expectation_value(hamiltonian).real
     circuit = transpile(bound, backend, seed_transpiler=1)
     if noise == _CZS_ALONE:
-        noisy, model = circuit.copy(), depolarised_czs()
+        noisy = circuit.copy()
+        model = depolarised_czs()
         backend = AerSimulator(noise_model=model)
     else:
         [noisy], model = add_noise([circuit], backend.noise)
@@ -103,14 +106,15 @@ def _post_selected(noisy: DensityMatrix, hamiltonian: SparsePauliOp, ideal: Stat
 
 
 def _bias(rng: np.random.Generator, orbitals: int, noise: str, strategy: str) -> Row:
-    """That of H2's ground-state energy, with the twirls of a run and no shot noise."""
+    """The bias of H2's ground-state energy, with the twirls of a run and no shot noise."""
     hamiltonian = active_space("H2", range(orbitals))
     backend = start_of_line("Kingston", 2 * orbitals)
     if noise != _NOISES[0]:
         backend = NoisySimulator(noise, UnevenNoise(backend.noise, coherent=noise == _NOISES[2]))
     energies, states = np.linalg.eigh(hamiltonian.to_matrix())
     options = {"total_shots": 10**6, "strategy": strategy}
-    blank, state = QuantumCircuit(2 * orbitals), Statevector(states[:, 0])
+    blank = QuantumCircuit(2 * orbitals)
+    state = Statevector(states[:, 0])
     value = ExactRun(backend, blank, hamiltonian, options, rng, state).value()
     return {"bias": value - energies[0]}
 
@@ -127,7 +131,7 @@ def compute(study: Study) -> Any:
 
 
 def tabulate(data: Any) -> str:
-    """In millihartree."""
+    """The tables of the errors and the biases, in millihartree."""
 
     def shown(error: float, std: float) -> str:
         return f"{1000 * error:+.1f}" + f" ± {1000 * std:.1f}" * (std > 0)

@@ -24,7 +24,8 @@ _TRUTH_SHOTS = 200_000
 
 def prepare(device: str, state: str, size: int) -> QuantumCircuit:
     """A native circuit for a GHZ state, or for the graph state of a tree of couplers."""
-    backend, edges = simulator(device), region(device, size)
+    backend = simulator(device)
+    edges = region(device, size)
     circuit = ghz(backend.num_qubits, edges)
     if state == "Graph":
         circuit = QuantumCircuit(backend.num_qubits)
@@ -49,7 +50,8 @@ def true_fidelity(
 
 
 def _measure(rng: np.random.Generator, device: str, state: str, qubits: int, repeats: int) -> Row:
-    backend, circuit = simulator(device), prepare(device, state, qubits)
+    backend = simulator(device)
+    circuit = prepare(device, state, qubits)
     row: Row = {"truth": true_fidelity(backend, circuit, rng)}
     for strategy in _STRATEGIES:
         runs = []
@@ -90,7 +92,8 @@ def tabulate(rows: Any) -> str:
     )
     cells = []
     for row in rows:
-        ours, direct = row["auto"], row["direct"]
+        ours = row["auto"]
+        direct = row["direct"]
         figures = [f"{number:.3f}" for number in (row["truth"], ours["mean"], ours["std"])]
         figures += [f"{ours['error_over_std']:.2f}", f"{ours['shots']:,.0f}"]
         figures += [f"{direct['std']:.3f}", f"{direct['shots']:,.0f}"]
@@ -102,7 +105,8 @@ def draw(rows: Any) -> Figure:
     """The fidelities beside the truth, and the shots that they took."""
     figure, (left, right) = panels(1, 2, width=5)
     for index, state in enumerate(distinct(rows, "state")):
-        of_state, color = select(rows, state=state), f"C{index}"
+        of_state = select(rows, state=state)
+        color = f"C{index}"
         sizes = np.array([row["qubits"] for row in of_state])
         left.plot(sizes, [row["truth"] for row in of_state], color=color, label=f"{state}, true")
         means, stds = ([row["auto"][key] for row in of_state] for key in ("mean", "std"))

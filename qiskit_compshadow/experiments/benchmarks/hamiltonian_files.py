@@ -145,7 +145,8 @@ def _from_text(text: str) -> Iterator[_Term]:
     waiting = None
     for number, whole in lines[0 if header is None else header + 1 :]:
         line = (_ROW_NUMBER.sub("", whole) if numbered else whole).strip(_AROUND)
-        where, match = f"line {number}", _LABEL.search(line)
+        where = f"line {number}"
+        match = _LABEL.search(line)
         rest = [part.strip(_AROUND) for part in _LABEL.split(line)]
         if waiting is not None:
             if match:

@@ -31,14 +31,17 @@ MAX_QUBITS = 16
 """Past this, finding the exact ground state takes too much memory."""
 
 _DEVICE = "Kingston"
-_FIRST, _THIRD = "CompShadow, first run", "CompShadow, third run"
+_FIRST = "CompShadow, first run"
+_THIRD = "CompShadow, third run"
 _PEERS = {"TREX": grouped_trex, "M3": tuned_m3}
 _ACCURACY = 0.0016
 """Chemical accuracy, in hartree."""
 
 _SHIFTED = " shifted"
 
-_REPEATS, _MOLECULE_REPEATS, _WIDE_REPEATS = 32, 10, 2
+_REPEATS = 32
+_MOLECULE_REPEATS = 10
+_WIDE_REPEATS = 2
 """Each entangled tail is simulated on its own, so molecules get fewer, and N2 the fewest."""
 
 Terms = list[tuple[str, float]]
@@ -102,7 +105,8 @@ def _ours(rng: np.random.Generator, terms: Terms, of_molecule: str | None, shots
     problem, sampler, exact = _set_up(terms, of_molecule, rng)
     options = {"total_shots": shots, "calibration_max_age": 0, "seed": int(rng.integers(2**62))}
     estimator = CompShadowEstimator(problem.backend, options | {"progress": False}, sampler=sampler)
-    pubs, runs = [(problem.circuit, problem.observable)], []
+    pubs = [(problem.circuit, problem.observable)]
+    runs = []
     for method in (_FIRST, "second", _THIRD):
         plan = estimator.plan(pubs)
         result = estimator.run(pubs).result()
@@ -166,7 +170,8 @@ def _summary(runs: list[Row]) -> Row:
 
 def compute(study: Study) -> Any:
     """Cost is total shots times the variance of the energy, in the exact ground state."""
-    most_qubits, models = MAX_QUBITS if study.hamiltonians else np.inf, {}
+    most_qubits = MAX_QUBITS if study.hamiltonians else np.inf
+    models = {}
     points: dict[str, tuple[Row, int]] = {}
     for name, hamiltonian in _models(study).items():
         terms = models[name] = _terms(name, hamiltonian, most_qubits)
@@ -228,7 +233,8 @@ def tabulate(rows: Any) -> str:
     for method in distinct(rows, "method"):
         of_method = select(rows, method=method)
         freedoms = [row["repeats"] - 1 for row in of_method]
-        squares, freedom = [row["scatter_over_std"] ** 2 for row in of_method], sum(freedoms)
+        squares = [row["scatter_over_std"] ** 2 for row in of_method]
+        freedom = sum(freedoms)
         ratio = np.sqrt(np.average(squares, weights=freedoms))
         checks.append((method, f"{ratio:.2f} ± {(2 * freedom) ** -0.5:.2f}"))
     return (
@@ -239,7 +245,8 @@ def tabulate(rows: Any) -> str:
 def draw(rows: Any) -> Figure:
     """Each method's cost beside TREX's, and its parameter sets."""
     figure, (costs, sets) = panels(1, 2, width=6.5)
-    models, methods = distinct(rows, "model"), distinct(rows, "method")
+    models = distinct(rows, "model")
+    methods = distinct(rows, "method")
     trex = np.array([row["cost"] or 1 for row in select(rows, method="TREX")])
     for index, method in enumerate(methods):
         of_method = select(rows, method=method)

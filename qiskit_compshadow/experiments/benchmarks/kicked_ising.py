@@ -18,13 +18,15 @@ STEPS = 6
 _KICK = 0.3
 """In radians. Both observables of eight qubits are then far from 0 and from 1."""
 
-_WORSE, _SCATTER = 1.5, 0.5
+_WORSE = 1.5
+_SCATTER = 0.5
 """A true error is the reported one times the first, and a log-normal factor of this width."""
 
 _CROSSTALK = 0.5
 """The chance of ZZ on a gate's lower qubit and its other neighbour, beside the gate's own error."""
 
-_CZ_ANGLE, _SX_ANGLE = 0.04, 0.005
+_CZ_ANGLE = 0.04
+_SX_ANGLE = 0.005
 """In radians: the mean ZZ rotation that follows a CZ, and the mean excess of a pulse."""
 
 
@@ -36,7 +38,9 @@ class UnevenNoise(DeviceNoise):
 
     def __init__(self, reported: DeviceNoise, coherent: bool) -> None:
         super().__init__(reported.target, reported.readout, schedules=False)
-        self._reported, self.coherent, self.label = reported, coherent, f"uneven {coherent}"
+        self._reported = reported
+        self.coherent = coherent
+        self.label = f"uneven {coherent}"
         self._crosstalk = cache(self._beside)
 
     def crosstalk(self, name: str, qubits: tuple[int, ...]) -> list[Crosstalk]:
@@ -49,14 +53,16 @@ class UnevenNoise(DeviceNoise):
         return [Crosstalk((low - 1, low), error)] if low else []
 
     def _chance(self, name: str, qubits: tuple[int, ...]) -> float:
-        size, rng = 2 ** len(qubits), np.random.default_rng([0, *sorted(qubits)])
+        size = 2 ** len(qubits)
+        rng = np.random.default_rng([0, *sorted(qubits)])
         reported = self.target[name][qubits].error * (size + 1) / size
         return reported * _WORSE * rng.lognormal(0, _SCATTER)
 
     def _gate_error(self, name: str, qubits: tuple[int, ...]) -> QuantumError | None:
         if name not in ("cz", "sx", "x"):
             return None
-        chance, rng = self._chance(name, qubits), np.random.default_rng([1, *sorted(qubits)])
+        chance = self._chance(name, qubits)
+        rng = np.random.default_rng([1, *sorted(qubits)])
         labels = ["".join(letters) for letters in product("IXYZ", repeat=len(qubits))]
         weights = [1 - chance, *chance * rng.dirichlet(np.ones(len(labels) - 1))]
         ordered = [label if qubits[0] <= qubits[-1] else label[::-1] for label in labels]

@@ -28,14 +28,15 @@ LARGER_MOLECULES = {
     "H2O 6-31G": (MOLECULES["H2O"][0], "6-31g"),
     "N2 6-31G": (MOLECULES["N2"][0], "6-31g"),
 }
-"""The same for those that are too large for an exact ground state."""
+"""The atoms and the basis of molecules that are too large for an exact ground state."""
 
 SMALL_MOLECULES = {
     "H2 STO-3G": ("H 0 0 0; H 0 0 0.7414", "sto-3g"),
     "H2 stretched": ("H 0 0 0; H 0 0 1.5", "sto-3g"),
     "H3": ("H 0 0 0; H 0 0 0.93; H 0 0 1.86", "sto-3g"),
 }
-"""The same for those whose whole UCCSD circuit is short enough for today's devices."""
+"""The atoms and the basis of molecules whose whole UCCSD circuit is short enough for today's
+devices."""
 
 _DECIMALS = 8
 """Coefficients are rounded to this, well above what differs between runs of the solver."""
@@ -74,7 +75,7 @@ def hartree_fock_circuit(name: str) -> QuantumCircuit:
 
 
 def ground_state(name: str) -> Statevector:
-    """By PySCF's full configuration interaction, which reaches further than a matrix of qubits."""
+    """The ground state by PySCF's full CI, which reaches further than a matrix of qubits."""
     from pyscf import fci
 
     field = hartree_fock(name)
@@ -88,7 +89,8 @@ def ground_state(name: str) -> Statevector:
 
 def active_space(name: str, orbitals: range) -> SparsePauliOp:
     """The Hamiltonian of these orbitals, with those below them full and those above them empty."""
-    whole, terms = molecule(name), []
+    whole = molecule(name)
+    terms = []
     size = whole.num_qubits // 2
     place = {qubit: i for i, qubit in enumerate([*orbitals, *(size + k for k in orbitals)])}
     for letters, qubits, weight in whole.to_sparse_list():
@@ -134,6 +136,7 @@ def _hop(p: int, q: int, size: int) -> SparsePauliOp:
         if p == q:
             terms += [("", [], 0.5), ("Z", [spin + p], -0.5)]
         else:
-            between, qubits = "Z" * (q - p - 1), range(spin + p, spin + q + 1)
+            between = "Z" * (q - p - 1)
+            qubits = range(spin + p, spin + q + 1)
             terms += [(end + between + end, qubits, 0.5) for end in "XY"]
     return SparsePauliOp.from_sparse_list(terms, 2 * size)

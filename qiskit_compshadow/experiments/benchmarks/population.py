@@ -27,7 +27,7 @@ def _measure(
 
 
 def compute(study: Study) -> Any:
-    """With mitigation on, so that the shots include calibration."""
+    """Run every case. Readout mitigation is on, so that the shots include calibration."""
     qubits, epsilon = (50, 0.05) if study.full else (12, 0.3)
     sizes: dict[str, Any] = {"qubits": [qubits], "epsilon": [epsilon]}
     # A circuit for each shadow takes minutes to simulate, and the same shots for any bitstring.

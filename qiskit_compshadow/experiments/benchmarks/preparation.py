@@ -29,7 +29,7 @@ def _measure(
     circuit, parity = ghz_parity(_DEVICE, qubits)
     state = native(circuit, backend, scheduled=noisy)
     problem = Problem(backend, state if noisy else flawless(state), parity)
-    # With perfect gates, only a wrong start of the state's first qubit flips its parity.
+    # With perfect gates, only a preparation error of the state's first qubit flips its parity.
     truth = prepared_value(problem, rng, clifford=True) if noisy else 1 - 2 * chance
     method = compshadow({"preparation_errors": mode})
     runs = method(problem, CliffordSampler(backend.noise, rng), _SHOTS, rng)

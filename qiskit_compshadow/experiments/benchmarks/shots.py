@@ -19,9 +19,12 @@ _STATES = 8
 
 
 def _cost(rng: np.random.Generator, device: str, qubits: int, repeats: int) -> Row:
-    backend, support = simulator(device), list(line(device, qubits))
+    backend = simulator(device)
+    support = list(line(device, qubits))
     observable = SparsePauliOp.from_sparse_list([("Z" * qubits, support, 1)], backend.num_qubits)
-    squares, variances, with_preparation = [], [], []
+    squares = []
+    variances = []
+    with_preparation = []
     for _ in range(min(_STATES, repeats // 4)):
         ones = [qubit for qubit in support if rng.integers(2)]
         problem = Problem(backend, basis_state(backend.num_qubits, ones), observable)
@@ -57,7 +60,8 @@ def tabulate(rows: Any) -> str:
     )  # fmt: skip
     cells = []
     for row in (row for row in rows if row["qubits"] in (20, 50)):
-        trex, ours = row["perfect_trex"], row["by_stds"]
+        trex = row["perfect_trex"]
+        ours = row["by_stds"]
         gain = trex / row["by_scatter"]
         spread = gain * row["by_scatter_sem"] / row["by_scatter"]
         figures = f"{trex:.4g}", f"{ours:.3g}", f"{trex / ours:.3g}", f"{gain:.3g} ± {spread:.2g}"

@@ -30,14 +30,16 @@ from . import ansatzes
 from .kicked_ising import kicked_ising
 from .molecules import hartree_fock_circuit, molecule
 
-_OURS, _THEIRS = "CompShadowEstimator", "BackendEstimatorV2"
+_OURS = "CompShadowEstimator"
+_THEIRS = "BackendEstimatorV2"
 
 
 class _Clocked:
     """Makes up random bits, and keeps the time that this takes."""
 
     def __init__(self, rng: np.random.Generator) -> None:
-        self.rng, self.seconds = rng, 0.0
+        self.rng = rng
+        self.seconds = 0.0
 
     def bits(self, shape: tuple[int, ...], width: int) -> BitArray:
         return BitArray(pack_bits(self.rng.integers(2, size=(*shape, width), dtype=bool)), width)
@@ -71,7 +73,8 @@ class _Backend(_Clocked, BackendV2):
         return Options()
 
     def run(self, circuits: list[QuantumCircuit], shots: int, **options: Any) -> Any:
-        start, experiments = perf_counter(), []
+        start = perf_counter()
+        experiments = []
         for circuit in circuits:
             counts = self.bits((shots,), circuit.num_clbits).get_int_counts()
             data = {"counts": {hex(key): count for key, count in counts.items()}}
@@ -98,7 +101,8 @@ def _energy(rng: np.random.Generator, estimator: str, problem: str, size: int) -
     circuit = transpile(ansatz, backend, seed_transpiler=1)
     observable = hamiltonian.apply_layout(circuit.layout)
     kind = CompShadowEstimator if estimator == _OURS else BackendEstimatorV2
-    primitive, times = kind(backend=backend), []
+    primitive = kind(backend=backend)
+    times = []
     for values in np.random.default_rng(0).uniform(0, np.pi, (2, circuit.num_parameters)):
         start = perf_counter()
         primitive.run([(circuit, observable, values)]).result()
@@ -120,7 +124,9 @@ def _outside_sampler(rng: np.random.Generator, estimator: str, backend: BackendV
 
 def _hamiltonian(rng: np.random.Generator, estimator: str, size: int) -> Row:
     """Random Pauli terms of weight 1 to 6 on 50 qubits, the same for both estimators."""
-    backend, qubits, draw = fake_backend("Kingston"), line("Kingston", 50), np.random.default_rng(0)
+    backend = fake_backend("Kingston")
+    qubits = line("Kingston", 50)
+    draw = np.random.default_rng(0)
     terms = []
     for weight in draw.integers(1, 7, size):
         label = "".join(draw.choice(list("XYZ"), weight))
@@ -133,7 +139,8 @@ def _hamiltonian(rng: np.random.Generator, estimator: str, size: int) -> Row:
 
 def _sweep(rng: np.random.Generator, estimator: str, size: int) -> Row:
     """A ten-qubit Ising energy, over bindings of ten parameters."""
-    backend, circuit = fake_backend("Kingston"), ghz(10)
+    backend = fake_backend("Kingston")
+    circuit = ghz(10)
     for qubit, angle in enumerate(ParameterVector("angle", 10)):
         circuit.ry(angle, qubit)
     circuit = transpile(circuit, backend, seed_transpiler=1)
@@ -154,7 +161,8 @@ def _planning(rng: np.random.Generator, estimator: str, size: int) -> Row:
 
 def _deep_plan(rng: np.random.Generator, estimator: str, level: int, size: int) -> Row:
     """A chain of `size` qubits and 20 CZs for each. Printing the plan predicts its decay."""
-    backend, qubits = fake_backend("Kingston"), list(line("Kingston", size))
+    backend = fake_backend("Kingston")
+    qubits = list(line("Kingston", size))
     circuit = QuantumCircuit(backend.num_qubits).compose(kicked_ising(size, [0.3] * 20), qubits)
     observable = SparsePauliOp.from_sparse_list([("Z", [qubits[size // 2]], 1)], backend.num_qubits)
     start = perf_counter()
@@ -164,14 +172,13 @@ def _deep_plan(rng: np.random.Generator, estimator: str, level: int, size: int) 
 
 def _molecule_plan(rng: np.random.Generator, estimator: str, problem: str, size: int) -> Row:
     """A first plan for `size` shots, and the next one, which has a run to learn from."""
-    backend, hamiltonian = fake_backend("Kingston"), molecule(problem)
+    backend = fake_backend("Kingston")
+    hamiltonian = molecule(problem)
     qubits = line("Kingston", 50)[: hamiltonian.num_qubits]
     observable = hamiltonian.apply_layout(list(qubits), backend.num_qubits)
     pubs = [(QuantumCircuit(backend.num_qubits), observable)]
-    primitive, times = (
-        CompShadowEstimator(backend, {"total_shots": size}, sampler=_Sampler(rng)),
-        [],
-    )
+    primitive = CompShadowEstimator(backend, {"total_shots": size}, sampler=_Sampler(rng))
+    times = []
     for _ in range(2):
         start = perf_counter()
         primitive.plan(pubs)
@@ -182,8 +189,10 @@ def _molecule_plan(rng: np.random.Generator, estimator: str, problem: str, size:
 
 def _shift(rng: np.random.Generator, estimator: str, problem: str, size: int) -> Row:
     """`symmetry_shift`, and then a first plan of its result for `size` shots."""
-    backend, hamiltonian = fake_backend("Kingston"), molecule(problem)
-    ansatz, qubits = hartree_fock_circuit(problem), line("Kingston", 50)[: hamiltonian.num_qubits]
+    backend = fake_backend("Kingston")
+    hamiltonian = molecule(problem)
+    ansatz = hartree_fock_circuit(problem)
+    qubits = line("Kingston", 50)[: hamiltonian.num_qubits]
     start = perf_counter()
     shifted = symmetry_shift(hamiltonian, ansatz)
     seconds = perf_counter() - start
@@ -255,7 +264,8 @@ def tabulate(data: Any) -> str:
     """Each time of ours, over theirs or over ours at a tenth of the size."""
     cells = []
     for name, rows in _with_next_runs(data).items():
-        ours, theirs = select(rows, estimator=_OURS), select(rows, estimator=_THEIRS)
+        ours = select(rows, estimator=_OURS)
+        theirs = select(rows, estimator=_THEIRS)
         for row in ours:
             other, of = (theirs, _THEIRS) if row is ours[0] else (ours, "a tenth the size")
             ratio = f"{row['seconds'] / other[0]['seconds']:.2g} x {of}" if other else ""

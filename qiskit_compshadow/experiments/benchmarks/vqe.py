@@ -15,7 +15,8 @@ from ..devices import simulator
 from ..plots import curves, panels
 from ..study import Row, Study, distinct, grid, mean_and_sem, select
 
-_QUBITS, _RATE = 4, 0.15
+_QUBITS = 4
+_RATE = 0.15
 _HAMILTONIAN = SparsePauliOp.from_sparse_list(
     [("ZZ", [q, q + 1], -1) for q in range(_QUBITS - 1)] + [("X", [q], -1) for q in range(_QUBITS)],
     _QUBITS,
@@ -31,7 +32,9 @@ def descend(rng: np.random.Generator, method: str, steps: int) -> Row:
     ours = CompShadowEstimator(backend, {"seed": rng.integers(2**62)})
     size = circuit.num_parameters
     shifts = np.pi / 2 * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
-    angles, energies, spent = np.full(size, 0.1), [], np.zeros(2)
+    angles = np.full(size, 0.1)
+    energies = []
+    spent = np.zeros(2)
     for _ in range(steps):
         theirs = BackendEstimatorV2(backend=backend)
         theirs.options.seed_simulator = int(rng.integers(2**31))

@@ -49,7 +49,9 @@ _CASES = [
 
 def ghz_parity(device: str, size: int) -> tuple[QuantumCircuit, SparsePauliOp]:
     """A GHZ state that grows from the middle of a line, and X on all its qubits."""
-    qubits, width, middle = list(line(device, size)), simulator(device).num_qubits, size // 2
+    qubits = list(line(device, size))
+    width = simulator(device).num_qubits
+    middle = size // 2
     edges = [*pairwise(qubits[middle::-1]), *pairwise(qubits[middle:])]
     return ghz(width, edges), SparsePauliOp.from_sparse_list([("X" * size, qubits, 1)], width)
 
@@ -72,13 +74,14 @@ def _trotter(name: str, size: int) -> tuple[QuantumCircuit, SparsePauliOp]:
 
 @cache
 def _problem(name: str, device: str, size: int) -> tuple[Problem, float]:
-    """With its ideal value."""
+    """The problem of a workload on a device, and its ideal value."""
     backend = snapshot_simulator(fake_backend(device), **_PREPARATION)
     if name == "GHZ parity":
         circuit, observable = ghz_parity(device, size)
         return Problem(backend, native(circuit, backend), observable), 1.0
     small, observable = _trotter(name, size)
-    qubits, width = list(line(device, size)), backend.num_qubits
+    qubits = list(line(device, size))
+    width = backend.num_qubits
     circuit = native(QuantumCircuit(width).compose(small, qubits), backend)
     ideal = Statevector(small).expectation_value(observable).real
     return Problem(backend, circuit, observable.apply_layout(qubits, width)), ideal
@@ -100,8 +103,9 @@ def _errors(
 
 
 def prepared_value(problem: Problem, rng: np.random.Generator, clifford: bool) -> float:
-    """That of an observable of X terms in the noisy state, by 2**21 shots of a perfect readout."""
-    noise, [setting] = copy(problem.backend.noise), problem.settings
+    """The value of a sum of X terms in the noisy state, by 2**21 shots of a perfect readout."""
+    noise = copy(problem.backend.noise)
+    [setting] = problem.settings
     noise.readout = Readout([np.eye(2)] * problem.backend.num_qubits)
     sampler = SchedulingSampler(NoisySimulator("perfect readout", noise), rng, clifford)
     layer = QuantumCircuit(len(setting.qubits))
@@ -153,7 +157,8 @@ def draw(data: Any) -> Figure:
     """A group of bars for each case."""
     figure, (above, ax) = panels(2, 1, width=10)
     deep_circuits.draw(data, above)
-    methods, states = distinct(data["errors"], "method"), data["states"]
+    methods = distinct(data["errors"], "method")
+    states = data["states"]
     colours = "#f08a4b", "#c1121f", "#48a9d6", "#1d4e89", "#6a994e", "#2a9d8f"
     for place, (method, colour) in enumerate(zip(methods, colours, strict=True)):
         errors = [_rows(data, state)[place]["rmse"] for state in states]

@@ -46,7 +46,9 @@ def _jordan_wigner(
     width: int, edges: Sequence[Edge], qubits: list[int]
 ) -> tuple[QuantumCircuit, Terms]:
     """Fermions with one on each dimer. They hop within dimers, and over eight long distances."""
-    circuit, size, rng = QuantumCircuit(width), len(qubits), np.random.default_rng(0)
+    circuit = QuantumCircuit(width)
+    size = len(qubits)
+    rng = np.random.default_rng(0)
     for a, b in edges[::2]:
         circuit.h(a)
         circuit.x(b)
@@ -73,7 +75,8 @@ def _scattered(
     width: int, edges: Sequence[Edge], qubits: list[int]
 ) -> tuple[QuantumCircuit, Terms]:
     """The mean of eight random weight-6 terms that are spread over the chip, in a product state."""
-    circuit, rng = QuantumCircuit(width), np.random.default_rng(0)
+    circuit = QuantumCircuit(width)
+    rng = np.random.default_rng(0)
     basis = {qubit: "XZ"[rng.integers(2)] for qubit in qubits}
     circuit.h([qubit for qubit in qubits if basis[qubit] == "X"])
     supports = [rng.permutation(qubits)[:6].tolist() for _ in range(8)]
@@ -103,7 +106,8 @@ class Workload(NamedTuple):
 @cache
 def workload(name: str, device: str, size: int) -> Workload:
     """Lay a workload out on a device."""
-    width, edges = simulator(device).num_qubits, region(device, size)
+    width = simulator(device).num_qubits
+    edges = region(device, size)
     qubits = [edges[0][0], *(qubit for _, qubit in edges)]
     if name in ("string-order", "jordan-wigner") and edges != tuple(pairwise(qubits)):
         raise ValueError(f"{name} needs a line, and {device} has no working one of {size} qubits.")

@@ -48,7 +48,7 @@ def compute(study: Study) -> Any:
 
 
 def draw(data: Any) -> Figure:
-    """By size, and by shots."""
+    """Plot the error against the size, and against the shots."""
     figure, (size, shots) = panels(1, 2)
     curves(size, data["size"], "qubits")
     size.set(title="(a) Infinite shots", xlabel="Qubits")

@@ -15,7 +15,9 @@ from ..devices import noiseless_estimator
 from ..plots import panels
 from ..study import Found, Study, grid, select
 
-_QUBITS, _HALF, _END = 6, (0, 1, 2), 6.0
+_QUBITS = 6
+_HALF = (0, 1, 2)
+_END = 6.0
 _ENTROPIES = {"Uniform field": False, "Disorder": True}
 _PAIRS = {"Adjacent: qubits 2 and 3": (2, 3), "Distant: qubits 1 and 5": (1, 5)}
 

@@ -13,12 +13,14 @@ from ..study import Found, Study, distinct, grid, select
 
 _LOSSES = (0.1, 0.2, 0.3)
 _LINES = {"compressed": "-o", "direct": "--s"}
-_COPIES, _TARGET = 10_000, 0.01
+_COPIES = 10_000
+_TARGET = 0.01
 
 
 def _send(rng: np.random.Generator, qubits: int, copies: int) -> Found:
     """An odd GHZ state has the parity 0. An even one has no variance, and so shows nothing."""
-    estimator, circuit = noiseless_estimator(rng), ghz(qubits)
+    estimator = noiseless_estimator(rng)
+    circuit = ghz(qubits)
     for loss in _LOSSES:
         for protocol in ("compressed", "direct"):
             received = transmission(
@@ -41,7 +43,8 @@ def compute(study: Study) -> Any:
 
 def tabulate(data: Any) -> str:
     """The largest state at the largest loss."""
-    rows, cells = select(data["size"], qubits=11, loss=_LOSSES[-1]), []
+    rows = select(data["size"], qubits=11, loss=_LOSSES[-1])
+    cells = []
     for quantity in distinct(rows, "quantity"):
         compressed, direct = (row["mean"] for row in select(rows, quantity=quantity))
         cells.append((quantity, f"{direct:.3g}", f"{compressed:.3g}", f"{direct / compressed:.1f}"))

@@ -19,7 +19,8 @@ from ..devices import basis_state
 from ..limit import ExactRun
 from ..study import Found
 
-PAPER, BALANCED = "CompShadow", "CompShadow, balanced"
+PAPER = "CompShadow"
+BALANCED = "CompShadow, balanced"
 
 TWIRLED: dict[str, dict[str, Any]] = {
     BALANCED: {"chain": True},
@@ -42,7 +43,9 @@ class Parity:
     """
 
     def __init__(self, state: Statevector, rng: np.random.Generator) -> None:
-        self._state, self._rng, self._size = state, rng, state.num_qubits
+        self._state = state
+        self._rng = rng
+        self._size = state.num_qubits
         self.exact = float(parities(all_outcomes(self._size)) @ state.probabilities())
 
     @classmethod

@@ -16,7 +16,8 @@ _COPIES = (100, 1000, 10_000)
 
 
 def _errors(rng: np.random.Generator, qubits: int) -> Found:
-    state, parity = random_statevector(2**qubits, seed=rng), Pauli("Z" * qubits)
+    state = random_statevector(2**qubits, seed=rng)
+    parity = Pauli("Z" * qubits)
     circuit = QuantumCircuit(qubits)
     circuit.initialize(state)
     estimator = noiseless_estimator(rng)
@@ -35,7 +36,8 @@ def compute(study: Study) -> Any:
 
 def tabulate(rows: Any) -> str:
     """The mean of error times the square root of the copies."""
-    sizes, cells = distinct(rows, "qubits"), []
+    sizes = distinct(rows, "qubits")
+    cells = []
     for strategy in distinct(rows, "strategy"):
         groups = (select(rows, strategy=strategy, qubits=size) for size in sizes)
         means = [np.mean([row["mean"] * row["copies"] ** 0.5 for row in group]) for group in groups]

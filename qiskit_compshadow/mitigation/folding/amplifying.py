@@ -64,7 +64,8 @@ def amplify(
         )
     if factor == 1:
         return Amplification([AmplifiedCircuit(circuit, 1.0, 1.0)], set(), set())
-    folder, layers = Folder(circuit, target, model, gate_twirling), _layers(circuit)
+    folder = Folder(circuit, target, model, gate_twirling)
+    layers = _layers(circuit)
     folds = [folder.fold(step) for step in circuit.data]
     noise, added = _noise_of_steps(circuit, folds, folder)
     every, part = divmod((factor - 1) / 2, 1)
@@ -96,9 +97,11 @@ def _extra_folds(layers: int, part: float, amplifier: str) -> dict[frozenset[int
         # agree.
         order = np.random.default_rng(0).permutation(layers).tolist()
         count = min(layers, _GROUPS)
-        groups, starts = [order[first::count] for first in range(count)], range(count)
+        groups = [order[first::count] for first in range(count)]
+        starts = range(count)
     else:
-        groups, starts = [[layer] for layer in range(layers)], range(1)
+        groups = [[layer] for layer in range(layers)]
+        starts = range(1)
         if amplifier == "gate_folding_back":
             groups.reverse()
     wanted = round(part * len(groups), 9)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ...gate_noise.gate_twirl import GateTwirl
 from ...inputs.states import NativeStateCircuit
-from ...inputs.tasks import ObservableSweep
+from ...inputs.tasks import EstimationTask
 from ...noise_models.fingerprints import model_state
 from ...options import CompShadowOptions
 from ..predicted_decay import paths_of, with_decay
@@ -41,34 +41,32 @@ class GateFolding(NoiseScaler):
         """A coherent error may cancel in a fold, so it must first be made a Pauli error."""
         return may_be_coherent()
 
-    def prepare(
-        self, sweeps: Sequence[ObservableSweep], setup: ScalerSetup
-    ) -> list[ObservableSweep]:
+    def prepare(self, tasks: Sequence[EstimationTask], setup: ScalerSetup) -> list[EstimationTask]:
         """The tasks with any twirl of their gates, and with their predicted decay."""
-        twirled = super().prepare(sweeps, setup)
-        return [with_decay(sweep, paths_of(sweep, setup.errors), setup.errors) for sweep in twirled]
+        twirled = super().prepare(tasks, setup)
+        return [with_decay(task, paths_of(task, setup.errors), setup.errors) for task in twirled]
 
     def variants(
-        self, sweeps: Sequence[ObservableSweep], factors: Sequence[float] | None, setup: ScalerSetup
-    ) -> list[list[ObservableSweep]]:
+        self, tasks: Sequence[EstimationTask], factors: Sequence[float] | None, setup: ScalerSetup
+    ) -> list[list[EstimationTask]]:
         """See `NoiseScaler.variants`. A factor that is not odd takes a mixture of circuits."""
         factors = factors or (1.0,)
-        folds = [[_folded(sweep.state, factor, setup) for factor in factors] for sweep in sweeps]
-        every_fold = [fold for of_sweep in folds for fold in of_sweep]
-        warnings = tuple(_warnings(sweeps[0], factors, every_fold, setup.options))
+        folds = [[_folded(task.state, factor, setup) for factor in factors] for task in tasks]
+        every_fold = [fold for of_task in folds for fold in of_task]
+        warnings = tuple(_warnings(tasks[0], factors, every_fold, setup.options))
         notes = tuple(_notes(every_fold))
         variants = []
-        for sweep, of_sweep in zip(sweeps, folds, strict=True):
-            remarked = replace(sweep.warning_of(*warnings), notes=(*sweep.notes, *notes))
-            variants.append(list(_copies(remarked, of_sweep)))
+        for task, of_task in zip(tasks, folds, strict=True):
+            remarked = replace(task.warning_of(*warnings), notes=(*task.notes, *notes))
+            variants.append(list(_copies(remarked, of_task)))
         return variants
 
 
-def _copies(sweep: ObservableSweep, folds: Sequence[_FoldedStates]) -> Iterator[ObservableSweep]:
+def _copies(task: EstimationTask, folds: Sequence[_FoldedStates]) -> Iterator[EstimationTask]:
     """The task in each circuit of each noise factor."""
     for variant, fold in enumerate(folds):
         for state, share in fold.shares.items():
-            yield replace(sweep, state=state, variant=variant, share=share)
+            yield replace(task, state=state, variant=variant, share=share)
 
 
 def _folded(state: NativeStateCircuit, factor: float, setup: ScalerSetup) -> _FoldedStates:
@@ -98,7 +96,7 @@ def _notes(folds: Sequence[_FoldedStates]) -> Iterator[str]:
 
 
 def _warnings(
-    sweep: ObservableSweep,
+    task: EstimationTask,
     factors: Sequence[float],
     folds: Sequence[_FoldedStates],
     options: CompShadowOptions,
@@ -107,12 +105,12 @@ def _warnings(
     amplifier = options.resilience.zne.amplifier
     if unamplified := sorted({name for fold in folds for name in fold.unamplified}):
         yield (
-            f"The noise of {unamplified} in pub {sweep.pub} cannot be amplified as that of "
+            f"The noise of {unamplified} in pub {task.pub} cannot be amplified as that of "
             "the other gates is. It stays in the extrapolated values, and is not in their stds."
         )
-    if sweep.state.twirl is not None and "rzz" in sweep.state.circuit.count_ops():
+    if task.state.twirl is not None and "rzz" in task.state.circuit.count_ops():
         yield (
-            f"An error in the angle of an rzz of pub {sweep.pub} is neither twirled nor amplified. "
+            f"An error in the angle of an rzz of pub {task.pub} is neither twirled nor amplified. "
             "It stays in the extrapolated values, and is not in their stds. To remove it too, "
             "write those gates with cx, as circuit.decompose('rzz') does."
         )

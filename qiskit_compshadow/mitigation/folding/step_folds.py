@@ -40,7 +40,9 @@ class Folder:
         self, circuit: QuantumCircuit, target: Target, model: Any, gate_twirling: bool
     ) -> None:
         """`model` is the user's Aer noise model, or None."""
-        self._circuit, self._target, self._model = circuit, target, model
+        self._circuit = circuit
+        self._target = target
+        self._model = model
         self._gate_twirling = gate_twirling
         self._standard_fold = memoized(self._fold, 2**12, key=_contents)
         self.unamplified: set[str] = set()
@@ -113,7 +115,8 @@ class Folder:
 
     def _doubles_noise(self, step: CircuitInstruction, fold: list[CircuitInstruction]) -> bool:
         """Whether the model makes `fold` the same channel as two of the step's errors."""
-        error, errors = self._error(step), [self._error(part) for part in fold]
+        error = self._error(step)
+        errors = [self._error(part) for part in fold]
         if error is None or not fold:
             return error is None and all(added is None for added in errors)
         if len(step.qubits) > 2:  # Its channels are slow to compare, and repeating is never wrong.
@@ -146,6 +149,7 @@ def _bound(step: CircuitInstruction) -> SuperOp:
 
 def _carrying_error_of(step: CircuitInstruction) -> CircuitInstruction:
     """An identity that Aer gives the same error as `step`."""
-    label, size = error_label(step), len(step.qubits)
+    label = error_label(step)
+    size = len(step.qubits)
     identity = IGate(label=label) if size == 1 else UnitaryGate(np.eye(2**size), label=label)
     return CircuitInstruction(identity, step.qubits)

@@ -15,11 +15,11 @@ from ...gate_noise.gate_twirl import GateTwirl
 from ...gate_noise.given_models import GivenLayer, given_noise
 from ...gate_noise.ideal_values import ideal_squares
 from ...gate_noise.layers import CLIFFORD_ENTANGLERS
-from ...gate_noise.light_cones import trace_cones
+from ...gate_noise.light_cones import trace_light_cones
 from ...gate_noise.models import LayerNoise, UniqueLayer, expected_noise, unique_layer
 from ...gate_noise.noise_scaling import CERTAIN, NoiseScaling
 from ...gate_noise.paths import Paths
-from ...inputs.tasks import ObservableSweep
+from ...inputs.tasks import EstimationTask
 from ..predicted_decay import paths_of, some_bindings, with_decay
 from ..refusal import MethodRefusalError
 
@@ -29,14 +29,14 @@ still depend on the rates."""
 _TYPICAL_SQUARE = 0.5
 """The squared value that is assumed of a term, where it cannot be worked out."""
 _LARGEST_LOG = 100
-"""Of a factor on a term. It keeps shot counts finite."""
+"""The largest log of a factor on a term. It keeps shot counts finite."""
 
 
 class RunNoise(NamedTuple):
     """The noise of all the circuits of a run.
 
     Attributes:
-        model: That of each unique layer.
+        model: The noise of each unique layer.
         sequences: For each circuit, by its twirl: the index in `model` of each of its layers.
     """
 
@@ -58,9 +58,9 @@ class TermScaling(NamedTuple):
     path_squares: Floats
 
 
-def layers_of(sweep: ObservableSweep, target: Target) -> list[UniqueLayer]:
+def layers_of(task: EstimationTask, target: Target) -> list[UniqueLayer]:
     """Each layer of the task's twirled circuit. A circuit that holds anything else is refused."""
-    if (twirl := sweep.state.twirl) is None:
+    if (twirl := task.state.twirl) is None:
         return []
     gates = [gate for layer in twirl.layers for gate in (*layer.others, *layer.entanglers)]
     not_rotations = {
@@ -68,7 +68,7 @@ def layers_of(sweep: ObservableSweep, target: Target) -> list[UniqueLayer]:
     }
     if foreign := not_rotations.difference(CLIFFORD_ENTANGLERS):
         raise MethodRefusalError(
-            f"Pub {sweep.pub} cannot be cut into layers of cx, cz or ecr, as PEA and PEC need, "
+            f"Pub {task.pub} cannot be cut into layers of cx, cz or ecr, as PEA and PEC need, "
             f"because of its {sorted(foreign)}. Write it without those, and do not schedule it. "
             "Or use resilience_level=2 with neither PEA nor PEC, which folds any gates."
         )
@@ -79,13 +79,13 @@ def layers_of(sweep: ObservableSweep, target: Target) -> list[UniqueLayer]:
 
 
 def run_noise(
-    sweeps: Sequence[ObservableSweep], given: Sequence[GivenLayer] | None, errors: GateErrors
+    tasks: Sequence[EstimationTask], given: Sequence[GivenLayer] | None, errors: GateErrors
 ) -> RunNoise:
     """The noise of the tasks' layers: the user's `given` model, or else the expected one."""
     index: dict[UniqueLayer, int] = {}
     sequences = {}
-    for twirl, sweep in {sweep.state.twirl: sweep for sweep in sweeps}.items():
-        layers = layers_of(sweep, errors.target)
+    for twirl, task in {task.state.twirl: task for task in tasks}.items():
+        layers = layers_of(task, errors.target)
         sequences[twirl] = tuple(index.setdefault(layer, len(index)) for layer in layers)
     if given is None:
         return RunNoise([expected_noise(layer, errors) for layer in index], sequences)
@@ -95,72 +95,74 @@ def run_noise(
         raise MethodRefusalError(str(missing_layer)) from missing_layer
 
 
-def with_term_scaling(
-    sweep: ObservableSweep, noise: RunNoise, errors: GateErrors
-) -> ObservableSweep:
+def with_term_scaling(task: EstimationTask, noise: RunNoise, errors: GateErrors) -> EstimationTask:
     """The task with its `TermScaling` at a noise scale of 1, and the decay that `noise` gives."""
-    paths = paths_of(sweep, errors, keep_letters=True)
-    twirl = sweep.state.twirl
+    paths = paths_of(task, errors, keep_letters=True)
+    twirl = task.state.twirl
     sequence = noise.sequences[twirl]
     chances = []
-    penalties = np.zeros(paths.weights.shape)
+    neg_log_fidelities = np.zeros(paths.weights.shape)
     for index, letters in zip(sequence, paths.after_layers, strict=True):
         layer_noise = noise.model[index]
         # The axes are generators k, terms t and paths p.
-        felt = layer_noise.felt_by(letters).reshape(-1, *paths.weights.shape)
-        steps = CERTAIN * np.einsum("ktp,tp->kt", felt, paths.weights)
+        anticommutations = layer_noise.anticommutes_with(letters).reshape(-1, *paths.weights.shape)
+        steps = CERTAIN * np.einsum("ktp,tp->kt", anticommutations, paths.weights)
         chances.append(steps.round().astype(np.uint8))
-        penalties += 2 * np.einsum("k,ktp->tp", layer_noise.rates, felt)
-    columns = by_parameter(sweep.state.circuit, sweep.values)
+        neg_log_fidelities += 2 * np.einsum("k,ktp->tp", layer_noise.rates, anticommutations)
+    columns = by_parameter(task.state.circuit, task.values)
     scaling = NoiseScaling(
         model=noise.model,
         sequence=sequence,
-        cones=trace_cones([] if twirl is None else twirl.layers, columns, sweep.letters),
+        light_cones=trace_light_cones([] if twirl is None else twirl.layers, columns, task.letters),
         chances=chances,
-        gain=1.0,
+        noise_scale=1.0,
     )
-    data = TermScaling(scaling, _expected_squares(sweep, paths), paths.squares)
-    return with_decay(replace(sweep, scaler_data=data), paths._replace(penalties=penalties), errors)
+    data = TermScaling(scaling, _expected_squares(task, paths), paths.squares)
+    return with_decay(
+        replace(task, scaler_data=data),
+        paths._replace(neg_log_fidelities=neg_log_fidelities),
+        errors,
+    )
 
 
-def _expected_squares(sweep: ObservableSweep, paths: Paths) -> Floats:
+def _expected_squares(task: EstimationTask, paths: Paths) -> Floats:
     """The square of each term's ideal value. Paths that add up can make it pass their share."""
-    twirl = sweep.state.twirl
+    twirl = task.state.twirl
     exact = None
     if twirl is not None and paths.branched.any():
-        exact = ideal_squares(twirl.layers, some_bindings(sweep), sweep.letters)
+        exact = ideal_squares(twirl.layers, some_bindings(task), task.letters)
     guess = np.where(paths.branched, np.maximum(paths.squares, _TYPICAL_SQUARE), paths.squares)
     return guess if exact is None else exact
 
 
-def variance_factors(sweep: ObservableSweep, gain: float, shots: int) -> Floats:
-    """The factor on each observable's variance at a noise scale of `gain`.
+def variance_factors(task: EstimationTask, noise_scale: float, shots: int) -> Floats:
+    """The factor on each observable's variance at a noise scale of `noise_scale`.
 
     A term's mean is multiplied by a factor f. Its variance is then f^2 (1 + `shots` * v), where v
     is the variance between instances that the inserted Paulis add.
 
     Args:
-        sweep: A task that has its `TermScaling`.
-        gain: What the noise is multiplied by.
+        task: A task that has its `TermScaling`.
+        noise_scale: What the noise is multiplied by.
         shots: The shots in one instance.
     """
-    data: TermScaling = sweep.scaler_data
+    data: TermScaling = task.scaler_data
     rates = data.scaling.expected_rates
     counts = data.scaling.counts
-    noisy_square = data.path_squares * np.exp(-4 * counts.felt @ rates)
-    between_instances = noisy_square * -np.expm1(-abs(gain - 1) * counts.unforeseen @ rates)
-    logs = np.clip(data.scaling.log_factors(rates, gain), -_LARGEST_LOG, _LARGEST_LOG)
+    noisy_square = data.path_squares * np.exp(-4 * counts.anticommutations @ rates)
+    between_instances = noisy_square * -np.expm1(-abs(noise_scale - 1) * counts.unforeseen @ rates)
+    logs = np.clip(data.scaling.log_factors(rates, noise_scale), -_LARGEST_LOG, _LARGEST_LOG)
     by_term = np.exp(2 * logs) * (1 + shots * between_instances)
-    return _by_observable(sweep.weights, by_term)
+    return _by_observable(task.weights, by_term)
 
 
-def learning_exposures(sweep: ObservableSweep, variances: Floats) -> Floats:
+def learning_exposures(task: EstimationTask, variances: Floats) -> Floats:
     """`MitigationCost.exposures` under PEC, which multiplies the data's variances by these."""
-    data: TermScaling = sweep.scaler_data
-    squared_slopes = (data.scaling.counts.felt**2).sum(axis=1) + TINY
+    data: TermScaling = task.scaler_data
+    squared_slopes = (data.scaling.counts.anticommutations**2).sum(axis=1) + TINY
 
     def share_of_learning(squares: Floats) -> Floats:
-        return _by_observable(sweep.weights, squares * squared_slopes) / variances
+        return _by_observable(task.weights, squares * squared_slopes) / variances
 
     sized_for = share_of_learning(np.maximum(data.ideal_squares, LEAST_SQUARE))
     return share_of_learning(data.ideal_squares) / sized_for.mean()

@@ -13,7 +13,7 @@ from ...gate_noise.errors import GateErrors
 from ...gate_noise.gate_twirl import GateTwirl
 from ...gate_noise.given_models import Gates, GivenLayer, cut_as_given
 from ...inputs.states import NativeStateCircuit
-from ...inputs.tasks import ObservableSweep
+from ...inputs.tasks import EstimationTask
 from ...noise_models.aer_errors import error_label
 from ..scaler import ScalerSetup
 from ..twirled_circuits import check_twirlable, twirled_state, with_twirled_state
@@ -21,37 +21,37 @@ from .layer_scaling import layers_of
 
 
 def twirled_for_learning(
-    sweeps: Sequence[ObservableSweep], setup: ScalerSetup, given: Sequence[GivenLayer] | None
-) -> list[ObservableSweep]:
+    tasks: Sequence[EstimationTask], setup: ScalerSetup, given: Sequence[GivenLayer] | None
+) -> list[EstimationTask]:
     """The tasks with their gates twirled. `given` is the user's model of the layers' noise."""
-    by_state = grouped(sweeps, lambda sweep: sweep.state)
+    by_state = grouped(tasks, lambda task: task.state)
     states = {state: _twirled(sharing, setup, given) for state, sharing in by_state.items()}
     twirled = []
-    for sweep in sweeps:
-        state = states[sweep.state]
-        warnings = _unlearned_waits(cast(GateTwirl, state.twirl), sweep.pub, setup.errors)
-        twirled.append(with_twirled_state(sweep, state, setup.errors).warning_of(*warnings))
+    for task in tasks:
+        state = states[task.state]
+        warnings = _unlearned_waits(cast(GateTwirl, state.twirl), task.pub, setup.errors)
+        twirled.append(with_twirled_state(task, state, setup.errors).warning_of(*warnings))
     return twirled
 
 
 def unique_layer_boxes(
-    sweeps: Sequence[ObservableSweep], setup: ScalerSetup
+    tasks: Sequence[EstimationTask], setup: ScalerSetup
 ) -> list[CircuitInstruction]:
     """Each layer whose noise would be learned for these tasks, once, as a box."""
-    twirled = twirled_for_learning(sweeps, setup, given=None)
-    layers = (layer for sweep in twirled for layer in layers_of(sweep, setup.errors.target))
+    twirled = twirled_for_learning(tasks, setup, given=None)
+    layers = (layer for task in twirled for layer in layers_of(task, setup.errors.target))
     return [layer.box() for layer in dict.fromkeys(layers)]
 
 
 def _twirled(
-    sweeps: Sequence[ObservableSweep], setup: ScalerSetup, given: Sequence[GivenLayer] | None
+    tasks: Sequence[EstimationTask], setup: ScalerSetup, given: Sequence[GivenLayer] | None
 ) -> NativeStateCircuit:
-    """The one state that all of `sweeps` have, with its twirl. Later runs reuse it."""
-    state = sweeps[0].state
+    """The one state that all of `tasks` have, with its twirl. Later runs reuse it."""
+    state = tasks[0].state
     check_twirlable(state.circuit)
     twirling = setup.options.twirling
     # An observed qubit meets each layer's noise even if it only waits, so it is learned too.
-    spectators = frozenset[int]().union(*(sweep.observed for sweep in sweeps))
+    spectators = frozenset[int]().union(*(task.observed for task in tasks))
     reversed_czs: frozenset[tuple[int, ...]] = frozenset()
     given_layers: tuple[Gates, ...] = ()
     if given is None:
@@ -81,8 +81,8 @@ def _reversible_czs(circuit: QuantumCircuit, errors: GateErrors) -> frozenset[tu
             labels[qubits].add(error_label(step))
 
     def is_symmetric(label: str, pair: tuple[int, ...]) -> bool:
-        other_way = errors.penalties(label, pair[::-1]).reshape(4, 4).T.ravel()
-        return np.allclose(errors.penalties(label, pair), other_way)
+        other_way = errors.neg_log_fidelities(label, pair[::-1]).reshape(4, 4).T.ravel()
+        return np.allclose(errors.neg_log_fidelities(label, pair), other_way)
 
     return frozenset(
         pair

@@ -1,7 +1,7 @@
 """The noise of each layer of gates, which PEA amplifies and PEC cancels.
 
-A measurement is one probe of one layer. All the probes of a run are read together, as one
-correction whose parameters are the rates. `gate_noise` has the physics.
+A measurement is one learning circuit of one layer. All the learning circuits of a run are read
+together, as one correction whose parameters are the rates. `gate_noise` has the physics.
 """
 
 import math
@@ -21,7 +21,7 @@ from ...estimation.corrections import Correction, TermDecays, TermFactors
 from ...estimation.recipe import CircuitContribution, EstimationRecipe, ScalerRecord
 from ...estimation.reuse import CalibrationFinder
 from ...estimation.samples import CircuitOutcomes
-from ...gate_noise.learning_circuits import probe_bases, probe_depths, probe_twirl
+from ...gate_noise.learning_circuits import learning_bases, learning_depths, learning_twirl
 from ...gate_noise.models import LayerNoise, UniqueLayer
 from ...gate_noise.noise_scaling import PEA_INSTEAD, LayerNoiseRecipe, generator_slices
 from ...gate_noise.rate_fit import FittedRates, fit_rates
@@ -35,21 +35,23 @@ from ...planning.auxiliary import (
     TwirledContents,
 )
 from ...planning.device import Device
-from ...planning.requests import SweepRequest
+from ...planning.requests import TaskRequest
 from ...planning.run_plan import RunPlan
 from ...planning.sharing.settings import Z_BASIS
 from .layer_scaling import LEAST_SQUARE, TermScaling
 
 _SHOT_STD = 0.8
-"""Of one rate, from one shot of its layer's probes, times their greatest depth. On kicked Ising
-chains it is 0.5 to 1.5, by the std that the fit gives to a value. It is more for a wider term."""
+"""The std of one rate, from one shot of its layer's learning circuits, times their greatest depth.
+On kicked Ising chains it is 0.5 to 1.5, by the std that the fit gives to a value. It is more for a
+wider term."""
 _LARGEST_SHARE = 1.0
-"""Of the data's shots, for all the layers together. Their errors average out more than is allowed
-for in a circuit that has many."""
+"""The learning's largest share of the data's shots, for all the layers together. Their errors
+average out more than is allowed for in a circuit that has many."""
 
 _DEPTH_SHARES = (0.15, 0.25, 0.5)
 _READOUT_SHARE = 0.1
-"""Of a layer's shots. The deepest probe says most, and depth 0 serves all nine bases."""
+"""Each depth's share of a layer's shots. The deepest learning circuit says most, and depth 0 serves
+all nine bases."""
 
 _LEAST_SHOTS = 256
 """In each basis. With fewer, most errors would never be seen."""
@@ -57,58 +59,67 @@ _LEAST_SHOTS = 256
 _JOINTLY = -1
 """The index of the one correction, which is no single calibration's."""
 
-_probe_twirl = memoized(probe_twirl, 64)
+_learning_twirl = memoized(learning_twirl, 64)
 
 
 @dataclass(frozen=True)
-class LayerProbe(AuxiliaryMeasurement):
+class LearningCircuit(AuxiliaryMeasurement):
     """A layer, repeated `depth` times. At depth 0 it has no gates, and serves every layer alike."""
 
     layer: UniqueLayer
     depth: int
 
-    name, first = "layer_noise", True
+    name = "layer_noise"
+    first = True
 
     @classmethod
     def of(cls, noise: LayerNoise) -> list[Self]:
-        """Those of one layer, from depth 0 up."""
-        layer, tail = noise.layer, Forest.direct(noise.layer.qubits)
-        deeper = [cls(tail, layer, depth) for depth in probe_depths(noise)]
+        """The learning circuits of one layer, from depth 0 up."""
+        layer = noise.layer
+        tail = Forest.direct(noise.layer.qubits)
+        deeper = [cls(tail, layer, depth) for depth in learning_depths(noise)]
         return [cls(tail, UniqueLayer((), layer.qubits, ()), 0), *deeper]
 
     @classmethod
     def needs(cls, run: RunOutline) -> AuxiliaryNeeds:
-        """Probes for every layer of a model that the user has not given."""
-        data: TermScaling | None = run.requests[0].sweep.scaler_data
+        """Learning circuits for every layer of a model that the user has not given."""
+        data: TermScaling | None = run.requests[0].task.scaler_data
         if data is None or any(noise.given for noise in data.scaling.model):
             return AuxiliaryNeeds()
         scaling = data.scaling
         claims = np.zeros(len(scaling.model))
         for request in run.requests:
             claims += [request.squared_need(shots) for shots in _best_shots(request)]
-        wanted: defaultdict[LayerProbe, float] = defaultdict(float)
+        wanted: defaultdict[LearningCircuit, float] = defaultdict(float)
         for noise, claim in zip(scaling.model, claims, strict=True):
-            for probe, share in zip(cls.of(noise), (_READOUT_SHARE, *_DEPTH_SHARES), strict=True):
-                wanted[probe] = max(wanted[probe], share * math.sqrt(claim))
+            for learning_circuit, share in zip(
+                cls.of(noise), (_READOUT_SHARE, *_DEPTH_SHARES), strict=True
+            ):
+                wanted[learning_circuit] = max(wanted[learning_circuit], share * math.sqrt(claim))
         fixed = all(request.fixed for request in run.requests)
         return AuxiliaryNeeds(
             [
-                (probe, AuxiliaryRequest(shots, _LEAST_SHOTS * probe.bindings, fixed, random=True))
-                for probe, shots in wanted.items()
+                (
+                    learning_circuit,
+                    AuxiliaryRequest(
+                        shots, _LEAST_SHOTS * learning_circuit.bindings, fixed, random=True
+                    ),
+                )
+                for learning_circuit, shots in wanted.items()
             ]
         )
 
     @property
     def bindings(self) -> int:
-        """One for each basis."""
-        return len(_probe_twirl(self.layer, self.depth)[1]) if self.depth else 1
+        """The rows of parameter values, which are one for each basis."""
+        return len(_learning_twirl(self.layer, self.depth)[1]) if self.depth else 1
 
     def contents(self, device: Device) -> TwirledContents:
         """Twirled just as the user's circuit is."""
         bases = (Z_BASIS,) * len(self.tail.qubits)
         if not self.depth:
             return TwirledContents(self.tail, bases)
-        twirl, values = _probe_twirl(self.layer, self.depth)
+        twirl, values = _learning_twirl(self.layer, self.depth)
         state = NativeStateCircuit(twirl.circuit, (), frozenset(self.tail.qubits), twirl=twirl)
         return TwirledContents(self.tail, bases, state, values)
 
@@ -121,24 +132,25 @@ class LayerProbe(AuxiliaryMeasurement):
             [getattr(table.get(pair), "error", None) for pair in (gate.qubits, gate.qubits[::-1])]
             for gate, table in zip(self.layer.gates, entries, strict=True)
         ]
-        bases = probe_bases(self.layer, self.depth).prepared[list(self.layer.qubits)]
+        bases = learning_bases(self.layer, self.depth).prepared[list(self.layer.qubits)]
         return [self.name, self.layer, self.depth, bases.tolist(), reported]
 
 
-def _best_shots(request: SweepRequest) -> Floats:
-    """Those of each layer, on the scale of `allocation.calibration`, by Neyman's rule."""
-    data: TermScaling = request.sweep.scaler_data
-    scaling, allocation = data.scaling, request.allocation
+def _best_shots(request: TaskRequest) -> Floats:
+    """The shots to learn each layer, on the scale of `allocation.calibration`, by Neyman's rule."""
+    data: TermScaling = request.task.scaler_data
+    scaling = data.scaling
+    allocation = request.allocation
     if not scaling.model:
         return np.zeros(0)
     weights = allocation.goal.squares.T @ allocation.priority
     # An error in the rates moves each term in proportion to its value.
     sized = weights * np.maximum(data.ideal_squares, LEAST_SQUARE)
-    squares = sized @ scaling.counts.felt**2 / max(weights.sum(), 1e-300)
-    depths = np.array([probe_depths(noise)[-1] for noise in scaling.model])
+    squares = sized @ scaling.counts.anticommutations**2 / max(weights.sum(), 1e-300)
+    depths = np.array([learning_depths(noise)[-1] for noise in scaling.model])
     stds = np.sqrt([squares[place].sum() for place in generator_slices(scaling.model)]) / depths
     shares = _SHOT_STD * stds
-    largest = _LARGEST_SHARE * math.sqrt(max(request.sweep.cost.effort, 1))
+    largest = _LARGEST_SHARE * math.sqrt(max(request.task.cost.sampling_overhead, 1))
     return allocation.data.sum() * shares * min(1, largest / max(shares.sum(), 1e-300))
 
 
@@ -151,23 +163,23 @@ def layer_noise_recipe(
 ) -> LayerNoiseRecipe | None:
     """What a run keeps of its layers' noise, or None if it measures nothing."""
     circuits = {
-        place: measurement.planned.sweep.scaler_data.scaling.of_terms(measurement.setting.terms)
+        place: measurement.planned.task.scaler_data.scaling.of_terms(measurement.setting.terms)
         for place, measurement in plan.data.items()
     }
     if not circuits:
         return None
     model = list(next(iter(circuits.values())).model)
     index = {source.key: place for place, source in enumerate(recipe.calibrations)}
-    probes = [
-        {} if noise.given else {p.depth: index[stored.key(p)] for p in LayerProbe.of(noise)}
+    learning_circuits = [
+        {} if noise.given else {p.depth: index[stored.key(p)] for p in LearningCircuit.of(noise)}
         for noise in model
     ]
     return LayerNoiseRecipe(
         model=model,
-        probes=probes,
+        learning_circuits=learning_circuits,
         circuits=circuits,
         max_overhead=stored.options.resilience.pec.max_overhead,
-        true_starts=exact_preparation,
+        exact_preparation=exact_preparation,
         seed=int(rng.integers(2**62)),
     )
 
@@ -182,19 +194,23 @@ def fit_layers(recipe: LayerNoiseRecipe, bits: Mapping[int, Bytes]) -> list[Fitt
     return [
         FittedRates.exact(noise.rates)
         if noise.given
-        else fit_rates(noise, {d: bits[index] for d, index in probes.items()}, recipe.true_starts)
-        for noise, probes in zip(recipe.model, recipe.probes, strict=True)
+        else fit_rates(
+            noise,
+            {d: bits[index] for d, index in learning_circuits.items()},
+            recipe.exact_preparation,
+        )
+        for noise, learning_circuits in zip(recipe.model, recipe.learning_circuits, strict=True)
     ]
 
 
-def circuit_gains(recipe: EstimationRecipe, rates: Floats) -> dict[int, float]:
-    """The gain on the noise of each data circuit, by its place in the run."""
+def circuit_noise_scales(recipe: EstimationRecipe, rates: Floats) -> dict[int, float]:
+    """The noise scale on the noise of each data circuit, by its place in the run."""
     noise = layer_noise_of(recipe)
-    gains: dict[int, float] = {}
+    noise_scales: dict[int, float] = {}
     for pub in recipe.pubs:
         if circuits := [part.circuit for part in pub.contributions]:
-            gains |= dict(zip(circuits, noise.gains(circuits, rates), strict=True))
-    return gains
+            noise_scales |= dict(zip(circuits, noise.noise_scales(circuits, rates), strict=True))
+    return noise_scales
 
 
 class LayerNoiseCorrection(Correction):
@@ -205,82 +221,96 @@ class LayerNoiseCorrection(Correction):
     def __init__(
         self, recipe: EstimationRecipe, noise: LayerNoiseRecipe, shots: Sequence[CircuitOutcomes]
     ) -> None:
-        self._recipe, self._noise = recipe, noise
+        self._recipe = recipe
+        self._noise = noise
         self._fits = fit_layers(noise, {index: each.bits for index, each in enumerate(shots)})
         self._fitted = np.concatenate([np.empty(0), *(fit.rates for fit in self._fits)])
         self._used = self._fitted if noise.rates is None else noise.rates
-        self._gains = circuit_gains(recipe, self._used)
+        self._noise_scales = circuit_noise_scales(recipe, self._used)
 
     @classmethod
     def read_all(
         cls, name: str, recipe: EstimationRecipe, shots: Sequence[CircuitOutcomes]
     ) -> dict[int, Self]:
-        """One for the whole run, even if the user's model leaves nothing to measure."""
+        """One correction for the whole run, even if the user's model leaves nothing to measure."""
         return {_JOINTLY: cls(recipe, layer_noise_of(recipe), shots)}
 
     def factors(self, part: CircuitContribution) -> TermFactors:
         """Paulis were put in at rates that cannot be negative. The fitted ones have no bias."""
-        scaling, gain = self._noise.circuits[part.circuit], self._gains[part.circuit]
-        slopes = 2 * (1 - gain) * scaling.counts.felt
-        logs = scaling.log_factors(self._used, gain) + slopes @ (self._fitted - self._used)
+        scaling = self._noise.circuits[part.circuit]
+        noise_scale = self._noise_scales[part.circuit]
+        slopes = 2 * (1 - noise_scale) * scaling.counts.anticommutations
+        logs = scaling.log_factors(self._used, noise_scale) + slopes @ (self._fitted - self._used)
         # Noise in an exponent raises the mean of its exponential.
         unbiased = np.exp(logs - np.minimum(self.variances(slopes), 1) / 2)
         return TermFactors(np.exp(logs), unbiased, np.exp(logs))
 
     def sensitivities(self, parts: Sequence[CircuitContribution]) -> csr_array:
-        """As predicted, which is exact in a Clifford circuit."""
-        scalings, gains = self._noise.circuits, self._gains
-        rows = [2 * (1 - gains[p.circuit]) * scalings[p.circuit].counts.felt for p in parts]
+        """How each term's log factor is predicted to move with each rate: exact if Clifford."""
+        scalings = self._noise.circuits
+        noise_scales = self._noise_scales
+        rows = [
+            2 * (1 - noise_scales[p.circuit]) * scalings[p.circuit].counts.anticommutations
+            for p in parts
+        ]
         return csr_array(np.vstack(rows))
 
     def variances(self, slopes: csr_array | Floats) -> Floats:
-        """The layers are independent, but for the probe of the readout that they share."""
+        """What the learning adds to each value's variance. Layers share only depth 0."""
         return (self._moves(slopes) ** 2).sum(axis=1)
 
     def covariance(self, slopes: csr_array) -> Floats:
-        """The same as a matrix."""
+        """Shape (values, values): the covariance that the learning's noise adds."""
         moves = self._moves(slopes)
         return moves @ moves.T
 
-    def surprises(self, slopes: csr_array) -> Floats:
-        """None: a value rests on many rates, and so on many errors that were seen."""
+    def rare_outcome_shifts(self, slopes: csr_array) -> Floats:
+        """Zeros: a value rests on many rates, and so on many errors that were seen."""
         return np.zeros(slopes.shape[0])
 
     def decays(self, part: CircuitContribution) -> TermDecays:
-        """By the learned rates, which may be many times the reported ones."""
+        """Each term's decay by the learned rates, which may be many times the reported ones."""
         counts = self._noise.circuits[part.circuit].counts
-        rates = (2 * counts.felt @ self._fitted).clip(0)
+        rates = (2 * counts.anticommutations @ self._fitted).clip(0)
         return TermDecays(rates, counts.unforeseen @ self._used**2)
 
     def metadata(self) -> dict[str, Any]:
         """The model in Runtime's form, and for PEC the share of the noise that each pub keeps."""
-        model, pubs = self._noise.model, self._recipe.pubs
+        model = self._noise.model
+        pubs = self._recipe.pubs
         pairs = zip(model, (self._used[place] for place in generator_slices(model)), strict=True)
         metadata: dict[str, Any] = {
             "layer_noise_model": [(n.layer.box(), n.as_map(rates.clip(0))) for n, rates in pairs]
         }
         if pubs[0].variants == 1:
             first = (next(iter(pub.contributions), None) for pub in pubs)
-            metadata["pec_noise_gains"] = [self._gains[p.circuit] if p else 0.0 for p in first]
+            metadata["pec_noise_gains"] = [
+                self._noise_scales[p.circuit] if p else 0.0 for p in first
+            ]
         return metadata
 
-    def doubts(self, pub: int, stds: Floats, slopes: Floats, to_ideal: bool) -> list[str]:
+    def warnings(self, pub: int, stds: Floats, slopes: Floats, to_ideal: bool) -> list[str]:
         """Noise that the limit on the overhead has left."""
         circuit = self._recipe.pubs[pub].contributions[0].circuit
-        if self._noise.circuits[circuit].gain is not None or not self._gains[circuit]:
+        if self._noise.circuits[circuit].noise_scale is not None or not self._noise_scales[circuit]:
             return []
         return [
             f"To keep within pec.max_overhead = {self._noise.max_overhead:g}, pub {pub} keeps "
-            f"{self._gains[circuit]:.0%} of its gate noise, which is not in stds. Raise that "
-            f"limit, or {PEA_INSTEAD}."
+            f"{self._noise_scales[circuit]:.0%} of its gate noise, which is not in stds. Raise "
+            f"that limit, or {PEA_INSTEAD}."
         ]
 
     def _moves(self, slopes: csr_array | Floats) -> Floats:
         """Shape (values, independent sources of noise)."""
-        own, by_readout_probe = [np.empty((slopes.shape[0], 0))], dict[int | None, Floats]()
+        own = [np.empty((slopes.shape[0], 0))]
+        by_readout_circuit = dict[int | None, Floats]()
         places = generator_slices(self._noise.model)
-        for place, fit, probes in zip(places, self._fits, self._noise.probes, strict=True):
+        for place, fit, learning_circuits in zip(
+            places, self._fits, self._noise.learning_circuits, strict=True
+        ):
             own.append(slopes[:, place] @ fit.noise)
-            earlier = by_readout_probe.get(probes.get(0), 0)
-            by_readout_probe[probes.get(0)] = earlier + slopes[:, place] @ fit.readout_noise
-        return np.hstack([*own, *by_readout_probe.values()])
+            earlier = by_readout_circuit.get(learning_circuits.get(0), 0)
+            by_readout_circuit[learning_circuits.get(0)] = (
+                earlier + slopes[:, place] @ fit.readout_noise
+            )
+        return np.hstack([*own, *by_readout_circuit.values()])

@@ -12,8 +12,13 @@ from ...estimation.record import RunRecord
 from ...estimation.reuse import CalibrationFinder
 from ...gate_noise.given_models import read_model
 from ...gate_noise.layers import CLIFFORD_ENTANGLERS
-from ...gate_noise.noise_scaling import PEA_INSTEAD, LayerNoiseRecipe, least_gain, log_overhead
-from ...inputs.tasks import MitigationCost, ObservableSweep
+from ...gate_noise.noise_scaling import (
+    PEA_INSTEAD,
+    LayerNoiseRecipe,
+    least_noise_scale,
+    log_overhead,
+)
+from ...inputs.tasks import EstimationTask, MitigationCost
 from ...option_groups import PecOptions
 from ...options import CompShadowOptions
 from ...planning.run_plan import RunPlan
@@ -28,7 +33,7 @@ from .layer_scaling import (
     with_term_scaling,
 )
 from .layer_twirls import twirled_for_learning
-from .noise_learning import LayerNoiseCorrection, LayerProbe, layer_noise_recipe
+from .noise_learning import LayerNoiseCorrection, LearningCircuit, layer_noise_recipe
 from .paulis_in_data import PauliInsertions
 
 _LARGEST_LOG = 700
@@ -42,7 +47,7 @@ class PauliInsertion(NoiseScaler):
     entanglers = CLIFFORD_ENTANGLERS  # An rzz is twirled only in part, so its noise is no Pauli's.
     takes_only_gates = True
     varies_by_set = True
-    measurements: ClassVar[AuxiliaryKinds] = {LayerProbe: LayerNoiseCorrection}
+    measurements: ClassVar[AuxiliaryKinds] = {LearningCircuit: LayerNoiseCorrection}
 
     def is_chosen(self, options: CompShadowOptions) -> bool:
         """Under PEA or PEC."""
@@ -52,26 +57,24 @@ class PauliInsertion(NoiseScaler):
         """Always, as the Paulis are inserted into the twirl."""
         return True
 
-    def prepare(
-        self, sweeps: Sequence[ObservableSweep], setup: ScalerSetup
-    ) -> list[ObservableSweep]:
+    def prepare(self, tasks: Sequence[EstimationTask], setup: ScalerSetup) -> list[EstimationTask]:
         """The tasks cut into twirled layers, each with its `TermScaling` and its decay."""
         model = setup.options.resilience.layer_noise_model
         given = None if model is None else read_model(model, [pub.circuit for pub in setup.pubs])
-        twirled = twirled_for_learning(sweeps, setup, given)
+        twirled = twirled_for_learning(tasks, setup, given)
         noise = run_noise(twirled, given, setup.errors)
-        return [with_term_scaling(sweep, noise, setup.errors) for sweep in twirled]
+        return [with_term_scaling(task, noise, setup.errors) for task in twirled]
 
     def variants(
-        self, sweeps: Sequence[ObservableSweep], factors: Sequence[float] | None, setup: ScalerSetup
-    ) -> list[list[ObservableSweep]]:
+        self, tasks: Sequence[EstimationTask], factors: Sequence[float] | None, setup: ScalerSetup
+    ) -> list[list[EstimationTask]]:
         """See `NoiseScaler.variants`. With factors it is PEA, and with None it is PEC."""
         if factors is None:
-            return _cancelled(sweeps, setup.options)
-        return _amplified(sweeps, factors, setup.options)
+            return _cancelled(tasks, setup.options)
+        return _amplified(tasks, factors, setup.options)
 
     def plan_notes(self, plan: RunPlan) -> Iterator[str]:
-        """That `run()` blocks, if it has noise to learn."""
+        """A note that `run()` blocks, if it has noise to learn."""
         if plan.first_stage:
             yield "run() waits for the layers' noise to be learned, and then sends the other jobs."
 
@@ -92,58 +95,62 @@ class PauliInsertion(NoiseScaler):
 
 
 def _amplified(
-    sweeps: Sequence[ObservableSweep], factors: Sequence[float], options: CompShadowOptions
-) -> list[list[ObservableSweep]]:
+    tasks: Sequence[EstimationTask], factors: Sequence[float], options: CompShadowOptions
+) -> list[list[EstimationTask]]:
     # Only the Paulis differ between the factors, so the states share their twirl.
-    states = [replace(sweeps[0].state, noise_factor=factor) for factor in factors]
+    states = [replace(tasks[0].state, noise_factor=factor) for factor in factors]
     return [
         [
-            replace(_scaled(sweep, factor, factor, options), state=states[variant], variant=variant)
+            replace(_scaled(task, factor, factor, options), state=states[variant], variant=variant)
             for variant, factor in enumerate(factors)
         ]
-        for sweep in sweeps
+        for task in tasks
     ]
 
 
 def _cancelled(
-    sweeps: Sequence[ObservableSweep], options: CompShadowOptions
-) -> list[list[ObservableSweep]]:
-    scalings = [sweep.scaler_data.scaling for sweep in sweeps]
+    tasks: Sequence[EstimationTask], options: CompShadowOptions
+) -> list[list[EstimationTask]]:
+    scalings = [task.scaler_data.scaling for task in tasks]
     pec = options.resilience.pec
     overhead = log_overhead(scalings, scalings[0].expected_rates)
     asked = None if pec.noise_gain == "auto" else pec.noise_gain
-    expected, warnings = _expected_gain(sweeps[0].pub, overhead, asked, pec)
-    return [[_scaled(sweep, asked, expected, options).warning_of(*warnings)] for sweep in sweeps]
+    expected, warnings = _expected_noise_scale(tasks[0].pub, overhead, asked, pec)
+    return [[_scaled(task, asked, expected, options).warning_of(*warnings)] for task in tasks]
 
 
 def _scaled(
-    sweep: ObservableSweep, gain: float | None, expected_gain: float, options: CompShadowOptions
-) -> ObservableSweep:
-    """The task with its noise multiplied by `gain`, and with what that costs.
+    task: EstimationTask,
+    noise_scale: float | None,
+    expected_scale: float,
+    options: CompShadowOptions,
+) -> EstimationTask:
+    """The task with its noise multiplied by `noise_scale`, and with what that costs.
 
-    A `gain` of None is the least that PEC can afford, which is known only after the learning.
+    A `noise_scale` of None is the least that PEC can afford, which is known only after the
+    learning.
     """
-    data: TermScaling = sweep.scaler_data
-    scaling = replace(data.scaling, gain=gain)
-    variances = variance_factors(sweep, expected_gain, instance_shots(options, varies_by_set=True))
+    data: TermScaling = task.scaler_data
+    scaling = replace(data.scaling, noise_scale=noise_scale)
+    variances = variance_factors(task, expected_scale, instance_shots(options, varies_by_set=True))
     cost = MitigationCost(
-        effort=float(variances.max()),
-        leverage=np.sqrt(variances),
-        exposures=learning_exposures(sweep, variances),
+        sampling_overhead=float(variances.max()),
+        sensitivity=np.sqrt(variances),
+        exposures=learning_exposures(task, variances),
     )
     return replace(
-        sweep,
+        task,
         scaler_data=data._replace(scaling=scaling),
         cost=cost,
         needs_first_stage=scaling.injects,
     )
 
 
-def _expected_gain(
+def _expected_noise_scale(
     pub: int, log_of_overhead: float, asked: float | None, pec: PecOptions
 ) -> tuple[float, list[str]]:
     """The share of the noise that is predicted to stay, and a warning if that was not asked."""
-    least = least_gain(log_of_overhead, pec.max_overhead)
+    least = least_noise_scale(log_of_overhead, pec.max_overhead)
     overhead = np.exp(min(log_of_overhead, _LARGEST_LOG))
     cause = (
         f"Cancelling all the noise of pub {pub} is predicted to multiply its variance by "

@@ -20,7 +20,7 @@ from ...estimation.record import RunRecord
 from ...execution.runner import JobGoneError
 from ...execution.splitting import SamplerJobRecord
 from ..scaler import FirstStage
-from .noise_learning import circuit_gains, fit_layers, layer_noise_of
+from .noise_learning import circuit_noise_scales, fit_layers, layer_noise_of
 
 
 class PauliInsertions(FirstStage):
@@ -40,7 +40,7 @@ class PauliInsertions(FirstStage):
     def circuits(self) -> set[int]:
         """The places of the circuits by which the run itself learns the noise."""
         taken = self._record.recipe.new_circuits()
-        return {taken[index] for index in self._probes() if index in taken}
+        return {taken[index] for index in self._learning_circuits() if index in taken}
 
     def data_jobs(self) -> list[SamplerJobRecord]:
         """The sampler jobs that hold a circuit with Paulis."""
@@ -52,13 +52,17 @@ class PauliInsertions(FirstStage):
         with self._lock:
             if not self.pending:
                 return
-            probes = {}
-            for index in self._probes():
+            learning_circuits = {}
+            for index in self._learning_circuits():
                 if isinstance(source := record.recipe.calibrations[index], PendingCalibration):
-                    probes[index] = record.circuits[source.circuit].untwirl(bits[source.circuit])
+                    learning_circuits[index] = record.circuits[source.circuit].untwirl(
+                        bits[source.circuit]
+                    )
                 else:
-                    probes[index] = source.samples.bits
-            rates = np.concatenate([fit.physical() for fit in fit_layers(self._noise, probes)])
+                    learning_circuits[index] = source.samples.bits
+            rates = np.concatenate(
+                [fit.physical() for fit in fit_layers(self._noise, learning_circuits)]
+            )
             self._adopt(rates, self._with_paulis(rates))
 
     def label(self, job: SamplerJobRecord) -> str | None:
@@ -90,9 +94,9 @@ class PauliInsertions(FirstStage):
         # One statement, so that an interrupt hardly ever leaves the circuits without their rates.
         self._record.circuits[:], self._noise.rates = circuits, rates
 
-    def _probes(self) -> set[int]:
+    def _learning_circuits(self) -> set[int]:
         """The index of each noise-learning circuit, among the recipe's calibrations."""
-        return {index for by_depth in self._noise.probes for index in by_depth.values()}
+        return {index for by_depth in self._noise.learning_circuits for index in by_depth.values()}
 
     def _has_paulis(self, job: SamplerJobRecord) -> bool:
         scalings = (self._noise.circuits.get(sets.circuit) for sets in job.ranges)
@@ -105,13 +109,13 @@ class PauliInsertions(FirstStage):
         # A Pauli is its own inverse, so putting the same ones in again takes them out.
         for each in [rates] if noise.rates is None else [noise.rates, rates]:
             rng = np.random.Generator(np.random.PCG64(noise.seed))
-            for place, gain in circuit_gains(self._record.recipe, each).items():
+            for place, noise_scale in circuit_noise_scales(self._record.recipe, each).items():
                 circuit = circuits[place]
                 if isinstance(circuit, GateTwirledCircuit) and circuit.dressings is not None:
-                    angles, strikes = noise.circuits[place].inject(
-                        circuit.angles, circuit.dressings, each, gain, rng
+                    angles, insertions = noise.circuits[place].inject(
+                        circuit.angles, circuit.dressings, each, noise_scale, rng
                     )
-                    circuits[place] = replace(circuit, angles=angles, strikes=strikes)
+                    circuits[place] = replace(circuit, angles=angles, insertions=insertions)
         return circuits
 
 
@@ -119,8 +123,8 @@ def _label(rates: Floats, circuits: list[RunCircuit]) -> str:
     """The rates, and a checksum of the signs that they gave. Another release might give others."""
     checksum = 0
     for circuit in circuits:
-        if isinstance(circuit, GateTwirledCircuit) and circuit.strikes is not None:
-            checksum = zlib.crc32(circuit.strikes.signs.tobytes(), checksum)
+        if isinstance(circuit, GateTwirledCircuit) and circuit.insertions is not None:
+            checksum = zlib.crc32(circuit.insertions.signs.tobytes(), checksum)
     return f"{b64encode(rates.astype('<f8').tobytes()).decode()} {checksum}"
 
 

@@ -13,7 +13,7 @@ from ...estimation.variance_allowances import SIGMAS
 from ...option_groups import free_parameters
 
 _STEPS = 60
-"""Of the fit of one exponential. It nearly always settles in a tenth of them."""
+"""The most steps in the fit of one exponential. It nearly always settles in a tenth of them."""
 
 Mixtures = tuple[tuple[tuple[float, float], ...], ...]
 """For each measured value, the noise factor and the share of each circuit that it is a mean of."""
@@ -68,14 +68,14 @@ class FittedModel(NamedTuple):
     model_variance: Floats
 
     def at(self, points: slice) -> FittedModel:
-        """The same fit, at just these of its points."""
+        """This fit at just these of its points."""
         values, slopes, chance, determined, variance = self
         return FittedModel(
             values[:, points], slopes[:, points], chance, determined, variance[:, points]
         )
 
     def stds(self, covariance: Floats) -> Floats:
-        """Those of `values`, to first order."""
+        """The stds of `values` to first order, for data of this covariance."""
         variances = np.einsum("vpf,vfg,vpg->vp", self.slopes, covariance, self.slopes)
         return np.sqrt(np.maximum(variances, 0) + self.model_variance)
 
@@ -92,11 +92,14 @@ def fit_model(
     name: str, design: NoiseDesign, data: Floats, whiten: Floats, at: Floats
 ) -> FittedModel:
     """The extrapolator `name` for each row of `data`, evaluated at the noise factors `at`."""
-    count, size, factors = len(data), free_parameters(name), design.factors
+    count = len(data)
+    size = free_parameters(name)
+    factors = design.factors
     if name == "fallback":
         slopes = np.zeros((count, len(at), len(factors)))
         slopes[..., factors.argmin()] = 1
-        values, always = (slopes @ data[..., None])[..., 0], np.ones(count, bool)
+        values = (slopes @ data[..., None])[..., 0]
+        always = np.ones(count, bool)
         return FittedModel(values, slopes, np.ones(count), always, np.zeros(values.shape))
     determined = np.full(count, len(np.unique(factors)) >= size)
     if "exponential" in name:
@@ -114,7 +117,8 @@ def fit_model(
         jacobian = design.shares @ jacobian
         inverse = pseudo_inverse(whiten @ jacobian)
         parameters = (inverse @ whiten @ data[..., None])[..., 0]
-        fitted, values = parameters @ jacobian.T, parameters @ gradient.T
+        fitted = parameters @ jacobian.T
+        values = parameters @ gradient.T
     freedom = len(factors) - size
     chance = chdtrc(freedom, misfit(fitted, data, whiten)) if freedom > 0 else np.ones(count)
     return FittedModel(

@@ -12,7 +12,7 @@ from ...gate_noise.decay import LARGEST_RATE, factors_with_signal
 from ...gate_noise.model_error import DecayPrior
 from ...inputs.pubs import ParsedPub
 from ...inputs.states import NativeStateCircuit
-from ...inputs.tasks import ObservableSweep
+from ...inputs.tasks import EstimationTask
 from ...options import CompShadowOptions
 from ..refusal import MethodRefusalError
 from .curves import Mixtures
@@ -56,51 +56,51 @@ class Extrapolation(Combiner):
 
     @classmethod
     def is_chosen(cls, options: CompShadowOptions) -> bool:
-        """At level 2, or with `zne_mitigation`."""
+        """Whether the options extrapolate: at level 2, or with `zne_mitigation`."""
         return options.extrapolates
 
     @classmethod
     def wanted_factors(
-        cls, sweeps: Sequence[ObservableSweep], options: CompShadowOptions
+        cls, tasks: Sequence[EstimationTask], options: CompShadowOptions
     ) -> Sequence[float]:
         """The user's factors, or else three at which the fastest decay leaves some signal."""
         zne = options.resilience.zne
         if zne.noise_factors != "auto" or zne.amplifier not in ("gate_folding", "pea"):
             return zne.factors
-        rate = max((sweep.decay.rates.max() for sweep in sweeps if sweep.decay), default=0.0)
+        rate = max((task.decay.rates.max() for task in tasks if task.decay), default=0.0)
         return factors_with_signal(rate, folding=zne.amplifier != "pea")
 
     @classmethod
     def with_costs(
         cls,
-        variants: list[list[ObservableSweep]],
+        variants: list[list[EstimationTask]],
         factors: Sequence[float],
         options: CompShadowOptions,
-    ) -> list[list[ObservableSweep]]:
+    ) -> list[list[EstimationTask]]:
         """See `Combiner.with_costs`. It refuses variants that reach too few different factors."""
         needed = options.resilience.zne.least_factors
-        reached = {sweep.state.noise_factor for of_sweep in variants for sweep in of_sweep}
+        reached = {task.state.noise_factor for of_task in variants for task in of_task}
         if len(reached) < needed:
             raise MethodRefusalError(
                 f"Pub {variants[0][0].pub} has too few layers of gates to reach {needed} different "
                 f"noise factors near {list(factors)}. Give odd ones, such as 1, 3 and 5."
             )
-        return [with_extrapolation_costs(of_sweep, factors, options) for of_sweep in variants]
+        return [with_extrapolation_costs(of_task, factors, options) for of_task in variants]
 
     @classmethod
     def for_pub(
-        cls, pub: ParsedPub, variants: Sequence[ObservableSweep], options: CompShadowOptions
+        cls, pub: ParsedPub, variants: Sequence[EstimationTask], options: CompShadowOptions
     ) -> Self:
         """See `Combiner.for_pub`. With no variants, it has the factors that were asked for."""
         zne = options.resilience.zne
         mixtures = _mixtures(variants, zne.factors)
         factors = tuple(round(sum(f * share for f, share in mixture), 6) for mixture in mixtures)
         rates, spreads, sizes = np.zeros((3, pub.constants.size))
-        for sweep in variants:
-            if (decay := sweep.decay) is not None:
-                rates[sweep.cells] = decay.rates if decay.known else np.nan
-                spreads[sweep.cells] = decay.spreads
-                sizes[sweep.cells] = decay.sizes
+        for task in variants:
+            if (decay := task.decay) is not None:
+                rates[task.result_indices] = decay.rates if decay.known else np.nan
+                spreads[task.result_indices] = decay.spreads
+                sizes[task.result_indices] = decay.sizes
         points = zne.extrapolated_noise_factors
         return cls(
             noise_factors=factors,
@@ -182,11 +182,11 @@ class Extrapolation(Combiner):
         )
 
 
-def _mixtures(variants: Sequence[ObservableSweep], asked: Sequence[float]) -> Mixtures:
+def _mixtures(variants: Sequence[EstimationTask], asked: Sequence[float]) -> Mixtures:
     """For each factor that was asked for, the factor and the share of each of its circuits."""
     shares: list[dict[NativeStateCircuit, float]] = [{} for _ in asked]
-    for sweep in variants:
-        shares[sweep.variant][sweep.state] = sweep.share
+    for task in variants:
+        shares[task.variant][task.state] = task.share
     mixtures = []
     for of_variant, factor in zip(shares, asked, strict=True):
         reached = tuple((state.noise_factor, share) for state, share in of_variant.items())

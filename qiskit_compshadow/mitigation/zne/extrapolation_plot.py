@@ -25,7 +25,8 @@ def plot_extrapolation(
         raise TypeError(
             f"This is a {type(result).__name__}. Give one pub's result, such as job.result()[0]."
         )
-    zne, data = result.metadata.get("resilience", {}).get("zne", {}), result.data
+    zne = result.metadata.get("resilience", {}).get("zne", {})
+    data = result.data
     if "curve" not in zne:
         raise ValueError(
             "The result has no extrapolation of CompShadowEstimator's. Run with resilience_level=2."
@@ -45,9 +46,11 @@ def plot_extrapolation(
         value = _with_std(data.evs[place], data.stds[place])
         [line] = ax.plot(along, evs[place], label=f"{name}{value}, {zne['extrapolator'][place]}")
         colour = line.get_color()
-        low, high = evs[place] - stds[place], evs[place] + stds[place]
+        low = evs[place] - stds[place]
+        high = evs[place] + stds[place]
         ax.fill_between(along, low, high, color=colour, alpha=0.2, linewidth=0)
-        points, bars = data.evs_noise_factors[place], data.stds_noise_factors[place]
+        points = data.evs_noise_factors[place]
+        bars = data.stds_noise_factors[place]
         ax.errorbar(zne["noise_factors"], points, bars, fmt="o", color=colour, markersize=4)
         ax.errorbar(0, data.evs[place], data.stds[place], fmt="D", color=colour, mfc="white")
     ax.set(xlabel="Noise factor", ylabel="Expectation value")
@@ -56,6 +59,6 @@ def plot_extrapolation(
 
 
 def _with_std(value: float, std: float) -> str:
-    """Both to the second digit of the std."""
+    """A value and its std as text, both to the second digit of the std."""
     decimals = max(0, 1 - int(np.floor(np.log10(std)))) if std > 0 else 3
     return f"{value:.{decimals}f} ± {std:.{decimals}f}"

@@ -39,7 +39,8 @@ _WELL_FIXED = 5
 _DRAWN_POINTS = 17
 """Enough for a curve to look smooth."""
 
-_LOST_STD, _LOST_GROWTH = 1 / 3, 3
+_LOST_STD = 1 / 3
+_LOST_GROWTH = 3
 """A signal is lost if its std is this share of its coefficients, and this many times the data's."""
 
 
@@ -87,11 +88,12 @@ def extrapolate(
         bounds: The largest size that each true value can have.
         models: Runtime's names of extrapolators, in order of preference.
         points: Where to evaluate them.
-        mixtures: Those that reach the factors, unless each is one circuit's.
+        mixtures: The mixtures of circuits that reach the factors, unless each is one circuit's.
         prior: Without one, error bars count only the noise of the data.
     """
     names = [*models, "fallback"]
-    at, whiten = np.array([*drawn_factors(factors), *points]), whitening(covariance)
+    at = np.array([*drawn_factors(factors), *points])
+    whiten = whitening(covariance)
     with np.errstate(all="ignore"):  # A fit that diverges is found out below.
         design = NoiseDesign.of(factors, mixtures)
         curves = [fit_model(name, design, data, whiten, at) for name in names]
@@ -120,7 +122,8 @@ def extrapolate(
     chosen = FittedModel(*(np.array(field)[choice, rows] for field in zip(*curves, strict=True)))
     asked = [curve.at(slice(_DRAWN_POINTS, None)) for curve in curves[:-1]]
     doubtful = np.asarray(~good.any(axis=0))
-    lost, at_zero = np.zeros(len(data), dtype=bool), chosen.at(slice(1))
+    lost = np.zeros(len(data), dtype=bool)
+    at_zero = chosen.at(slice(1))
     if prior is not None:
         of_data = np.sqrt(covariance.diagonal(axis1=1, axis2=2).max(axis=1))
         bar = np.maximum(_LOST_STD * prior.norms, _LOST_GROWTH * of_data)
@@ -135,7 +138,8 @@ def _plausible(
     """The curves that each value may follow, and whether the data fixes its exponential."""
     parameters = fit_exponentials(1, design, data, whiten)
     inverse = pseudo_inverse(whiten @ design.exponentials(parameters)[1])
-    (amplitudes, rates), (of_amplitudes, of_rates) = parameters.T, np.hypot.reduce(inverse, 2).T
+    (amplitudes, rates) = parameters.T
+    (of_amplitudes, of_rates) = np.hypot.reduce(inverse, 2).T
     fixed = (np.abs(amplitudes) > _WELL_FIXED * of_amplitudes) & (rates > -SIGMAS * of_rates)
     fixed &= rates < LARGEST_RATE  # On pure noise, a fit can run off to where its curve is all 0.
     fitted = np.where(fixed[:, None], np.column_stack([amplitudes, rates.clip(0)]), np.nan)

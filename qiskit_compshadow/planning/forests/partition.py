@@ -1,9 +1,9 @@
-"""Cuts a spanning tree into the parity trees of least penalty, by dynamic programming.
+"""Cuts a spanning tree into the parity trees that lose least signal, by dynamic programming.
 
 Each qubit is measured, or hands its parity to one neighbour, or as an unneeded relay does nothing.
 On a tree, all that a branch needs to know of the rest is whether the edge above it is used, in
-which direction, and when. So the best penalty for each such case is worked out from the leaves up,
-and the choices are then read back from the top down.
+which direction, and when. So the best negative log fidelity for each such case is worked out from
+the leaves up, and the choices are then read back from the top down.
 
 Time is counted in slots of one CNOT, backwards from the measurement: a root has height 0, and a
 qubit of height h hands its parity on h slots before the end.
@@ -20,7 +20,9 @@ from .steiner import Adjacency, orient
 MAX_DEGREE = 4
 """The work per qubit grows as the factorial of its degree, so spanning trees keep to this."""
 
-_PARENT, _MEASURED, _UNUSED = -1, -2, -3
+_PARENT = -1
+_MEASURED = -2
+_UNUSED = -3
 
 # What one qubit does: where it sends its parity, where it receives from (latest first), and its
 # height. Neighbours are _PARENT or an index among the children.
@@ -30,7 +32,7 @@ _IMPOSSIBLE: _Option = (inf, (_UNUSED, (), 0))
 
 
 class _Table:
-    """The best penalty of a subtree, for each use of the edge above it.
+    """The best negative log fidelity of a subtree, for each use of the edge above it.
 
     Attributes:
         cut: The edge is not used.
@@ -61,16 +63,20 @@ def _patterns(
 
 
 def partition(
-    device: Device, graph: Adjacency, support: Collection[int], depth: int, root_penalty: float = 0
+    device: Device,
+    graph: Adjacency,
+    support: Collection[int],
+    depth: int,
+    root_neg_log_fidelity: float = 0,
 ) -> dict[int, int | None]:
     """Choose roots and directions on the edges of `graph`, within `depth` CNOT layers.
 
     Args:
-        device: Gives the penalties.
+        device: Gives the negative log fidelities.
         graph: Undirected trees that cover the support. Their other qubits may serve as relays.
         support: The qubits whose parity is wanted.
         depth: The number of slots before the measurement.
-        root_penalty: An extra penalty for each measured qubit.
+        root_neg_log_fidelity: An extra negative log fidelity for each measured qubit.
 
     Returns:
         The parent of each qubit that is used.
@@ -84,7 +90,14 @@ def partition(
         below = {q: [other for other in graph[q] if other != up] for q, up in above.items()}
         for qubit, up in reversed(above.items()):
             tables[qubit] = _solve(
-                device, qubit, up, below[qubit], tables, qubit not in support, depth, root_penalty
+                device,
+                qubit,
+                up,
+                below[qubit],
+                tables,
+                qubit not in support,
+                depth,
+                root_neg_log_fidelity,
             )
         chosen = {top: tables[top].cut[1]}
         for qubit, up in above.items():
@@ -115,12 +128,14 @@ def _solve(
     tables: dict[int, _Table],
     relay: bool,
     depth: int,
-    root_penalty: float,
+    root_neg_log_fidelity: float,
 ) -> _Table:
-    table, below = _Table(depth), [tables[child] for child in children]
-    sends, takes = table.sends, table.takes
+    table = _Table(depth)
+    below = [tables[child] for child in children]
+    sends = table.sends
+    takes = table.takes
     others = children if parent is None else [*children, parent]  # _PARENT indexes the last.
-    fold = [device.links[other, qubit].penalty for other in others]
+    of_cnots = [device.links[other, qubit].neg_log_fidelity for other in others]
     wait = 0.0 if relay else device.decay[qubit] * device.slot
     if relay:
         table.cut = (sum(child.cut[0] for child in below), (_UNUSED, (), 0))
@@ -128,32 +143,33 @@ def _solve(
         slack = depth - len(sources) - relay
         if slack < 0:
             continue
-        fixed = device.links[qubit, others[sources[-1]]].penalty if relay else 0.0
+        fixed = device.links[qubit, others[sources[-1]]].neg_log_fidelity if relay else 0.0
         for index in alone:
             fixed += below[index].cut[0]
-        from_parent, inflows = 0, []
+        from_parent = 0
+        inflows = []
         for source, offset in zip(sources, _offsets(len(sources), relay), strict=True):
-            fixed += fold[source]
+            fixed += of_cnots[source]
             if source == _PARENT:
                 from_parent = offset
             else:
                 inflows.append((below[source].sends, offset))
         if out == _MEASURED:
-            fixed += device.readout[qubit] + root_penalty
+            fixed += device.readout[qubit] + root_neg_log_fidelity
         elif out >= 0:
             inflows.append((below[out].takes, 0))
         for height in (0,) if out == _MEASURED else range(1, slack + 1):
-            penalty = fixed + wait * (slack - height)
+            neg_log_fidelity = fixed + wait * (slack - height)
             for options, offset in inflows:
-                penalty += options[height + offset][0]
+                neg_log_fidelity += options[height + offset][0]
             if out == _PARENT:
-                if penalty < sends[height][0]:
-                    sends[height] = (penalty, (out, sources, height))
+                if neg_log_fidelity < sends[height][0]:
+                    sends[height] = (neg_log_fidelity, (out, sources, height))
             elif from_parent:
-                if penalty < takes[height + from_parent][0]:
-                    takes[height + from_parent] = (penalty, (out, sources, height))
-            elif penalty < table.cut[0]:
-                table.cut = (penalty, (out, sources, height))
+                if neg_log_fidelity < takes[height + from_parent][0]:
+                    takes[height + from_parent] = (neg_log_fidelity, (out, sources, height))
+            elif neg_log_fidelity < table.cut[0]:
+                table.cut = (neg_log_fidelity, (out, sources, height))
     for height in range(1, depth):
         if takes[height][0] < takes[height + 1][0]:
             takes[height + 1] = takes[height]

@@ -11,22 +11,25 @@ import rustworkx as rx
 
 from ...compression.forest import Forest, Tree
 from ...options import CompShadowOptions
-from ..attenuation import ROUNDING, forest_penalty, tree_penalty
+from ..attenuation import ROUNDING, forest_neg_log_fidelity, tree_neg_log_fidelity
 from ..device import DEAD, Device
 from .partition import MAX_DEGREE, partition
 from .spanning import around, span
 from .steiner import Adjacency, root_trees, steiner_trees
 
-_DEPTHS, _PATIENCE = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16), 3
+_DEPTHS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16)
+_PATIENCE = 3
 """Tried in turn, until more than so many in a row are no better. Waits make deeper ones rare."""
 
 _ROUNDS = 10
-"""Of cutting the loops elsewhere, at random. Each costs as much as a depth, and gains less."""
+"""The rounds of cutting the loops elsewhere, at random. Each costs as much as a depth, and gains
+less."""
 
-_FARTHEST_READER, _FARTHEST_SHARED_READER = 3, 2
+_FARTHEST_READER = 3
+_FARTHEST_SHARED_READER = 2
 """In couplers from a term. Each is two more CNOTs, which a better readout soon cannot repay."""
 
-_ROOT_PENALTY = DEAD / 2
+_ROOT_NEG_LOG_FIDELITY = DEAD / 2
 """Where few roots are asked for: more than any working gates lose, and less than a dead one."""
 
 
@@ -62,7 +65,9 @@ class ForestConstraints:
             busy: The physical qubits that the circuit or the observables use.
             width: The number of physical qubits.
         """
-        strategy, root, ancillas = options.strategy, None, None
+        strategy = options.strategy
+        root = None
+        ancillas = None
         if options.readout_qubit == "ancilla":
             ancillas = frozenset(range(width)).difference(busy)
             if not ancillas:
@@ -85,7 +90,7 @@ class ForestConstraints:
         return cls(strategy, root, ancillas, options.max_depth, chain)
 
     def avoiding(self, qubits: Collection[int]) -> ForestConstraints:
-        """The same constraints, with these qubits left out of the chain."""
+        """A copy of the constraints, with these qubits left out of the chain."""
         return replace(self, chain=self.chain and tuple(q for q in self.chain if q not in qubits))
 
 
@@ -95,10 +100,10 @@ def choose_forest(
     constraints: ForestConstraints,
     quick_depth: int | None = None,
 ) -> Forest:
-    """Find the forest of least predicted penalty that reads the parity of `support`.
+    """Find the forest of least predicted negative log fidelity that reads the parity of `support`.
 
     Args:
-        device: Gives the couplers and the penalties.
+        device: Gives the couplers and the negative log fidelities.
         support: The term's qubits, in ascending order.
         constraints: The constraints.
         quick_depth: Under "auto", try this one depth on one spanning tree, and search no more.
@@ -109,7 +114,7 @@ def choose_forest(
         device = device.along(_line(device, support, constraints))
     if constraints.strategy == "single":
         return _fewest_roots(device, support, constraints)
-    return _least_penalty(device, support, constraints.max_depth, quick_depth)
+    return _least_neg_log_fidelity(device, support, constraints.max_depth, quick_depth)
 
 
 def _line(device: Device, support: Sequence[int], constraints: ForestConstraints) -> list[int]:
@@ -124,7 +129,8 @@ def _line(device: Device, support: Sequence[int], constraints: ForestConstraints
 
 
 def _fewest_roots(device: Device, support: Sequence[int], constraints: ForestConstraints) -> Forest:
-    root, wanted = constraints.root, set(support)
+    root = constraints.root
+    wanted = set(support)
     terminals = list(support) if root is None or root in wanted else [*support, root]
     if constraints.chain:
         free = constraints.ancillas is not None or constraints.max_depth is not None
@@ -157,14 +163,20 @@ def _within_depth(
 
     def solve(graph: Adjacency) -> Forest:
         depth = min(max_depth, 2 * len(graph))
-        return Forest.from_parents(partition(device, graph, support, depth, _ROOT_PENALTY), support)
+        return Forest.from_parents(
+            partition(device, graph, support, depth, _ROOT_NEG_LOG_FIDELITY), support
+        )
 
     def rank(forest: Forest) -> float:
-        return len(forest.roots) * _ROOT_PENALTY + forest_penalty(forest, device).at()
+        return (
+            len(forest.roots) * _ROOT_NEG_LOG_FIDELITY
+            + forest_neg_log_fidelity(forest, device).at()
+        )
 
     if fixed:
         return solve(graph)
-    region, draw = graph.keys() | around(device, support, 1), Random(0)
+    region = graph.keys() | around(device, support, 1)
+    draw = Random(0)
     fewest = solve(span(device, support, region))
     if len(fewest.roots) == 1:
         return fewest
@@ -178,20 +190,24 @@ def _within_depth(
     return fewest
 
 
-def _least_penalty(
+def _least_neg_log_fidelity(
     device: Device, support: Sequence[int], max_depth: int | None, quick_depth: int | None
 ) -> Forest:
-    wanted, cheapest = set(support), Forest.direct(support)
+    wanted = set(support)
+    cheapest = Forest.direct(support)
     if not any(device.readout[q] for q in support):
         return cheapest
-    least = forest_penalty(cheapest, device).at()
+    least = forest_neg_log_fidelity(cheapest, device).at()
 
     def keep_if_cheaper(forest: Forest) -> bool:
         nonlocal cheapest, least
-        penalty = forest_penalty(forest, device).at()
-        better = penalty < least - ROUNDING and (max_depth is None or forest.depth <= max_depth)
+        neg_log_fidelity = forest_neg_log_fidelity(forest, device).at()
+        better = neg_log_fidelity < least - ROUNDING and (
+            max_depth is None or forest.depth <= max_depth
+        )
         if better:
-            cheapest, least = forest, penalty
+            cheapest = forest
+            least = neg_log_fidelity
         return better
 
     def attempt(graph: Adjacency, depth: int) -> bool:
@@ -203,7 +219,8 @@ def _least_penalty(
         if least < DEAD:
             return cheapest
     region = around(device, wanted, _FARTHEST_READER)
-    graph, misses = span(device, wanted, region), 0
+    graph = span(device, wanted, region)
+    misses = 0
     for depth in _DEPTHS:
         misses = 0 if attempt(graph, depth) else misses + 1
         if misses > _PATIENCE:
@@ -225,7 +242,8 @@ def shared_readers(
     The trees are disjoint, so all terms on these qubits can share them.
     """
     trees = {q: Tree.lone(q) for q in qubits}
-    taken, farthest = set(qubits), _FARTHEST_SHARED_READER
+    taken = set(qubits)
+    farthest = _FARTHEST_SHARED_READER
     if max_depth is not None:
         farthest = min(farthest, max_depth // 2)
     for qubit in sorted(qubits, key=lambda q: (-device.readout[q], q)):
@@ -238,6 +256,6 @@ def shared_readers(
             Forest.from_parents(dict(zip(path, [*path[1:], None], strict=True)), [qubit]).trees[0]
             for path in paths
         ]
-        trees[qubit] = min(options, key=lambda tree: tree_penalty(tree, device).at())
+        trees[qubit] = min(options, key=lambda tree: tree_neg_log_fidelity(tree, device).at())
         taken.update(trees[qubit].qubits)
     return trees

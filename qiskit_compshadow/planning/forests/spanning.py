@@ -27,17 +27,20 @@ def span(
 ) -> Adjacency:
     """A cheap spanning forest of the region, of bounded degree, with no useless relays.
 
-    With `draw`, the couplers in `keep` are free and the others' penalties are shaken at random.
+    With `draw`, the couplers in `keep` are free and the others' negative log fidelities are shaken
+    at random.
     """
     edges = []
     for a in sorted(region):
         for b in device.neighbours.get(a, ()):
             if a < b and b in region:
                 relays = (a not in support) + (b not in support)  # Each takes a CNOT more.
-                penalty = device.links[a, b].penalty * (1 + relays)
+                neg_log_fidelity = device.links[a, b].neg_log_fidelity * (1 + relays)
                 if draw is not None:
-                    penalty *= 0 if (a, b) in keep or (b, a) in keep else draw.lognormvariate(0, 1)
-                edges.append((penalty, a, b))
+                    neg_log_fidelity *= (
+                        0 if (a, b) in keep or (b, a) in keep else draw.lognormvariate(0, 1)
+                    )
+                edges.append((neg_log_fidelity, a, b))
     graph: Adjacency = {q: [] for q in sorted(region)}
     parts = DisjointSet(region)
     for _, a, b in sorted(edges):
@@ -48,7 +51,10 @@ def span(
     for leaf in leaves:
         if len(graph.get(leaf, ())) == 1 and leaf not in support:
             [stem] = graph[leaf]
-            if device.readout[leaf] + 2 * device.links[stem, leaf].penalty >= device.readout[stem]:
+            if (
+                device.readout[leaf] + 2 * device.links[stem, leaf].neg_log_fidelity
+                >= device.readout[stem]
+            ):
                 del graph[leaf]
                 graph[stem].remove(leaf)
                 leaves.append(stem)

@@ -19,7 +19,7 @@ def steiner_trees(device: Device, terminals: Sequence[int], in_order: bool = Fal
         terminals: The qubits to join.
         in_order: Join each terminal to the one before it, rather than the nearest first.
     """
-    penalty, step = device.routes
+    neg_log_fidelity, step = device.routes
     graph: Adjacency = {q: [] for q in terminals if not device.neighbours.get(q)}
     left = np.array([q for q in terminals if q not in graph], dtype=int)
     gap = np.full(len(left), np.inf)
@@ -31,7 +31,7 @@ def steiner_trees(device: Device, terminals: Sequence[int], in_order: bool = Fal
         if qubit in graph:
             continue
         goal = int(left[index - 1] if in_order else nearest[index])
-        if in_order and np.isinf(penalty[goal, qubit]):
+        if in_order and np.isinf(neg_log_fidelity[goal, qubit]):
             goal = int(nearest[index])
         path = [qubit]
         graph[qubit] = []
@@ -44,7 +44,7 @@ def steiner_trees(device: Device, terminals: Sequence[int], in_order: bool = Fal
                 break
             path.append(onward)
         for added in path:
-            distance = penalty[added, left]
+            distance = neg_log_fidelity[added, left]
             nearest[distance < gap] = added
             np.minimum(gap, distance, out=gap)
     return graph
@@ -72,7 +72,7 @@ def root_trees(
     """Give each tree of `graph` its best root, which may lie a few relays outside it.
 
     Args:
-        device: Gives the penalties.
+        device: Gives the negative log fidelities.
         graph: Undirected trees.
         support: The qubits that are not relays.
         root: Use this root for the tree that holds it.
@@ -84,17 +84,17 @@ def root_trees(
     parents = {} if root is None else orient(graph, root)
     for start in graph:
         if start not in parents:
-            waits = _waiting_penalty(device, orient(graph, start), support)
+            waits = _waiting_neg_log_fidelity(device, orient(graph, start), support)
             path = _best_exit(device, waits, allowed)
             parents |= orient(graph, path[0])
             parents |= dict(zip(path, [*path[1:], None], strict=True))
     return parents
 
 
-def _waiting_penalty(
+def _waiting_neg_log_fidelity(
     device: Device, parents: dict[int, int | None], support: Collection[int]
 ) -> dict[int, float]:
-    """Estimate the idle penalty for each choice of root, up to a constant.
+    """Estimate the idle negative log fidelity for each choice of root, up to a constant.
 
     On a line, the waits of all the qubits add up to their distances from the root.
     """
@@ -115,13 +115,20 @@ def _best_exit(
     inside = list(waits)
     if not device.neighbours.get(inside[0]):
         return inside
-    penalty, step = device.routes
-    exits = np.arange(len(penalty))
+    neg_log_fidelity, step = device.routes
+    exits = np.arange(len(neg_log_fidelity))
     if allowed is not None:
-        reachable = [q for q in allowed if q < len(penalty) and np.isfinite(penalty[inside[0], q])]
+        reachable = [
+            q
+            for q in allowed
+            if q < len(neg_log_fidelity) and np.isfinite(neg_log_fidelity[inside[0], q])
+        ]
         exits = np.array(sorted(reachable)) if reachable else exits
-    total = 2 * penalty[np.ix_(np.array(inside), exits)] + np.array(list(waits.values()))[:, None]
-    total += np.array(device.readout[: len(penalty)])[exits]
+    total = (
+        2 * neg_log_fidelity[np.ix_(np.array(inside), exits)]
+        + np.array(list(waits.values()))[:, None]
+    )
+    total += np.array(device.readout[: len(neg_log_fidelity)])[exits]
     row, column = np.unravel_index(np.argmin(total), total.shape)
     path = [int(exits[column])]
     while path[-1] not in waits:

@@ -37,7 +37,9 @@ of its calibration, which adds up where their values agree, and too much costs l
 """
 
 
-_LEAST_SHARE, _LEAST_PRIORITY, _LEAST_START = 1e-15, 1e-30, 1e-6
+_LEAST_SHARE = 1e-15
+_LEAST_PRIORITY = 1e-30
+_LEAST_START = 1e-6
 """Floors, beside the largest. Each is multiplied round by round, and could not come back from 0. A
 new search starts from a higher floor, so that a setting that has become useful recovers in time."""
 
@@ -53,8 +55,9 @@ class ShotShares(NamedTuple):
 
     @classmethod
     def even(cls, goal: PrecisionGoal, coverage: TermCoverage) -> ShotShares:
-        """The same for all."""
-        settings, observables = len(coverage.settings), len(goal.unit)
+        """The allocation that gives every setting the same shots."""
+        settings = len(coverage.settings)
+        observables = len(goal.unit)
         return cls(np.full(settings, 1 / settings), np.full(observables, 1 / observables))
 
     def improved(self, model: VarianceModel, rounds: int) -> ShotShares:
@@ -78,7 +81,7 @@ def _normalised(values: Floats, least: float) -> Floats:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class UnroundedAllocation:
-    """The shots that one sweep needs for a precision of 1.
+    """The shots that one task needs for a precision of 1.
 
     Attributes:
         goal: What they are for.
@@ -114,7 +117,7 @@ class UnroundedAllocation:
         return float(bindings * self.data.sum() + math.sqrt(bindings) * self.calibration.sum())
 
     def variances(self, data: Floats, calibration: Floats, capped: bool = True) -> Floats:
-        """That of each observable under these shots, at the worse of z = 0 and |z| = 1."""
+        """Each observable's variance under these shots, at the worse of z = 0 and |z| = 1."""
         cap = self.cap if capped else math.inf
         return _worst_variances(self.goal, self.coverage, data, calibration, cap)
 
@@ -128,7 +131,8 @@ def allocate(
     goal: PrecisionGoal, coverage: TermCoverage, shares: ShotShares, cap: float, bindings: int = 1
 ) -> UnroundedAllocation:
     """Add calibrations to these shares, and scale all to a precision of 1."""
-    data, calibration = shares.settings, calibration_shares(goal, coverage, shares)
+    data = shares.settings
+    calibration = calibration_shares(goal, coverage, shares)
     variances = _worst_variances(goal, coverage, data, calibration * math.sqrt(bindings), cap)
     scale = max(float(variances.max()), 1e-200)  # Far above TINY, as shares are multiplied by it.
     return UnroundedAllocation(
@@ -149,7 +153,8 @@ def levelled(model: VarianceModel, coverage: TermCoverage, shares: ShotShares) -
         return shares
     split = model.split(data)
     for _ in range(_LEVELLING_ROUNDS):
-        variances, worst_served = model.variances(split, data), np.zeros(len(data))
+        variances = model.variances(split, data)
+        worst_served = np.zeros(len(data))
         np.maximum.at(worst_served, coverage.setting[split.indices], by_entry(split, variances))
         data = _normalised(data * worst_served, _LEAST_SHARE)
     return ShotShares(data, shares.priority)
@@ -188,7 +193,8 @@ def _in_heaviest_setting(
 
 def term_variances(coverage: TermCoverage, data: Floats, calibration: Floats) -> Floats:
     """Each term's variance at z = 0 and at |z| = 1, and then without noise. Shape (3, terms)."""
-    shots, noise = data[coverage.setting], coverage.overhead - 1
+    shots = data[coverage.setting]
+    noise = coverage.overhead - 1
     information = shots / coverage.overhead
     fractions = information / coverage.term_sums(information)[coverage.term]
     noiseless = fractions**2 / shots

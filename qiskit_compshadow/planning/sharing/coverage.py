@@ -37,11 +37,14 @@ class TermCoverage:
     """
 
     def __init__(self, settings: Sequence[MeasurementSetting], num_terms: int) -> None:
-        self.settings, self.num_terms = list(settings), num_terms
+        self.settings = list(settings)
+        self.num_terms = num_terms
         sizes = [len(setting.terms) for setting in settings]
         self.term: Indices = np.concatenate([setting.terms for setting in settings])
         self.setting: Indices = np.repeat(np.arange(len(sizes)), sizes)
-        self.overhead = overhead(np.concatenate([setting.penalties for setting in settings]))
+        self.overhead = overhead(
+            np.concatenate([setting.neg_log_fidelities for setting in settings])
+        )
         self.starts: Indices = np.cumsum([0, *sizes])
         tails = [setting.tail for setting in settings]
         self.calibrations = list(dict.fromkeys(tails))

@@ -22,7 +22,8 @@ from ..device import Device
 from .settings import Z_BASIS, MeasurementSetting, TermBasisTable, term_sets
 
 _LEAST_URGENCY = 0.02
-"""Of all that a setting has so far. A lesser term would not repay the noise of a new block."""
+"""The least share of all that a setting has so far. A lesser term would not repay the noise of a
+new block."""
 
 _TERMS_PER_QUBIT = 3
 """Once a setting has taken so many, further terms are nearly all products of those."""
@@ -42,7 +43,7 @@ class _Reading(NamedTuple):
         qubits: Physical.
         basis: In which they are read.
         codes: Each term's code on them.
-        penalties: For each code, but for the wait until the last block is done.
+        neg_log_fidelities: For each code, but for the wait until the last block is done.
         of_gates: The part of those that is the CNOTs'.
         duration: Of the gates.
     """
@@ -50,7 +51,7 @@ class _Reading(NamedTuple):
     qubits: list[int]
     basis: BlockBasis
     codes: Indices
-    penalties: Floats
+    neg_log_fidelities: Floats
     of_gates: Floats
     duration: float
 
@@ -66,7 +67,8 @@ def _paths(device: Device, qubits: Sequence[int]) -> Iterator[list[int]]:
         return [other for other in device.neighbours.get(qubit, ()) if other in left]
 
     while left:
-        path, choices = [], sorted(left)
+        path = []
+        choices = sorted(left)
         while choices:
             path.append(min(choices, key=lambda qubit: len(onward(qubit))))
             left.remove(path[-1])
@@ -79,12 +81,13 @@ class BlockLine:
 
     Attributes:
         table: The terms.
-        letters: Those of the table, with their columns along the line.
+        letters: The letters of the table, with their columns along the line.
         spans: Every possible block, in the order of their stops.
     """
 
     def __init__(self, table: TermBasisTable, device: Device) -> None:
-        self.table, self._device = table, device
+        self.table = table
+        self._device = device
         self._qubits: list[int] = []
         self.spans: list[_Span] = []
         for path in _paths(device, table.qubits):
@@ -94,7 +97,8 @@ class BlockLine:
                 self.spans += [(s, stop) for s in range(max(first, stop - WIDEST_BLOCK), stop)]
         self.letters = table.letters[:, np.searchsorted(table.qubits, self._qubits)]
         self._direct = Forest.direct(table.qubits)
-        self._codes, self._reading = cache(self._codes_on), cache(self._read)
+        self._codes = cache(self._codes_on)
+        self._reading = cache(self._read)
         self._readings = cache(self._read_in)
 
     def is_crowded(self) -> bool:
@@ -105,12 +109,14 @@ class BlockLine:
 
     def finest_cut(self, terms: list[int]) -> dict[_Span, _Reading] | None:
         """The smallest blocks on each of which `terms` commute, or None if there are none."""
-        cut, reached = {}, 0
+        cut = {}
+        reached = 0
         for span in self.spans:
             if span[0] == reached:
                 wanted = frozenset(self._codes(span)[terms].tolist())
                 if (reading := self._reading(span, wanted)) is not None:
-                    cut[span], reached = reading, span[1]
+                    cut[span] = reading
+                    reached = span[1]
         return cut if reached == len(self._qubits) else None
 
     def setting(self, terms: list[int]) -> MeasurementSetting | None:
@@ -126,22 +132,28 @@ class BlockLine:
         ]
         if not gates:
             return self.table.setting(self._direct, bases)
-        tail, duration = Tail(gates, self.table.qubits), max(r.duration for r in readings)
+        tail = Tail(gates, self.table.qubits)
+        duration = max(r.duration for r in readings)
         is_read = np.logical_and.reduce([r.basis.masks[r.codes] >= 0 for r in readings])
         in_blocks = self.table.letters[:, np.isin(self.table.qubits, tail.blocks)].any(axis=1)
         read = np.flatnonzero(is_read & ~(self.table.is_diagonal & in_blocks))
         bits = np.zeros((len(read), len(self._qubits)), dtype=np.uint8)
-        signs, penalties, of_gates = np.ones(len(read)), np.zeros(len(read)), np.zeros(len(read))
+        signs = np.ones(len(read))
+        neg_log_fidelities = np.zeros(len(read))
+        of_gates = np.zeros(len(read))
         for reading in readings:
-            codes, places = reading.codes[read], np.searchsorted(tail.roots, reading.qubits)
+            codes = reading.codes[read]
+            places = np.searchsorted(tail.roots, reading.qubits)
             bits[:, places] = reading.basis.masks[codes, None] >> np.arange(len(places)) & 1
             signs *= reading.basis.signs[codes]
-            penalties += reading.penalties[codes]
+            neg_log_fidelities += reading.neg_log_fidelities[codes]
             of_gates += reading.of_gates[codes]
-        penalties += duration * bits @ np.take(self._device.decay, tail.roots)
+        neg_log_fidelities += duration * bits @ np.take(self._device.decay, tail.roots)
         every_basis = tuple(bases[qubit] for qubit in tail.qubits)
         masks = pack_bits(bits)
-        return MeasurementSetting(tail, every_basis, read, masks, penalties, signs, of_gates)
+        return MeasurementSetting(
+            tail, every_basis, read, masks, neg_log_fidelities, signs, of_gates
+        )
 
     def _codes_on(self, span: _Span) -> Indices:
         return self.letters[:, slice(*span)] @ 4 ** np.arange(span[1] - span[0])
@@ -151,24 +163,26 @@ class BlockLine:
         return None if basis is None else self._readings(span, basis)
 
     def _read_in(self, span: _Span, basis: BlockBasis) -> _Reading:
-        device, qubits = self._device, self._qubits[slice(*span)]
+        device = self._device
+        qubits = self._qubits[slice(*span)]
         places = np.arange(len(qubits))
         pairs = [[qubits[place] for place in g.qubits] for g in basis.gates if g.name == "cx"]
         links = [device.link(*pair) for pair in pairs]
-        of_gates = np.array([link.penalty for link in links]) @ basis.meets
+        of_gates = np.array([link.neg_log_fidelity for link in links]) @ basis.meets
         acts = np.arange(len(basis.masks))[:, None] >> 2 * places & 3 > 0
         measured = basis.masks[:, None] >> places & 1
-        penalties = of_gates + measured @ np.take(device.readout, qubits)
-        penalties += 2 * acts @ np.take(device.working_pulse, qubits)
+        neg_log_fidelities = of_gates + measured @ np.take(device.readout, qubits)
+        neg_log_fidelities += 2 * acts @ np.take(device.working_pulse, qubits)
         duration = sum(link.duration for link in links)
-        return _Reading(qubits, basis, self._codes(span), penalties, of_gates, duration)
+        return _Reading(qubits, basis, self._codes(span), neg_log_fidelities, of_gates, duration)
 
 
 class BlockFiller:
     """Completes settings greedily. Sets of terms are bits of integers, the most urgent lowest."""
 
     def __init__(self, line: BlockLine, urgency: Floats) -> None:
-        self._line, self._urgency = line, urgency
+        self._line = line
+        self._urgency = urgency
         self._order = np.argsort(-urgency, kind="stable")[: np.count_nonzero(urgency)]
         having = term_sets(line.letters[self._order])
         self._all = (1 << len(self._order)) - 1
@@ -185,8 +199,12 @@ class BlockFiller:
 
     def fill(self, term: int) -> MeasurementSetting:
         """A setting that starts from `term`."""
-        line, taken, total, is_cut = self._line, list[int](), 0.0, False
-        fitting, left = self._fitting, self._all
+        line = self._line
+        taken = list[int]()
+        total = 0.0
+        is_cut = False
+        fitting = self._fitting
+        left = self._all
         bit = 1 << int(np.flatnonzero(self._order == term)[0])
         while bit and len(taken) < _TERMS_PER_QUBIT * len(self._against):
             term = int(self._order[bit.bit_length() - 1])
@@ -196,7 +214,8 @@ class BlockFiller:
             else:
                 fitting = self._after(fitting, term, bit)
                 taken.append(term)
-                total, left = total + self._urgency[term], left ^ bit
+                total = total + self._urgency[term]
+                left = left ^ bit
             left &= self._fitting_some_cut(fitting)
             bit = left & -left
         return cast(MeasurementSetting, line.setting(taken))

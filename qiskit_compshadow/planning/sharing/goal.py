@@ -1,4 +1,4 @@
-"""The observables of a sweep, and the precision that is wanted of each."""
+"""The observables of a task, and the precision that is wanted of each."""
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -17,7 +17,8 @@ class PrecisionGoal:
     """
 
     def __init__(self, weights: csr_array, whole: bool) -> None:
-        self.weights, self.whole = weights, whole
+        self.weights = weights
+        self.whole = whole
         # Coefficients are scaled before they are squared, so that 1e-200 and 1e200 both work.
         largest = row_maxima(weights)
         largest[largest == 0] = 1

@@ -1,6 +1,6 @@
 """What earlier runs have shown of some observables, as plain records.
 
-Estimation returns a `SweepFeedback` for each sweep of a run. The driver merges those into the
+Estimation returns a `TaskFeedback` for each task of a run. The driver merges those into the
 `ObservableHistory` of their observables, with `updated_history`. Older runs fade, and faster when
 the terms' values have moved. `learning.py` then plans the next run by that history.
 """
@@ -32,7 +32,7 @@ _DRIFT = 1e-3
 which can double the variance of a term that was nearly certain."""
 
 _LEAST_SQUARE = 1e-4
-"""Of a term's value, so that no calibration is predicted to add nothing."""
+"""The least square of a term's value, so that no calibration is predicted to add nothing."""
 
 
 class HistorySubject(NamedTuple):
@@ -42,7 +42,7 @@ class HistorySubject(NamedTuple):
         key: Names them, on their physical qubits and under their options.
         labels: Their terms, as the user wrote them.
         weights: Shape (observables, terms).
-        whole: As in `PrecisionGoal`.
+        whole: Whether the precision is that of whole observables, and not of each term.
         mitigated: Whether their readout was.
         planner: Stands for the planner whose settings the history has.
     """
@@ -73,7 +73,7 @@ class SettingMoments(NamedTuple):
         shots: How many there were.
         means: Averaged over bindings.
         variances: Within a binding, averaged over bindings.
-        covariance: The same as a matrix, if it was asked for.
+        covariance: The terms' covariance matrix, if it was asked for.
     """
 
     shots: float
@@ -82,7 +82,7 @@ class SettingMoments(NamedTuple):
     covariance: Floats | None
 
     def times(self, signs: Floats | float) -> SettingMoments:
-        """Those of the terms, if they are these signs times what was seen."""
+        """The moments of the terms, if those are these signs times the parities that were seen."""
         covariance = None if self.covariance is None else self.covariance * np.outer(signs, signs)
         return SettingMoments(self.shots, self.means * signs, self.variances, covariance)
 
@@ -101,8 +101,8 @@ class SettingMoments(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class SweepFeedback:
-    """What one run showed of one sweep. Variances are of each observable, in its goal's unit.
+class TaskFeedback:
+    """What one run showed of one task. Variances are of each observable, in its goal's unit.
 
     Attributes:
         subject: The observables.
@@ -165,7 +165,8 @@ class ObservableHistory:
         self, goal: PrecisionGoal, coverage: TermCoverage, split: csr_array
     ) -> csr_array:
         """Shape (observables, calibrations): what each would add under `split`, with one shot."""
-        parities, readings = coverage.calibrated_parities, np.arange(len(coverage.term))
+        parities = coverage.calibrated_parities
+        readings = np.arange(len(coverage.term))
         by_parity = split @ csr_array((np.ones(len(readings)), (readings, parities.of_reading)))
         noise = np.maximum(coverage.overhead - 1, LEAST_NOISE)
         noise *= np.maximum(self.squares, _LEAST_SQUARE)[coverage.term]
@@ -177,7 +178,9 @@ class ObservableHistory:
 
     def _covariances(self, coverage: TermCoverage, stds: Floats) -> csr_array | None:
         """The measured correlations within each setting, scaled to readings of these stds."""
-        entries, columns, row_lengths = [], [], np.zeros(len(stds), dtype=np.int32)
+        entries = []
+        columns = []
+        row_lengths = np.zeros(len(stds), dtype=np.int32)
         for setting, start in zip(coverage.settings, coverage.starts.tolist(), strict=False):
             seen = self.moments.get(setting)
             if seen is None or seen.covariance is None:
@@ -197,32 +200,33 @@ class ObservableHistory:
 
 
 def updated_history(
-    earlier: ObservableHistory | None, run: Sequence[SweepFeedback]
+    earlier: ObservableHistory | None, run: Sequence[TaskFeedback]
 ) -> ObservableHistory:
-    """The history of some observables, once these sweeps of one run are added to it."""
-    subject, goal = run[0].subject, run[0].goal
+    """The history of some observables, once these tasks of one run are added to it."""
+    subject = run[0].subject
+    goal = run[0].goal
     moments: dict[MeasurementSetting, SettingMoments] = {}
-    for sweep in run:
-        _merge(moments, sweep.moments)
+    for task in run:
+        _merge(moments, task.moments)
     history = _summary(subject, moments)
     if earlier is not None:
         weight = _FADING / (1 + _drift(goal, earlier, history) / _DRIFT)
         faded = {s: seen._replace(shots=seen.shots * weight) for s, seen in earlier.moments.items()}
         _merge(moments, {setting: seen for setting, seen in faded.items() if seen.shots >= 1})
         history = _summary(subject, moments)
-    noisiest = max(run, key=lambda sweep: sweep.data_variance.max() * sweep.shots.sum())
+    noisiest = max(run, key=lambda task: task.data_variance.max() * task.shots.sum())
     predicted = history.model(goal, noisiest.coverage).variances(noisiest.split, noisiest.shots)
     correction = noisiest.data_variance / np.maximum(predicted, TINY)
     return replace(history, correction=correction, calibration_ratios=_ratios(history, run))
 
 
-def _ratios(history: ObservableHistory, run: Sequence[SweepFeedback]) -> dict[Tail, Floats]:
+def _ratios(history: ObservableHistory, run: Sequence[TaskFeedback]) -> dict[Tail, Floats]:
     """The `calibration_ratios` of a history that has none yet."""
     totals: defaultdict[Tail, Floats] = defaultdict(lambda: np.zeros((2, len(history.correction))))
-    for sweep in run:
-        predicted = history.calibration_variance(sweep.goal, sweep.coverage, sweep.split)
-        for tail, expected in zip(sweep.coverage.calibrations, predicted.T.toarray(), strict=True):
-            totals[tail] += sweep.calibration_variance.get(tail, 0 * expected), expected
+    for task in run:
+        predicted = history.calibration_variance(task.goal, task.coverage, task.split)
+        for tail, expected in zip(task.coverage.calibrations, predicted.T.toarray(), strict=True):
+            totals[tail] += task.calibration_variance.get(tail, 0 * expected), expected
     return {tail: seen / np.maximum(expected, TINY) for tail, (seen, expected) in totals.items()}
 
 

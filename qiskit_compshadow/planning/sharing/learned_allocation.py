@@ -23,25 +23,32 @@ from .variance import VarianceModel
 _SAFETY = 1.2
 """The most that an unknown state may cost, over its cost in a first run."""
 
-_FIRST_CAUTION, _LEAST_CAUTION = 0.1, 0.005
+_FIRST_CAUTION = 0.1
+_LEAST_CAUTION = 0.005
 """Where the search starts, and a floor that keeps some shots for a term that has seemed certain."""
 
-_STEERING, _LARGEST_FALL, _LARGEST_RISE = 5, 0.7, 1.5
+_STEERING = 5
+_LARGEST_FALL = 0.7
+_LARGEST_RISE = 1.5
 """The cost follows the caution only weakly, so ln(caution) moves by this many times the excess in
 ln(cost). A round may halve the caution, and may raise it faster, since too little is the danger."""
 
-_ROUNDS, _EXTRA_ROUNDS, _TOLERANCE = 7, 12, 0.01
+_ROUNDS = 7
+_EXTRA_ROUNDS = 12
+_TOLERANCE = 0.01
 """The shares settle in the first rounds. If no extra one then brings the excess below the
 tolerance, the history is of no use."""
 
 _LEAST_CALIBRATION = 0.4
-"""Of a first run's share. Values that were small may be large next time."""
+"""A calibration's least fraction of a first run's share. Values that were small may be large next
+time."""
 
 _LEAST_SURPRISES = 25
 """An outcome that seldom varies gets shots enough to vary this often, for a true error bar."""
 
 _LEAST_FRACTION = 1e-6
-"""Of a first run's shots. A learned variance may be zero, and shots cannot be."""
+"""The least fraction of a first run's shots. A learned variance may be zero, and shots cannot
+be."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -74,7 +81,7 @@ class LearnedAllocation(UnroundedAllocation):
         return float(max(precision**-2, least_shots / self.data.sum()))
 
     def variances(self, data: Floats, calibration: Floats, capped: bool = True) -> Floats:
-        """That of each observable under these shots, if the state is like the last."""
+        """Each observable's variance under these shots, if the state is like the last."""
         split = self.model.split(data)
         learned = self.expected.variances(split, data) * self.correction
         total = learned + self.calibration_variance @ (1 / calibration)
@@ -100,14 +107,16 @@ def adapt(
         coverage: The settings to choose among.
         start: Where the search starts.
         bindings: How many there are.
-        known_caution: That of a search whose result is `start`. It then needs fewer rounds.
+        known_caution: The caution of a search whose result is `start`. It then needs fewer rounds.
     """
     goal = first.goal
-    learned, unknown = history.model(goal, coverage), prior(goal, coverage, first.cap)
+    learned = history.model(goal, coverage)
+    unknown = prior(goal, coverage, first.cap)
     first_variances = prior(goal, first.coverage, first.cap).breakdown(first.data, first.priority)
     allowed_cost = _SAFETY * first.total(bindings) * first_variances.observables.max()
     usual_calibration = calibration_shares(goal, coverage, start)
-    shares, model = start, learned
+    shares = start
+    model = learned
     caution = known_caution or _FIRST_CAUTION
     least_rounds = 1 if known_caution else _ROUNDS
     for done in range(least_rounds + _EXTRA_ROUNDS):
@@ -156,5 +165,6 @@ def _at_unit_precision(
         scale = min(learned.first_shots, first.total(bindings) / learned.total(bindings))
         # A calibration that served a first run meets that precision, and may be used again.
         leniency = min(1.0, float(first.calibration.sum() / (scale * learned.calibration.sum())))
-    data, calibration = scale * learned.data, scale * learned.calibration
+    data = scale * learned.data
+    calibration = scale * learned.calibration
     return replace(learned, data=data, calibration=calibration, leniency=leniency)

@@ -12,7 +12,7 @@ import numpy as np
 from ...common.arrays import Indices
 from ...common.caching import memoized
 from ...common.hashing import digest
-from ...inputs.tasks import ObservableSweep
+from ...inputs.tasks import EstimationTask
 from ...options import CompShadowOptions
 from ..device import Device
 from ..forests.search import ForestConstraints
@@ -30,7 +30,7 @@ KEPT_OBSERVABLES = 256
 """The sets of observables whose settings and history are kept. A loop seldom has more."""
 
 _SETTLING_ROUNDS = 30
-"""Of Neyman's rule, once settings have been left out. It starts near its end."""
+"""The rounds of Neyman's rule, once settings have been left out. It starts near its end."""
 
 
 class ObservablePlanner:
@@ -45,19 +45,23 @@ class ObservablePlanner:
     def __init__(
         self, pool: SettingPool, key: str, mitigated: bool, parent: ObservablePlanner | None = None
     ) -> None:
-        self.pool, self.key, self._mitigated = pool, key, mitigated
+        self.pool = pool
+        self.key = key
+        self._mitigated = mitigated
         self._parent = parent or self
         self.direct = ObservablePlanner(pool.direct, key, mitigated, self) if pool.direct else self
-        self._goal, self._coverage = pool.allocation.goal, pool.allocation.coverage
+        self._goal = pool.allocation.goal
+        self._coverage = pool.allocation.coverage
         self._essential = np.arange(len(self._coverage.settings)) < pool.essential
         self._first = memoized(self._allocate_first, 8)
         self._later = memoized(self._allocate_later, 4)
         self._carried = memoized(self._carry, 1, key=lambda history, subject: id(history))
 
-    def subject(self, sweep: ObservableSweep) -> HistorySubject:
-        """That of the history of a sweep that it plans."""
-        whole, owner = self._goal.whole, self._parent
-        return HistorySubject(self.key, sweep.labels, sweep.weights, whole, self._mitigated, owner)
+    def subject(self, task: EstimationTask) -> HistorySubject:
+        """What identifies the history of a task that this planner plans."""
+        whole = self._goal.whole
+        owner = self._parent
+        return HistorySubject(self.key, task.labels, task.weights, whole, self._mitigated, owner)
 
     def own(
         self, history: ObservableHistory | PortableHistory, subject: HistorySubject
@@ -82,8 +86,9 @@ class ObservablePlanner:
         return self._later(history, _cap(options), bindings, least_share)
 
     def evenly(self, options: CompShadowOptions) -> UnroundedAllocation:
-        """The same shots for each of the fewest settings."""
-        goal, coverage = self._goal, self._coverage.subset(self._essential)
+        """The allocation with equal shots for each of the fewest settings that read every term."""
+        goal = self._goal
+        coverage = self._coverage.subset(self._essential)
         even = allocate(goal, coverage, ShotShares.even(goal, coverage), _cap(options))
         settings_served = np.bincount(coverage.calibration)
         return replace(even, calibration=even.data[0] * np.sqrt(settings_served))
@@ -117,14 +122,16 @@ class ObservablePlanner:
         for setting, seen in history.moments.items():
             if self is self._parent or not setting.tail.gates:
                 shares[setting] += seen.shots / total
-        coverage, start = self._coverage, np.array(list(shares.values()))
+        coverage = self._coverage
+        start = np.array(list(shares.values()))
         if len(shares) > len(own):
             coverage = TermCoverage(list(shares), coverage.num_terms)
         even = ShotShares.even(self._goal, coverage)
         return coverage, ShotShares(start / start.sum(), even.priority)
 
     def _allocate_first(self, cap: float, bindings: int, least_share: float) -> UnroundedAllocation:
-        goal, shares = self._goal, self.pool.allocation.shares
+        goal = self._goal
+        shares = self.pool.allocation.shares
         keep = self._kept(self._coverage, shares, least_share)
         coverage = self._coverage.subset(keep)
         if not keep.all() or coverage.overhead.max() > cap:
@@ -144,7 +151,8 @@ class ObservablePlanner:
         keep = self._kept(unthinned.coverage, unthinned.shares, least_share)
         if keep.all():
             return unthinned
-        coverage, start = unthinned.coverage.subset(keep), unthinned.shares.only(keep)
+        coverage = unthinned.coverage.subset(keep)
+        start = unthinned.shares.only(keep)
         return adapt(first, history, coverage, start, bindings, unthinned.caution)
 
 
@@ -154,29 +162,30 @@ def _cap(options: CompShadowOptions) -> float:
 
 
 def _contents(
-    sweep: ObservableSweep, constraints: ForestConstraints, options: CompShadowOptions
+    task: EstimationTask, constraints: ForestConstraints, options: CompShadowOptions
 ) -> Hashable:
-    arrays = sweep.weights.data, sweep.weights.indices, sweep.weights.indptr
+    arrays = task.weights.data, task.weights.indices, task.weights.indptr
     kind = options.precision_scope, options.mitigates
-    return (sweep.terms, constraints, *kind, *(array.tobytes() for array in arrays))
+    return (task.terms, constraints, *kind, *(array.tobytes() for array in arrays))
 
 
 class ObservablePlanners:
-    """Those of the latest observables on one device.
+    """The planners of the latest observables on one device.
 
     Attributes:
-        device: That device.
-        find: Gives the planner for a sweep, its constraints and the options.
+        device: The device that they plan for.
+        find: Gives the planner for a task, its constraints and the options.
     """
 
     def __init__(self, device: Device) -> None:
-        self.device, self._chooser = device, SettingChooser(device)
+        self.device = device
+        self._chooser = SettingChooser(device)
         self.find = memoized(self._make, KEPT_OBSERVABLES, key=_contents)
 
     def _make(
-        self, sweep: ObservableSweep, constraints: ForestConstraints, options: CompShadowOptions
+        self, task: EstimationTask, constraints: ForestConstraints, options: CompShadowOptions
     ) -> ObservablePlanner:
-        goal = PrecisionGoal(sweep.weights, options.precision_scope == "observable")
-        pool = self._chooser.choose(sweep.terms, goal, constraints, options.progress)
-        key = digest(repr(_contents(sweep, constraints, options)))
+        goal = PrecisionGoal(task.weights, options.precision_scope == "observable")
+        pool = self._chooser.choose(task.terms, goal, constraints, options.progress)
+        key = digest(repr(_contents(task, constraints, options)))
         return ObservablePlanner(pool, key, options.mitigates)

@@ -22,10 +22,13 @@ from .goal import PrecisionGoal
 from .settings import MeasurementSetting, TermBasisTable, overhead, term_sets
 from .variance import UncorrelatedTerms
 
-_ROUNDS, _SETTLING_ROUNDS = 5, 25
-"""Of adding settings, and of Neyman's rule after each. They keep H2O's plan near a second."""
+_ROUNDS = 5
+_SETTLING_ROUNDS = 25
+"""The rounds of adding settings, and of Neyman's rule after each. They keep H2O's plan near a
+second."""
 
-_MOST_NEW, _BATCHES = 600, 24
+_MOST_NEW = 600
+_BATCHES = 24
 """To bound a round's time: the settings that it may add, and how often it updates urgencies."""
 
 _SMALL_SHARE = 0.2
@@ -45,17 +48,18 @@ class Filler(Protocol):
 
 def add_overlapping(
     make_filler: Callable[[Floats], Filler],
-    penalties: Floats,
+    neg_log_fidelities: Floats,
     goal: PrecisionGoal,
     coverage: TermCoverage,
     most_new: int = _MOST_NEW,
 ) -> dict[MeasurementSetting, float]:
     """The settings of `coverage` and then more, each with its share of the shots.
 
-    The terms have about these `penalties` in them.
+    The terms have about these `neg_log_fidelities` in them.
     """
     tried = set(coverage.settings)
-    shares, essential = ShotShares.even(goal, coverage), len(coverage.settings)
+    shares = ShotShares.even(goal, coverage)
+    essential = len(coverage.settings)
     for done in range(_ROUNDS + 1):
         model = UncorrelatedTerms(goal, coverage, coverage.overhead)
         shares = shares.improved(model, _SETTLING_ROUNDS)
@@ -64,9 +68,10 @@ def add_overlapping(
         kept = list(compress(coverage.settings, keep))
         if done == _ROUNDS or len(coverage.term) > _MOST_READINGS:
             break
-        weights, information = goal.squares.T @ shares.priority, model.information(shares.settings)
+        weights = goal.squares.T @ shares.priority
+        information = model.information(shares.settings)
         count = min(essential, most_new)
-        proposed = _new_settings(make_filler, penalties, weights, information, count)
+        proposed = _new_settings(make_filler, neg_log_fidelities, weights, information, count)
         new = {setting: share for setting, share in proposed if setting not in tried}
         if not new:
             break
@@ -79,14 +84,14 @@ def add_overlapping(
 
 def _new_settings(
     make_filler: Callable[[Floats], Filler],
-    penalties: Floats,
+    neg_log_fidelities: Floats,
     weights: Floats,
     information: Floats,
     count: int,
 ) -> Iterator[tuple[MeasurementSetting, float]]:
     """Up to `count` settings, each with a first share of the shots. `information` counts them."""
-    cost = np.where(np.isinf(penalties), math.inf, overhead(penalties))
-    gain_elsewhere = float((weights / information).sum())
+    cost = np.where(np.isinf(neg_log_fidelities), math.inf, overhead(neg_log_fidelities))
+    improvement_elsewhere = float((weights / information).sum())
     may_start = np.isfinite(cost) & (weights > 0)
     for _ in range(_BATCHES):
         filler = make_filler(weights / information**2 / cost)
@@ -95,8 +100,9 @@ def _new_settings(
         for start in starts[may_start[starts]].tolist():
             may_start[start] = False
             setting = filler.fill(start)
-            terms, costs = setting.terms, overhead(setting.penalties)
-            if (weights[terms] / information[terms] ** 2 / costs).sum() > gain_elsewhere:
+            terms = setting.terms
+            costs = overhead(setting.neg_log_fidelities)
+            if (weights[terms] / information[terms] ** 2 / costs).sum() > improvement_elsewhere:
                 share = _SMALL_SHARE * information[start] * cost[start]
                 information[terms] += share / costs
                 yield setting, share
@@ -107,7 +113,8 @@ class BasisFiller:
 
     def __init__(self, table: TermBasisTable, forest: Forest, urgency: Floats) -> None:
         """`forest` reads each qubit on its own."""
-        self._table, self._forest = table, forest
+        self._table = table
+        self._forest = forest
         self._order = np.argsort(-urgency, kind="stable")[: np.count_nonzero(urgency)]
         having = term_sets(table.letters[self._order])
         self._all = (1 << len(self._order)) - 1
@@ -117,7 +124,9 @@ class BasisFiller:
 
     def fill(self, term: int) -> MeasurementSetting:
         """A setting that starts from `term`."""
-        bases, free, fitting = {}, set(range(len(self._acting))), self._all
+        bases = {}
+        free = set(range(len(self._acting)))
+        fitting = self._all
         while True:
             for column, basis in enumerate(self._table.letters[term].tolist()):
                 if basis and column in free:

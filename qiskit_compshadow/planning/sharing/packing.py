@@ -38,7 +38,8 @@ def first_fit(readings: Sequence[QubitClaims], order: Iterable[int]) -> list[lis
     agreed: defaultdict[tuple[int, Tree, int], int] = defaultdict(int)
     members: defaultdict[int, list[int]] = defaultdict(list)
     for index in order:
-        claims, barred = readings[index].claims, 0
+        claims = readings[index].claims
+        barred = 0
         for claim in claims:
             barred |= used[claim[0]] ^ agreed[claim]
         first_free = ~barred & (barred + 1)  # Its lowest zero.

@@ -41,13 +41,13 @@ class SettingPool:
     def of(
         cls, goal: PrecisionGoal, settings: Sequence[MeasurementSetting], rounds: int
     ) -> SettingPool:
-        """These settings, all essential, after so many rounds of Neyman's rule."""
+        """The pool of these settings, all essential, costed after `rounds` of Neyman's rule."""
         coverage = TermCoverage(settings, goal.weights.shape[1])
         model = prior(goal, coverage, math.inf)
         shares = levelled(model, coverage, ShotShares.even(goal, coverage).improved(model, rounds))
         return cls(allocate(goal, coverage, shares, math.inf), len(settings))
 
     def cost(self) -> float:
-        """Its shots for a precision of 1, and a little for each tail."""
+        """The pool's shots for a precision of 1, and a little more for each tail."""
         tails = len(self.allocation.coverage.calibrations)
         return self.allocation.total() * (1 + _DOUBLED_TAILS_COST * math.log2(tails))

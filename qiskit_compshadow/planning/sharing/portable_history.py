@@ -27,14 +27,14 @@ class ReadTerms(NamedTuple):
     """What one setting showed.
 
     Attributes:
-        terms: Those that it read.
-        penalties: Their predicted ones at the time.
+        terms: The terms that it read.
+        neg_log_fidelities: Their predicted ones at the time.
         moments: Of those terms.
         calibration: The row of its tail in `PortableHistory.calibration_ratios`, or -1.
     """
 
     terms: Indices
-    penalties: Floats
+    neg_log_fidelities: Floats
     moments: SettingMoments
     calibration: int
 
@@ -52,14 +52,16 @@ class PortableHistory(NamedTuple):
 
     @classmethod
     def of(cls, history: ObservableHistory | PortableHistory) -> PortableHistory:
-        """The same, whichever it is."""
+        """The portable form of a history, which may be in that form already."""
         if isinstance(history, PortableHistory):
             return history
         row = {tail: index for index, tail in enumerate(history.calibration_ratios)}
         return cls(
             subject=history.subject._replace(planner=None),
             settings=[
-                ReadTerms(setting.terms, setting.penalties, seen, row.get(setting.tail, -1))
+                ReadTerms(
+                    setting.terms, setting.neg_log_fidelities, seen, row.get(setting.tail, -1)
+                )
                 for setting, seen in history.moments.items()
             ],
             information=history.information,
@@ -81,12 +83,12 @@ def carried_over(
     moments: dict[MeasurementSetting, SettingMoments] = {}
     calibration_ratios: dict[Tail, Floats] = {}
     alike = _alike(old.subject, subject, old_place)
-    for terms, penalties, seen, calibration in old.settings:
+    for terms, neg_log_fidelities, seen, calibration in old.settings:
         order = np.argsort(new_place[terms])
         setting = reading(new_place[terms][order])
         if setting is None or not np.array_equal(setting.terms, new_place[terms][order]):
             continue
-        change = np.exp(np.clip(penalties[order] - setting.penalties, -1, 1))
+        change = np.exp(np.clip(neg_log_fidelities[order] - setting.neg_log_fidelities, -1, 1))
         moments[setting] = SettingMoments(
             shots=seen.shots,
             means=seen.means[order] * change,

@@ -20,22 +20,27 @@ LARGEST_SET = 2**14
 
 _DOUBLED_SETS_COST = 0.02
 _UNUSUAL_SETS_COST = 0.1
-"""Of each doubling of the sets, and of sending more of them than Runtime's estimator would."""
+"""The cost of each doubling of the sets, and of sending more of them than Runtime's estimator
+would."""
 
 _DOUBLED_SETS_COST_IF_ASKED = 0.7
 """In place of the first, for a user who has asked for long sets, and so for few."""
 _SMALL_SETS_COST = {"term": 1.0, "observable": 0.15, "budget": 0.5}
-"""Of sets that are not full. At a term's precision such a run is tiny, and may as well be doubled.
-The precision of an observable may be coarse on purpose. Under a budget, full sets cost variance and
-no shots."""
+"""The cost of sets that are not full. At a term's precision such a run is tiny, and may as well be
+doubled. The precision of an observable may be coarse on purpose. Under a budget, full sets cost
+variance and no shots."""
 
-_TOO_MANY_COST, _TOO_FEW_COST = 100, 10
+_TOO_MANY_COST = 100
+_TOO_FEW_COST = 10
 _EXACT_BONUS = 0.1
 """The first two are in wasted shots for each shot. A user who fixes the shots expects just those,
 and would rather have fewer than more."""
 
-_EVERY_SIZE_UP_TO, _LARGER_SIZES, _EXACT_SIZES = 128, 200, 256
-_BUDGET_SIZES, _BUDGET_RANGE = 64, 2**9
+_EVERY_SIZE_UP_TO = 128
+_LARGER_SIZES = 200
+_EXACT_SIZES = 256
+_BUDGET_SIZES = 64
+_BUDGET_RANGE = 2**9
 """How many sizes are tried. Neighbours differ by about 2%, or by 10% under a budget, where each is
 then stretched to fill it."""
 
@@ -83,7 +88,8 @@ class DemandTable:
     def __init__(self, demands: Sequence[ShotDemand], copies: Sequence[int] = (1,)) -> None:
         """Each demand stands for so many `copies` of itself."""
         shots, bindings, at_most, twirls = zip(*demands, strict=True)
-        self.shots, self.at_most = np.array(shots), np.array(at_most)
+        self.shots = np.array(shots)
+        self.at_most = np.array(at_most)
         self.block = np.array([twirl.block for twirl in twirls])
         self.least_blocks = np.array([twirl.least_blocks for twirl in twirls])
         self.copies = np.array(bindings, dtype=float) * copies
@@ -120,7 +126,8 @@ def size_for_budget(
     demands: Sequence[ShotDemand], budget: int, wanted: SetPreferences
 ) -> tuple[int, Floats]:
     """The set size for a budget, and the blocks of each demand that nearly fill it."""
-    table, merged = DemandTable(demands), _merged(demands)
+    table = DemandTable(demands)
+    merged = _merged(demands)
     fewest_sets = int(table.sets(table.least_blocks))
     if FEWEST_SHOTS * fewest_sets > budget:
         raise BudgetError(
@@ -157,7 +164,7 @@ def _trial_sizes(table: DemandTable, largest_set: int) -> Floats:
 
 
 def _cost_of_sets(sizes: Floats, sets: Floats, wanted: SetPreferences, purpose: str) -> Floats:
-    """That of having many sets, and of small ones."""
+    """The cost of having many parameter sets, and of small ones, for each trial size."""
     of_doubling = _DOUBLED_SETS_COST_IF_ASKED if wanted.long_ones_asked else _DOUBLED_SETS_COST
     many = of_doubling * np.log2(sets) + _UNUSUAL_SETS_COST * (sets > wanted.usual)
     # A size just short of full pays the whole cost, and each halving adds half of it again.
@@ -173,11 +180,13 @@ def _blocks_within(table: DemandTable, sizes: Floats, budget: int) -> Floats:
         return np.maximum(table.least_blocks, np.round(unrounded))
 
     # The demands add up to the budget, so the scale is near 1. The steps find it to 7 digits.
-    low, high = np.zeros(sizes.shape), np.full(sizes.shape, 2.0)
+    low = np.zeros(sizes.shape)
+    high = np.full(sizes.shape, 2.0)
     for _ in range(24):
         middle = (low + high) / 2
         fits = table.sets(blocks(middle))[:, None] * sizes <= budget
-        low, high = np.where(fits, middle, low), np.where(fits, high, middle)
+        low = np.where(fits, middle, low)
+        high = np.where(fits, high, middle)
     return blocks(low)
 
 

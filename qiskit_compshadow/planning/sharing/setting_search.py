@@ -1,4 +1,4 @@
-"""Decides which terms are compressed, and which settings a sweep may draw on.
+"""Decides which terms are compressed, and which settings a task may draw on.
 
 Compression helps a term but makes it a worse sharer. So a few mixes of direct and compressed terms
 are each packed into settings. Overlapping settings are added to the best mix and to plain direct
@@ -18,7 +18,7 @@ from ...common.caching import memoized
 from ...common.progress import progress_bar
 from ...compression.forest import Forest, Tree
 from ...inputs.observables import PauliString
-from ..attenuation import ROUNDING, combine, tree_penalty
+from ..attenuation import ROUNDING, combine, tree_neg_log_fidelity
 from ..device import Device
 from ..forests.search import ForestConstraints, choose_forest, shared_readers
 from .allocation import UnroundedAllocation, prior
@@ -29,16 +29,19 @@ from .packing import QubitClaims, first_fit
 from .pool import SettingPool
 from .settings import Z_BASIS, MeasurementSetting, TermBasisTable, overhead, side_by_side
 
-_THOROUGH_QUBITS, _QUICK_DEPTHS = 400, (2, 6)
+_THOROUGH_QUBITS = 400
+_QUICK_DEPTHS = (2, 6)
 """Past so many qubits in all the distinct supports, full searches would take seconds. Each term
 then tries one depth in this range: a relay needs 2, and a search slows down with depth."""
 
-_SEARCHED, _ALWAYS_SEARCHED = 200, 0.5
+_SEARCHED = 200
+_ALWAYS_SEARCHED = 0.5
 """To bound the time, only so many terms are tried with a forest of their own, those whose noise
-costs most. So is any term of this penalty, which a forest is sure to help."""
+costs most. So is any term of this negative log fidelity, which a forest is sure to help."""
 
 _GAINS = (0.0, 0.1, 0.3, 0.6, 1.2, 2.4)
-"""One mix is tried for each: a term gets a forest of its own if that saves so much penalty."""
+"""One mix is tried for each: a term gets a forest of its own if that saves so much negative log
+fidelity."""
 
 _LEAST_SAVING = 0.15
 """Packing many terms is slow, so a mix is then tried only if it may save this share of shots."""
@@ -46,8 +49,10 @@ _LEAST_SAVING = 0.15
 _CLEAR_RIVAL = 0.97
 """Overlap helps direct readout most, so a mix gets that search only if it is this much cheaper."""
 
-_TRIAL_ROUNDS, _FINAL_ROUNDS = 20, 80
-"""Of Neyman's rule. Few are enough to rank the mixes, and the pool that is used gets more."""
+_TRIAL_ROUNDS = 20
+_FINAL_ROUNDS = 80
+"""The rounds of Neyman's rule. Few are enough to rank the mixes, and the pool that is used gets
+more."""
 
 _DIAGONAL_STD = 0.3
 """Entangled bases are sought as if terms of Z alone had this std, about as they have in a molecule.
@@ -71,7 +76,7 @@ class SettingChooser:
     def __init__(self, device: Device) -> None:
         self.device = device
         self.forest = memoized(partial(choose_forest, device), 50_000)
-        self.penalty = memoized(partial(tree_penalty, device=device), 50_000)
+        self.neg_log_fidelity = memoized(partial(tree_neg_log_fidelity, device=device), 50_000)
 
     def choose(
         self,
@@ -88,7 +93,8 @@ class SettingChooser:
         search = _MixSearch(self, terms, goal, constraints, progress)
         steps = len(_GAINS) + 3  # With direct readout, relays, and the search for overlap.
         mixes = list(progress_bar("Grouping terms", progress, search.mixes(), steps))
-        plain, rival = mixes[0], min(mixes, key=SettingPool.cost)
+        plain = mixes[0]
+        rival = min(mixes, key=SettingPool.cost)
         direct = search.finished(plain, overlap=True)
         pools = [direct]
         if rival is not plain:
@@ -107,13 +113,14 @@ class SettingChooser:
         self, term: PauliString, index: int, constraints: ForestConstraints
     ) -> MeasurementSetting:
         forest = self.forest(term.qubits, constraints)
-        bases, roots = dict(zip(term.qubits, term.bases, strict=True)), len(forest.roots)
+        bases = dict(zip(term.qubits, term.bases, strict=True))
+        roots = len(forest.roots)
         return MeasurementSetting(
             forest,
             tuple(bases.get(qubit, Z_BASIS) for qubit in forest.qubits),
             np.array([index]),
             make_masks([range(roots)], roots),
-            side_by_side(map(self.penalty, forest.trees)).sum(keepdims=True),
+            side_by_side(map(self.neg_log_fidelity, forest.trees)).sum(keepdims=True),
         )
 
 
@@ -125,15 +132,15 @@ def _variance_shares(allocation: UnroundedAllocation) -> Floats:
     return variances / max(variances.sum(), TINY)
 
 
-def _worth_searching(shares: Floats, penalties: Floats) -> list[int]:
-    from_noise = shares * -np.expm1(-2 * penalties)
-    chosen = penalties > _ALWAYS_SEARCHED
+def _worth_searching(shares: Floats, neg_log_fidelities: Floats) -> list[int]:
+    from_noise = shares * -np.expm1(-2 * neg_log_fidelities)
+    chosen = neg_log_fidelities > _ALWAYS_SEARCHED
     chosen[np.argsort(-from_noise, kind="stable")[:_SEARCHED]] = True
     return np.flatnonzero(chosen).tolist()
 
 
 class _MixSearch:
-    """The search for one sweep's settings. A term that is not compressed uses shared `readers`."""
+    """The search for one task's settings. A term that is not compressed uses shared `readers`."""
 
     def __init__(
         self,
@@ -143,20 +150,26 @@ class _MixSearch:
         constraints: ForestConstraints,
         progress: bool,
     ) -> None:
-        self._chooser, self._terms, self._goal = chooser, terms, goal
-        self._constraints, self._progress = constraints, progress
-        self._table = TermBasisTable(terms, chooser.penalty)
+        self._chooser = chooser
+        self._terms = terms
+        self._goal = goal
+        self._constraints = constraints
+        self._progress = progress
+        self._table = TermBasisTable(terms, chooser.neg_log_fidelity)
         reports_errors = any(chooser.device.readout[qubit] for qubit in self._table.qubits)
         self.may_compress = constraints.strategy != "direct" and reports_errors
         long_sums = goal.weights.nnz >= _LEAST_TERMS * len(goal.unit)
         self.may_entangle = self.may_compress and constraints.entangles and long_sums
         importance = goal.squares.max(axis=0).toarray().ravel()
-        urgency = importance * overhead(self._table.penalties(Forest.direct(self._table.qubits)))
+        urgency = importance * overhead(
+            self._table.neg_log_fidelities(Forest.direct(self._table.qubits))
+        )
         self._packing_order = np.argsort(-urgency, kind="stable").tolist()
 
     def mixes(self) -> Iterator[SettingPool]:
         """Direct readout first, and then each mix that is worth a trial."""
-        device, qubits = self._chooser.device, self._table.qubits
+        device = self._chooser.device
+        qubits = self._table.qubits
         readers = {qubit: Tree.lone(qubit) for qubit in qubits}
         uncompressed = self._packed({}, readers)
         yield uncompressed
@@ -167,15 +180,24 @@ class _MixSearch:
             relayed = self._moved(uncompressed, Forest(relays.values()))
             yield relayed
             if relayed.cost() < uncompressed.cost():
-                readers, uncompressed = relays, relayed
-        penalties = self._table.penalties(Forest(readers.values()))
+                readers = relays
+                uncompressed = relayed
+        neg_log_fidelities = self._table.neg_log_fidelities(Forest(readers.values()))
         shares = _variance_shares(uncompressed.allocation)
-        folded = self._folded(_worth_searching(shares, penalties))
-        gains = {term: penalties[term] - self._penalty(folded[term]) for term in folded}
-        sizes_tried, few_terms = {0}, len(self._terms) < _SEARCHED
-        for least_gain in _GAINS:
-            chosen = {term: folded[term] for term in gains if gains[term] > least_gain + ROUNDING}
-            saving = sum(shares[term] * -math.expm1(-2 * gains[term]) for term in chosen)
+        compressed = self._compressed_terms(_worth_searching(shares, neg_log_fidelities))
+        improvements = {
+            term: neg_log_fidelities[term] - self._neg_log_fidelity(compressed[term])
+            for term in compressed
+        }
+        sizes_tried = {0}
+        few_terms = len(self._terms) < _SEARCHED
+        for least_improvement in _GAINS:
+            chosen = {
+                term: compressed[term]
+                for term in improvements
+                if improvements[term] > least_improvement + ROUNDING
+            }
+            saving = sum(shares[term] * -math.expm1(-2 * improvements[term]) for term in chosen)
             if len(chosen) not in sizes_tried and (few_terms or saving > _LEAST_SAVING):
                 sizes_tried.add(len(chosen))
                 yield self._packed(chosen, readers)
@@ -185,18 +207,22 @@ class _MixSearch:
         if not overlap or mix.common is None or mix.essential == 1:
             return self.widened(mix, [])
         filler = partial(BasisFiller, self._table, mix.common)
-        penalties, coverage = self._table.penalties(mix.common), mix.allocation.coverage
-        shares = add_overlapping(filler, penalties, self._goal, coverage)
+        neg_log_fidelities = self._table.neg_log_fidelities(mix.common)
+        coverage = mix.allocation.coverage
+        shares = add_overlapping(filler, neg_log_fidelities, self._goal, coverage)
         return self.widened(mix, list(shares)[mix.essential :])
 
     def entangled(self, plain: SettingPool) -> dict[MeasurementSetting, float]:
         """The settings of direct readout and more that may be entangled, each with its share."""
-        weights, is_diagonal = self._goal.weights, self._table.is_diagonal
+        weights = self._goal.weights
+        is_diagonal = self._table.is_diagonal
         discounted = weights.data * np.where(is_diagonal, _DIAGONAL_STD, 1)[weights.indices]
         goal = PrecisionGoal(with_entries(weights, discounted), self._goal.whole)
-        penalties = self._table.penalties(Forest.direct(self._table.qubits))
+        neg_log_fidelities = self._table.neg_log_fidelities(Forest.direct(self._table.qubits))
         filler = partial(BlockFiller, self.line)
-        return add_overlapping(filler, penalties, goal, plain.allocation.coverage, _MOST_ENTANGLED)
+        return add_overlapping(
+            filler, neg_log_fidelities, goal, plain.allocation.coverage, _MOST_ENTANGLED
+        )
 
     def widened(self, mix: SettingPool, added: list[MeasurementSetting]) -> SettingPool:
         """The pool of a mix and of these settings too."""
@@ -214,25 +240,27 @@ class _MixSearch:
 
     @cached_property
     def line(self) -> BlockLine:
-        """That along which blocks are cut."""
+        """The line of qubits along which entangled blocks are cut."""
         return BlockLine(self._table, self._chooser.device)
 
-    def _penalty(self, reading: QubitClaims) -> float:
-        return combine(map(self._chooser.penalty, reading.trees)).at()
+    def _neg_log_fidelity(self, reading: QubitClaims) -> float:
+        return combine(map(self._chooser.neg_log_fidelity, reading.trees)).at()
 
     def _moved(self, direct: SettingPool, forest: Forest) -> SettingPool:
-        """The same settings, on a forest that reads some qubits through relays."""
+        """The settings of `direct`, moved to a forest that reads some qubits through relays."""
         settings = [
             self._table.setting(forest, dict(zip(plain.tail.qubits, plain.bases, strict=True)))
             for plain in direct.allocation.coverage.settings
         ]
         return replace(SettingPool.of(self._goal, settings, _TRIAL_ROUNDS), common=forest)
 
-    def _folded(self, chosen: Sequence[int]) -> dict[int, QubitClaims]:
+    def _compressed_terms(self, chosen: Sequence[int]) -> dict[int, QubitClaims]:
         """Each of these terms, read by a forest of its own."""
-        forest, terms = self._chooser.forest, self._terms
+        forest = self._chooser.forest
+        terms = self._terms
         supports = sorted({terms[i].qubits for i in chosen}, key=lambda s: (len(s), s))
-        constraints, depth = replace(self._constraints, strategy="auto"), None
+        constraints = replace(self._constraints, strategy="auto")
+        depth = None
         if sum(map(len, supports)) > _THOROUGH_QUBITS:
             # The best depth depends on the device far more than on the term.
             depth = int(np.clip(forest(supports[-1], constraints).depth, *_QUICK_DEPTHS))
@@ -241,13 +269,16 @@ class _MixSearch:
             for i in progress_bar("Finding forests", self._progress, chosen)
         }
 
-    def _packed(self, folded: Mapping[int, QubitClaims], readers: dict[int, Tree]) -> SettingPool:
+    def _packed(
+        self, compressed: Mapping[int, QubitClaims], readers: dict[int, Tree]
+    ) -> SettingPool:
         """Few settings that read these terms by their own forests, and the rest by `readers`."""
         readings = [
-            folded.get(i) or QubitClaims.of(term, tuple(map(readers.__getitem__, term.qubits)))
+            compressed.get(i) or QubitClaims.of(term, tuple(map(readers.__getitem__, term.qubits)))
             for i, term in enumerate(self._terms)
         ]
-        groups, shared = first_fit(readings, self._packing_order), set(readers.values())
+        groups = first_fit(readings, self._packing_order)
+        shared = set(readers.values())
         trees_by_group = [{tree for i in group for tree in readings[i].trees} for group in groups]
         # Circuits that use only shared trees all get the same forest, and so one calibration.
         uncompressed = [trees for trees in trees_by_group if trees <= shared]

@@ -16,12 +16,12 @@ from ...compression.forest import Forest, Tree
 from ...compression.readout_twirl import design_size
 from ...compression.tail import Tail
 from ...inputs.observables import BASES, PauliString
-from ..attenuation import ParityPenalty
+from ..attenuation import ParityNegLogFidelity
 
 Z_BASIS = BASES.index("Z")
 
-MAX_PENALTY = 20.0
-"""Penalties are clipped here, to keep shot counts finite."""
+MAX_NEG_LOG_FIDELITY = 20.0
+"""Negative log fidelities are clipped here, to keep shot counts finite."""
 
 
 @dataclass(frozen=True)
@@ -31,20 +31,21 @@ class MeasurementSetting:
     Attributes:
         tail: The gates before the measurements.
         bases: The basis of each of `tail.qubits`, as in `PauliString.bases`.
-        terms: Indices into the sweep's terms.
+        terms: Indices into the task's terms.
         masks: For each term, the measured bits whose parity it is.
-        penalties: For each term, its predicted penalty.
+        neg_log_fidelities: For each term, its predicted negative log fidelity.
         signs: In an entangled basis, a term may be minus its parity.
-        block_penalties: In such a basis, the part of each penalty that is the CNOTs'.
+        block_neg_log_fidelities: In such a basis, the part of each negative log fidelity that is
+            the CNOTs'.
     """
 
     tail: Tail
     bases: tuple[int, ...]
     terms: Indices = field(compare=False)
     masks: Bytes = field(compare=False)
-    penalties: Floats = field(compare=False)
+    neg_log_fidelities: Floats = field(compare=False)
     signs: Floats | float = field(default=1.0, compare=False)
-    block_penalties: Floats | None = field(default=None, compare=False)
+    block_neg_log_fidelities: Floats | None = field(default=None, compare=False)
 
     @cached_property
     def design(self) -> int:
@@ -53,9 +54,9 @@ class MeasurementSetting:
         return design_size(len(self.tail.qubits), widest_term)
 
 
-def overhead(penalties: Floats) -> Floats:
-    """The factor by which these penalties raise a variance, 1/c^2."""
-    return np.exp(2 * np.minimum(penalties, MAX_PENALTY))
+def overhead(neg_log_fidelities: Floats) -> Floats:
+    """The factor by which these negative log fidelities raise a variance, 1/c^2."""
+    return np.exp(2 * np.minimum(neg_log_fidelities, MAX_NEG_LOG_FIDELITY))
 
 
 def term_sets(letters: Bytes) -> list[list[int]]:
@@ -73,26 +74,28 @@ class _ForestColumns(NamedTuple):
         trees: The support of each.
         first: The column of the first qubit of each.
         within: The terms that have no qubit outside the trees, as the bits of an integer.
-        penalties: Of each tree.
+        neg_log_fidelities: Of each tree.
     """
 
     trees: list[tuple[int, ...]]
     first: Indices
     within: int
-    penalties: Floats
+    neg_log_fidelities: Floats
 
 
 class TermBasisTable:
     """Terms, arranged to say quickly which of them a setting reads.
 
     Attributes:
-        qubits: Those of all the terms, in ascending order.
+        qubits: The qubits of all the terms, in ascending order.
         letters: Shape (terms, qubits): the basis of each, or 0 where a term leaves a qubit out.
         is_diagonal: Marks the terms of Z alone.
     """
 
-    def __init__(self, terms: Sequence[PauliString], penalty: Callable[[Tree], ParityPenalty]):
-        """`penalty` gives that of a tree."""
+    def __init__(
+        self, terms: Sequence[PauliString], neg_log_fidelity: Callable[[Tree], ParityNegLogFidelity]
+    ):
+        """`neg_log_fidelity` gives that of a tree."""
         places = np.array([qubit for term in terms for qubit in term.qubits])
         qubits, columns = np.unique(places, return_inverse=True)
         rows = np.repeat(np.arange(len(terms)), [len(term.qubits) for term in terms])
@@ -101,9 +104,11 @@ class TermBasisTable:
         self.letters[rows, columns] = [basis for term in terms for basis in term.bases]
         self.is_diagonal = (self.letters <= Z_BASIS).all(axis=1)
         self._column = {qubit: column for column, qubit in enumerate(self.qubits)}
-        self._having, self._penalty = term_sets(self.letters), penalty
+        self._having = term_sets(self.letters)
+        self._neg_log_fidelity = neg_log_fidelity
         self._all = (1 << len(terms)) - 1
-        self._columns, self._fitting = cache(self._in_columns), cache(self._fit)
+        self._columns = cache(self._in_columns)
+        self._fitting = cache(self._fit)
         self._every_row = cache(self._rows)
 
     def setting(self, forest: Forest, bases: Mapping[int, int]) -> MeasurementSetting:
@@ -116,24 +121,27 @@ class TermBasisTable:
         terms = np.flatnonzero(np.unpackbits(packed, bitorder="little").view(bool))
         every_basis = tuple([bases.get(qubit, Z_BASIS) for qubit in forest.qubits])
         if len(forest.trees) == len(self.qubits):  # Most settings have it, so its rows are kept.
-            masks, penalties = self._every_row(forest)
-            return MeasurementSetting(forest, every_basis, terms, masks[terms], penalties[terms])
+            masks, neg_log_fidelities = self._every_row(forest)
+            return MeasurementSetting(
+                forest, every_basis, terms, masks[terms], neg_log_fidelities[terms]
+            )
         return MeasurementSetting(forest, every_basis, terms, *self._rows(forest, terms))
 
-    def penalties(self, forest: Forest) -> Floats:
-        """That of each term under a forest of one-qubit supports. It is infinite if unreadable."""
+    def neg_log_fidelities(self, forest: Forest) -> Floats:
+        """Each term's negative log fidelity under a forest of one-qubit supports; inf if unread."""
         outside = np.delete(self.letters, self._columns(forest).first, axis=1).any(axis=1)
         return np.where(outside, np.inf, self._every_row(forest)[1])
 
     def _rows(self, forest: Forest, terms: Indices | slice = slice(None)) -> tuple[Bytes, Floats]:
-        """The mask and the penalty of these terms."""
+        """The mask and the negative log fidelity of these terms."""
         columns = self._columns(forest)
         roots = self.letters[terms][:, columns.first] > 0
-        return pack_bits(roots), roots.astype(float) @ columns.penalties
+        return pack_bits(roots), roots.astype(float) @ columns.neg_log_fidelities
 
     def _fit(self, support: tuple[int, ...], bases: tuple[int, ...]) -> int:
         """The terms that have all of a tree's qubits in these bases, or none of them."""
-        touch, match = 0, self._all
+        touch = 0
+        match = self._all
         for qubit, basis in zip(support, bases, strict=True):
             touch |= self._having[self._column[qubit]][0]
             match &= self._having[self._column[qubit]][basis]
@@ -145,11 +153,13 @@ class TermBasisTable:
             within &= ~self._having[self._column[qubit]][0]
         trees = [tree.support for tree in forest.trees]
         first = np.array([self._column[support[0]] for support in trees])
-        return _ForestColumns(trees, first, within, side_by_side(map(self._penalty, forest.trees)))
+        return _ForestColumns(
+            trees, first, within, side_by_side(map(self._neg_log_fidelity, forest.trees))
+        )
 
 
-def side_by_side(trees: Iterable[ParityPenalty]) -> Floats:
-    """The penalty of each of some trees, when all are measured as the slowest ends."""
+def side_by_side(trees: Iterable[ParityNegLogFidelity]) -> Floats:
+    """Each tree's negative log fidelity, when all are measured as the slowest ends."""
     trees = list(trees)
     duration = max(tree.duration for tree in trees)
     return np.array([tree.at(duration) for tree in trees])

@@ -25,8 +25,10 @@ MINOR_SHARE = 1 / 16
 _MINOR_SET = 256
 """So its design need only have one instance for this many shots, and not for each full set."""
 
-_LONE_SHARE, _MAJOR_SHARE = 0.9, 0.25
-_LONE_REPEATS, _MAJOR_REPEATS = 16, 2
+_LONE_SHARE = 0.9
+_MAJOR_SHARE = 0.25
+_LONE_REPEATS = 16
+_MAJOR_REPEATS = 2
 """The most independent draws of a design, for circuits with over those shares of the shots. They
 have few others or none to average with. The rest draw their design once."""
 
@@ -41,7 +43,8 @@ _RANDOM_PER_QUBIT = 4
 """The instances of a random twirl, as in the paper."""
 
 _ENOUGH_DRAWS = 16
-"""Of a twirl of the gates. Their spread then gives a std to within a fifth."""
+"""The draws that are enough for a twirl of the gates. Their spread then gives a std to within a
+fifth."""
 
 
 class TwirlShape(NamedTuple):
@@ -53,7 +56,7 @@ class TwirlShape(NamedTuple):
 
     @property
     def instances(self) -> int:
-        """All of them."""
+        """The number of instances, over all the repeats."""
         return self.repeats * self.size
 
 
@@ -98,7 +101,7 @@ def choose_twirl(
     """The rule for one circuit.
 
     Args:
-        shots: Those that it wants, for each binding.
+        shots: The shots that the circuit wants, for each binding.
         share: Its part of the shots of all the circuits that serve the same observables.
         qubits: How many are twirled.
         design: The size of its full balanced design.

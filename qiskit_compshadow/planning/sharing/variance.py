@@ -40,12 +40,15 @@ class UncorrelatedTerms:
     """Readings that each have a variance, and no covariance."""
 
     def __init__(self, goal: PrecisionGoal, coverage: TermCoverage, variances: Floats) -> None:
-        self._goal, self._coverage, self.reading_variances = goal, coverage, variances
+        self._goal = goal
+        self._coverage = coverage
+        self.reading_variances = variances
         self._information = coverage.by_setting(1 / variances)
-        self._by_term, self._squares_by_term = self._information.T, goal.squares.T
+        self._by_term = self._information.T
+        self._squares_by_term = goal.squares.T
 
     def with_variances(self, variances: Floats) -> VarianceModel:
-        """The same model, with other variances for one shot of each reading."""
+        """A copy of the model, with other variances for one shot of each reading."""
         return UncorrelatedTerms(self._goal, self._coverage, variances)
 
     def information(self, shots: Floats) -> Floats:
@@ -55,8 +58,8 @@ class UncorrelatedTerms:
     def breakdown(self, shots: Floats, priority: Floats) -> VarianceBreakdown:
         """The variances under the best split for these shots."""
         variance = 1 / self.information(shots)
-        gain = self._information @ (self._squares_by_term @ priority * variance**2)
-        return VarianceBreakdown(self._goal.squares @ variance, gain * shots**2)
+        improvement = self._information @ (self._squares_by_term @ priority * variance**2)
+        return VarianceBreakdown(self._goal.squares @ variance, improvement * shots**2)
 
     def fractions(self, shots: Floats) -> Floats:
         """The part of its term's coefficient that each reading takes."""
@@ -68,7 +71,7 @@ class UncorrelatedTerms:
         return self._goal.weights @ self._coverage.by_term(self.fractions(shots))
 
     def variances(self, split: csr_array, shots: Floats) -> Floats:
-        """That of each observable under any split."""
+        """Each observable's variance, under any split of its coefficients among the readings."""
         return self._goal.squared(split) @ (self.reading_variances / shots[self._coverage.setting])
 
 
@@ -79,14 +82,16 @@ class CorrelatedTerms:
         self, goal: PrecisionGoal, coverage: TermCoverage, variances: Floats, covariances: csr_array
     ) -> None:
         """`covariances` has a row and a column for each reading, and a diagonal of zeros."""
-        self._goal, self._coverage = goal, coverage
-        self.reading_variances, self._covariances = variances, covariances
+        self._goal = goal
+        self._coverage = coverage
+        self.reading_variances = variances
+        self._covariances = covariances
         self._wanted = goal.scaled(goal.weights).toarray().T
         self._sum = coverage.by_term(np.ones(len(variances)))
         self._parts: Floats | None = None
 
     def with_variances(self, variances: Floats) -> VarianceModel:
-        """The same model with other variances. Its search for a split goes on from this one's."""
+        """A copy with other variances. Its search for a split goes on from this one's."""
         model = copy(self)
         model.reading_variances = variances
         return model
@@ -106,7 +111,7 @@ class CorrelatedTerms:
         return csr_array((self._adding_up(parts, information, self._wanted) * self._goal.unit).T)
 
     def variances(self, split: csr_array, shots: Floats) -> Floats:
-        """That of each observable under any split."""
+        """Each observable's variance, under any split of its coefficients among the readings."""
         parts = self._goal.scaled(split).toarray().T
         return (1 / shots[self._coverage.setting]) @ (parts * self._times_covariance(parts))
 
@@ -120,13 +125,15 @@ class CorrelatedTerms:
 
     def _improved(self, shots: Floats, steps: int) -> tuple[Floats, Floats]:
         """The parts after some steps of conjugate gradients, and the covariance times them."""
-        shots, variances = shots[self._coverage.setting, None], self.reading_variances[:, None]
+        shots = shots[self._coverage.setting, None]
+        variances = self.reading_variances[:, None]
         information = shots / variances
         parts = self._parts
         if parts is None:
             parts = self._adding_up(np.zeros_like(shots), information, self._wanted)
         gradient = self._times_covariance(parts)
-        direction, last_norm = np.zeros_like(parts), np.inf
+        direction = np.zeros_like(parts)
+        last_norm = np.inf
         for _ in range(steps):
             descent = self._adding_up(-gradient / variances, information, 0.0)
             norm = (descent**2 / information).sum(axis=0)

@@ -38,7 +38,7 @@ class Branches(NamedTuple):
     Attributes:
         states: One axis for the branches, and then one for each wire.
         rows: The parameter sets.
-        branch: That of each of `rows`.
+        branch: The branch of each of `rows`.
     """
 
     states: Tensor
@@ -54,7 +54,8 @@ def nothing_yet(rows: Indices) -> Branches:
 
 def light_cone(maps: Sequence[LinearMap], kept: Collection[int]) -> list[LinearMap]:
     """The maps that can affect a measurement, or the wires in `kept`."""
-    needed, cone = set(kept), []
+    needed = set(kept)
+    cone = []
     for item in reversed(maps):
         if min(item.outputs) < 0 or not needed.isdisjoint(item.outputs):
             needed.update(item.inputs)
@@ -64,7 +65,8 @@ def light_cone(maps: Sequence[LinearMap], kept: Collection[int]) -> list[LinearM
 
 def number_rows(columns: Iterable[Floats], count: int) -> tuple[Indices, Indices]:
     """The first of each distinct row, and for each row which of those it equals."""
-    first, numbers = np.zeros(1, np.intp), np.zeros(count, np.intp)
+    first = np.zeros(1, np.intp)
+    numbers = np.zeros(count, np.intp)
     for column in columns:
         if len(first) < count and (column != column[0]).any():
             distinct, in_column = np.unique(column, return_inverse=True)
@@ -77,12 +79,15 @@ class _Step:
     """Maps that are applied as one matrix."""
 
     def __init__(self, maps: list[LinearMap], pure: bool) -> None:
-        self.maps, self._pure = maps, pure
-        inputs, outputs = list[int](), list[int]()
+        self.maps = maps
+        self._pure = pure
+        inputs = list[int]()
+        outputs = list[int]()
         for item in maps:
             inputs += [wire for wire in item.inputs if wire not in outputs]
             outputs = [*item.outputs, *(wire for wire in outputs if wire not in item.inputs)]
-        self.inputs, self.outputs = tuple(inputs), tuple(outputs)
+        self.inputs = tuple(inputs)
+        self.outputs = tuple(outputs)
         self.shape = _size(self.outputs, pure), _size(self.inputs, pure)
         self.parameters = frozenset().union(*(item.parameters for item in maps))
         self._all: Tensor | None = None
@@ -102,7 +107,8 @@ class _Step:
         return self._all if self.choices == 1 else self._all[choices]
 
     def _multiply(self, values: Values) -> Tensor:
-        wires, size = self.inputs, self.shape[1]
+        wires = self.inputs
+        size = self.shape[1]
         product = np.eye(size).reshape(1, *_axes(wires, self._pure), size)
         for item in self.maps:
             product, wires = _apply(item.matrices(values), item, product, wires, self._pure)
@@ -113,7 +119,7 @@ class Contraction:
     """The steps from a state on some wires to the outcomes of all measurements.
 
     Attributes:
-        wires: Those of the final state, in no particular order.
+        wires: The wires of the final state, in no particular order.
     """
 
     def __init__(
@@ -135,7 +141,8 @@ class Contraction:
         self._steps = _shrinking_first([_Step(group, pure) for group in fused])
         if pure and len(qubits) >= _WIDE:
             self._steps = _widen(self._steps)
-        self.wires, self._sizes = set(given), []
+        self.wires = set(given)
+        self._sizes = []
         for step in self._steps:
             before = _size(self.wires, pure)
             self.wires = self.wires.difference(step.inputs).union(step.outputs)
@@ -237,7 +244,7 @@ def _outcomes(maps: Iterable[LinearMap]) -> int:
 
 
 def _shrinking_first(steps: Sequence[_Step]) -> list[_Step]:
-    """Of the steps that can go next, always take the one that leaves the smallest state."""
+    """Order the steps: always take next the ready one that leaves the smallest state."""
     source: dict[int, int] = {}
     awaited: list[set[int]] = []
     followers: list[list[int]] = [[] for _ in steps]
@@ -246,7 +253,8 @@ def _shrinking_first(steps: Sequence[_Step]) -> list[_Step]:
         for earlier in awaited[-1]:
             followers[earlier].append(index)
         source.update(dict.fromkeys(step.outputs, index))
-    ready, ordered = [index for index, earlier in enumerate(awaited) if not earlier], []
+    ready = [index for index, earlier in enumerate(awaited) if not earlier]
+    ordered = []
     while ready:
         index = min(
             ready, key=lambda i: (steps[i].shape[0] / steps[i].shape[1], bool(steps[i].parameters))

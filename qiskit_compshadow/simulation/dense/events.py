@@ -157,7 +157,10 @@ def _from_device(
 
 def _survey(circuit: QuantumCircuit) -> tuple[int, dict[int, int]]:
     """The number of operations in the head, and the qubit that each bit is read from."""
-    count, at_barrier, head_steps, readings = 0, 0, 0, {}
+    count = 0
+    at_barrier = 0
+    head_steps = 0
+    readings = {}
     for step in circuit.data:
         if not _is_supported(step):
             raise UnsupportedError

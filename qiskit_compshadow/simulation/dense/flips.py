@@ -24,7 +24,8 @@ def take_out_flips(
         for qubit in item.inputs:
             on_qubit[qubit].append(item)
     uses = Counter(parameter for item in (*head, *tail) for parameter in item.parameters)
-    merged, flips = dict(values), {}
+    merged = dict(values)
+    flips = {}
     for maps in on_qubit.values():
         local = Counter(parameter for item in maps for parameter in item.parameters)
         alone = all(len(item.inputs) == 1 for item in maps) and maps[-1].outputs[0] < 0

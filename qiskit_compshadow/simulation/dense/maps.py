@@ -42,7 +42,7 @@ class LinearMap(NamedTuple):
 
     Attributes:
         matrices: Gives one for each row of the values, or one for all, stacked.
-        parameters: Those that it depends on.
+        parameters: The parameters that it depends on.
         key: Equal for maps whose matrices are.
     """
 
@@ -128,10 +128,12 @@ def _swept_matrices(name: str, angles: Sequence[Any], pure: bool, values: Values
     if name not in _ROTATIONS:
         return _represent(np.array([_unitary(name, row) for row in np.transpose(columns)]), pure)
     angle = columns[0][:, None, None]
-    none, half = _gate_matrix(pure, name, 0.0), _gate_matrix(pure, name, np.pi)
+    none = _gate_matrix(pure, name, 0.0)
+    half = _gate_matrix(pure, name, np.pi)
     if pure:
         return np.cos(angle / 2) * none + np.sin(angle / 2) * half
-    axis, quarter = (none + half) / 2, _gate_matrix(pure, name, np.pi / 2)
+    axis = (none + half) / 2
+    quarter = _gate_matrix(pure, name, np.pi / 2)
     return axis + np.cos(angle) * (none - axis) + np.sin(angle) * (quarter - axis)
 
 

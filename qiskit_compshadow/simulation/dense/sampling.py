@@ -33,7 +33,9 @@ class _Template:
     """One circuit, with the parameter sets of every piece that has it."""
 
     def __init__(self, pieces: list[PubPiece], reader: NoiseReader) -> None:
-        self.pieces, self.circuit, self.shots = pieces, pieces[0].circuit, pieces[0].shots
+        self.pieces = pieces
+        self.circuit = pieces[0].circuit
+        self.shots = pieces[0].shots
         head, tail, self._readout = reader.read(self.circuit)
         self.pure = is_pure([*head, *tail])
         self.head = [to_map(event, self.circuit, self.pure) for event in head]
@@ -63,10 +65,12 @@ class _Template:
         self, start: Branches, rng: np.random.Generator, advance: Advance
     ) -> Iterator[tuple[Indices, Bytes]]:
         """Yield some of the rows of `start` at a time, with the bits of the last register."""
-        width, pause = self.circuit.num_clbits, partial(advance, 0)
+        width = self.circuit.num_clbits
+        pause = partial(advance, 0)
         step = max(1, _BITS // (width * self.shots))
         for first in range(0, len(start.rows), step):
-            rows, branch = start.rows[first : first + step], start.branch[first : first + step]
+            rows = start.rows[first : first + step]
+            branch = start.branch[first : first + step]
             bits = np.zeros((width, len(rows), self.shots), np.uint8)
             runs = [self._joined.run(Branches(start.states, start.wires, rows, branch), pause)]
             runs += [part.run(nothing_yet(rows), pause) for part in self._apart]
@@ -102,7 +106,8 @@ class SharedHead:
         columns = {p: np.concatenate([t.values[p] for t in templates]) for p in parameters}
         counts = [template.count for template in templates]
         first, bindings = number_rows(columns.values(), sum(counts))
-        self._count, self._bindings = len(first), np.split(bindings, np.cumsum(counts)[:-1])
+        self._count = len(first)
+        self._bindings = np.split(bindings, np.cumsum(counts)[:-1])
         self.seconds = self._head.bind({p: c[first] for p, c in columns.items()}, len(first), 1)
         self.seconds += sum(template.plan(self._head.wires, len(first)) for template in templates)
 
@@ -129,7 +134,8 @@ class SharedHead:
 def share_heads(pieces: Iterable[PubPiece], simulator: Any, advance: Advance) -> list[SharedHead]:
     """Group the pieces by head, and leave out those that only Aer can simulate."""
     by_head: defaultdict[Hashable, list[_Template]] = defaultdict(list)
-    reader, groups = NoiseReader(simulator), []
+    reader = NoiseReader(simulator)
+    groups = []
     for sharing in by_circuit(pieces):
         advance(0)
         with suppress(UnsupportedError):
@@ -168,7 +174,8 @@ def _draw(
     edges = np.cumsum(weights.reshape(len(weights), -1), axis=1)
     # Branch k gets the interval from k to k + 1, so that one search serves them all.
     edges = edges / edges[:, -1:] + np.arange(len(edges))[:, None]
-    branch, size = final.branch[:, None], edges.shape[1]
+    branch = final.branch[:, None]
+    size = edges.shape[1]
     places = np.searchsorted(edges.ravel(), branch + rng.random((len(branch), shots)), side="right")
     outcomes = np.minimum(places - branch * size, size - 1)
     return [-1 - wire for wire in final.wires if wire < 0], outcomes

@@ -40,7 +40,7 @@ class FinishedJob(Future[PrimitiveResult]):
     """The job of a sampler that works at once."""
 
     def job_id(self) -> str:
-        """Its name."""
+        """The id of the job."""
         return f"stim-{id(self)}"
 
     def status(self) -> str:
@@ -59,8 +59,10 @@ class CliffordSampler(BaseSamplerV2):
 
     def __init__(self, noise: DeviceNoise, seed: Any, gate_noise: bool = True) -> None:
         """With `gate_noise` off, only preparation and readout err."""
-        self.noise, self._gate_noise = noise, gate_noise
-        self._seeded, self._rng = seed is not None, np.random.default_rng(seed)
+        self.noise = noise
+        self._gate_noise = gate_noise
+        self._seeded = seed is not None
+        self._rng = np.random.default_rng(seed)
         self.noise_label = noise.label if gate_noise else f"{noise.label} without gate noise"
 
     def run(self, pubs: Iterable[Any], *, shots: int | None = None) -> Any:
@@ -106,7 +108,8 @@ class CliffordSampler(BaseSamplerV2):
             states[rows] = sampled ^ flips[:, None]
         by_qubit = np.ascontiguousarray(states.reshape(-1, len(qubits)).T)
         bits = self._read(circuit, classical, by_qubit, {q: row for row, q in enumerate(qubits)})
-        readout, final = self.noise.readout_beside(disturbed), final_measurements(circuit)
+        readout = self.noise.readout_beside(disturbed)
+        final = final_measurements(circuit)
         misread(bits, range(len(bits)), readout.of_bits(readings, final.values()), self._rng)
         return bits.T.reshape(len(values), shots, -1)
 
@@ -157,14 +160,17 @@ class CliffordSampler(BaseSamplerV2):
         column = {parameter: index for index, parameter in enumerate(circuit.parameters)}
         packed = np.packbits(turns.T // 2, axis=1, bitorder="little")
         # The Pauli frame, with one bit for each row.
-        x, z = [0] * circuit.num_qubits, [0] * circuit.num_qubits
+        x = [0] * circuit.num_qubits
+        z = [0] * circuit.num_qubits
         lines = []
         for event in events:
             if not isinstance(event, PlacedInstruction):
                 lines.append(_stim_error(self._error_of(event), event.qubits))
                 continue
             step, qubits = event
-            name, a, b = step.name, qubits[0], qubits[-1]
+            name = step.name
+            a = qubits[0]
+            b = qubits[-1]
             if name == "rz":
                 [angle] = step.params
                 if isinstance(angle, ParameterExpression):
@@ -182,7 +188,8 @@ class CliffordSampler(BaseSamplerV2):
             if name in ("sx", "ecr"):
                 x[b] ^= z[b]
             if name in ("cx", "ecr"):
-                x[b], z[a] = x[b] ^ x[a], z[a] ^ z[b]
+                x[b] = x[b] ^ x[a]
+                z[a] = z[a] ^ z[b]
             if name == "cz":
                 z[a], z[b] = z[a] ^ x[b], z[b] ^ x[a]
             lines.append(_GATES[name].format(*qubits))
@@ -196,12 +203,16 @@ class CliffordSampler(BaseSamplerV2):
 
 def _split_at_readout(timeline: Iterable[Event]) -> tuple[list[Event], list[Event]]:
     """What happens to each qubit before its first readout begins, and what from then on."""
-    quantum, classical, read = [], [], set[int]()
+    quantum = []
+    classical = []
+    read = set[int]()
     for event in timeline:
         if isinstance(event, PlacedInstruction):
-            qubits, reads = event.qubits, event.instruction.name == "measure"
+            qubits = event.qubits
+            reads = event.instruction.name == "measure"
         else:  # Only a readout flips a qubit more one way than the other.
-            qubits, reads = event.qubits, isinstance(event, Flip) and event.up != event.down
+            qubits = event.qubits
+            reads = isinstance(event, Flip) and event.up != event.down
         if reads or not read.isdisjoint(qubits):
             classical.append(event)
             read.update(qubits)

@@ -38,7 +38,7 @@ class Idle(NamedTuple):
 
     @property
     def qubits(self) -> tuple[int]:
-        """Its one qubit."""
+        """The one qubit that it acts on."""
         return (self.qubit,)
 
 
@@ -51,7 +51,7 @@ class Flip(NamedTuple):
 
     @property
     def qubits(self) -> tuple[int]:
-        """Its one qubit."""
+        """The one qubit that it acts on."""
         return (self.qubit,)
 
 
@@ -102,7 +102,8 @@ class DeviceNoise(ABC):
         reset_memory: float = 0.0,
     ) -> None:
         """`readout` is as the device reports it. `snapshot_simulator` explains the keywords."""
-        self.target, self.schedules = target, schedules
+        self.target = target
+        self.schedules = schedules
         self.preparation, self.readout = split_errors(
             readout, preparation_share, preparation_probabilities
         )
@@ -144,7 +145,8 @@ class DeviceNoise(ABC):
         """This noise as a circuit meets it, when its shots with these values follow each other."""
         if not self.reset_memory:
             return self
-        noise, ones = copy(self), final_ones(circuit, values)
+        noise = copy(self)
+        ones = final_ones(circuit, values)
         noise.preparation = tuple(
             chance + self.reset_memory * ones.get(qubit, 0.0)
             for qubit, chance in enumerate(self.preparation)
@@ -163,7 +165,8 @@ class DeviceNoise(ABC):
         """
         if circuit.count_ops().get("measure", 0) == len(final := final_measurements(circuit)):
             return frozenset()
-        just_read, disturbed = set(), set()
+        just_read = set()
+        disturbed = set()
         for position, step in enumerate(circuit.data):
             if step.name == "measure":
                 [qubit] = step.qubits
@@ -185,7 +188,8 @@ class DeviceNoise(ABC):
         """What a readout does to a qubit in time for its own reading, and what it does after."""
         properties = self.target.qubit_properties
         t1 = getattr(properties[qubit] if properties else None, "t1", None) or math.inf
-        up, down = self.readout_excitation, min(0.5, -math.expm1(-self.readout_seconds(qubit) / t1))
+        up = self.readout_excitation
+        down = min(0.5, -math.expm1(-self.readout_seconds(qubit) / t1))
         matrix = self.readout.alone(qubit)
         misreads = (0.0, 0.0) if matrix is None else (matrix[1, 0], matrix[0, 1])
         early = Flip(qubit, *np.minimum([up / 2, down / 2], misreads).tolist())
@@ -203,7 +207,8 @@ class DeviceNoise(ABC):
             PlacedInstruction(step, tuple(map(index.__getitem__, step.qubits)))
             for step in circuit.data
         ]
-        final, preparation = final_measurements(circuit), dict(enumerate(self.preparation))
+        final = final_measurements(circuit)
+        preparation = dict(enumerate(self.preparation))
         clock: defaultdict[int, float] = defaultdict(float)
         since: dict[int, float] = {}  # A qubit that is not here is still in |0>, and cannot decay.
 

@@ -55,7 +55,8 @@ def split_errors(
             "A share cannot be taken out of your own readout_matrices. Give "
             "preparation_probabilities in place of preparation_share."
         )
-    chances, flips = [], []
+    chances = []
+    flips = []
     for matrix in readout.flips:
         reported = float(matrix[1, 0] + matrix[0, 1]) / 2
         chances.append(share * reported if reported < 0.5 else 0.0)

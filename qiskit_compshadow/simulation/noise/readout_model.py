@@ -29,7 +29,8 @@ def check_matrices(matrices: Mapping[Any, Any], num_qubits: int) -> dict[tuple[i
             raise ValueError(
                 f"The key {key!r} must list distinct qubits from 0 to {num_qubits - 1}."
             )
-        matrix, size = np.array(value, dtype=float), 2 ** len(qubits)
+        matrix = np.array(value, dtype=float)
+        size = 2 ** len(qubits)
         if matrix.shape != (size, size):
             raise ValueError(
                 f"The readout matrix of {qubits} has shape {matrix.shape}; give {(size, size)}."
@@ -66,7 +67,8 @@ class Readout:
 
     def shared(self, measured: Collection[int]) -> list[Channel]:
         """What follows the qubits' own matrices, in order, when these are measured together."""
-        channels, left = [], {q for q in measured if self.alone(q) is None}
+        channels = []
+        left = {q for q in measured if self.alone(q) is None}
         plain = set(measured) - left
         while left:
             key = min(self.joint, key=lambda key: (-len(left.intersection(key)), len(key)))

@@ -77,7 +77,8 @@ def add_noise(
                 marked[-1]._append(event.instruction)
             elif (error := noise.error_of(event)) is not None:
                 details = [error.id] if isinstance(event, Crosstalk) else event[1:]
-                label, size = " ".join(map(str, (type(event).__name__, *details))), error.num_qubits
+                label = " ".join(map(str, (type(event).__name__, *details)))
+                size = error.num_qubits
                 marker = IGate(label=label) if size == 1 else UnitaryGate(np.eye(2**size), label)
                 marked[-1].append(marker, event.qubits, copy=False)
                 if model.is_new(label, event.qubits):
@@ -115,7 +116,8 @@ class NoisySimulator(AerSimulator):
             description=f"A noisy simulation of {name}",
         )
         super().__init__(configuration=configuration, target=target, **options)
-        self.name, self.noise = name, noise
+        self.name = name
+        self.noise = noise
 
     def set_option(self, key: str, value: Any) -> None:
         """Set one option. Aer would rename the backend after its method."""
@@ -180,7 +182,9 @@ class _MisreadJob(JobV1):
         sizes: list[int],
     ) -> None:
         super().__init__(backend, job.job_id())
-        self._job, self._readouts, self._sizes = job, readouts, sizes
+        self._job = job
+        self._readouts = readouts
+        self._sizes = sizes
         self._result: Result | None = None
 
     def submit(self) -> None:

@@ -24,7 +24,8 @@ class SnapshotNoise(DeviceNoise):
 
     def __init__(self, backend: Any, **settings: Any) -> None:
         """`settings` are the keywords of `snapshot_simulator`."""
-        properties, target = backend.properties(), backend.target
+        properties = backend.properties()
+        target = backend.target
         flips = [_flips(target, properties, qubit) for qubit in range(target.num_qubits)]
         super().__init__(target, Readout(flips), schedules=False, **settings)
 
@@ -32,7 +33,8 @@ class SnapshotNoise(DeviceNoise):
         entry = self.target.qubit_properties[qubit] if self.target.qubit_properties else None
         t1 = getattr(entry, "t1", None) or np.inf
         t2 = min(getattr(entry, "t2", None) or np.inf, 2 * t1)
-        kept, coherent = np.exp(-seconds / t1), np.exp(-seconds / t2)
+        kept = np.exp(-seconds / t1)
+        coherent = np.exp(-seconds / t2)
         matrix = np.diag([1, coherent, coherent, kept])
         matrix[0, 3] = 1 - kept
         return SuperOp(matrix)
@@ -45,7 +47,8 @@ class SnapshotNoise(DeviceNoise):
         if entry is None or not (entry.duration or entry.error):
             return None
         relaxations = [self._relaxation(qubit, entry.duration or 0.0) for qubit in qubits]
-        channel, size = reduce(SuperOp.expand, relaxations), 2 ** len(qubits)
+        channel = reduce(SuperOp.expand, relaxations)
+        size = 2 ** len(qubits)
         fidelity = average_gate_fidelity(channel)
         excess = min(entry.error or 0.0, size / (size + 1)) - (1 - fidelity)
         if excess > 0 and isinstance(self.target.operation_from_name(name), Gate):

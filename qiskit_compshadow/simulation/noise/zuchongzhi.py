@@ -20,10 +20,12 @@ from .preparation_model import Probabilities
 from .readout_model import Readout, check_matrices, flip_matrix
 from .simulator import NoisySimulator
 
-_ROWS, _COLUMNS = 11, 6
+_ROWS = 11
+_COLUMNS = 6
 _QUBITS = _ROWS * _COLUMNS
 _PAULI_ERRORS = {1: 0.0016, 2: 0.006}
-_T1, _GATE_TIME = 26.5e-6, 24e-9
+_T1 = 26.5e-6
+_GATE_TIME = 24e-9
 _READOUT_TIME = 1e-6
 """Our assumption. It matters only to a qubit that is read more than once."""
 
@@ -48,7 +50,8 @@ def _couplers() -> list[tuple[int, int]]:
 
 def _readout_errors() -> list[tuple[float, float]]:
     """Evenly spaced quantiles of the published spreads, dealt to the qubits in a fixed order."""
-    draw, sides = Random(21), []
+    draw = Random(21)
+    sides = []
     for spread in _READOUT_ERRORS:
         errors = [max(0.001, spread.inv_cdf((q + 0.5) / _QUBITS)) for q in range(_QUBITS)]
         sides.append(sorted(errors, key=lambda _: draw.random()))
