@@ -32,8 +32,8 @@ from .storage.learning_file import load_learning, save_learning
 class CompShadowEstimator(BaseEstimatorV2):
     """Estimates expectation values with readout errors removed, and with true error bars.
 
-    Each Pauli term's parity is folded onto a few well-read qubits, the fold is twirled, and the
-    outcome is divided by that of the same fold on |0...0>. Noise in your own circuit stays,
+    Each Pauli term's parity is compressed onto a few well-read qubits by twirled CNOTs, and the
+    outcome is divided by that of the same CNOTs on |0...0>. Noise in your own circuit stays,
     unless `resilience_level` is 2 or `resilience.pec_mitigation` is on.
 
     Example:

@@ -51,11 +51,11 @@ class CompShadowOptions(OptionGroup):
         seed: Makes the twirls, and the shots of a local simulator, repeatable.
         strategy: "single" measures one qubit per circuit, as in the paper. "direct" measures
             every qubit, which is TREX. "auto" takes whatever needs the fewest shots.
-        readout_qubit: Fold every term onto this qubit of your circuit, or onto an unused
+        readout_qubit: Compress every term onto this qubit of your circuit, or onto an unused
             "ancilla".
         max_depth: The most CNOT layers that compression may add. Under "single", the planner
             then measures as few qubits as it can.
-        chain: Fold along your circuit's qubits in index order, onto qubit 0 unless
+        chain: Compress along your circuit's qubits in index order, onto qubit 0 unless
             `readout_qubit` says otherwise. On a line this is the paper's U_j.
         calibration_max_age: For how many seconds later runs may reuse a calibration. With 0,
             each run takes its own. None, the default, reads as 1800. Under it, hardware outside a

@@ -1,4 +1,5 @@
 import ast
+import re
 from pathlib import Path
 
 import qiskit_compshadow
@@ -57,3 +58,15 @@ def test_only_private_api_uses_the_private_members_of_a_dependency():
         for path in OURS
     }
     assert {name: members for name, members in foreign.items() if members} == {}
+
+
+def test_few_files_outside_its_rooms_know_of_a_method_of_gate_mitigation():
+    rooms = {"mitigation", "gate_noise", "storage", "experiments", "baselines"}
+    of_a_method = re.compile("extrapolat|scales_noise|layer_noise|insert(ed|ion)|zne|pec_|unique_l")
+    knowing = [
+        path.name
+        for path, tree in TREES.items()
+        if rooms.isdisjoint(path.parts) and not path.name.startswith("option")
+        if any(of_a_method.search(name.lower()) for name in (*used(tree), *defined(tree)))
+    ]
+    assert 0 < len(knowing) <= 10, knowing

@@ -62,7 +62,7 @@ def transmission(
         pauli: A label such as "ZZZ", with qubit 0 last.
         loss: The chance of losing each qubit. A copy that loses any is discarded.
         copies: How many are sent.
-        protocol: "compressed" folds the parity onto one qubit and sends that. "direct" sends
+        protocol: "compressed" moves the parity onto one qubit and sends that. "direct" sends
             every qubit of the Pauli.
 
     Example:

@@ -30,7 +30,7 @@ class ParityFinding:
 
     Attributes:
         qubits: Physical.
-        compressed: Whether it was folded onto its first qubit, or else read directly.
+        compressed: Whether it was compressed onto its first qubit, or else read directly.
         known: Its value in the state that should have been prepared.
         pulse_loss: The share of that which the state's own pulses are reported to lose.
         measured: Its mitigated value.
@@ -54,13 +54,13 @@ class QubitFinding:
     Attributes:
         qubit: Physical.
         reported_start: Its chance of starting in |1>, if the device reports one.
-        preparation_error: The measured chance of starting in |1>.
+        wrong_start: The measured chance of starting in |1>.
         excitation: The chance that a readout turns its 0 into a 1.
     """
 
     qubit: int
     reported_start: float | None
-    preparation_error: Measured
+    wrong_start: Measured
     excitation: Measured
 
 

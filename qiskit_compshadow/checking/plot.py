@@ -74,7 +74,7 @@ def _draw_qubits(ax: Axes, findings: Findings) -> None:
         ax.set_axis_off()
         return
     places = np.arange(len(findings.qubits))
-    starts = 100 * np.array([finding.preparation_error for finding in findings.qubits])
+    starts = 100 * np.array([finding.wrong_start for finding in findings.qubits])
     excitations = 100 * np.array([finding.excitation for finding in findings.qubits])
     _points(ax, places - 0.15, starts, label="starts in 1", color="#2a9d8f", marker="o")
     _points(

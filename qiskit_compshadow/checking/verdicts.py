@@ -149,7 +149,7 @@ def _loss_at_start(findings: Findings, qubits: Sequence[int]) -> Measured:
     """What a parity loses to preparation errors: as measured, or else the most that is expected."""
     if not findings.qubits:
         return Measured(2 * sum(findings.unmeasured_starts[qubit] for qubit in qubits), 0.0)
-    starts = [entry.preparation_error for entry in findings.qubits if entry.qubit in qubits]
+    starts = [entry.wrong_start for entry in findings.qubits if entry.qubit in qubits]
     loss = sum(-math.log1p(-2 * start.value) for start in starts)
     return Measured(loss, 2 * math.hypot(*(start.std for start in starts)))
 
@@ -195,7 +195,7 @@ def _starts(findings: Findings) -> Verdict:
     name = "preparation errors"
     if not findings.qubits:
         return Verdict(name, "skipped", _CANNOT_READ_TWICE)
-    starts = {entry.qubit: entry.preparation_error for entry in findings.qubits}
+    starts = {entry.qubit: entry.wrong_start for entry in findings.qubits}
     reported = [q.reported_start for q in findings.qubits if q.reported_start is not None]
     mean = _mean(list(starts.values()))
     limit = LARGEST_START

@@ -1,4 +1,4 @@
-"""Parity forests: CNOT networks that fold the parity of many qubits onto a few."""
+"""Parity forests: CNOT networks that compress the parity of many qubits onto a few."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
@@ -48,7 +48,7 @@ class Forest(Tail):
 
     @classmethod
     def from_parents(cls, parents: Mapping[int, int | None], support: Collection[int]) -> Self:
-        """The shallowest order of gates that folds `support` along the given edges.
+        """The shallowest order of gates that compresses `support` along the given edges.
 
         Args:
             parents: Each qubit's neighbour on the way to its root, or None for a root. Branches
@@ -80,7 +80,7 @@ def _schedule(root: int, children: Mapping[int | None, list[int]], support: set[
         for place, (arrival, child) in enumerate(arrivals):
             time = max(time, arrival) + 1
             if place == 0 and qubit not in support:
-                # A relay adds itself to its first child, so that the fold cancels its own value.
+                # A relay adds itself to its first child, so that the tree cancels its own value.
                 timed.append((time, (qubit, child)))
                 time += 1
             timed.append((time, (child, qubit)))

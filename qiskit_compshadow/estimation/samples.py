@@ -131,7 +131,7 @@ class CircuitOutcomes:
             yield start, odd
 
     def _controlled(self, by_repeat: Floats, first_set: int) -> Floats:
-        """Each term's mean in the repeats of whole bindings, less what the strikes predict."""
+        """Each term's mean in the repeats of whole bindings, less what inserted Paulis predict."""
         if self.insertions is None:
             return by_repeat
         _, repeats, size, *_ = self.bits.shape

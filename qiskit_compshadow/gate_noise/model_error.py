@@ -6,6 +6,12 @@ exponential, plus parts whose rates are spread about its own. Where the data fix
 exponential, it is the fitted one. Otherwise each rate is weighed by the predicted decay and by the
 data. A fit is linear in the data to first order, so its mean squared error follows from the second
 moments of those curves.
+
+The curve at the noise factor x is f(x) = a exp(-r x) + sum_j b_j (exp(-r_j x) - exp(-r x)). The b_j
+are independent with a mean of 0, and each r_j has a gamma distribution of mean r and shape k. By
+that distribution's Laplace transform, the mean of exp(-r_j x) is (1 + r x / k)^-k. A fit with the
+slopes s_i has the error sum_i s_i f(x_i) - f(0). Its mean square is e^T M e, for e = (-1, s) and
+the moments M of f. The model is this package's own, and `tests/decaying.py` tests it.
 """
 
 from functools import partial

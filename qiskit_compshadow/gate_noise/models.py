@@ -1,8 +1,11 @@
 """The noise of a twirled layer, as a sparse Pauli-Lindblad map that follows its gates.
 
-Each generator is a Pauli that strikes at some rate r. It multiplies every Pauli that anticommutes
-with it by exp(-2 r). A learned model has a generator for each Pauli on one qubit or on two coupled
-ones. The user's may have any.
+Each generator is a Pauli P with a rate r. It is applied with the chance (1 - exp(-2 r)) / 2, and so
+multiplies every Pauli that anticommutes with P by exp(-2 r). A learned model has a generator for
+each Pauli on one qubit or on two coupled ones. The user's may have any.
+
+This is the model of Qiskit's `PauliLindbladMap`, which IBM's documentation credits to van den Berg,
+Minev, Kandala and Temme, Nature Physics 19, 1116 (2023).
 """
 
 from collections.abc import Iterable

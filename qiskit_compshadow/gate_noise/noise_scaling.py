@@ -9,9 +9,10 @@ A generator's rate r is scaled by adding (gain - 1) r. How depends on what it do
 
 Terms that share a circuit share the Paulis, but each has its own signs and its own factor.
 
-Most of the spread between sets is then foreseeable: a Pauli that a term nearly always feels just
-flips it. So each set also gets a prediction, whose exact mean is known. Estimation takes out what
-the predictions' own scatter explains. Such a control variate adds no bias, however poor it is.
+Most of the spread between sets is then foreseeable: a Pauli that nearly always anticommutes with
+a term just flips it. So each set also gets a prediction, whose exact mean is known. Estimation
+takes out what the predictions' own scatter explains. Such a control variate adds no bias, however
+poor it is.
 """
 
 import math
@@ -41,8 +42,8 @@ class ReachCounts(NamedTuple):
     Attributes:
         shrinking: How often a generator just shrinks a term.
         changing: How often it changes the term, and so must be put in.
-        anticommutations: How often the term is predicted to feel it, in either way.
-        unforeseen: The variance of a strike's effect about that prediction.
+        anticommutations: How often it is predicted to anticommute with the term, in either way.
+        unforeseen: The variance of an inserted Pauli's effect about that prediction.
     """
 
     shrinking: Floats
@@ -81,7 +82,7 @@ class NoiseScaling:
         sequence: Which of those each of the circuit's layers is.
         light_cones: From `trace_light_cones`.
         chances: For each layer, of shape (its generators, terms): the predicted chance that a term
-            feels a generator, where `CERTAIN` is 1.
+            anticommutes with a generator, where `CERTAIN` is 1.
         noise_scale: None is the least that `max_overhead` allows.
     """
 
@@ -143,7 +144,7 @@ class NoiseScaling:
             dressings: From `GateTwirl.next_dressings`.
             rates: Of every generator. None is negative.
             noise_scale: On them.
-            rng: Decides where they strike.
+            rng: Decides where they are inserted.
         """
         angles = angles.copy()
         places = generator_slices(self.model)

@@ -5,6 +5,11 @@ So for a Clifford circuit the prediction is exact. Any other gate turns a Pauli 
 then takes one of its parts at random, by the square of its coefficient, and the prediction is an
 average over paths. It is a guide, since paths also interfere.
 
+A gate U turns the Pauli Q after it into sum_P R_PQ P before it, where R_PQ = Tr(P U^-1 Q U) / 2^n
+is its Pauli transfer matrix. The squares of R_PQ add up to 1 over P, so they serve as chances. A
+path keeps exp(-L) of its signal, where L sums the negative log fidelities of its Paulis at each
+step.
+
 A measured bit is carried as one more qubit. Its measurement is then a CNOT onto it, and a gate
 under a condition is controlled by it. So a misread counts just where feed-forward passes it on.
 """

@@ -6,6 +6,10 @@ them. No log of a measured mean is taken, and none is left out for being small: 
 the parities that happened to come out large, and so find too little noise. The covariance of the
 rates comes from the spread between each learning circuit's independent twirls.
 
+With the Jacobian J of the means m, their covariance C and the prior's rows P, each Gauss-Newton
+step solves (J^T C^-1 J + P^T P) step = J^T C^-1 (measured - m) - P^T P r. `models.py` has the
+noise model and its source.
+
 A generator and its image under the layer act alike in a deep learning circuit, which so measures
 the sum of their rates. Only depth 1 measures the difference, and poorly or not at all. Neither rate
 is negative, so the difference is at most the sum. What that bound leaves open counts as noise.

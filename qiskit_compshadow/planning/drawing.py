@@ -19,10 +19,10 @@ def draw_forest(
     cnots: Sequence[tuple[int, int]],
     ax: Axes | None,
 ) -> Axes:
-    """Draw each fold as an arrow, over the couplers of the device."""
+    """Draw each CNOT as an arrow, over the couplers of the device."""
     if ax is None:
         _, ax = plt.subplots(figsize=(9, 7), layout="constrained")
-    arrows = list({frozenset(pair): pair for pair in cnots}.values())  # A relay's last is its fold.
+    arrows = list({frozenset(pair): pair for pair in cnots}.values())  # A relay's last counts.
     used = {*support, *(qubit for pair in arrows for qubit in pair)}
     coupling = None if device.all_to_all else device.target.build_coupling_map()
     couplers = arrows if coupling is None else list(coupling.get_edges())

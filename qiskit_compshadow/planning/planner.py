@@ -151,12 +151,8 @@ class Planner:
         found = self.histories and self.histories(subject)
         return planner.own(found, subject) if found else None
 
-    def _entangles(self) -> bool:
-        """Decoupling would pulse the qubits that wait for a mirror, and bias their calibration."""
-        return not (self.options.max_depth or self.facts.decouples)
-
     def _constraints(self, task: EstimationTask) -> ForestConstraints:
         busy = {*task.state.active, *(q for term in task.terms for q in term.qubits)}
         width = self.observables.device.num_qubits
         constraints = ForestConstraints.from_options(self.options, task.state.layout, busy, width)
-        return replace(constraints, entangles=self._entangles())
+        return replace(constraints, decoupled=self.facts.decouples)

@@ -1,4 +1,4 @@
-"""Sends a run. Under PEA and PEC that may take two stages, as the data needs the learned noise."""
+"""Sends a run. That takes two stages if its noise scaler needs some measurements first."""
 
 from collections.abc import Mapping, Sequence
 

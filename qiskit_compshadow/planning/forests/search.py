@@ -42,8 +42,8 @@ class ForestConstraints:
         root: The qubit to measure.
         ancillas: If given, measure one of these qubits, which are in |0>.
         max_depth: The most CNOT layers.
-        chain: If given, fold along these qubits in this order.
-        entangles: Whether terms may also be read in entangled bases.
+        chain: If given, compress along these qubits in this order.
+        decoupled: Whether dynamical decoupling is added to the circuits.
     """
 
     strategy: str
@@ -51,7 +51,7 @@ class ForestConstraints:
     ancillas: frozenset[int] | None = None
     max_depth: int | None = None
     chain: tuple[int, ...] | None = None
-    entangles: bool = False
+    decoupled: bool = False
 
     @classmethod
     def from_options(

@@ -4,6 +4,10 @@ The terms' qubits are laid along a line, and any few in a row may form a block. 
 setting if the line can be cut into blocks on each of which they all commute. A setting takes the
 most urgent terms for as long as some way to cut it is left, and then the finest of those cuts.
 
+Two Pauli strings commute on a block if they have different letters, neither of them I, on an even
+number of its qubits. One Clifford circuit then turns all that commute into strings of Z, whose
+parities are read together. `compression/blocks.py` finds that circuit.
+
 A term of Z alone is read only if it avoids the blocks. Those are the heavy terms of a molecule, and
 only there is the calibration exact.
 """

@@ -43,7 +43,7 @@ _LEAST_CALIBRATION = 0.4
 """A calibration's least fraction of a first run's share. Values that were small may be large next
 time."""
 
-_LEAST_SURPRISES = 25
+_LEAST_RARE_OUTCOMES = 25
 """An outcome that seldom varies gets shots enough to vary this often, for a true error bar."""
 
 _LEAST_FRACTION = 1e-6
@@ -77,7 +77,7 @@ class LearnedAllocation(UnroundedAllocation):
         unknown = prior(self.goal, self.coverage, self.cap).variances(split, self.data).max()
         # An outcome that flips with a small chance p has 4p times the variance of a fair coin.
         chance = self.variances(self.data, self.calibration).max() / (4 * unknown + TINY)
-        least_shots = min(_LEAST_SURPRISES / (chance + TINY), self.first_shots / precision**2)
+        least_shots = min(_LEAST_RARE_OUTCOMES / (chance + TINY), self.first_shots / precision**2)
         return float(max(precision**-2, least_shots / self.data.sum()))
 
     def variances(self, data: Floats, calibration: Floats, capped: bool = True) -> Floats:

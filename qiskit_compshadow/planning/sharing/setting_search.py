@@ -39,7 +39,7 @@ _ALWAYS_SEARCHED = 0.5
 """To bound the time, only so many terms are tried with a forest of their own, those whose noise
 costs most. So is any term of this negative log fidelity, which a forest is sure to help."""
 
-_GAINS = (0.0, 0.1, 0.3, 0.6, 1.2, 2.4)
+_IMPROVEMENTS = (0.0, 0.1, 0.3, 0.6, 1.2, 2.4)
 """One mix is tried for each: a term gets a forest of its own if that saves so much negative log
 fidelity."""
 
@@ -91,7 +91,7 @@ class SettingChooser:
             settings = [self._alone(term, i, constraints) for i, term in enumerate(bar)]
             return SettingPool.of(goal, settings, _FINAL_ROUNDS)
         search = _MixSearch(self, terms, goal, constraints, progress)
-        steps = len(_GAINS) + 3  # With direct readout, relays, and the search for overlap.
+        steps = len(_IMPROVEMENTS) + 3  # With direct readout, relays, and the search for overlap.
         mixes = list(progress_bar("Grouping terms", progress, search.mixes(), steps))
         plain = mixes[0]
         rival = min(mixes, key=SettingPool.cost)
@@ -100,7 +100,7 @@ class SettingChooser:
         if rival is not plain:
             pools.append(search.finished(rival, overlap=rival.cost() < _CLEAR_RIVAL * plain.cost()))
         reserve: dict[MeasurementSetting, float] = {}
-        if plain.essential > _FEW_SETTINGS and search.may_entangle and search.line.is_crowded():
+        if search.is_worth_entangling(plain):
             reserve = search.entangled(plain)
             pools.append(search.widened(plain, list(reserve)[plain.essential :]))
         best = min(pools, key=SettingPool.cost)
@@ -139,6 +139,15 @@ def _worth_searching(shares: Floats, neg_log_fidelities: Floats) -> list[int]:
     return np.flatnonzero(chosen).tolist()
 
 
+def _suits_entangled_bases(goal: PrecisionGoal, constraints: ForestConstraints) -> bool:
+    """Whether the observables are long sums, and nothing rules out entangled bases.
+
+    Decoupling would pulse the qubits that wait for a mirror circuit, and bias their calibration.
+    """
+    long_sums = goal.weights.nnz >= _LEAST_TERMS * len(goal.unit)
+    return long_sums and not (constraints.max_depth or constraints.decoupled)
+
+
 class _MixSearch:
     """The search for one task's settings. A term that is not compressed uses shared `readers`."""
 
@@ -158,13 +167,16 @@ class _MixSearch:
         self._table = TermBasisTable(terms, chooser.neg_log_fidelity)
         reports_errors = any(chooser.device.readout[qubit] for qubit in self._table.qubits)
         self.may_compress = constraints.strategy != "direct" and reports_errors
-        long_sums = goal.weights.nnz >= _LEAST_TERMS * len(goal.unit)
-        self.may_entangle = self.may_compress and constraints.entangles and long_sums
+        self.may_entangle = self.may_compress and _suits_entangled_bases(goal, constraints)
         importance = goal.squares.max(axis=0).toarray().ravel()
         urgency = importance * overhead(
             self._table.neg_log_fidelities(Forest.direct(self._table.qubits))
         )
         self._packing_order = np.argsort(-urgency, kind="stable").tolist()
+
+    def is_worth_entangling(self, plain: SettingPool) -> bool:
+        """Whether to search for entangled bases, given the pool of direct readout."""
+        return plain.essential > _FEW_SETTINGS and self.may_entangle and self.line.is_crowded()
 
     def mixes(self) -> Iterator[SettingPool]:
         """Direct readout first, and then each mix that is worth a trial."""
@@ -191,7 +203,7 @@ class _MixSearch:
         }
         sizes_tried = {0}
         few_terms = len(self._terms) < _SEARCHED
-        for least_improvement in _GAINS:
+        for least_improvement in _IMPROVEMENTS:
             chosen = {
                 term: compressed[term]
                 for term in improvements

@@ -1,5 +1,8 @@
 """Applies a list of linear maps to a state, for many parameter sets at once.
 
+A state is a tensor with one axis for each wire. A map M from the wires i to the wires o gives the
+new state S'[o, rest] = sum_i M[o, i] S[i, rest], which is one matrix product.
+
 Maps that share their qubits are fused into one step, and steps that shrink the state go first. A
 qubit joins the state only when it is first needed, and leaves a mixed state after its last use.
 
