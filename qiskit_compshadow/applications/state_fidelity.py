@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from qiskit import QuantumCircuit
 
+from ..common.arrays import ceil_div
 from ..estimator import CompShadowEstimator
 from ..exceptions import warn
 from .common import (
@@ -121,7 +122,7 @@ def _draw(group: Stabilizers, count: int, draw: Random) -> list[tuple[int, list[
     edges = [1, diagonal, total] if 1 < diagonal < total <= 16 * diagonal else [1, total]
     kinds = []
     for start, stop in pairwise(edges):
-        share = max(_LEAST, -(-count * (stop - start) // (total - 1)))
+        share = max(_LEAST, ceil_div(count * (stop - start), total - 1))
         kinds.append((stop - start, [start + i for i in draw_distinct(stop - start, share, draw)]))
     return kinds
 

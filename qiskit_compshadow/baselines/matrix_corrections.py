@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from ..common.arrays import Floats
+from ..common.arrays import Floats, ceil_div
 
 Bits = NDArray[np.bool_]
 Correction = Callable[[Bits, Floats, Floats], float]
@@ -56,7 +56,7 @@ def m3(outcomes: Bits, frequencies: Floats, matrices: Floats) -> float:
 
 def m3_in_batches(outcomes: Bits, frequencies: Floats, matrices: Floats) -> float:
     """M3 on a few thousand outcomes at a time, since its time grows as their square."""
-    batches = np.array_split(np.arange(len(outcomes)), -(-len(outcomes) // _M3_BATCH))
+    batches = np.array_split(np.arange(len(outcomes)), ceil_div(len(outcomes), _M3_BATCH))
     return sum(frequencies[b].sum() * m3(outcomes[b], frequencies[b], matrices) for b in batches)
 
 

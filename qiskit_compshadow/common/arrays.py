@@ -15,6 +15,11 @@ TINY = 1e-300
 """Stands in for a zero that is divided by."""
 
 
+def ceil_div(numerator: int, denominator: int) -> int:
+    """The quotient of two whole numbers, rounded up."""
+    return (numerator + denominator - 1) // denominator
+
+
 def pack_bits(bits: NDArray[np.uint8] | NDArray[np.bool_]) -> Bytes:
     """Pack the last axis, with bit 0 first, into the bytes of a Qiskit `BitArray`."""
     return np.packbits(bits, axis=-1, bitorder="little")[..., ::-1]
@@ -27,7 +32,7 @@ def unpack_bits(packed: Bytes, count: int) -> Bytes:
 
 def pack_numbers(numbers: Sequence[int], num_bits: int) -> Bytes:
     """The packed bits of each whole number."""
-    size = -(-num_bits // 8)
+    size = ceil_div(num_bits, 8)
     packed = b"".join([number.to_bytes(size, "big") for number in numbers])
     return np.frombuffer(packed, dtype=np.uint8).reshape(-1, size)
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from qiskit import QuantumCircuit
 
-from .arrays import Bytes, Floats, Indices
+from .arrays import Bytes, Floats, Indices, ceil_div
 from .grouping import grouped
 
 SamplerPubTuple = tuple[QuantumCircuit, Floats, int]
@@ -77,7 +77,7 @@ def by_circuit(pieces: Iterable[PubPiece]) -> Iterable[list[PubPiece]]:
 
 def cap_shots(piece: PubPiece, limit: int) -> Iterator[PubPiece]:
     """Repeat each row with at most `limit` shots. What is left over is a piece of its own."""
-    shots = -(-piece.shots // -(-piece.shots // limit))
+    shots = ceil_div(piece.shots, ceil_div(piece.shots, limit))
     repeats, left = divmod(piece.shots, shots)
     repeated = piece.rows(np.repeat(np.arange(len(piece.sets)), repeats))
     offsets = np.tile(np.arange(repeats) * shots, len(piece.sets))

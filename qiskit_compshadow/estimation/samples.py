@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import chdtri
 
-from ..common.arrays import TINY, Bytes, Floats
+from ..common.arrays import TINY, Bytes, Floats, ceil_div
 from ..gate_noise.noise_scaling import InsertedPaulis
 
 _CHUNK = 2**20
@@ -94,7 +94,7 @@ class CircuitOutcomes:
             the covariance matrix. All are averaged over the bindings.
         """
         bindings, repeats, size, shots, width = self.bits.shape
-        bits = self.bits[:: -(-bindings // _GLANCED_BINDINGS)]
+        bits = self.bits[:: ceil_div(bindings, _GLANCED_BINDINGS)]
         bits = _spread_sample(bits, max(2, _GLANCE // (len(bits) * repeats * size)))
         bits = bits.reshape(len(bits), -1, width)
         shots = bits.shape[1]

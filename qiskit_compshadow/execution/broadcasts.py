@@ -10,10 +10,10 @@ from qiskit.circuit import Clbit, ForLoopOp, QuantumCircuit
 
 from ..common.circuits import tested_bits
 
-BROADCASTS = 2400
+MAX_JOB_BROADCASTS = 2400
 """IBM's figure for the broadcasts of one bit that a job may have."""
 
-_MORE_FOR_A_BIT = (BROADCASTS / 300 - 1) / 59
+_MORE_FOR_A_BIT = (MAX_JOB_BROADCASTS / 300 - 1) / 59
 """IBM gives 300 broadcasts of 60 bits. Between its two figures, the room is taken to be linear."""
 
 

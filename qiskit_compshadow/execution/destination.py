@@ -42,30 +42,32 @@ class Destination:
         mode = backend if mode is None else mode
         if mode is None and sampler is not None:
             mode = backend_of(sampler)
-        self._given = sampler
-        self._runtime = None
+        self._users_sampler = sampler
+        self._default_sampler = None
         if mode is None or is_instance(mode, RUNTIME, "Session") or _is_at_ibm(mode):
-            self._runtime = _runtime_sampler(mode)
+            self._default_sampler = _runtime_sampler(mode)
         elif not isinstance(mode, BackendV2):
-            raise TypeError(_not_a_mode(mode))
-        self.backend: BackendV2 = mode if self._runtime is None else self._runtime.backend()
-        self.mode = None if self._runtime is None else self._runtime.mode
-        self._twin: BackendV2 | None = None
+            raise TypeError(_bad_mode_message(mode))
+        self.backend: BackendV2 = (
+            mode if self._default_sampler is None else self._default_sampler.backend()
+        )
+        self.mode = None if self._default_sampler is None else self._default_sampler.mode
+        self._snapshot_simulator: BackendV2 | None = None
 
     def runner(self, options: dict[str, Any], progress: bool = False) -> Runner:
         """The runner for these sampler options. With `progress`, a local one shows a bar."""
-        if self._given is not None:
+        if self._users_sampler is not None:
             if options:
                 raise ValueError(
                     f"The options {sorted(options)} are for a sampler that the estimator makes. "
                     "Set them on the sampler that you passed instead."
                 )
-            return self._through(self._given, progress)
+            return self._through(self._users_sampler, progress)
         on_aer = runs_on_aer(self.backend)
         # Our own way to Aer is far quicker than Runtime's, and can decouple but not twirl.
         rewritten = "twirling" in options or ("dynamical_decoupling" in options and not on_aer)
         if _is_at_ibm(self.backend) or rewritten:
-            sampler = copy(self._runtime or _runtime_sampler(self.backend))
+            sampler = copy(self._default_sampler or _runtime_sampler(self.backend))
             sampler.options = deepcopy(options)
             return self._through(sampler, progress)
         if on_aer:
@@ -75,7 +77,9 @@ class Destination:
     @property
     def is_at_ibm(self) -> bool:
         """Whether circuits go to IBM's hardware, by any way."""
-        return _is_at_ibm(self.backend if self._given is None else backend_of(self._given))
+        return _is_at_ibm(
+            self.backend if self._users_sampler is None else backend_of(self._users_sampler)
+        )
 
     def simulates(self, runner: Runner) -> bool:
         """Whether the runner's device is known to be a simulation on this machine."""
@@ -83,7 +87,7 @@ class Destination:
 
     def noise_model(self) -> Any:
         """The user's own Aer noise model, if the circuits will meet one."""
-        return users_noise_model(self._given or self.backend)
+        return users_noise_model(self._users_sampler or self.backend)
 
     def facts(self, options: dict[str, Any]) -> DeviceFacts:
         """What planning needs to know of the device, under these sampler options."""
@@ -93,14 +97,14 @@ class Destination:
 
     def _decouples(self, options: dict[str, Any]) -> bool:
         """Whether Runtime adds dynamical decoupling, under these sampler options or the user's."""
-        in_effect = options if self._given is None else changed_options(self._given)
+        in_effect = options if self._users_sampler is None else changed_options(self._users_sampler)
         return bool(in_effect.get("dynamical_decoupling", {}).get("enable"))
 
     def may_be_coherent(self) -> bool:
         """Whether gates may have errors that add up as rotations do. Only a model rules it out."""
         if (model := self.noise_model()) is not None:
             return has_coherent_errors(model)
-        device = simulator_of(self._given or self.backend)
+        device = simulator_of(self._users_sampler or self.backend)
         if (coherent := getattr(getattr(device, "noise", None), "coherent", None)) is not None:
             return coherent
         return not (isinstance(device, StatevectorSampler) or is_simulator(device))
@@ -108,20 +112,20 @@ class Destination:
     def gate_errors(self, target: Target) -> GateErrors:
         """The gate errors that circuits are expected to meet on the device."""
         model = self.noise_model()
-        device = simulator_of(self._given or self.backend)
+        device = simulator_of(self._users_sampler or self.backend)
         simulated = model is not None or is_simulator(self.backend)
         waits_decay = getattr(getattr(device, "noise", None), "schedules", not simulated)
         return GateErrors(target, model, waits_decay, model is not None or is_simulator(device))
 
     def starts(self) -> PreparationFacts:
         """What is known of the device's preparation errors."""
-        device = self.backend if self._given is None else backend_of(self._given)
+        device = self.backend if self._users_sampler is None else backend_of(self._users_sampler)
         # A device that can reset a qubit can also read it in mid-circuit, and IBM warns of the
         # mid-circuit measurements of those that cannot.
         measurable = "reset" in (device or self.backend).target
         if _is_at_ibm(device):
             return PreparationFacts(True, measurable, _reported_init_errors(device))
-        if has_preparation_errors(self._given or self.backend):
+        if has_preparation_errors(self._users_sampler or self.backend):
             return PreparationFacts(True, measurable, {})
         if device is None or is_simulator(device):
             return PreparationFacts(False, measurable, {})
@@ -153,10 +157,10 @@ class Destination:
 
     def forget(self) -> None:
         """Drop what was derived from the backend's target, which has changed."""
-        self._twin = None
+        self._snapshot_simulator = None
 
     def _through(self, sampler: BaseSamplerV2, progress: bool) -> Runner:
-        users_own = sampler is self._given
+        users_own = sampler is self._users_sampler
         if _is_at_ibm(backend_of(sampler)):
             return IBMRunner(sampler, self.backend, users_own=users_own)
         return SamplerRunner(sampler, self.backend, users_own, progress)
@@ -171,12 +175,12 @@ class Destination:
 
             # The snapshot's first `run` would put its own model in the place of the user's.
             return AerSimulator(**backend.options)
-        if self._twin is None:
+        if self._snapshot_simulator is None:
             from ..simulation.noise.snapshot_noise import snapshot_simulator
 
-            self._twin = snapshot_simulator(backend)
-        self._twin.set_options(**{**backend.options, "noise_model": None})
-        return self._twin
+            self._snapshot_simulator = snapshot_simulator(backend)
+        self._snapshot_simulator.set_options(**{**backend.options, "noise_model": None})
+        return self._snapshot_simulator
 
 
 def _is_at_ibm(backend: object) -> bool:
@@ -193,7 +197,7 @@ def _reported_init_errors(device: Any) -> dict[int, float]:
     }
 
 
-def _not_a_mode(mode: object) -> str:
+def _bad_mode_message(mode: object) -> str:
     wanted = "give a BackendV2, Session or Batch"
     if isinstance(mode, str):
         return (

@@ -7,7 +7,7 @@ from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 
 from ..common.optional import RUNTIME, is_instance
-from .runner import EXECUTIONS, SECONDS, DeviceTiming, JobLimits
+from .runner import MAX_JOB_EXECUTIONS, MAX_JOB_SECONDS, DeviceTiming, JobLimits
 
 USUAL_REP_DELAY = 250e-6
 """The seconds between shots on most of IBM's devices. It serves for a backend that names none."""
@@ -26,7 +26,7 @@ def is_simulator(backend: BackendV2) -> bool:
 
 
 def ibm_limits(backend: BackendV2, target: Target, options: Mapping[str, Any]) -> JobLimits:
-    """What a job may hold under these options of Runtime's Sampler, none of them a default."""
+    """What one job may hold. `options` has just those of Runtime's Sampler that were changed."""
     decoupling = options.get("dynamical_decoupling", {})
     timing = DeviceTiming(
         target=target,
@@ -36,8 +36,10 @@ def ibm_limits(backend: BackendV2, target: Target, options: Mapping[str, Any]) -
         twirled=bool(options.get("twirling", {}).get("enable_gates")),
     )
     name = "max_execution_time"
-    cap = options.get(name) or options.get("environment", {}).get(name) or SECONDS
-    return JobLimits(executions=EXECUTIONS, timing=timing, seconds=min(cap, SECONDS))
+    cap = options.get(name) or options.get("environment", {}).get(name) or MAX_JOB_SECONDS
+    return JobLimits(
+        executions=MAX_JOB_EXECUTIONS, timing=timing, seconds=min(cap, MAX_JOB_SECONDS)
+    )
 
 
 def _rep_delay(backend: BackendV2, options: Mapping[str, Any]) -> float:

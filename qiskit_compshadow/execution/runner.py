@@ -11,10 +11,10 @@ from qiskit.transpiler import Target
 from ..common.arrays import Bytes, Floats
 from ..common.pieces import SamplerPubTuple
 
-EXECUTIONS = 10_000_000
+MAX_JOB_EXECUTIONS = 10_000_000
 """IBM's limit on the shots in one job. Other runners keep to it too, to bound their memory."""
 
-SECONDS = 3 * 3600
+MAX_JOB_SECONDS = 3 * 3600
 """IBM's limit on the QPU time of one job."""
 
 
@@ -70,10 +70,10 @@ class JobLimits(NamedTuple):
         seconds: The QPU time at which the job would be cancelled.
     """
 
-    executions: int = EXECUTIONS
+    executions: int = MAX_JOB_EXECUTIONS
     circuits: int | None = None
     timing: DeviceTiming | None = None
-    seconds: float = SECONDS
+    seconds: float = MAX_JOB_SECONDS
 
 
 class SubmissionOptions(NamedTuple):

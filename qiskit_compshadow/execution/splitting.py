@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..common.arrays import Bytes, Floats
+from ..common.arrays import Bytes, Floats, ceil_div
 from ..common.grouping import grouped
-from .broadcasts import BROADCASTS
+from .broadcasts import MAX_JOB_BROADCASTS
 from .load import CircuitLoad
 from .runner import JobLimits, Span
 
@@ -25,6 +25,11 @@ INSTRUCTIONS_PER_QUBIT = 26_800_000
 _GATES_PER_CIRCUIT = {"rz": 30_000_000, "sx": 20_000_000, "two-qubit": 5_000_000}
 _INIT = 50
 JOB_SECONDS = 2.0
+
+# A cost is an array of four amounts: executions, control instructions on the busiest qubit, QPU
+# seconds, and measured bits that are broadcast to the control logic of a dynamic circuit.
+_EXECUTIONS, _INSTRUCTIONS, _SECONDS, _BROADCASTS = range(4)
+_GROW_WITH_SHOTS = [_EXECUTIONS, _SECONDS]
 
 _MARGIN = 0.9
 """The share of its time limit that a job is filled to, since IBM's formula is only an estimate."""
@@ -97,15 +102,18 @@ def split_into_jobs(
     for demand in demands:
         _check_gates(demand.load)
     seconds = _MARGIN * limits.seconds - JOB_SECONDS
-    capacity = np.array([limits.executions, INSTRUCTIONS_PER_QUBIT, seconds, BROADCASTS])
-    single = np.array([_set_cost(demand.load, 1, limits) for demand in demands])
-    count = -(-len(shots) // _shots_per_job(demands, single, capacity, len(shots), limits))
-    edges = [len(shots) * part // count for part in range(count + 1)]
-    return [
-        SamplerJobRecord(ranges, shots[start:stop])
-        for start, stop in pairwise(edges)
-        for ranges in _pack(demands, single * [stop - start, 1, stop - start, 1], capacity, limits)
-    ]
+    capacity = np.array([limits.executions, INSTRUCTIONS_PER_QUBIT, seconds, MAX_JOB_BROADCASTS])
+    shot_costs = np.array([_set_cost(demand.load, 1, limits) for demand in demands])
+    shots_per_job = _shots_per_job(demands, shot_costs, capacity, len(shots), limits)
+    slices = ceil_div(len(shots), shots_per_job)
+    edges = [len(shots) * part // slices for part in range(slices + 1)]
+    jobs = []
+    for start, stop in pairwise(edges):
+        set_costs = shot_costs.copy()
+        set_costs[:, _GROW_WITH_SHOTS] *= stop - start
+        for ranges in _pack(demands, set_costs, capacity, limits):
+            jobs.append(SamplerJobRecord(ranges, shots[start:stop]))
+    return jobs
 
 
 def in_turns(
@@ -145,10 +153,10 @@ def _check_gates(load: CircuitLoad) -> None:
             raise ValueError(
                 f"A circuit has {load.gates[kind]} {kind} gates, and IBM takes {limit}. Shorten it."
             )
-    if load.broadcasts > BROADCASTS:
+    if load.broadcasts > MAX_JOB_BROADCASTS:
         raise ValueError(
             f"A circuit's conditions need as much as {load.broadcasts:,.0f} broadcasts of one "
-            f"measured bit, and IBM takes about {BROADCASTS:,} in a job. Test fewer bits."
+            f"measured bit, and IBM takes about {MAX_JOB_BROADCASTS:,} in a job. Test fewer bits."
         )
 
 
@@ -162,32 +170,34 @@ def _set_cost(load: CircuitLoad, shots: int, limits: JobLimits) -> tuple[float, 
 
 def _shots_per_job(
     demands: Sequence[UnassignedSets],
-    single: Floats,
+    shot_costs: Floats,
     capacity: Floats,
     shots: int,
     limits: JobLimits,
 ) -> int:
-    """The most shots of a set that go in one job. `single` is the cost of one shot of each."""
-    if single[:, 1].max() > capacity[1]:
+    """The most shots of a set that go in one job. `shot_costs` has a row for each demand."""
+    largest = shot_costs.max(axis=0)
+    if largest[_INSTRUCTIONS] > INSTRUCTIONS_PER_QUBIT:
         raise ValueError(
-            f"A circuit needs {single[:, 1].max():.3g} control instructions on one qubit, and IBM "
-            f"takes {capacity[1]:.3g}. Shorten it, or turn off decoupling and gate twirling."
+            f"A circuit needs {largest[_INSTRUCTIONS]:.3g} control instructions on one qubit, and "
+            f"IBM takes {INSTRUCTIONS_PER_QUBIT:.3g}. Shorten it, or turn off decoupling and gate "
+            "twirling."
         )
 
     def fitting(cost: Floats) -> int:
-        return int(min(capacity[axis] / cost[axis] for axis in (0, 2) if cost[axis]))
+        return int(min(capacity[axis] / cost[axis] for axis in _GROW_WITH_SHOTS if cost[axis]))
 
-    of_one = fitting(single.max(axis=0))
+    of_one = fitting(largest)
     if of_one < 1:
-        least = np.ceil((JOB_SECONDS + single[:, 2].max()) / _MARGIN)
+        least = np.ceil((JOB_SECONDS + largest[_SECONDS]) / _MARGIN)
         raise ValueError(
             f"No job fits in {limits.seconds:g} s: IBM charges about {JOB_SECONDS:g} s to start "
-            f"one, and a shot takes {single[:, 2].max():.2g} s. Raise max_execution_time to "
+            f"one, and a shot takes {largest[_SECONDS]:.2g} s. Raise max_execution_time to "
             f"{least:.0f} or more, or shorten the circuit."
         )
     if of_one >= _FEW_SETS * shots:
         return shots
-    of_all = fitting(np.array([d.sets.stop - d.sets.start for d in demands]) @ single)
+    of_all = fitting(np.array([d.sets.stop - d.sets.start for d in demands]) @ shot_costs)
     return min(shots, of_all if of_all >= _LEAST_SHOTS else of_one)
 
 

@@ -44,7 +44,7 @@ def plain_copy(circuit: QuantumCircuit, target: Target) -> tuple[QuantumCircuit,
     if _holds_errors(plain):
         plain = replace_steps(plain, _lindblad_factors)
     plain.global_phase = 0
-    return plain, (_DROPPED,) * dropped
+    return plain, (_DROPPED,) if dropped else ()
 
 
 def _holds_errors(circuit: QuantumCircuit) -> bool:

@@ -129,7 +129,7 @@ def _check_shape(parameters: int, values: Any) -> None:
         raise ValueError(
             f"The parameter values are ragged. Give every row {parameters}, one for each parameter."
         ) from None
-    # With one parameter, Qiskit takes a flat list for a task.
+    # With one parameter, Qiskit takes a flat list to be a sweep of it.
     if parameters != 1 and shape[-1:] != (parameters,):
         raise ValueError(
             f"The circuit has {parameters} parameters, and the values have the shape {shape}. Give "

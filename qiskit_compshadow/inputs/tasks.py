@@ -153,9 +153,11 @@ def _with_warnings(task: EstimationTask, dead: Collection[PlacedName]) -> Estima
     if not used:
         return task
     gates = ", ".join(f"{name} on {qubits}" for name, qubits in used[:_DEAD_GATES_SHOWN])
+    if len(used) > _DEAD_GATES_SHOWN:
+        gates += ", ..."
     return task.warning_of(
         f"The circuit of pub {task.pub} uses gates that the device reports as dead, with an error "
-        f"of {DEAD_ERROR} or more: {gates}{', ...' * (len(used) > _DEAD_GATES_SHOWN)}. The values "
+        f"of {DEAD_ERROR} or more: {gates}. The values "
         "that they reach will probably mean nothing. Give the circuit untranspiled, on no more "
         "qubits than the working couplers join, and it is laid out around them."
     )

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..common.arrays import Floats
+from ..common.arrays import Floats, ceil_div
 from ..common.circuits import by_parameter, walk
 from ..gate_noise.decay import Decay
 from ..gate_noise.errors import GateErrors
@@ -21,7 +21,7 @@ _BINDINGS = 8
 
 def some_bindings(task: EstimationTask) -> Columns:
     """The values of each parameter, at a few of the task's bindings."""
-    stride = -(-len(task.values) // _BINDINGS)
+    stride = ceil_div(len(task.values), _BINDINGS)
     return by_parameter(task.state.circuit, task.values[::stride])
 
 

@@ -11,7 +11,7 @@ from ..circuits.basis_bias import basis_biases
 from ..circuits.run_circuits import trial_circuit
 from ..common.grouping import grouped
 from ..exceptions import warn
-from ..execution.runner import SECONDS, JobLimits
+from ..execution.runner import MAX_JOB_SECONDS, JobLimits
 from ..execution.splitting import SamplerJobRecord
 from ..inputs.tasks import EstimationTask
 from ..mitigation.lost_signals import lost_signal_warnings
@@ -90,18 +90,20 @@ def review_plan(
 def runner_refusals(plan: RunPlan, context: RunContext) -> list[str]:
     """What the runner's check would say of the plan's circuits, without building them all.
 
-    Each of the user's circuits is tried untwirled, with the widest of its tails.
+    A runner refuses kinds of instructions and placements, which scaling the noise does not change.
+    So each of the user's circuits is tried once: at its least noise, untwirled, and with the widest
+    of the measuring circuits, called tails, that the plan appends to it.
     """
-    device = context.tools.device
-    by_state = grouped(plan.data.values(), lambda data: data.planned.task.state)
-    least_noise = min((state.noise_factor for state in by_state), default=1.0)
-    widest = [
-        max(sharing, key=lambda data: len(data.tail.qubits)).contents(device)
-        for state, sharing in by_state.items()
-        if state.noise_factor == least_noise
-    ]
+    by_circuit = grouped(plan.data.values(), lambda measurement: measurement.planned.task.state)
+    least_noise = min((circuit.noise_factor for circuit in by_circuit), default=1.0)
     try:
-        context.runner.check([trial_circuit(held, context.tools.templates) for held in widest])
+        trials = []
+        for circuit, measurements in by_circuit.items():
+            if circuit.noise_factor == least_noise:
+                widest = max(measurements, key=lambda measurement: len(measurement.tail.qubits))
+                contents = widest.contents(context.tools.device)
+                trials.append(trial_circuit(contents, context.tools.templates))
+        context.runner.check(trials)
     except ValueError as refusal:
         return [str(refusal)]
     return []
@@ -221,7 +223,7 @@ def review_cost(
             f"This needs about {seconds:,.1f} s of QPU time, and max_qpu_seconds is {cap:g}. Ask "
             "for less precision, set total_shots, or raise the limit."
         )
-    elif cap is None and seconds is not None and limits.seconds < min(seconds, SECONDS):
+    elif cap is None and seconds is not None and limits.seconds < min(seconds, MAX_JOB_SECONDS):
         review.warnings.append(
             f"This needs about {seconds:,.1f} s of QPU time in all. max_execution_time = "
             f"{limits.seconds:g} limits each job only, so it is split into several. To limit "

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ..common.arrays import ceil_div
 from ..common.memory_limit import gigabytes, memory_limit
 from ..gate_noise.layers import ENTANGLERS
 from ..inputs.pubs import ParsedPub
@@ -63,7 +64,7 @@ def size_refusals(plan: RunPlan, options: CompShadowOptions, scaler: NoiseScaler
         if (state := measurement.planned.task.state).twirl is not None
     )
     bit_bytes = sum(
-        plan.shots * circuit.sets * -(-len(circuit.role.tail.roots) // 8)
+        plan.shots * circuit.sets * ceil_div(len(circuit.role.tail.roots), 8)
         for circuit in plan.circuits
     )
     needed = _BYTES_PER_ANGLE * angles + _BYTES_PER_SHOT_BYTE * bit_bytes

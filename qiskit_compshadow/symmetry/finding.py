@@ -14,7 +14,8 @@ from ..common.arrays import Floats, Indices
 from .terms import Terms
 
 _NEGLIGIBLE = 1e-5
-"""Beside the largest commutator. Coefficients that were rounded to six decimals leave less."""
+"""A commutator of this share of the largest counts as 0. Coefficients that were rounded to six
+decimals leave less."""
 
 _FRACTION = 12
 _NEARLY = 1e-3
@@ -46,18 +47,20 @@ class Symmetries(NamedTuple):
 
 
 def find_symmetries(terms: Terms) -> Symmetries:
-    """The sums of Z strings that commute with the terms, and count something, as of electrons.
+    """The sums of Z strings that commute with the Hamiltonian, as a number of electrons does.
 
     A string that commutes on its own is left out. It is a parity, such as a point group's, which
     an ansatz that conserves the electrons may well break.
     """
     strings = np.flatnonzero(terms.diagonal)
     overlaps = _commutator_overlaps(terms, strings)
-    least = _NEGLIGIBLE**2 * overlaps.diagonal().max()
-    counted = overlaps.diagonal() > least
-    squares, directions = np.linalg.eigh(overlaps[counted][:, counted])
-    every = Symmetries(strings[counted], np.eye(counted.sum()))
-    return _without_products(terms, every.combined(directions[:, squares < least]))
+    threshold = _NEGLIGIBLE**2 * overlaps.diagonal().max()
+    does_not_commute = overlaps.diagonal() > threshold
+    # A sum with the weights w has a commutator whose squared norm is w^T overlaps w.
+    squared_norms, sums = np.linalg.eigh(overlaps[does_not_commute][:, does_not_commute])
+    single_strings = Symmetries(strings[does_not_commute], np.eye(does_not_commute.sum()))
+    symmetries = single_strings.combined(sums[:, squared_norms < threshold])
+    return _without_products(terms, symmetries)
 
 
 def _commutator_overlaps(terms: Terms, strings: Indices) -> Floats:
@@ -71,19 +74,24 @@ def _commutator_overlaps(terms: Terms, strings: Indices) -> Floats:
 
 
 def _without_products(terms: Terms, symmetries: Symmetries) -> Symmetries:
-    """Leave out such as the square of the electrons, which its factors already allow for.
+    """Keep the symmetries such as N, the number of electrons, and drop products such as N^2.
 
-    A factor can be multiplied by some further string, and still has only the Hamiltonian's terms.
+    The shift multiplies symmetries together anyway. They are told apart by their degree: N times
+    some Z string has only terms that the Hamiltonian has, while N^2 times any has others too.
     """
     if not len(symmetries.weights):
         return symmetries
-    further = np.flatnonzero(terms.diagonal & terms.z.any(axis=1))
-    absent = terms.find(terms.times(symmetries.strings, further).keys) < 0
+    multipliers = np.flatnonzero(terms.diagonal & terms.z.any(axis=1))
+    # Shape (multipliers, strings): whether their product is no term of the Hamiltonian.
+    absent = terms.find(terms.times(symmetries.strings, multipliers).keys) < 0
     weights = symmetries.weights.T
-    factors = np.hstack([_null_space(weights[lacking]) for lacking in absent])
-    if not factors.size:
+    # For each multiplier, the combinations of symmetries that have no weight on such strings.
+    combinations = np.hstack([_null_space(weights[of_multiplier]) for of_multiplier in absent])
+    if not combinations.size:
         return symmetries
-    return symmetries.combined(_null_space(_null_space(factors.T).T))
+    complement = _null_space(combinations.T)
+    basis_of_their_span = _null_space(complement.T)
+    return symmetries.combined(basis_of_their_span)
 
 
 def _null_space(matrix: Floats) -> Floats:

@@ -12,5 +12,5 @@ def cloud(offline, monkeypatch):
 
 @pytest.fixture
 def small_jobs(cloud, monkeypatch):
-    monkeypatch.setattr(ibm_limits, "EXECUTIONS", 600)
+    monkeypatch.setattr(ibm_limits, "MAX_JOB_EXECUTIONS", 600)
     cloud.most_executions = 600

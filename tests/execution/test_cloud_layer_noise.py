@@ -51,7 +51,7 @@ def test_a_dry_run_prices_both_stages(cloud):
 
 
 def test_each_stage_is_split_to_keep_within_the_limits(cloud, monkeypatch):
-    monkeypatch.setattr(ibm_limits, "EXECUTIONS", 4000)
+    monkeypatch.setattr(ibm_limits, "MAX_JOB_EXECUTIONS", 4000)
     cloud.most_executions = 4000
     assert_agrees(make(cloud).run(PUBS).result()[0].data, EXACT, most=0.08)
     assert len(cloud.jobs) > 2 and set(cloud.statuses()) == {"Completed"}

@@ -140,7 +140,7 @@ def test_data_is_read_with_its_own_paulis_though_the_noise_was_learned_again(clo
 
 
 def test_data_with_other_paulis_is_never_mixed_in(cloud, tmp_path, monkeypatch):
-    monkeypatch.setattr(ibm_limits, "EXECUTIONS", 4000)
+    monkeypatch.setattr(ibm_limits, "MAX_JOB_EXECUTIONS", 4000)
     path = saved_while_learning(cloud, tmp_path / "job.json")
     shutil.copy(path, tmp_path / "copy.json")
     first, second = estimator_at(cloud, True, 1), estimator_at(cloud, True, 2)

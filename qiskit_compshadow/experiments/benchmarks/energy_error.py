@@ -134,7 +134,7 @@ def tabulate(data: Any) -> str:
     """The tables of the errors and the biases, in millihartree."""
 
     def shown(error: float, std: float) -> str:
-        return f"{1000 * error:+.1f}" + f" ± {1000 * std:.1f}" * (std > 0)
+        return f"{1000 * error:+.1f}" + (f" ± {1000 * std:.1f}" if std > 0 else "")
 
     def cells(row: Row) -> list[str]:
         errors = row["errors"]

@@ -215,7 +215,7 @@ def tabulate(rows: Any) -> str:
         seconds = JOB_SECONDS + (row["qpu_seconds"] - JOB_SECONDS) * (row["std"] / _ACCURACY) ** 2
         cells.append(
             (
-                f"{row['model']} ({row['qubits']})" * (row["method"] == _FIRST),
+                f"{row['model']} ({row['qubits']})" if row["method"] == _FIRST else "",
                 row["method"],
                 _figure(row["cost"]),
                 verdict,

@@ -55,7 +55,7 @@ def tabulate(rows: Any) -> str:
     header = "Molecule (qubits)", "Device", "Shots", "Std", "Gain", "Std in 10⁷ shots", "Gain"
     cells = [
         (
-            f"{row['name']} ({row['qubits']})" * (row["device"] == rows[0]["device"]),
+            f"{row['name']} ({row['qubits']})" if row["device"] == rows[0]["device"] else "",
             row["device"],
             "{:,} / {:,}".format(*row["default"]["shots"]),
             "{:.3g} / {:.3g}".format(*row["default"]["stds"]),
