@@ -37,6 +37,7 @@ def _path(text: str) -> Path:
 
 
 def _parser() -> argparse.ArgumentParser:
+    """The parser of the command, and of its four subcommands."""
     parser = argparse.ArgumentParser("compshadow", description="Try CompShadow, or check a device.")
     parser.add_argument("--version", action="version", version=version("qiskit-compshadow"))
     commands = parser.add_subparsers(dest="command", required=True)
@@ -82,6 +83,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _add_check(commands: Any) -> None:
+    """Add the subcommand `check` to argparse's subparsers."""
     purpose = "test whether the method works on a device"
     check = commands.add_parser("check", help=purpose, description=purpose.capitalize() + ".")
     check.add_argument(
@@ -103,6 +105,7 @@ def _add_check(commands: Any) -> None:
 
 
 def _check(arguments: argparse.Namespace) -> int:
+    """Run `compshadow check`, and return its exit code. It is 1 if the user declines."""
     from qiskit.exceptions import QiskitError
 
     from .checking.check import check_backend
@@ -158,6 +161,7 @@ def _hamiltonians(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def _experiments(arguments: argparse.Namespace) -> None:
+    """Run the benchmarks or the figures that were named, and print each one's table."""
     given = _hamiltonians(arguments)
     names = arguments.names or (["hamiltonians"] if given else catalog.EXPERIMENTS[arguments.kind])
     with (

@@ -262,6 +262,7 @@ class CompShadowEstimator(BaseEstimatorV2):
 
 
 def _refuse_keywords(unknown: Mapping[str, Any]) -> None:
+    """Raise TypeError for any keyword that `run` or `plan` does not take, with the remedy."""
     if "shots" in unknown:
         raise TypeError(
             "An estimator takes a precision, and not shots. To fix the shots, set an option: "

@@ -305,6 +305,7 @@ class ResilienceOptions(OptionGroup):
     @field_validator("layer_noise_model")
     @classmethod
     def _pairs_of_layers(cls, model: list[tuple[Any, Any]] | None) -> list[tuple[Any, Any]] | None:
+        """Check that each entry is a box, with a map of valid rates on as many qubits."""
         for layer, noise in model or ():
             is_box = isinstance(layer, CircuitInstruction) and layer.name == "box"
             if not (is_box and isinstance(noise, PauliLindbladMap)):

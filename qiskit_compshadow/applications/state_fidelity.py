@@ -135,6 +135,11 @@ def _measure(
     wanted_count: float,
     precision: float,
 ) -> _Round:
+    """Draw about `wanted_count` stabilizers, and estimate the fidelity as their weighted sum.
+
+    Each kind of stabilizer is sampled apart, and counts by its share of the whole group. The
+    variance of that sampling is returned beside the variance of the shots.
+    """
     count = min(max(math.ceil(wanted_count), 4 * _LEAST), MAX_STABILIZERS)
     kinds = _draw(group, count, randomness(estimator))
     total = 2 ** len(group.generators)

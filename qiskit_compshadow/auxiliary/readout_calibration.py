@@ -114,6 +114,11 @@ def _share_of_shot_noise(request: TaskRequest) -> float:
 def _request(
     claim: float, served: list[MeasurementSetting], fixed: bool, options: CompShadowOptions
 ) -> AuxiliaryRequest:
+    """The size of one calibration, which the `served` measurement settings share.
+
+    `claim` is the sum of their squared needs, so its root is the best number of shots. A weak
+    signal raises the least number.
+    """
     weakest = float(overhead(max(setting.neg_log_fidelities.max() for setting in served)))
     return AuxiliaryRequest(
         shots=round(math.sqrt(claim), 6),  # So that shots that were given whole stay whole.

@@ -101,6 +101,7 @@ def compshadow(options: Mapping[str, Any]) -> Method:
     def method(
         problem: Problem, sampler: BaseSamplerV2, shots: int, rng: np.random.Generator
     ) -> Iterator[Outcome]:
+        """Yield the outcome of one fresh run after another, each with its own calibrations."""
         seed = int(rng.integers(2**62))
         settings = {**options, "total_shots": shots, "seed": seed, "calibration_max_age": 0}
         settings.setdefault("adaptive", False)

@@ -43,6 +43,7 @@ class _Relay(AerSimulator):
         return self
 
     def run(self, circuits: Any, parameter_binds: Any = None, **options: Any) -> Any:
+        """Run narrow circuits on their physical qubits by the sampler, and answer as Aer does."""
         experiments = []
         shots = options["shots"]
         done = {"success": True, "status": "DONE"}
@@ -69,6 +70,7 @@ class _Compact(NamedTuple):
 
 
 def _compact(problem: Problem) -> _Compact:
+    """The problem on just the qubits that it uses, renumbered from 0."""
     qubits = sorted({q for _, used in walk(problem.circuit) for q in used}.union(problem.qubits))
     place = {qubit: index for index, qubit in enumerate(qubits)}
     circuit = QuantumCircuit(len(qubits))
@@ -87,6 +89,7 @@ def _compact(problem: Problem) -> _Compact:
 def _options(
     masks: int, per_mask: int, twirl_gates: bool, rng: np.random.Generator
 ) -> dict[str, Any]:
+    """Runtime's options for `masks` twirl instances of `per_mask` shots each."""
     return {
         "default_shots": masks * per_mask,
         "twirling": {

@@ -167,6 +167,7 @@ def _shots_within(seconds: float, usual: Plan) -> int:
 def _describe_cost(
     runs: Sequence[_PricedRun], qubits: list[int], simulated: bool, sent: int
 ) -> str:
+    """The text that asks for consent: what is measured, its shots and its QPU time."""
     plans = [run.plan for run in runs]
     lines = [
         f"This checks {runs[0].estimator.backend.name} with parities of "

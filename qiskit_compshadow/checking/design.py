@@ -47,6 +47,7 @@ def best_qubits(device: Device, count: int) -> list[int]:
 
 
 def _grown(device: Device, start: int, count: int) -> list[int]:
+    """Up to `count` connected qubits from `start`, adding the neighbour that loses least signal."""
     qubits: list[int] = []
     frontier = [(0.0, start)]
     while frontier and len(qubits) < count:
@@ -55,10 +56,8 @@ def _grown(device: Device, start: int, count: int) -> list[int]:
             continue
         qubits.append(qubit)
         for other in device.neighbours.get(qubit, ()):
-            if (
-                neg_log_fidelity := device.readout[other]
-                + device.links[other, qubit].neg_log_fidelity
-            ) < DEAD:
+            neg_log_fidelity = device.readout[other] + device.links[other, qubit].neg_log_fidelity
+            if neg_log_fidelity < DEAD:
                 heapq.heappush(frontier, (neg_log_fidelity, other))
     return qubits
 

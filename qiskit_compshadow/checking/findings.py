@@ -123,6 +123,7 @@ def read_findings(jobs: Sequence[CompShadowJob]) -> Findings:
 
 
 def _parities(run: CheckRun, job: CompShadowJob) -> list[ParityFinding]:
+    """For each parity that one run measured: its known, its measured and its predicted figures."""
     [result] = job.result()
     expected = result.metadata["circuit_metadata"]
     factor_stds = _factor_stds(job)
@@ -160,6 +161,7 @@ def _factor_stds(job: CompShadowJob) -> dict[str, float]:
 
 
 def _qubits(errors: PreparationCorrection, expected: Mapping[str, Any]) -> list[QubitFinding]:
+    """For each qubit: its measured preparation error and readout excitation, and the report."""
     reported = dict(zip(expected["qubits"], expected["reported_starts"], strict=True))
     excitations = np.column_stack([errors.excitations.values, errors.excitations.variances**0.5])
     return [

@@ -68,6 +68,7 @@ def _points(ax: Axes, places: Any, numbers: Any, **looks: Any) -> None:
 
 
 def _draw_qubits(ax: Axes, findings: Findings) -> None:
+    """Plot each qubit's preparation error and readout excitation, in per cent."""
     ax.set_title("Preparation errors and readout excitation")
     if not findings.qubits:
         ax.text(0.5, 0.5, "The device cannot read a qubit twice.", ha="center")

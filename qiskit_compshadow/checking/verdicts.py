@@ -65,6 +65,8 @@ def _describe(parity: ParityFinding) -> str:
 
 
 def _values(findings: Findings) -> Verdict:
+    """Judge whether every mitigated parity agrees with its known value, by the worst of them."""
+
     def stds_off(parity: ParityFinding) -> float:
         error = abs(parity.measured.value - parity.known)
         return (error - _WORSE * parity.pulse_loss - _SLIGHT / 2) / parity.measured.std
@@ -98,6 +100,7 @@ def _predicted_loss(parity: ParityFinding) -> float:
 
 
 def _readout(findings: Findings) -> Verdict:
+    """Judge whether direct readout loses far more signal than the reported errors predict."""
     pairs = _pairs(findings, compressed=False)
     worse = [
         first
@@ -118,6 +121,7 @@ def _readout(findings: Findings) -> Verdict:
 
 
 def _gates(findings: Findings) -> Verdict:
+    """Judge whether the compressing CNOTs lose far more signal than the reported errors predict."""
     (root, later_root), *pairs = _pairs(findings, compressed=True)
     if not pairs:
         return Verdict("gate errors", "skipped", "The device has no two coupled qubits that work.")
@@ -155,6 +159,8 @@ def _loss_at_start(findings: Findings, qubits: Sequence[int]) -> Measured:
 
 
 def _stability(findings: Findings) -> Verdict:
+    """Judge whether two runs found the same calibration factors, by the pair furthest apart."""
+
     def stds_apart(pair: tuple[ParityFinding, ParityFinding]) -> float:
         first, second = (parity.attenuation for parity in pair)
         change = abs(first.value - second.value) - _SLIGHT / 2 * abs(first.value)
@@ -192,6 +198,7 @@ _CANNOT_READ_TWICE = "The device cannot read a qubit twice."
 
 
 def _starts(findings: Findings) -> Verdict:
+    """Judge whether preparation errors are within what the estimator's "auto" allows for."""
     name = "preparation errors"
     if not findings.qubits:
         return Verdict(name, "skipped", _CANNOT_READ_TWICE)
@@ -219,6 +226,7 @@ def _starts(findings: Findings) -> Verdict:
 
 
 def _excitation(findings: Findings) -> Verdict:
+    """Judge whether a readout seldom turns a 0 into a 1."""
     name = "readout excitation"
     if not findings.qubits:
         return Verdict(name, "skipped", _CANNOT_READ_TWICE)

@@ -227,6 +227,10 @@ class _Twirler:
         self._designs: dict[tuple[Tail, int], Paulis] = {}
 
     def draw(self, tail: Tail, twirl: TwirlShape, bindings: int) -> Paulis:
+        """Shape (parameter sets, the tail's qubits): the Pauli that twirls each qubit in each set.
+
+        A balanced design is made once for each tail and size, and is randomised for each repeat.
+        """
         count = bindings * twirl.repeats
         width = len(tail.qubits)
         if twirl.kind == "none":

@@ -126,6 +126,10 @@ class TemplateBuilder:
         return translated(state.twirl.template, self.device.target)
 
     def _build_ending(self, tail: Tail, width: int, name: str) -> QuantumCircuit:
+        """The end of a circuit: a layer of free rotations, the tail's gates, and the measurements.
+
+        The rotations carry the basis and the twirl. `name` is that of their parameter vector.
+        """
         dag = DAGCircuit()
         dag.add_qreg(QuantumRegister(width, "q"))
         dag.add_creg(ClassicalRegister(len(tail.roots), REGISTER))

@@ -56,6 +56,10 @@ def _mended(circuit: QuantumCircuit, owners: Mapping[str, Any]) -> QuantumCircui
 
 
 def _replacement(operation: Any, owners: Mapping[str, Any]) -> Instruction | QuantumCircuit | None:
+    """What to put in place of `operation` so that its name cannot mislead, or None to keep it.
+
+    `owners` has the true operation of each reserved name, or None where there is no one such.
+    """
     module = getattr(operation, "base_class", type(operation)).__module__
     from_a_library = module.partition(".")[0] in ("qiskit", "qiskit_aer", "qiskit_ibm_runtime")
     if from_a_library and type(operation) not in _SUB_CIRCUITS:

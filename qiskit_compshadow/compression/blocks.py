@@ -75,6 +75,11 @@ def _layer(bases: tuple[int, ...]) -> list[TailGate]:
 
 @cache
 def _basis(size: int, index: int) -> BlockBasis:
+    """The basis number `index` of a block of `size` qubits, and what it does to every Pauli.
+
+    A Pauli is a code with two bits for each qubit. All the codes are carried through the gates. One
+    that ends as a string of Z can be read, and its mask has the bits whose parity it then is.
+    """
     bases, gates = _every_basis(size)[1][index]
     codes = np.arange(4**size)
     signs = np.ones(4**size)

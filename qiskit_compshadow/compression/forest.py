@@ -67,6 +67,11 @@ class Forest(Tail):
 
 
 def _schedule(root: int, children: Mapping[int | None, list[int]], support: set[int]) -> Tree:
+    """Order the CNOTs that carry the parity of `support` to `root`, in the least depth.
+
+    Qubits are visited from the leaves up. Each takes in its children as they become ready, one in
+    each time step. A qubit outside `support` is a relay, which costs one more CNOT.
+    """
     order = [root]
     for qubit in order:
         order.extend(children.get(qubit, ()))

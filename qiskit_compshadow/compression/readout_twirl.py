@@ -73,6 +73,10 @@ def balanced_design(
 def _root_vectors(
     roots: tuple[int, ...], size: int, neighbours: Callable[[int], Iterable[int]], draw: Random
 ) -> dict[int, int]:
+    """A bit vector for each measured qubit, for a design of `size` instances.
+
+    Instance i flips a qubit if i and its vector share an odd number of bits.
+    """
     # Distinct vectors cancel every pair of readout errors. Those of odd weight cancel every
     # triple too. If they run out, coupled qubits at least get different ones.
     odd_only = len(roots) <= size // 2

@@ -69,6 +69,7 @@ def _propagated(covariance: Floats, jacobian: Floats) -> Floats:
 
 
 def _pub_facts(estimates: RunEstimates, index: int) -> PubFacts:
+    """What combiners may know of pub `index`: the sizes of its values, and any measured decay."""
     pub = estimates.recipe.pubs[index]
     units = estimates.parts(index).scale
     sums = np.zeros((len(units), pub.variants))

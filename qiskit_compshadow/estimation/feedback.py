@@ -30,6 +30,11 @@ def run_feedback(
 def _task_feedback(
     planned: PlannedTask, parts: Sequence[CircuitContribution], results: ResultBuilder
 ) -> TaskFeedback:
+    """What the run has shown of one task: its terms' moments, and the variances that it reached.
+
+    `parts` has the circuit of each of the task's measurement settings, in their order. Variances
+    are in the units of the task's goal, and are those of its worst binding.
+    """
     goal = planned.allocation.goal
     coverage = planned.allocation.coverage
     result_indices = planned.task.result_indices

@@ -79,6 +79,7 @@ class ResultBuilder:
         return np.sqrt(variance) * self.estimates.parts(index).scale
 
     def _pub_result(self, index: int) -> PubResult:
+        """The result of pub `index`, after any warnings about it have been issued."""
         for warning in self._warnings(index):
             warn(warning)
         pub = self._recipe.pubs[index]

@@ -182,6 +182,7 @@ class RunEstimates:
         return total
 
     def _estimate(self, index: int) -> PubEstimates:
+        """Add up what each data circuit gives to the values and the variances of pub `index`."""
         pub = self.recipe.pubs[index]
         scale = _scale(pub)
         shape = len(scale), pub.variants

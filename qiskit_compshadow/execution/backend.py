@@ -44,6 +44,7 @@ class BackendRunner(BackgroundRunner):
     def _sample(
         self, pubs: Sequence[SamplerPubTuple], rng: np.random.Generator, advance: Advance
     ) -> list[Bytes]:
+        """Run the pubs in as many calls as the backend needs, and return each pub's bits."""
         pieces = whole_pubs(pubs)
         if self._simulates:  # Many providers' simulators are Aer underneath.
             pieces = [part for piece in pieces for part in cap_shots(piece, INDEPENDENT_SHOTS)]
@@ -55,6 +56,7 @@ class BackendRunner(BackgroundRunner):
     def _call(
         self, pieces: list[PubPiece], rng: np.random.Generator, advance: Advance
     ) -> Iterator[tuple[PubPiece, Bytes]]:
+        """Bind and run `pieces`, which all want the same shots, in one call. Yield their bits."""
         circuits = [p.circuit.assign_parameters(values) for p in pieces for values in p.values]
         leading = [leading_pub(1)[0]] if mixes_methods(self._backend, pieces) else []
         options = {**self._run_options, "shots": pieces[0].shots}

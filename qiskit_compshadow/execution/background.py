@@ -132,6 +132,7 @@ class JobQueue:
                 job.cancel()
 
     def _drain(self) -> None:
+        """Perform the queued jobs in turn under one progress bar. It runs in the queue's thread."""
         with progress_bar("Sampling", self._progress, total=self._shots) as bar:
 
             def report(shots: float) -> None:

@@ -198,6 +198,7 @@ def _reported_init_errors(device: Any) -> dict[int, float]:
 
 
 def _bad_mode_message(mode: object) -> str:
+    """The error message for a `mode` that is no backend, session or batch."""
     wanted = "give a BackendV2, Session or Batch"
     if isinstance(mode, str):
         return (
@@ -210,6 +211,7 @@ def _bad_mode_message(mode: object) -> str:
 
 
 def _runtime_sampler(mode: Any) -> Any:
+    """Runtime's Sampler for `mode`. With None, it finds the Session or Batch that is open."""
     from qiskit_ibm_runtime import Sampler
 
     try:

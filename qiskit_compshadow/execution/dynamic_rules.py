@@ -38,6 +38,7 @@ def _body_faults(conditional: IfElseOp) -> Iterator[str]:
 
 
 def _condition_faults(condition: Any) -> Iterator[str]:
+    """Each of IBM's rules that the condition of one `if_test` breaks."""
     if isinstance(condition, expr.Expr):
         nodes = list(_operands(condition))
         widths = [getattr(node.type, "width", 1) for node in nodes]

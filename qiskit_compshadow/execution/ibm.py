@@ -131,6 +131,11 @@ class IBMRunner(Runner):
         self.queues = self._has_left = True
 
     def _run(self, sampler: Any, pubs: Sequence[SamplerPubTuple], dry_run: bool) -> JobHandle:
+        """Send one job through `sampler`.
+
+        A dry run, or a job that leaves a closed session, is sent in an empty context. Runtime then
+        cannot find the session that is open in this one.
+        """
         pubs = [(in_dt(circuit, self._device.target), values, n) for circuit, values, n in pubs]
         run = partial(sampler.run, pubs, dry_run=True) if dry_run else partial(sampler.run, pubs)
         try:

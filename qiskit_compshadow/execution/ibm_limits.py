@@ -43,6 +43,7 @@ def ibm_limits(backend: BackendV2, target: Target, options: Mapping[str, Any]) -
 
 
 def _rep_delay(backend: BackendV2, options: Mapping[str, Any]) -> float:
+    """The seconds between shots: the option's, checked against the backend, or else the default."""
     if (delay := options.get("execution", {}).get("rep_delay")) is None:
         default = getattr(backend, "default_rep_delay", None)
         return USUAL_REP_DELAY if default is None else default

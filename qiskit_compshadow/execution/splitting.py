@@ -148,6 +148,7 @@ def qpu_seconds(
 
 
 def _check_gates(load: CircuitLoad) -> None:
+    """Raise ValueError if one circuit has more gates or broadcasts than IBM takes."""
     for kind, limit in _GATES_PER_CIRCUIT.items():
         if load.gates[kind] > limit:
             raise ValueError(

@@ -320,6 +320,7 @@ class Submission:
         return self._handles.get(job)
 
     def _status(self, job: SamplerJobRecord) -> Status:
+        """The status of one sampler job. One that is gone or unreadable is an error."""
         try:
             handle = self._handle(job)
             if job.bits is not None:

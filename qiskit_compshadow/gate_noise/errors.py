@@ -70,6 +70,10 @@ class GateErrors:
         return value if np.isfinite(value) else 0.0
 
     def _neg_log_fidelities(self, label: str, qubits: tuple[int, ...]) -> Floats:
+        """-ln of the fidelity of each Pauli under one step's error, in the order of their codes.
+
+        Under an Aer model the fidelity of P is Tr(P E(P)) / 2^n, for the channel E on n qubits.
+        """
         if self.model is None:
             return self._of_reported_error(label, qubits)
         error = quantum_error_of(self.model, native_name(self.target, label), qubits)

@@ -142,6 +142,11 @@ class GateTwirl:
 
     @cached_property
     def _built(self) -> _Built:
+        """Have samplomatic build the twirl, and note where each dressing's angles are.
+
+        A dressing is the one-qubit gate that carries a twirl. The last ones are left out of the
+        template, as they join the measurement's own layer. Their angles come last in a draw.
+        """
         from samplomatic import build
         from samplomatic.exceptions import BuildError
 

@@ -68,6 +68,12 @@ def read_learning_circuits(
 def _read_learning_circuit(
     noise: LayerNoise, depth: int, bits: Bytes, exact_preparation: bool
 ) -> Iterator[LearningParities]:
+    """Yield the parities of one learning circuit, for each basis that it was run in.
+
+    A Pauli is prepared on each qubit and coupler. After an even depth it is back, and after an odd
+    one it is its image under the layer. An image is of use only if the basis reads it, and if it
+    still lies on one qubit or one coupler.
+    """
     layer = noise.layer
     supports = _supports(layer)
     bases = learning_bases(layer, depth)

@@ -160,6 +160,10 @@ class _Timeline:
         self._known_moves: dict[tuple[object, ...], np.ndarray] = {}
 
     def steps(self, layer: Layer, dressed: tuple[int, ...] | None) -> Iterator[_Step]:
+        """The steps of one layer in order, with the waits at its start and its end.
+
+        `dressed` has the qubits that a twirl covers, or is None if gates are not twirled.
+        """
         for step, qubits in layer.others:
             yield from self._other(step, qubits)
         for qubit in sorted({*layer.rotations, *(dressed or ())}):
@@ -195,6 +199,7 @@ class _Timeline:
         )
 
     def _other(self, step: CircuitInstruction, qubits: tuple[int, ...]) -> Iterator[_Step]:
+        """The steps of one instruction that is no plain rotation, after the wait for its qubits."""
         if step.name == "if_else":
             yield from self._conditional(step, qubits)
             return
@@ -255,6 +260,11 @@ class _Timeline:
                 yield _Step((qubit,), self._errors.waiting(qubit, seconds))
 
     def _moves(self, gates: list[CircuitInstruction]) -> np.ndarray | None:
+        """Where these gates take each Pauli, going backwards, or None if there are none.
+
+        For a Clifford that is one image for each Pauli. Otherwise it is a row of cumulative
+        chances, which are the squares of the Pauli transfer matrix, averaged over the bindings.
+        """
         if not gates:
             return None
         key = tuple(

@@ -161,6 +161,7 @@ def _step_length(observed: Sequence[LearningParities], rates: Floats, step: Floa
 def _normal_equations(
     observed: Sequence[LearningParities], prior: csr_array, rates: Floats
 ) -> _NormalEquations:
+    """The Gauss-Newton equations at `rates`, summed over the prior and every measured basis."""
     information = (prior.T @ prior).toarray()
     gradient = -information @ rates
     noise = []

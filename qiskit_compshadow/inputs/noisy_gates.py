@@ -46,6 +46,7 @@ def hide_noisy_gates(
     routed = target.build_coupling_map() is not None
 
     def hide(step: CircuitInstruction) -> Instruction | QuantumCircuit | None:
+        """The stand-in for a step that must be kept, or a sub-circuit with its own hidden."""
         gate = step.operation
         noisy = isinstance(gate, Gate) and not named.isdisjoint((step.name, step.label))
         wanted = noisy or (isinstance(gate, Gate) and step.name in kept)

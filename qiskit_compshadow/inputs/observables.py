@@ -64,6 +64,7 @@ def parse_observables(observables: Any) -> tuple[tuple[int, ...], list[PauliSum]
 
 
 def _parse(value: Any) -> PauliSum:
+    """One observable as real weights on distinct Pauli strings. ValueError if not Hermitian."""
     observable = _sparse(value)
     if not np.isfinite(observable.coeffs[:]).all():
         raise ValueError("An observable has a NaN or infinite coefficient; give finite numbers.")
@@ -94,6 +95,7 @@ def _parse(value: Any) -> PauliSum:
 
 
 def _sparse(value: Any) -> SparseObservable:
+    """Any form of observable that a user may give, as a `SparseObservable`."""
     if isinstance(value, SparseObservable):
         return value
     if isinstance(value, SparsePauliOp) and value.coeffs.dtype == object:
@@ -121,6 +123,7 @@ def _sparse(value: Any) -> SparseObservable:
 
 
 def _expand_projectors(observable: SparseObservable) -> SparseObservable:
+    """The observable in Paulis alone. Each projector doubles a term, so too many are refused."""
     seen = np.concatenate([[0], np.cumsum(observable.bit_terms[:] >= len(BASES))])
     projectors = np.diff(seen[observable.boundaries[:]])
     if sum(1 << count for count in projectors.tolist() if count) > MAX_PROJECTOR_TERMS:

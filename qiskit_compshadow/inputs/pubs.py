@@ -71,6 +71,7 @@ def _check_precision(precision: Any) -> None:
 
 
 def _parse(pub: Any, default_precision: float | None) -> ParsedPub:
+    """Check one pub, and note which observable and which binding each of its results has."""
     if isinstance(pub, EstimatorPub):
         pub = (pub.circuit, pub.observables, pub.parameter_values, pub.precision)
     if not isinstance(pub, Sequence) or not 2 <= len(pub) <= 4:
@@ -123,6 +124,7 @@ def _snapshot(metadata: dict[Any, Any]) -> dict[Any, Any]:
 
 
 def _check_shape(parameters: int, values: Any) -> None:
+    """Raise ValueError unless the last axis of `values` has one entry for each parameter."""
     try:
         shape = np.shape(values)
     except ValueError:
@@ -139,6 +141,7 @@ def _check_shape(parameters: int, values: Any) -> None:
 
 
 def _parse_values(circuit: QuantumCircuit, values: Any) -> NDArray[np.float64]:
+    """The pub's parameter values, with a last axis in the order of `circuit.parameters`."""
     if values is not None and not isinstance(values, BindingsArray | Mapping):
         _check_shape(circuit.num_parameters, values)
         values = {tuple(circuit.parameters): values}

@@ -166,6 +166,7 @@ def _with_warnings(task: EstimationTask, dead: Collection[PlacedName]) -> Estima
 def _split(
     index: int, pub: ParsedPub, state: NativeStateCircuit, values: NDArray[np.float64]
 ) -> Iterator[EstimationTask]:
+    """The tasks of pub `index`: one for each group of bindings that meet the same observables."""
     # After broadcasting, every binding meets equally many observables, but not the same ones.
     result_indices = np.argsort(pub.binding_index, axis=None, kind="stable").reshape(
         len(pub.values), -1

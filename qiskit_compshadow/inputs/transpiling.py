@@ -78,11 +78,13 @@ def _transpiled(
     level: int,
     observed: Collection[int] | None,
 ) -> tuple[QuantumCircuit, list[int]]:
+    """One attempt at `to_native`, on this `target`. It raises Qiskit's own errors."""
     coupling = target.build_coupling_map()
     # Level 0 takes the lowest qubits, whether or not they are joined.
     in_pieces = coupling is not None and not coupling.is_connected()
 
     def run(source: QuantumCircuit, layout: list[int] | None) -> QuantumCircuit:
+        """Run the preset passes. With no `layout`, they choose the best qubits themselves."""
         passes = generate_preset_pass_manager(
             level,
             backend,

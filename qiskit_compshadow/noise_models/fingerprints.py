@@ -48,6 +48,8 @@ def model_state(model: Any) -> Hashable:
 
 
 def _equals_built_in(snapshot: Any, model: Any) -> bool:
+    """Whether a fake backend's noise `model` is just the one that it would build for itself."""
+
     def chances(model: Any) -> dict[Any, Any]:
         errors = [*quantum_errors(model).items(), *readout_errors(model).items()]
         return {place: np.asarray(error.probabilities).tolist() for place, error in errors}

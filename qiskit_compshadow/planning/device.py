@@ -152,6 +152,7 @@ class Device:
         return [reported.get(place, usual) if place in listed else DEAD for place in places]
 
     def _connect(self, gates: Iterable[tuple[str, tuple[int, int]]]) -> None:
+        """Find each ordered pair's best working CNOT, from native gates either way round."""
         self.links: dict[tuple[int, int], NativeCnot] = {}
         for name, (a, b) in gates:
             for pair, forward in (((a, b), True), ((b, a), False)):

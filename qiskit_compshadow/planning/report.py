@@ -165,6 +165,7 @@ class Plan:
 
 
 def _row(circuit: PlannedCircuit) -> tuple[object, ...]:
+    """One circuit's cells in the printed table. The last is its noise factor."""
     return (
         circuit.pub,
         _describe_terms(circuit.terms),

@@ -175,6 +175,11 @@ class RunFitter:
         return size, twirls[:data], dict(zip(shots.auxiliary, twirls[data:], strict=True))
 
     def _data_demands(self, shots: _Shots, calibrations: dict[Tail, float]) -> Iterator[ShotDemand]:
+        """The shots and the twirl that each data circuit wants.
+
+        `calibrations` has the shots of each tail's calibration. A large one shows the readout's
+        asymmetry, which `choose_twirl` takes into account.
+        """
         for request, rows in zip(self._requests, self._rows, strict=True):
             at_most = request.fixed or bool(self._budget)
             total = float(shots.data[rows].sum())
@@ -190,6 +195,7 @@ class RunFitter:
                 yield ShotDemand(wanted, request.bindings, at_most, twirl)
 
     def _auxiliary_demands(self, shots: _Shots) -> Iterator[ShotDemand]:
+        """The shots and the twirl that each new auxiliary measurement wants, for each binding."""
         largest_task = max(float(shots.data[rows].sum()) for rows in self._rows)
         total = largest_task + sum(shots.auxiliary.values())
         for subject, wanted in shots.auxiliary.items():

@@ -127,6 +127,7 @@ def randomization_notes(plan: RunPlan, planner: Planner) -> Iterator[str]:
 
 
 def _notes(plan: RunPlan, context: RunContext) -> Iterator[str]:
+    """What a reader of the plan should know, though `run()` gives no warning of it."""
     options = context.options
     yield from (note for planned in plan.tasks for note in planned.task.notes)
     yield from context.method.scaler.plan_notes(plan)

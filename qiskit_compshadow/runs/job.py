@@ -221,6 +221,11 @@ class CompShadowJob(BasePrimitiveJob):
             self._keep_saved()
 
     def _finish(self, timeout: float | None) -> ResultBuilder:
+        """Wait for the bits and estimate the values, once, however many threads ask.
+
+        The run may be topped up one time, and is then estimated again. The callbacks get the final
+        estimates.
+        """
         deadline = Deadline(timeout)
         while not self._lock.acquire(timeout=POLL_SECONDS):
             if not deadline.sleep(0):
@@ -231,8 +236,8 @@ class CompShadowJob(BasePrimitiveJob):
                 top_up = self._top_up
                 self._top_up = None
                 if top_up is None or not top_up(self, estimates):
-                    for keep in self._callbacks:
-                        keep(self._record, estimates)
+                    for callback in self._callbacks:
+                        callback(self._record, estimates)
                     self._estimates = estimates
                     self._keep_saved()
             return self._estimates
@@ -245,6 +250,7 @@ class CompShadowJob(BasePrimitiveJob):
         return result
 
     def _bits(self, deadline: Deadline, circuits: Set[int] | None = None) -> list[Bytes]:
+        """Wait for the bits of these circuits, or of all. A failure is raised with its remedy."""
         try:
             return self._submission.bits(deadline, circuits, self._keep_saved_if_remote)
         except MissingDataError as error:
@@ -265,6 +271,7 @@ class CompShadowJob(BasePrimitiveJob):
         )
 
     def _incomplete(self, cause: str) -> IncompleteJobError:
+        """The error that says how far the run has come, and that carries this job for a retry."""
         jobs = self._record.sampler_jobs
         back = sum(sent.bits is not None for sent in jobs)
         return IncompleteJobError(

@@ -72,6 +72,7 @@ class Pricer:
 def _state_loads(
     contents: Sequence[TwirledContents], timing: DeviceTiming | None
 ) -> dict[object, CircuitLoad]:
+    """What each of the user's circuits asks of the device. A calibration has the key None."""
     loads: dict[object, CircuitLoad] = {None: CircuitLoad()}
     for state, sharing in grouped(contents, lambda held: held.state).items():
         if state is not None:

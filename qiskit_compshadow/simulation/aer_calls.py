@@ -37,6 +37,7 @@ def call_aer(
 
 
 def _call(simulator: Any, pieces: Sequence[PubPiece], method: str | None, seed: int) -> list[Bytes]:
+    """Run `pieces`, which all want the same shots, in one call to Aer. Return each one's bits."""
     circuits = [piece.circuit for piece in pieces]
     binds = [by_parameter(piece.circuit, piece.values) for piece in pieces]
     settings = run_settings(simulator, circuits)

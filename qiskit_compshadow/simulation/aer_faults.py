@@ -116,6 +116,7 @@ def leading_pub(shots: int) -> SamplerPubTuple:
 
 
 def _columns_to_bind(circuit: QuantumCircuit) -> list[int]:
+    """The indices of the parameters that Aer cannot bind, as it does not know their gates."""
     unsafe = {
         parameter
         for step, _ in walk(circuit)

@@ -159,6 +159,12 @@ class _Shape:
         self._bond: float | None = None
 
     def workload(self, method: str, ask: str | None) -> Workload:
+        """The predicted seconds of a parameter set and of a shot, under one of Aer's methods.
+
+        `ask` is the method to name in the call, or None to leave that to Aer. Most methods must
+        simulate a noisy or dynamic circuit anew for each shot. The constants are rough seconds for
+        one gate and for one reading.
+        """
         gates = len(self._steps)
         width = self.width
         per_shot = self._dynamic or (self.noisy and method != "density_matrix")

@@ -95,6 +95,10 @@ def _workloads(
 def _sample_on_aer(
     simulator: Any, loads: dict[PubPiece, Workload], rng: np.random.Generator, advance: Advance
 ) -> Iterator[tuple[PubPiece, Bytes]]:
+    """Yield the bits of each piece, from calls of a few seconds each.
+
+    A call to Aer cannot be stopped, so a long run goes to a process that can be killed.
+    """
     longest_shot = max(load.set_seconds + load.shot_seconds for load in loads.values())
     is_long = _seconds(loads) > _WORKER_SECONDS or longest_shot > 2 * _CALL_SECONDS
     worker = None

@@ -77,6 +77,7 @@ class _Block(Saved):
 
     @classmethod
     def of(cls, block: TwirledCircuit, circuit: int) -> Self:
+        """Pack a twirled circuit, whose template is number `circuit` among the saved ones."""
         tail = block.tail
         trees = tail.trees if isinstance(tail, Forest) else ()
         return cls(
@@ -94,6 +95,7 @@ class _Block(Saved):
         )
 
     def restore(self, circuits: SavedCircuits) -> TwirledCircuit:
+        """Unpack the twirled circuit. Its template is read only if it is sent again."""
         circuit = TwirledCircuit(
             template=circuits.template(self.circuit, self.offset),
             tail=Tail(*self.tail) if self.tail else Forest(Tree(**dict(t)) for t in self.trees),
@@ -164,6 +166,7 @@ class _Pub(Saved):
 
     @classmethod
     def of(cls, pub: PubRecipe) -> Self:
+        """Pack how one pub is read."""
         extrapolation, others = save_combiners(pub.combiners)
         return cls(
             constants=pub.constants,
@@ -176,6 +179,7 @@ class _Pub(Saved):
         )
 
     def restore(self) -> PubRecipe:
+        """Unpack how one pub is read. Its combiners say how many variants its indices hold."""
         pub = PubRecipe(
             constants=self.constants,
             contributions=[],
@@ -192,6 +196,7 @@ def _as_json(metadata: dict[Any, Any]) -> str:
     """Metadata must never stop a job from being saved, so the unknown is kept as its repr."""
 
     def plain(value: Any) -> Any:
+        """`value` in JSON's own types, at any depth."""
         if isinstance(value, np.generic | np.ndarray):
             value = value.tolist()
         if isinstance(value, dict):
@@ -251,6 +256,7 @@ class _File(Saved):
 
 
 def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 had no split shots, dry runs, metrics, preparation errors or extrapolation."""
     return {
         **content,
         "parts": [{**part, "shots": (0, content["shots"])} for part in content["parts"]],
@@ -265,6 +271,7 @@ def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_2(content: dict[str, Any]) -> dict[str, Any]:
+    """Version 2 promised no precision, and folded unevenly at factors that are not odd."""
     # An extrapolation of version 2 has no mixtures, which is the default.
     for index, pub in enumerate(content["pubs"]):
         factors, *_ = pub["extrapolation"] or [()]
@@ -277,6 +284,7 @@ def _from_version_2(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_3(content: dict[str, Any]) -> dict[str, Any]:
+    """Version 3 did not label its data jobs with the rates of their Paulis."""
     # Data that came back while its Paulis were pending was sent by another process, by rates that
     # version 3 did not record. It is left to be collected again, and is then judged by its label.
     noise = content.get("noise_scaling")
@@ -338,6 +346,7 @@ def load_job(path: str | os.PathLike[str]) -> RunRecord:
 
 
 def _restore(content: _File, circuits: SavedCircuits) -> RunRecord:
+    """The run that a file of the current version holds. ValueError for an unknown entry."""
     max_age = content.calibration_max_age
     pubs = [pub.restore() for pub in content.pubs]
     calibrations = [source.restore() for source in content.calibrations]

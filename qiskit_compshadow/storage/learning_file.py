@@ -56,6 +56,7 @@ class _History(Saved):
 
     @classmethod
     def of(cls, history: PortableHistory) -> Self:
+        """Pack what has been learned of some observables."""
         subject = history.subject
         return cls(
             key=subject.key,
@@ -72,6 +73,7 @@ class _History(Saved):
         )
 
     def restore(self) -> PortableHistory:
+        """Unpack what has been learned of some observables."""
         weights = csr_array(self.weights, shape=(len(self.correction), len(self.labels)))
         return PortableHistory(
             subject=HistorySubject(self.key, self.labels, weights, self.whole, self.mitigated),

@@ -67,6 +67,7 @@ def pack_templates(templates: Sequence[CircuitTemplate]) -> tuple[str, list[int]
 
 
 def _dump_oldest(circuits: list[QuantumCircuit]) -> bytes:
+    """The circuits in the oldest QPY version that keeps them whole, which most Qiskits can read."""
     newest = cache(partial(_dump, circuits, qpy.QPY_VERSION))
     for version in range(qpy.QPY_COMPATIBILITY_VERSION, qpy.QPY_VERSION):
         try:

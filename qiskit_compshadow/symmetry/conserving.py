@@ -153,6 +153,10 @@ def _merged(letters: Bytes, coefficients: np.ndarray) -> tuple[Bytes, np.ndarray
 
 
 def _simulated(circuit: QuantumCircuit, strings: np.ndarray, weights: Floats) -> Moments:
+    """The mean of each sum of Z `strings`, and of each product of two, from a state vector.
+
+    `strings` has a row of bits for each string, and `weights` a row for each sum.
+    """
     if circuit.num_qubits > _WIDEST_SIMULATION:
         raise ValueError(
             "The ansatz's gates do not show that it conserves the Hamiltonian's symmetries, and "

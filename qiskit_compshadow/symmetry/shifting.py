@@ -105,6 +105,7 @@ def _with_each_pauli_once(hamiltonian: SparsePauliOp) -> SparsePauliOp:
 
 
 def _check_state(state: QuantumCircuit | str, qubits: int) -> None:
+    """Raise unless `state` is an ansatz or a bitstring on the Hamiltonian's qubits."""
     if isinstance(state, str):
         if len(state) != qubits or set(state) - {"0", "1"}:
             raise ValueError(

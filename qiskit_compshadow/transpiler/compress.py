@@ -72,6 +72,7 @@ class CompressParity(TransformationPass):
         return dag if is_ready(device) else translate(dag, self._target)
 
     def _plan(self, dag: DAGCircuit, supports: list[list[int]]) -> tuple[Device, list[Tail]]:
+        """Choose a forest of CNOTs for each register's qubits, so that no two forests touch."""
         device = Device(self._target, dag.num_qubits())
         options = self._options((dag.metadata or {}).get("compshadow", {}))
         width = dag.num_qubits()
@@ -162,6 +163,7 @@ def _append(
     steps: Sequence[PlacedGate],
     readouts: Sequence[tuple[int, Clbit]],
 ) -> None:
+    """Append a tail's native gates between barriers, and then its measurements."""
     wires = dag.qubits
     fence = Barrier(len(tail.qubits)), [wires[q] for q in tail.qubits]
     dag.apply_operation_back(*fence, check=False)

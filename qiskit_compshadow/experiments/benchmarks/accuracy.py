@@ -56,6 +56,7 @@ def _state_error(rng: np.random.Generator, device: str, name: str, qubits: int) 
 
 
 def _repeats(case: Row, method: str, full: bool) -> int:
+    """How many runs of `method` to make on one case of the benchmark."""
     # Where most shots are a new string, M3 and unfolding are slow, and their error is all bias.
     name = case["name"]
     device = case["device"]

@@ -77,6 +77,7 @@ def _errors(
     shots: int,
     repeats: int,
 ) -> Row:
+    """One method's error on the kicked Ising chain, over `repeats` runs of `shots` each."""
     problem, ideal = deep_problem(qubits, wide)
     sampler = SchedulingSampler(problem.backend, rng, clifford=qubits > 12)
     runs = _method(method, setting)(problem, sampler, shots, rng)

@@ -22,6 +22,7 @@ _OBSERVABLES = {
 
 
 def _scores(rng: np.random.Generator, strategy: str) -> Row:
+    """Each observable's error over its std, in one run on a random product state."""
     backend = FakeZuchongzhi21(gate_scale=0, idle_scale=0)
     circuit = QuantumCircuit(_QUBITS)
     for qubit in range(_QUBITS):

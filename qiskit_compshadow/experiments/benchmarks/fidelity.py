@@ -50,6 +50,7 @@ def true_fidelity(
 
 
 def _measure(rng: np.random.Generator, device: str, state: str, qubits: int, repeats: int) -> Row:
+    """The estimated fidelity of one state under each strategy, beside the true one."""
     backend = simulator(device)
     circuit = prepare(device, state, qubits)
     row: Row = {"truth": true_fidelity(backend, circuit, rng)}

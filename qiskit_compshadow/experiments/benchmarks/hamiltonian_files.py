@@ -89,6 +89,7 @@ class _Object(list[tuple[str, Any]]):
 
 
 def _from_json(text: str) -> Iterator[_Term]:
+    """The terms of a JSON file: a list, an object of labels, or an object that holds a list."""
     width = None
     try:
         entries = json.loads(text, object_pairs_hook=_Object)
@@ -117,6 +118,7 @@ def _equals(count: int, written: Any) -> bool:
 
 
 def _json_term(where: str, entry: Any) -> _Term:
+    """One term, from a pair [label, coefficient] or an object with "label" and "coeff"."""
     if isinstance(entry, _Object) and {"label", "coeff"} <= (fields := dict(entry)).keys():
         for name in fields.keys() - {"label", "coeff"}:
             if re.search("^im|imag|phase|sign", name.lower()) and fields[name]:
@@ -226,6 +228,7 @@ def _label(term: _Term, first: _Term) -> str:
 
 
 def _coefficient(term: _Term) -> complex:
+    """A term's coefficient as a finite number. ValueError for any form that could be misread."""
     given = term.coefficient
     if isinstance(given, _Object):
         if not {"real"} <= (given := dict(given)).keys() <= {"real", "imag"}:

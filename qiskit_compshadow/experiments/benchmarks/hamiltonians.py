@@ -48,6 +48,7 @@ Terms = list[tuple[str, float]]
 
 
 def _models(study: Study) -> dict[str, SparsePauliOp]:
+    """The Hamiltonians to compare on, by name: the user's, or else the built-in ones."""
     if study.hamiltonians:
         return dict(study.hamiltonians)
     size, molecules = (12, MOLECULES) if study.full else (6, ["H2"])
@@ -152,6 +153,7 @@ def _peer(
 
 
 def _summary(runs: list[Row]) -> Row:
+    """The cost, the bias and the scatter of repeated runs. A cost is shots times std squared."""
     error, std, shots = (np.array([run[key] for run in runs]) for key in ("error", "std", "shots"))
     typical = np.sqrt(np.mean(std**2))
     return {

@@ -59,6 +59,7 @@ class UnevenNoise(DeviceNoise):
         return reported * _WORSE * rng.lognormal(0, _SCATTER)
 
     def _gate_error(self, name: str, qubits: tuple[int, ...]) -> QuantumError | None:
+        """A fixed, random Pauli error for one gate, with a small rotation if noise is coherent."""
         if name not in ("cz", "sx", "x"):
             return None
         chance = self._chance(name, qubits)

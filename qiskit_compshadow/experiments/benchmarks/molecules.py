@@ -104,6 +104,7 @@ def active_space(name: str, orbitals: range) -> SparsePauliOp:
 
 @cache
 def _hamiltonian(name: str) -> SparsePauliOp:
+    """The molecule's Hamiltonian on qubits, from its one- and two-electron integrals."""
     field = hartree_fock(name)
     orbitals = np.array(field.mo_coeff)
     one = orbitals.T @ field.get_hcore() @ orbitals

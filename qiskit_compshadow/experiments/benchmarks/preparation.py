@@ -23,6 +23,10 @@ _DEVICE = "Kingston"
 def _measure(
     rng: np.random.Generator, qubits: int, chance: float, noisy: bool, mode: str, repeats: int
 ) -> Row:
+    """The bias and the cost of a GHZ parity, where each qubit starts in |1> with this `chance`.
+
+    `mode` is the option `preparation_errors`. Unless `noisy`, the state's gates are perfect.
+    """
     backend = snapshot_simulator(
         fake_backend(_DEVICE), preparation_probabilities=chance, readout_excitation=0.001
     )

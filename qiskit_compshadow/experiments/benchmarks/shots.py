@@ -19,6 +19,7 @@ _STATES = 8
 
 
 def _cost(rng: np.random.Generator, device: str, qubits: int, repeats: int) -> Row:
+    """Shots times variance for a Z parity of random basis states, beside that of a perfect TREX."""
     backend = simulator(device)
     support = list(line(device, qubits))
     observable = SparsePauliOp.from_sparse_list([("Z" * qubits, support, 1)], backend.num_qubits)

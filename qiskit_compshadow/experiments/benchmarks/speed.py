@@ -73,6 +73,7 @@ class _Backend(_Clocked, BackendV2):
         return Options()
 
     def run(self, circuits: list[QuantumCircuit], shots: int, **options: Any) -> Any:
+        """Answer with random counts, and note how long that took."""
         start = perf_counter()
         experiments = []
         for circuit in circuits:
@@ -111,6 +112,7 @@ def _energy(rng: np.random.Generator, estimator: str, problem: str, size: int) -
 
 
 def _outside_sampler(rng: np.random.Generator, estimator: str, backend: BackendV2, pub: Any) -> Row:
+    """The seconds that an estimator spends on one pub outside its sampler, and its peak memory."""
     clock: _Clocked
     start = perf_counter()
     if estimator == _OURS:

@@ -17,6 +17,7 @@ _MODES = {"default": {}, "budget": {"total_shots": _BUDGET}}
 
 
 def _plans(rng: np.random.Generator, name: str, device: str) -> Row:
+    """The shots and the stds that "auto" and "direct" plan for one molecule on one device."""
     hamiltonian = molecule(name)
     pubs = [(hartree_fock_circuit(name), hamiltonian)]
     estimator = CompShadowEstimator(simulator(device), {"progress": False})

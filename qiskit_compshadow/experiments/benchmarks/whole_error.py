@@ -90,6 +90,7 @@ def _problem(name: str, device: str, size: int) -> tuple[Problem, float]:
 def _errors(
     rng: np.random.Generator, name: str, device: str, qubits: int, method: str, repeats: int
 ) -> Row:
+    """One method's mean and rms error on one workload, over `repeats` runs."""
     problem, ideal = _problem(name, device, qubits)
     sampler = SchedulingSampler(problem.backend, rng, clifford=name == "GHZ parity")
     runs = _METHODS[method](problem, sampler, _SHOTS, rng)

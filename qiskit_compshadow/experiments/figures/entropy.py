@@ -37,6 +37,7 @@ def _state(disorder: bool, time: float) -> Statevector:
 
 
 def _exact(curve: str, time: float) -> float:
+    """The exact Renyi entropy, or mutual information, of one of the figure's curves at `time`."""
     state = _state(_ENTROPIES.get(curve, True), time)
 
     def entropy(*qubits: int) -> float:

@@ -16,6 +16,7 @@ _COPIES = (100, 1000, 10_000)
 
 
 def _errors(rng: np.random.Generator, qubits: int) -> Found:
+    """Yield the error of one random state's parity, for each strategy and number of copies."""
     state = random_statevector(2**qubits, seed=rng)
     parity = Pauli("Z" * qubits)
     circuit = QuantumCircuit(qubits)

@@ -15,6 +15,7 @@ _COUNTS = {PAPER: "Instances", "model-free": "Instances", "unfolding": "Iteratio
 
 
 def _errors(rng: np.random.Generator, states: str, qubits: int) -> Found:
+    """Yield one random state's error for each number of twirl instances, and of iterations."""
     if states == "Haar":
         parity = Parity(random_statevector(2**qubits, seed=rng), rng)
     else:

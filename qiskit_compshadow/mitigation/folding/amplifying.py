@@ -137,6 +137,7 @@ def _noise_of_steps(
 def _folded(
     circuit: QuantumCircuit, folds: list[list[CircuitInstruction]], counts: list[int]
 ) -> QuantumCircuit:
+    """The circuit with each step's fold added `count` times. A delay is lengthened instead."""
     folded = circuit.copy_empty_like()
     for step, fold, count in zip(circuit.data, folds, counts, strict=True):
         if step.name == "delay" and step.operation.unit != "expr":

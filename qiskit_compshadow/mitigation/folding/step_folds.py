@@ -62,6 +62,11 @@ class Folder:
         return getattr(entries.get(self.places(step)), field, None) or 0.0
 
     def _fold(self, step: CircuitInstruction) -> list[CircuitInstruction]:
+        """The steps that add twice the noise of `step`, and otherwise do nothing.
+
+        That is usually its inverse and then itself. Where that would not double the error of an Aer
+        model, two steps that carry just the error take their place.
+        """
         if step.name in _CHANNELS:
             return [step, step]
         if self._gate_twirling and len(step.qubits) == 1 and has_matrix(step):
@@ -135,6 +140,7 @@ def _contents(step: CircuitInstruction) -> tuple[object, ...]:
 
 
 def _bound(step: CircuitInstruction) -> SuperOp:
+    """The step's ideal channel, with an arbitrary angle for each unbound parameter."""
     gate = step.operation
     if step.is_parameterized():
         gate = gate.copy()

@@ -95,6 +95,7 @@ def _reversible_czs(circuit: QuantumCircuit, errors: GateErrors) -> frozenset[tu
 def _with_czs_reversed(
     circuit: QuantumCircuit, pairs: frozenset[tuple[int, ...]]
 ) -> QuantumCircuit:
+    """The circuit with the two qubits swapped in each CZ that acts on one of these `pairs`."""
     if not pairs:
         return circuit
     changed = circuit.copy_empty_like()

@@ -97,6 +97,7 @@ class PauliInsertion(NoiseScaler):
 def _amplified(
     tasks: Sequence[EstimationTask], factors: Sequence[float], options: CompShadowOptions
 ) -> list[list[EstimationTask]]:
+    """The variants of PEA: each task with its noise multiplied by each factor."""
     # Only the Paulis differ between the factors, so the states share their twirl.
     states = [replace(tasks[0].state, noise_factor=factor) for factor in factors]
     return [

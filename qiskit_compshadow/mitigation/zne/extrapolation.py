@@ -212,6 +212,7 @@ def _runtime_fields(
 
 
 def _warnings(outcome: ExtrapolationOutcome, pub: int) -> Iterator[str]:
+    """Warnings of values that no model fits, and of values whose signal is lost."""
     if outcome.doubtful.any():
         yield (
             f"In pub {pub}, no extrapolator fits {outcome.doubtful.sum()} of the "

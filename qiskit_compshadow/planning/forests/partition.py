@@ -130,6 +130,13 @@ def _solve(
     depth: int,
     root_neg_log_fidelity: float,
 ) -> _Table:
+    """One step of the dynamic program: the table of `qubit`, from those of its children.
+
+    Each pattern says where the qubit's parity goes, which neighbours send theirs to it, and which
+    children are cut off. A pattern's cost is its CNOTs, its readout and its waits, plus the best
+    that each child offers at the height which the pattern leaves it. The table keeps the cheapest
+    pattern for being cut from the parent, and for sending to it or taking from it at each height.
+    """
     table = _Table(depth)
     below = [tables[child] for child in children]
     sends = table.sends

@@ -129,6 +129,10 @@ def _line(device: Device, support: Sequence[int], constraints: ForestConstraints
 
 
 def _fewest_roots(device: Device, support: Sequence[int], constraints: ForestConstraints) -> Forest:
+    """The forest of strategy "single": one measured qubit for each connected part of `support`.
+
+    A limit on the depth may split it further. ValueError if the wanted root cannot be reached.
+    """
     root = constraints.root
     wanted = set(support)
     terminals = list(support) if root is None or root in wanted else [*support, root]
@@ -193,6 +197,12 @@ def _within_depth(
 def _least_neg_log_fidelity(
     device: Device, support: Sequence[int], max_depth: int | None, quick_depth: int | None
 ) -> Forest:
+    """The forest of strategy "auto": that which loses least signal, of all that are tried.
+
+    It starts from direct readout, partitions a spanning tree at growing depths, and then tries
+    other spanning trees. With `quick_depth` it tries just that depth, unless all that it has found
+    is dead.
+    """
     wanted = set(support)
     cheapest = Forest.direct(support)
     if not any(device.readout[q] for q in support):
@@ -200,6 +210,7 @@ def _least_neg_log_fidelity(
     least = forest_neg_log_fidelity(cheapest, device).at()
 
     def keep_if_cheaper(forest: Forest) -> bool:
+        """Take `forest` as the best so far if it is, and say whether it was."""
         nonlocal cheapest, least
         neg_log_fidelity = forest_neg_log_fidelity(forest, device).at()
         better = neg_log_fidelity < least - ROUNDING and (

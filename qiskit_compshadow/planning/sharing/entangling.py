@@ -167,6 +167,11 @@ class BlockLine:
         return None if basis is None else self._readings(span, basis)
 
     def _read_in(self, span: _Span, basis: BlockBasis) -> _Reading:
+        """The signal that each Pauli on one block loses if read in `basis`, and the time taken.
+
+        A Pauli is a code with two bits for each qubit. It meets some of the CNOTs, the readout of
+        the bits in its mask, and two pulses on each qubit that it acts on.
+        """
         device = self._device
         qubits = self._qubits[slice(*span)]
         places = np.arange(len(qubits))

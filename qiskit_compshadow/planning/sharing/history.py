@@ -250,6 +250,10 @@ def _summary(
     subject: HistorySubject,
     moments: Mapping[MeasurementSetting, SettingMoments],
 ) -> ObservableHistory:
+    """Pool what each setting has shown into a mean and a mean square for each term.
+
+    A reading counts by its shots over its sampling overhead, which is its information.
+    """
     # Predicted attenuations stand in for measured ones, so that a calibration that is used again
     # has no say in the weights that it is used with.
     coverage = TermCoverage(list(moments), len(subject.labels))

@@ -142,6 +142,7 @@ class ObservablePlanner:
     def _allocate_later(
         self, history: ObservableHistory, cap: float, bindings: int, least_share: float
     ) -> UnroundedAllocation:
+        """The allocation that `history` suggests, less any setting below `least_share`."""
         first = self._first(cap, bindings, least_share)
         if not least_share:
             return adapt(first, history, *self._candidates(history), bindings)

@@ -112,6 +112,7 @@ class SettingChooser:
     def _alone(
         self, term: PauliString, index: int, constraints: ForestConstraints
     ) -> MeasurementSetting:
+        """The setting that reads just term number `index`, through a forest of its own."""
         forest = self.forest(term.qubits, constraints)
         bases = dict(zip(term.qubits, term.bases, strict=True))
         roots = len(forest.roots)

@@ -126,6 +126,7 @@ class NoiseReader:
                 yield [PlacedInstruction(step, qubits), *errors]
 
     def _delay_errors(self, delay: Delay, qubit: int) -> list[PlacedError]:
+        """The errors that the model's noise passes add to one delay, found by running them."""
         if (key := (qubit, delay.duration, delay.unit)) not in self._delays:
             wait = QuantumCircuit(qubit + 1)
             wait.append(delay, [qubit])

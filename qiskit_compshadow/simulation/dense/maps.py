@@ -124,6 +124,11 @@ _error_matrix = memoized(
 
 
 def _swept_matrices(name: str, angles: Sequence[Any], pure: bool, values: Values) -> Tensor:
+    """The map of one gate for each parameter set: on a state vector if `pure`, or on a mixed one.
+
+    The map of a rotation is a sum of a few fixed maps, weighted by sines and cosines of its angle.
+    So all the sets follow from two or three matrices.
+    """
     columns = np.broadcast_arrays(*(evaluate(angle, values) for angle in angles))
     if name not in _ROTATIONS:
         return _represent(np.array([_unitary(name, row) for row in np.transpose(columns)]), pure)

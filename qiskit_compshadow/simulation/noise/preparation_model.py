@@ -68,6 +68,7 @@ def split_errors(
 
 
 def _per_qubit(given: Any, count: int) -> tuple[float, ...]:
+    """One checked probability for each of `count` qubits, from a number, a list or a dict."""
     name = "preparation_probabilities"
     if isinstance(given, Mapping):
         if not set(given) <= set(range(count)):

@@ -197,6 +197,7 @@ class _MisreadJob(JobV1):
         return self._job.cancel()
 
     def result(self, timeout: float | None = None) -> Result:
+        """Aer's result, with the correlated readout errors applied to it once."""
         if self._result is None:
             result = self._job.result(timeout)
             experiments = iter(result.results if result.success else ())
@@ -209,6 +210,7 @@ class _MisreadJob(JobV1):
 
 
 def _misread(experiments: list[Any], clbits: dict[int, int], channels: list[Channel]) -> None:
+    """Apply correlated readout `channels` to the counts and memory of Aer's results, in place."""
     first = experiments[0]
     has_memory = bool(getattr(first.data, "memory", None))
     width = first.header["memory_slots"]

@@ -43,6 +43,7 @@ class SnapshotNoise(DeviceNoise):
         return _as_error(self._relaxation(qubit, seconds))
 
     def _gate_error(self, name: str, qubits: tuple[int, ...]) -> QuantumError | None:
+        """Relaxation for the gate's duration, and depolarising for the rest of its error."""
         entry = self.target[name].get(qubits) if name in self.target else None
         if entry is None or not (entry.duration or entry.error):
             return None

@@ -72,6 +72,7 @@ class _Noise(DeviceNoise):
         super().__init__(self._target(readout), readout, schedules=True, **settings)
 
     def _target(self, readout: Readout) -> Target:
+        """The model's gates, with the durations and the errors that it reports."""
         t2 = self._t1 and 2 * self._t1
         properties = [QubitProperties(self._t1, t2, None) for _ in range(_QUBITS)]
         target = Target("Zuchongzhi 2.1", _QUBITS, dt=1e-9, qubit_properties=properties)
