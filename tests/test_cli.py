@@ -58,7 +58,7 @@ def test_a_missing_extra_gets_its_pip_command(
     package, extra, arguments, tmp_path, monkeypatch, capsys
 ):
     monkeypatch.setitem(sys.modules, package, None)
-    for module in ("simulation.noise.clifford", "experiments.benchmarks.shots"):
+    for module in ("simulation.noise.clifford_sampler", "experiments.benchmarks.shots"):
         monkeypatch.delitem(sys.modules, f"qiskit_compshadow.{module}", raising=False)
     assert main(["benchmark", "shots", "--out", str(tmp_path), *arguments]) == 1
     assert f'pip install "qiskit-compshadow[{extra}]"' in capsys.readouterr().err

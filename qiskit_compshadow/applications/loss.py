@@ -74,7 +74,8 @@ def transmission(
     """
     subject = Subject(estimator, circuit)
     size = len(subject.places)
-    if not isinstance(pauli, str) or len(pauli) != size or not {"I"} < {"I", *pauli} <= {*"IXYZ"}:
+    is_label = isinstance(pauli, str) and len(pauli) == size and set(pauli) <= set("IXYZ")
+    if not is_label or set(pauli) <= {"I"}:
         raise ValueError(f"pauli is {pauli!r}; give {size} of the letters IXYZ, not all of them I.")
     if not isinstance(loss, Real) or not 0 <= float(loss) <= 1:
         raise ValueError(f"loss is {loss!r}; give a probability from 0 to 1.")

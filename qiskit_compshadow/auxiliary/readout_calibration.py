@@ -1,6 +1,7 @@
 """The readout calibration, which shows how much of each parity survives a tail.
 
-A forest is run on |0...0>, and the mean of a parity is its attenuation c. A tail with entangled
+A tail is the gates and the measurements that are appended to a circuit. One of just CNOTs, called a
+forest, is run on |0...0>, and the mean of a parity is its attenuation c. A tail with entangled
 blocks is run after its own inverse. That mirror's mean m also has what the inverse loses on the
 blocks. Both halves are taken to lose alike there, so c = m sqrt(r' / m'). Here m' is the mean of
 the parity's bits in the blocks, and r' is theirs in the calibration of direct readout.
@@ -142,31 +143,43 @@ class ReadoutCorrection(Correction):
         served: Sequence[CircuitContribution],
         referring: Sequence[CircuitContribution] = (),
     ) -> None:
-        """The circuits `served` have its tail. Those `referring` to it have entangled blocks."""
+        """Measure the mean of every parity that the data needs of this calibration.
+
+        Args:
+            samples: The calibration's shots.
+            qubits: Not used, as only a measurement that all the data shares is told its qubits.
+            served: The data circuits that end in the same gates and measurements as it does.
+            referring: If it calibrates direct readout: the data circuits in entangled bases that
+                take their r' from it. The module's docstring has that formula.
+        """
         self._samples = samples
         self._roots = np.array([*served, *referring][0].roots)
-        place: dict[bytes, int] = {}
+        column_of_mask: dict[bytes, int] = {}
 
         def columns(masks: Bytes) -> Indices:
-            return np.array([place.setdefault(mask.tobytes(), len(place)) for mask in masks])
+            return np.array(
+                [column_of_mask.setdefault(mask.tobytes(), len(column_of_mask)) for mask in masks]
+            )
 
         self._columns = {part: columns(part.masks) for part in served}
-        # For each term, the parity of its bits in the blocks, and the power of that in its gain.
+        # For each term, the parity of its bits in the blocks, and the power of that in its 1/c.
         self._in_blocks = {
             part: (columns(part.masks & part.blocks.mask), power)
             for parts, power in ((served, 0.5), (referring, -0.5))
             for part in parts
             if part.blocks is not None
         }
-        self._masks = np.frombuffer(b"".join(place), dtype=np.uint8).reshape(len(place), -1)
-        [self._mean], [variance], _ = samples.measure(self._masks, None)
+        self._masks = np.frombuffer(b"".join(column_of_mask), dtype=np.uint8).reshape(
+            len(column_of_mask), -1
+        )
+        [self._mean], [variance], _ = samples.measure(self._masks, weights=None)
         mean = self._mean
         self._std = np.sqrt(variance)
         # 1/c, less the bias that the noise in c gives to its inverse. This is Beale's estimator.
         self._multiplier = mean / np.maximum(mean**2 + variance, TINY)
         # 1/c again, kept finite where c is lost in its own noise.
         floor = np.maximum(self._std, 1 / samples.shots)
-        self._slope = np.where(mean < 0, -1, 1) / np.maximum(np.abs(mean), floor)
+        self._finite_inverse = np.where(mean < 0, -1, 1) / np.maximum(np.abs(mean), floor)
         self._rare_shifts = rare_shift_of_means(mean, samples.shots)
 
     @classmethod
@@ -188,14 +201,14 @@ class ReadoutCorrection(Correction):
         if (columns := self._columns.get(part)) is not None:
             shown = self._mean[columns]
             multiplier = self._multiplier[columns]
-            slope = self._slope[columns]
+            slope = self._finite_inverse[columns]
         if part not in self._in_blocks:
             return TermFactors(shown, multiplier, slope)
         columns, power = self._in_blocks[part]
-        root = np.abs(self._slope[columns]) ** -power
+        root = np.abs(self._finite_inverse[columns]) ** -power
         # Noise biases a root. In a mirror that noise is also part of the whole parity's.
         bias = power * (power - 1) / 2 - max(power, 0)
-        squared_noise = np.minimum((self._std * self._slope)[columns] ** 2, 1)
+        squared_noise = np.minimum((self._std * self._finite_inverse)[columns] ** 2, 1)
         return TermFactors(
             shown / root, multiplier * root * (1 - bias * squared_noise), slope * root
         )
@@ -218,7 +231,7 @@ class ReadoutCorrection(Correction):
                 if used is not None:
                     rows.append(start + np.arange(len(used)))
                     columns.append(used)
-                    powers.append(power * self._slope[used])
+                    powers.append(power * self._finite_inverse[used])
             start += len(part.masks)
         places = np.concatenate(rows), np.concatenate(columns)
         return csr_array((np.concatenate(powers), places), shape=(start, len(self._masks)))

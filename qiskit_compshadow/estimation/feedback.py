@@ -72,7 +72,10 @@ def _task_feedback(
 
 
 def _worth_a_covariance(planned: PlannedTask, shots: np.ndarray) -> np.ndarray:
-    """Mark those settings, the ones of most shots first. It helps only to split a coefficient."""
+    """Whether to learn the covariance of each setting's terms, for those of most shots first.
+
+    A covariance helps only to split a coefficient among the settings that read its term.
+    """
     coverage = planned.allocation.coverage
     observables = len(planned.allocation.goal.unit)
     sizes = np.diff(coverage.starts)

@@ -63,7 +63,7 @@ class CircuitOutcomes:
         bindings, repeats, size, shots, _ = self.bits.shape
         sums = len(masks) if weights is None else weights.shape[0]
         if weights is not None and sums > 4 * len(masks):
-            # Many sums of few terms, as when a calibration serves a task.
+            # Many sums of few terms, as when a calibration serves many bindings.
             rows = [self._by_covariance(binding, masks, weights) for binding in range(bindings)]
             means, variances, shot = map(np.array, zip(*rows, strict=True))
             return means, variances, shot

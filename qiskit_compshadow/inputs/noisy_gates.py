@@ -32,27 +32,36 @@ def hide_noisy_gates(
     circuit: QuantumCircuit, model: Any, target: Target
 ) -> tuple[HiddenGates, list[str]]:
     """Hide the gates whose noise transpiling could change. A warning names any that are lost."""
-    named = {label for label, _ in quantum_errors(model)}
-    kept = set[str]()
+    noisy_labels = {label for label, _ in quantum_errors(model)}
+    other_native_names = set[str]()
     if any(_reports_errors(target, name) for name in target.operation_names):
         # Its gates are transpiled as on that device. An `id` is written only for its noise.
-        named = {name for name in named if name == "id" or not _reports_errors(target, name)}
-    elif named:
-        kept = set(target.operation_names)  # Or they might be rewritten as gates that are named.
-    if not named and all(step.name != _PLACED_ERROR for step, _ in walk(circuit)):
+        noisy_labels = {
+            name for name in noisy_labels if name == "id" or not _reports_errors(target, name)
+        }
+    elif noisy_labels:
+        # The other native gates are hidden too, or they might be rewritten as noisy ones.
+        other_native_names = set(target.operation_names)
+    if not noisy_labels and all(step.name != _PLACED_ERROR for step, _ in walk(circuit)):
         return HiddenGates(circuit, ()), []
     gates: list[Instruction] = []
     lost: set[str] = set()
     routed = target.build_coupling_map() is not None
 
     def hide(step: CircuitInstruction) -> Instruction | QuantumCircuit | None:
-        """The stand-in for a step that must be kept, or a sub-circuit with its own hidden."""
+        """A stand-in for a step that is to be hidden, or a sub-circuit with its own steps hidden.
+
+        It gives None for a step that the transpiler may rewrite.
+        """
         gate = step.operation
-        noisy = isinstance(gate, Gate) and not named.isdisjoint((step.name, step.label))
-        wanted = noisy or (isinstance(gate, Gate) and step.name in kept)
-        wanted = wanted and step.name in _aers_gates()
-        wanted = wanted or (step.name == _PLACED_ERROR and "kraus" in target)
-        if wanted and (gate.num_qubits <= 2 or not routed):
+        noisy = isinstance(gate, Gate) and not noisy_labels.isdisjoint((step.name, step.label))
+        if step.name == _PLACED_ERROR:
+            wanted = "kraus" in target  # Only a simulator, which takes channels, can run it.
+        else:
+            stays_noiseless = isinstance(gate, Gate) and step.name in other_native_names
+            wanted = (noisy or stays_noiseless) and step.name in _aers_gates()
+        can_be_placed = gate.num_qubits <= 2 or not routed
+        if wanted and can_be_placed:
             gates.append(gate)
             return _stand_in(gate.num_qubits, str(len(gates) - 1))
         if noisy:

@@ -243,6 +243,7 @@ def affordable_jobs(
     too_large.raise_refusal()  # Before the pricing, which may be slow for such a run.
     jobs, seconds = context.price(plan, runner.limits())
     if options.max_qpu_seconds is not None and not runner.remote:
+        # A simulation is priced as hardware would be, so that users can try their cap on it.
         seconds = context.price(plan, context.hardware_limits()).qpu_seconds
     review = review_plan(plan, context, seconds, dry_run)
     review.raise_refusal()

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from qiskit.quantum_info import SparsePauliOp, Statevector
 
-from qiskit_compshadow.baselines import BASELINES, Problem, compshadow, corrections
+from qiskit_compshadow.baselines import BASELINES, Problem, compshadow, matrix_corrections
 from qiskit_compshadow.baselines.tuned_m3 import m3_values
 from qiskit_compshadow.baselines.untwirled import tally
 from qiskit_compshadow.experiments.devices import flawless, native
@@ -59,23 +59,23 @@ def test_only_joint_calibrations_survive_crosstalk(rng):
 
 
 @pytest.mark.parametrize(
-    "correct", [corrections.tensor_product, corrections.m3, corrections.unfold]
+    "correct", [matrix_corrections.tensor_product, matrix_corrections.m3, matrix_corrections.unfold]
 )
 def test_corrections_of_exact_frequencies(correct, rng):
     matrices = np.array([flip_matrix(0.01, 0.08), flip_matrix(0.05, 0.02), flip_matrix(0.1, 0.2)])
-    true, outcomes = rng.dirichlet(np.full(8, 5)), corrections.all_outcomes(3)
+    true, outcomes = rng.dirichlet(np.full(8, 5)), matrix_corrections.all_outcomes(3)
     read = reduce(np.kron, matrices[::-1]) @ true
     assert correct(outcomes, read, matrices) == pytest.approx(
-        corrections.parities(outcomes) @ true, abs=1e-4
+        matrix_corrections.parities(outcomes) @ true, abs=1e-4
     )
 
 
 def test_unfolding_among_observed_strings_matches_the_whole_space(rng, monkeypatch):
     matrices = np.array([flip_matrix(0.01 * q, 0.1) for q in range(1, 5)])
     data = (*tally(rng.random((5000, 4)) < [0.2, 0.9, 0.3, 0.8]), matrices)
-    whole = corrections.unfold(*data)
-    monkeypatch.setattr(corrections, "_WHOLE_SPACE", 0)
-    assert corrections.unfold(*data) == pytest.approx(whole, abs=1e-4)
+    whole = matrix_corrections.unfold(*data)
+    monkeypatch.setattr(matrix_corrections, "_WHOLE_SPACE", 0)
+    assert matrix_corrections.unfold(*data) == pytest.approx(whole, abs=1e-4)
 
 
 def test_tuned_m3_reads_a_term_of_over_64_qubits():

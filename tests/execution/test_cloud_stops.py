@@ -39,7 +39,7 @@ def assert_reads_what_was_sent(job, cloud):
         gates = [from_angles(angles.reshape(-1, 3)) for angles in (sent, np.concatenate(own))]
         overlaps = np.abs(np.einsum("nij,nij->n", gates[0].conj(), gates[1])) / 2
         np.testing.assert_allclose(overlaps, 1, atol=1e-6)
-    assert any(c.strikes.signs.any() for c in record.circuits if getattr(c, "strikes", None))
+    assert any(c.insertions.signs.any() for c in record.circuits if getattr(c, "insertions", None))
 
 
 def assert_nothing_was_paid_for_twice(cloud):

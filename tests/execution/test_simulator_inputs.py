@@ -144,9 +144,7 @@ def assert_like_statevector(backend, sampler, pubs, precision=0.06):
     for ours, exact in zip(found.result(), StatevectorEstimator().run(pubs).result(), strict=True):
         # Outcomes that happen to be all alike have no spread, and so are held to the precision.
         stds = np.maximum(ours.data.stds, precision / 4)
-        assert_agrees(
-            SimpleNamespace(evs=ours.data.evs, stds=stds), exact.data.evs, 2 * precision, most=0.12
-        )
+        assert_agrees(SimpleNamespace(evs=ours.data.evs, stds=stds), exact.data.evs, 2 * precision)
 
 
 def library_pubs(rng):

@@ -9,7 +9,7 @@ from qiskit_aer.noise import pauli_error
 from scipy.stats import chisquare
 
 from qiskit_compshadow import CompShadowEstimator
-from qiskit_compshadow.baselines import Problem, corrections
+from qiskit_compshadow.baselines import Problem, matrix_corrections
 from qiskit_compshadow.baselines.trex import grouped_trex
 from qiskit_compshadow.baselines.tuned_m3 import m3_values, tuned_m3
 from qiskit_compshadow.baselines.untwirled import tally
@@ -92,7 +92,7 @@ def test_the_values_of_m3s_shots_add_up_to_its_own_answer(rng):
     mask = np.arange(9) % 4 != 1
     bits, merged = tally(np.repeat(outcomes, np.rint(300 * frequencies).astype(int), 0)[:, mask])
     assert m3_values(matrices)(outcomes, mask) @ frequencies == pytest.approx(
-        corrections.m3(bits, merged, matrices[mask]), abs=1e-5
+        matrix_corrections.m3(bits, merged, matrices[mask]), abs=1e-5
     )
 
 

@@ -24,7 +24,7 @@ from qiskit_ibm_runtime import Estimator
 from qiskit_compshadow import CompShadowEstimator, CompShadowWarning
 from qiskit_compshadow.experiments.benchmarks.kicked_ising import deep_problem, kicked_ising
 from qiskit_compshadow.gate_noise.layers import cut_into_layers
-from qiskit_compshadow.gate_noise.light_cones import trace_cones
+from qiskit_compshadow.gate_noise.light_cones import trace_light_cones
 from qiskit_compshadow.gate_noise.paulis import LETTERS
 from qiskit_compshadow.noise.clifford import CliffordSampler
 from tests.helpers import (
@@ -66,7 +66,7 @@ def test_a_cone_holds_every_pauli_that_its_term_becomes(seed):
         getattr(circuit, gate)(*rng.choice(3, 2, replace=False).tolist())
         getattr(circuit, rng.choice(["rx", "rz"]))(rng.choice([0.3, np.pi / 2]), rng.integers(3))
     layers, letters = cut_into_layers(circuit), rng.integers(4, size=(3, 1), dtype=np.uint8)
-    cones = trace_cones(layers, {}, letters)
+    cones = trace_light_cones(layers, {}, letters)
     term = Operator.from_label("".join(LETTERS[letter] for letter in letters[::-1, 0]))
     for layer, cone in zip(layers[:0:-1], cones[::-1], strict=True):
         gates = QuantumCircuit(3)

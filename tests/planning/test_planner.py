@@ -189,7 +189,7 @@ def test_a_gain_of_a_fifth_excuses_more_shots_only_to_meet_a_precision(
 ):
     monkeypatch.setattr(comparing, "shot_reduction", lambda *_: 1.2)
     monkeypatch.setattr(comparing, "shot_reductions_by_task", lambda *_: np.zeros(0))
-    auto, direct = (SimpleNamespace(total_shots=n, capped=capped, sweeps=[]) for n in (shots, 100))
+    auto, direct = (SimpleNamespace(total_shots=n, capped=capped, tasks=[]) for n in (shots, 100))
     assert comparing.beats(auto, direct, budgeted=False, simulated=False) == wins
 
 

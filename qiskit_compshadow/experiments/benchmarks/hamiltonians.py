@@ -171,18 +171,24 @@ def _summary(runs: list[Row]) -> Row:
 
 
 def compute(study: Study) -> Any:
-    """Cost is total shots times the variance of the energy, in the exact ground state."""
+    """Measure each Hamiltonian by each method, in its exact ground state, and sum up the runs.
+
+    A method's cost is its total shots times the variance of the energy.
+    """
     most_qubits = MAX_QUBITS if study.hamiltonians else np.inf
     models = {}
     points: dict[str, tuple[Row, int]] = {}
     for name, hamiltonian in _models(study).items():
         terms = models[name] = _terms(name, hamiltonian, most_qubits)
-        ours = name.removesuffix(_SHIFTED) in MOLECULES and not study.hamiltonians
-        repeats = _MOLECULE_REPEATS if ours else _REPEATS
+        is_built_in_molecule = name.removesuffix(_SHIFTED) in MOLECULES and not study.hamiltonians
+        repeats = _MOLECULE_REPEATS if is_built_in_molecule else _REPEATS
         if hamiltonian.num_qubits > MAX_QUBITS:
             repeats = _WIDE_REPEATS
         shots, repeats = (10**6, repeats) if study.full else (10**5, 2)
-        point = {"terms": terms, "of_molecule": name.removesuffix(_SHIFTED) if ours else None}
+        point = {
+            "terms": terms,
+            "of_molecule": name.removesuffix(_SHIFTED) if is_built_in_molecule else None,
+        }
         points[str(terms)] = point | {"shots": shots}, repeats  # Two files may hold the same terms.
     longest_first = sorted(points.values(), key=lambda pair: -len(pair[0]["terms"]))
     measured = study.map(

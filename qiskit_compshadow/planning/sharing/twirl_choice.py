@@ -78,14 +78,19 @@ class TwirlRule(NamedTuple):
     independent: bool = False
 
     def shape(self, blocks: int) -> TwirlShape:
-        """How the sets of this many blocks are drawn."""
+        """How `blocks` times `block` parameter sets are split into independent draws.
+
+        As a rule each block is one draw, and `stds` counts the spread between the draws.
+        """
         if self.independent:
             return TwirlShape(self.kind, repeats=blocks, size=self.block)
         if self.kind == "none" or (self.kind == "random" and self.block > 1):
-            # The block is the number of independent draws, and further blocks only copy them.
+            # Here one block holds all the different instances that are wanted, each a draw. A run
+            # has one size of set, so the way to give them more shots is to send each again.
             return TwirlShape(self.kind, repeats=self.block, size=blocks)
         if self.kind == "balanced" and not self.lone and blocks < _TELLING_REPEATS:
-            # Among many circuits, the spread of so few draws would often raise a false alarm.
+            # Among many circuits, the spread of so few draws would often be large by chance, and so
+            # inflate the stds. They count as one draw.
             return TwirlShape(self.kind, repeats=1, size=blocks * self.block)
         return TwirlShape(self.kind, repeats=blocks, size=self.block)
 

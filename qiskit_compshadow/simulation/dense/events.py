@@ -86,7 +86,11 @@ class NoiseReader:
         self._delays: dict[tuple[int, float, str], list[PlacedError]] = {}
 
     def read(self, circuit: QuantumCircuit) -> NoisyCircuit:
-        """Raise `UnsupportedError` for control flow, swept delays and unusual instructions."""
+        """The circuit's instructions in order, with the errors that the simulator would add.
+
+        Raises:
+            UnsupportedError: For control flow, swept delays and unusual instructions.
+        """
         head_steps, readings = _survey(circuit)
         if self._device is None:
             groups = self._from_model(circuit)
@@ -95,6 +99,8 @@ class NoiseReader:
                 raise UnsupportedError
             readout: list[Channel] = [((b,), e.probabilities.T) for b, e in errors.items() if e]
         else:
+            # Where a readout's change to its qubit matters, that is an event of its own. It is then
+            # taken out of the qubit's readout error, so as not to count twice.
             disturbed = self._device.disturbed_qubits(circuit)
             groups = _from_device(self._device, circuit, disturbed)
             final = final_measurements(circuit).values()
@@ -102,7 +108,8 @@ class NoiseReader:
         noisy = NoisyCircuit([], [], readout)
         for group in groups:
             (noisy.head if head_steps > 0 else noisy.tail).extend(group)
-            head_steps -= any(isinstance(event, PlacedInstruction) for event in group)
+            if any(isinstance(event, PlacedInstruction) for event in group):
+                head_steps -= 1
         return noisy
 
     def _from_model(
