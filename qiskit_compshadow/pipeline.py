@@ -154,12 +154,18 @@ def _planner(
     context: RunContext,
     memory: EstimatorMemory,
 ) -> Planner:
-    """The planner that suits these variants, and the run's device."""
+    """The planner that suits these variants, and the run's device.
+
+    It mainly decides `largest_set`: the most shots that one row of parameter values may have. A
+    twirl of the gates is drawn afresh for each row, so it needs many rows of few shots.
+    """
     runner = context.runner
+    # A remote runner is IBM's.
     limits_are_known = runner.remote or context.destination.simulates(runner)
     largest_set = LARGEST_SET if limits_are_known else _LARGEST_SET_ELSEWHERE
     varies_by_set = context.method.scaler.varies_by_set
     if any(task.state.twirl for task in variants):
+        # A scaler that has nothing to wait for has nothing to draw either.
         varied = varies_by_set and any(task.needs_first_stage for task in variants)
         largest_set = min(largest_set, instance_shots(options, varied))
     return Planner(
@@ -171,6 +177,7 @@ def _planner(
         facts=context.facts,
         largest_set=largest_set,
         prefers_long_sets=varies_by_set and options.twirling.shots_per_randomization != "auto",
+        # Only our own way to Aer takes longer with each qubit that a tail adds.
         simulated=isinstance(runner, AerRunner),
     )
 

@@ -130,7 +130,7 @@ def _priced_runs(
 ) -> list[_PricedRun]:
     """Each of `RUNS`, with an equal share of the QPU time."""
     device = _device(destination, len(qubits))
-    starts = destination.starts()
+    starts = destination.preparation_facts()
     runs = []
     for run in RUNS:
         reads_twice = run == RUNS[0] and starts.measurable

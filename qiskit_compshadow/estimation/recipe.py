@@ -150,7 +150,7 @@ class EstimationRecipe:
 
     @cached_property
     def shared_calibrations(self) -> list[int]:
-        """The indices of those."""
+        """The indices, among `calibrations`, of the measurements that correct all the data."""
         return [source.calibration for kind in self.shared.values() for source in kind]
 
     def sources(self, part: CircuitContribution) -> list[int]:
@@ -170,21 +170,68 @@ def write_recipe(
     options: CompShadowOptions,
     combiners: Sequence[type[Combiner]] = (),
 ) -> EstimationRecipe:
-    """Say how to read the circuits of `plan`."""
-    sources = dict[AuxiliaryMeasurement, PendingCalibration | Calibration]()
+    """Say how the bits of each circuit of `plan` will become the values of `pubs`.
+
+    Args:
+        pubs: The user's pubs.
+        plan: What the run will send.
+        stored: Has the auxiliary measurements of earlier runs that the plan reuses.
+        options: The run's options.
+        combiners: The chain that turns each pub's variants into its values.
+    """
+    sources = _auxiliary_sources(plan, stored)
+    calibration_of: dict[Tail, int] = {}
+    shared = defaultdict(list)
+    for index, measurement in enumerate(sources):
+        if measurement.shared:
+            shared[measurement.name].append(SharedSource(index, measurement.tail.qubits))
+        else:
+            calibration_of[measurement.tail] = index
+    contributions = _contributions(plan, calibration_of, with_supports=bool(shared))
+    tasks = grouped((planned.task for planned in plan.tasks), lambda task: task.pub)
+    # If `max_overhead` has cut any shots, the plan has warned that the precision will be missed.
+    capped = plan.capped or any(planned.task.cost.capped for planned in plan.tasks)
+    out_of_reach = {p.task.pub for p in plan.tasks if is_out_of_reach(p.task, options)}
+    recipes = [
+        PubRecipe(
+            constants=pub.constants,
+            contributions=contributions[index],
+            precision=target_precision(pub.precision, options),
+            circuit_metadata=pub.metadata,
+            combiners=tuple(each.for_pub(pub, tasks.get(index, []), options) for each in combiners),
+            promised=options.promises_precision(pub.precision)
+            and not (capped or index in out_of_reach),
+        )
+        for index, pub in enumerate(pubs)
+    ]
+    return EstimationRecipe(recipes, list(sources.values()), dict(shared))
+
+
+def _auxiliary_sources(
+    plan: RunPlan, stored: CalibrationFinder
+) -> dict[AuxiliaryMeasurement, PendingCalibration | Calibration]:
+    """Where the shots of each auxiliary measurement are: in a circuit of the run, or in store.
+
+    The readout calibrations come first, and then the measurements that correct all the data.
+    """
+    sources: dict[AuxiliaryMeasurement, PendingCalibration | Calibration] = {}
     now = time.time()
     for circuit, (role, _) in enumerate(plan.circuits):
         if isinstance(role, AuxiliaryMeasurement):
             sources[role] = PendingCalibration(stored.key(role), now, circuit)
-    sources.update((subject, old) for subject in plan.reused if (old := stored.find(subject)))
-    subjects = sorted(sources, key=lambda subject: subject.shared)
-    calibration_of = dict[Tail, int]()
-    shared = defaultdict(list)
-    for index, subject in enumerate(subjects):
-        if subject.shared:
-            shared[subject.name].append(SharedSource(index, subject.tail.qubits))
-        else:
-            calibration_of[subject.tail] = index
+    for measurement in plan.reused:
+        if found := stored.find(measurement):
+            sources[measurement] = found
+    return dict(sorted(sources.items(), key=lambda entry: entry[0].shared))
+
+
+def _contributions(
+    plan: RunPlan, calibration_of: Mapping[Tail, int], with_supports: bool
+) -> defaultdict[int, list[CircuitContribution]]:
+    """What each data circuit gives to its pub, by the index of that pub.
+
+    A task's `share` is its weight in a variant that is a mean over several circuits.
+    """
     contributions = defaultdict(list)
     for planned, circuits in plan.circuits_by_task().items():
         task = planned.task
@@ -200,26 +247,11 @@ def write_recipe(
                 masks=setting.masks,
                 labels=task.names(setting.terms),
                 roots=setting.tail.roots,
-                supports=_supports(setting.tail, observed) if shared else (),
+                supports=_supports(setting.tail, observed) if with_supports else (),
                 blocks=_blocks(setting, calibration_of),
             )
             contributions[task.pub].append(contribution)
-    tasks = grouped((planned.task for planned in plan.tasks), lambda task: task.pub)
-    capped = plan.capped or any(planned.task.cost.capped for planned in plan.tasks)
-    out_of_reach = {p.task.pub for p in plan.tasks if is_out_of_reach(p.task, options)}
-    recipes = [
-        PubRecipe(
-            constants=pub.constants,
-            contributions=contributions[index],
-            precision=target_precision(pub.precision, options),
-            circuit_metadata=pub.metadata,
-            combiners=tuple(each.for_pub(pub, tasks.get(index, []), options) for each in combiners),
-            promised=options.promises_precision(pub.precision)
-            and not (capped or index in out_of_reach),
-        )
-        for index, pub in enumerate(pubs)
-    ]
-    return EstimationRecipe(recipes, [sources[subject] for subject in subjects], dict(shared))
+    return contributions
 
 
 def _signed(weights: csr_array, setting: MeasurementSetting) -> csr_array:

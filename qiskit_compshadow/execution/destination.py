@@ -92,7 +92,7 @@ class Destination:
     def facts(self, options: dict[str, Any]) -> DeviceFacts:
         """What planning needs to know of the device, under these sampler options."""
         return DeviceFacts(
-            self.backend.name, self.is_at_ibm, self._decouples(options), self.starts()
+            self.backend.name, self.is_at_ibm, self._decouples(options), self.preparation_facts()
         )
 
     def _decouples(self, options: dict[str, Any]) -> bool:
@@ -117,7 +117,7 @@ class Destination:
         waits_decay = getattr(getattr(device, "noise", None), "schedules", not simulated)
         return GateErrors(target, model, waits_decay, model is not None or is_simulator(device))
 
-    def starts(self) -> PreparationFacts:
+    def preparation_facts(self) -> PreparationFacts:
         """What is known of the device's preparation errors."""
         device = self.backend if self._users_sampler is None else backend_of(self._users_sampler)
         # A device that can reset a qubit can also read it in mid-circuit, and IBM warns of the

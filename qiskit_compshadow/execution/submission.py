@@ -122,7 +122,7 @@ class Submission:
         self._faults: dict[SamplerJobRecord, Exception] = {}
         self._seen: dict[SamplerJobRecord, Status] = {}
         self._polls: dict[SamplerJobRecord, Future[bool]] = {}
-        self._told: set[str | None] = set()
+        self._warned_of: set[str | None] = set()
         self._locks: dict[SamplerJobRecord, Lock] = {}
         self._cancelled = False
 
@@ -132,22 +132,26 @@ class Submission:
         return self._runner is not None and self._runner.remote
 
     def missing(self, runner: Runner) -> dict[SamplerJobRecord, bool]:
-        """The jobs that have no data and no prospect of any, and whether each ran out of time."""
+        """The jobs that have no data and no prospect of any, and whether each ran out of time.
+
+        To tell, it collects the bits of every finished job, and takes up any job that the service
+        holds under the same tag. It warns once of each job whose data the service has dropped.
+        """
         self._runner = runner
-        overran = {}
+        ran_out_of_time = {}
         for number, job in enumerate(self._jobs, 1):
             try:
                 if not self._has_prospects(job):
-                    overran[job] = isinstance(self._faults.get(job), JobOverranError)
+                    ran_out_of_time[job] = isinstance(self._faults.get(job), JobOverranError)
             except NoReplyError as error:
                 message = f"Sampler job {number} could not be looked up: {error}"
                 raise MissingDataError(message) from error
-        for job in overran:
+        for job in ran_out_of_time:
             if isinstance(fault := self._faults.get(job), JobGoneError):
-                if job.job_id not in self._told:
+                if job.job_id not in self._warned_of:
                     warn(f"{fault}. Its circuits are run again.")
-                self._told.add(job.job_id)
-        return overran
+                self._warned_of.add(job.job_id)
+        return ran_out_of_time
 
     def _has_prospects(self, job: SamplerJobRecord) -> bool:
         """Whether `job` has its data, or may yet get it, by its own id or by its tag."""
@@ -190,14 +194,26 @@ class Submission:
         retry: bool,
         circuits: Set[int] | None = None,
     ) -> None:
-        """Submit each job that has not been sent, or just those that hold `circuits`."""
+        """Submit each job that has not been sent.
+
+        Args:
+            runner: Sends them.
+            rng: Seeds a local simulation.
+            dry_run: Have the service only validate and price them.
+            retry: Whether the run has been sent before. A job is then first sought by its tag, as
+                another process may have retried it. It may also leave a session that has closed.
+            circuits: Send just the jobs that hold these. With None, all are sent.
+
+        Raises:
+            MissingDataError: If a job cannot be sent, once any part of the run may be paid for.
+        """
         self._runner = runner
         for number, job in self._holding(circuits).items():
             if job.job_id is not None or job.bits is not None:
                 continue
             request = SubmissionOptions(self._tag(job), dry_run, retry, self._labels.label(job))
             try:
-                if not (retry and self.adopt(job)):  # Another process may have split it alike.
+                if not (retry and self.adopt(job)):
                     pubs = sampler_pubs(job, self._circuits)
                     self._attach(job, _when_allowed(partial(runner.send, pubs, rng, request)))
             except NoReplyError as error:
@@ -207,7 +223,8 @@ class Submission:
                 message = f"Sampler job {number} may not have arrived: {error}"
                 raise MissingDataError(message) from error
             except Exception as error:
-                if not retry and not any(job.job_id for job in self._jobs):
+                nothing_is_paid_for = not retry and not any(each.job_id for each in self._jobs)
+                if nothing_is_paid_for:
                     raise
                 message = f"Sampler job {number} could not be sent: {error!r}"
                 raise MissingDataError(message) from error
@@ -262,7 +279,7 @@ class Submission:
         if not errors:
             return bits_of_circuits(list(jobs.values()))
         number, job, first = errors[0]
-        self._told.add(job.job_id)
+        self._warned_of.add(job.job_id)
         reason = str(first) or type(first).__name__
         failed = job in self._faults and self._seen.get(job) != Status.CANCELLED
         raise MissingDataError(f"Sampler job {number} gave no data: {reason}", failed) from first

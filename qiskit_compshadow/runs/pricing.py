@@ -44,25 +44,35 @@ class Pricer:
         self._tail = memoized(self._tail_load, 2**14, lambda t, timing: (t, *timing[1:]))
 
     def price(self, plan: RunPlan, limits: JobLimits) -> PricedJobs:
-        """The jobs of `plan`."""
-        contents = [role.contents(self._templates.device) for role, _ in plan.circuits]
-        timing = limits.timing
-        demands = []
+        """Split `plan` into sampler jobs within `limits`, and predict their QPU time.
+
+        Circuits that must run first get jobs of their own. Within a long job, calibrations and data
+        are interleaved, so that drift reaches both alike.
+        """
+        demands = self._demands(plan, limits.timing)
+        first = [demand for demand in demands if demand.sets.circuit in plan.first_stage]
+        others = [demand for demand in demands if demand.sets.circuit not in plan.first_stage]
+        shots = range(plan.shots)
+        jobs = [*split_into_jobs(first, shots, limits), *split_into_jobs(others, shots, limits)]
+        return _priced([in_turns(job, demands, limits) for job in jobs], demands, limits)
+
+    def _demands(self, plan: RunPlan, timing: DeviceTiming | None) -> list[UnassignedSets]:
+        """The parameter sets of each circuit, with the load of one: its time and instructions."""
+        contents = [entry.role.contents(self._templates.device) for entry in plan.circuits]
         heads = _state_loads([c for c in contents if isinstance(c, TwirledContents)], timing)
         load_of = cache(lambda state, tail: heads[state] + self._tail(tail, timing))
+        demands = []
         for index, (held, circuit) in enumerate(zip(contents, plan.circuits, strict=True)):
             sets = ParameterSetRange(index, 0, circuit.sets)
             if isinstance(held, PlainContents):
-                load = circuit_load(held.circuit, timing, partial(np.zeros, (1, 1)))
-                demands.append(UnassignedSets(sets, held.qubits, index, load))
+                its_one_binding = partial(np.zeros, (1, 1))
+                load = circuit_load(held.circuit, timing, its_one_binding)
+                demands.append(UnassignedSets(sets, family=held.qubits, template=index, load=load))
             else:
                 template = held.state, held.tail
                 load = CircuitLoad() if timing is None else load_of(*template)
-                demands.append(UnassignedSets(sets, held.tail, template, load))
-        stages = grouped(demands, lambda demand: demand.sets.circuit not in plan.first_stage)
-        shots = range(plan.shots)
-        jobs = [job for i in sorted(stages) for job in split_into_jobs(stages[i], shots, limits)]
-        return _priced([in_turns(job, demands, limits) for job in jobs], demands, limits)
+                demands.append(UnassignedSets(sets, family=held.tail, template=template, load=load))
+        return demands
 
     def _tail_load(self, tail: Tail, timing: DeviceTiming) -> CircuitLoad:
         circuit = self._templates.build([(None, tail)])[None, tail].circuit

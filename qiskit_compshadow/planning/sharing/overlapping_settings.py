@@ -55,7 +55,12 @@ def add_overlapping(
 ) -> dict[MeasurementSetting, float]:
     """The settings of `coverage` and then more, each with its share of the shots.
 
-    The terms have about these `neg_log_fidelities` in them.
+    Args:
+        make_filler: Gives what builds new settings, for an urgency of each term.
+        neg_log_fidelities: The signal that each term is expected to lose in a new setting.
+        goal: The observables, with the squared coefficient of each of their terms.
+        coverage: The settings that read every term at least once. All of them are kept.
+        most_new: The most settings that one round may add.
     """
     tried = set(coverage.settings)
     shares = ShotShares.even(goal, coverage)
@@ -66,8 +71,10 @@ def add_overlapping(
         keep = shares.settings > _SMALL_SHARE * np.median(shares.settings[:essential])
         keep[:essential] = True
         kept = list(compress(coverage.settings, keep))
-        if done == _ROUNDS or len(coverage.term) > _MOST_READINGS:
+        readings = len(coverage.term)  # One for each term that each setting reads.
+        if done == _ROUNDS or readings > _MOST_READINGS:
             break
+        # Each term's squared coefficients, over the observables by how hard each is to measure.
         weights = goal.squares.T @ shares.priority
         information = model.information(shares.settings)
         count = min(essential, most_new)
