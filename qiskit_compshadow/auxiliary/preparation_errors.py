@@ -76,7 +76,7 @@ class PreparationMeasurement(AuxiliaryMeasurement):
 
     @classmethod
     def needs(cls, run: RunOutline) -> AuxiliaryNeeds:
-        """One if the user asks for it, or if preparation errors could bias a value by its std."""
+        """One measurement, if it is asked for, or if the errors could bias a value by its std."""
         choice = run.options.preparation_errors
         if choice == "ignore" or not run.options.mitigates:
             return AuxiliaryNeeds()
@@ -247,7 +247,7 @@ class PreparationCorrection(Correction):
         return {"preparation_errors": self.probabilities, "preparation_error_stds": self.stds}
 
     def warnings(self, pub: int, stds: Floats, slopes: Floats, to_ideal: bool) -> list[str]:
-        """A readout that excites much, and preparation errors that gate mitigation leaves in."""
+        """Warn of a readout that excites much, and of errors that gate mitigation leaves in."""
         warnings = []
         if bias := self.excitations.largest_bias(stds, slopes):
             warnings.append(

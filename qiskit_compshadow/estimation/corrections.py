@@ -74,7 +74,7 @@ class Correction(ABC):
 
     @abstractmethod
     def sensitivities(self, parts: Sequence[CircuitContribution]) -> csr_array:
-        """Shape (the terms of each circuit in turn, parameters): how ln(gain) moves with each."""
+        """Shape (the terms of each circuit in turn, parameters): the slope of ln(multiplier)."""
 
     @abstractmethod
     def variances(self, slopes: csr_array) -> Floats:

@@ -1,7 +1,6 @@
 """What a device's target, or the user's Aer noise model, says of the error of each step.
 
-Errors are negative log fidelities, as in planning: a step that multiplies a Pauli by f has the
-negative log fidelity -ln f.
+Errors are negative log fidelities, as in planning: -ln f for a step that multiplies a Pauli by f.
 """
 
 from functools import cache

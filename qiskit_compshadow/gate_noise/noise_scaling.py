@@ -1,11 +1,11 @@
-"""Multiplies the noise of every layer by a noise scale: above 1 for PEA, and below it for PEC.
+"""Multiplies the noise of every layer by a scale s: above 1 for PEA, and below it for PEC.
 
-A generator's rate r is scaled by adding (gain - 1) r. How depends on what it does to a term:
+A generator's rate r is scaled by adding (s - 1) r. How depends on what it does to a term:
 
 - If it cannot reach the term, nothing is needed.
-- If it just shrinks the term, the term is multiplied by exp(-2 (gain - 1) r).
+- If it just shrinks the term, the term is multiplied by exp(-2 (s - 1) r).
 - Otherwise its Pauli is put into some of the parameter sets, at random. To take noise away, those
-  sets count with a minus sign, and the term is multiplied by exp(2 (1 - gain) r).
+  sets count with a minus sign, and the term is multiplied by exp(2 (1 - s) r).
 
 Terms that share a circuit share the Paulis, but each has its own signs and its own factor.
 

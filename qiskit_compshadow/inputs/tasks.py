@@ -51,13 +51,13 @@ class EstimationTask:
 
     Attributes:
         pub: The index of the pub.
-        state: Its circuit.
+        state: The circuit that prepares its state, in the device's own gates.
         values: Shape (bindings, parameters), in the order of `state.circuit.parameters`.
         terms: Each Pauli term once, on physical qubits.
         labels: The terms as the user wrote them.
         weights: Shape (observables, terms).
         result_indices: Shape (bindings, observables): flat indices into the pub's results.
-        precision: The pub's.
+        precision: The pub's precision, or None for the default.
         variant: Which of the pub's variants it measures. A noise scaler makes them.
         share: Its weight in the values of that variant, which may be a mean over several circuits.
         cost: What gate mitigation does to its shots and its stds.

@@ -4,5 +4,5 @@
 class MethodRefusalError(ValueError):
     """The method of gate mitigation cannot take a task. It says why, and names the remedy.
 
-    It never leaves `mitigation/`, which returns it as data, among the refusals of the plan.
+    `Method.mitigate` catches it, and returns it as data, among the refusals of the plan.
     """

@@ -45,7 +45,7 @@ def shot_reductions_by_task(plan: RunPlan, direct: RunPlan) -> Floats:
 
 
 def least_shot_reductions(plan: RunPlan, simulated: bool) -> Floats:
-    """For each task, the gain from which its compression is worth having."""
+    """For each task, the least shot reduction for which its compression is worth having."""
     slowed = [simulated and _slows_simulation(planned) for planned in plan.tasks]
     return np.where(slowed, _WORTH_A_SLOW_SIMULATION, 1.0)
 

@@ -1,7 +1,7 @@
 """What a `Target` says about the cost of reading qubits.
 
-Costs are negative log fidelities: a step that multiplies the signal by f has the negative log
-fidelity -ln f, so negative log fidelities add.
+Costs are negative log fidelities: -ln f for a step that multiplies the signal by f. The costs of
+successive steps therefore add.
 """
 
 from __future__ import annotations

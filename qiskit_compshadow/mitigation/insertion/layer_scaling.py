@@ -136,7 +136,7 @@ def _expected_squares(task: EstimationTask, paths: Paths) -> Floats:
 
 
 def variance_factors(task: EstimationTask, noise_scale: float, shots: int) -> Floats:
-    """The factor on each observable's variance at a noise scale of `noise_scale`.
+    """The factor on each observable's variance when its noise is scaled.
 
     A term's mean is multiplied by a factor f. Its variance is then f^2 (1 + `shots` * v), where v
     is the variance between instances that the inserted Paulis add.

@@ -54,7 +54,7 @@ _READOUT_SHARE = 0.1
 all nine bases."""
 
 _LEAST_SHOTS = 256
-"""In each basis. With fewer, most errors would never be seen."""
+"""The fewest shots in each basis. With fewer, most errors would never be seen."""
 
 _JOINTLY = -1
 """The index of the one correction, which is no single calibration's."""
@@ -115,7 +115,7 @@ class LearningCircuit(AuxiliaryMeasurement):
         return len(_learning_twirl(self.layer, self.depth)[1]) if self.depth else 1
 
     def contents(self, device: Device) -> TwirledContents:
-        """Twirled just as the user's circuit is."""
+        """The repeated layer in each basis, twirled just as the user's circuit is."""
         bases = (Z_BASIS,) * len(self.tail.qubits)
         if not self.depth:
             return TwirledContents(self.tail, bases)
@@ -204,7 +204,7 @@ def fit_layers(recipe: LayerNoiseRecipe, bits: Mapping[int, Bytes]) -> list[Fitt
 
 
 def circuit_noise_scales(recipe: EstimationRecipe, rates: Floats) -> dict[int, float]:
-    """The noise scale on the noise of each data circuit, by its place in the run."""
+    """What the noise of each data circuit is multiplied by, by the circuit's place in the run."""
     noise = layer_noise_of(recipe)
     noise_scales: dict[int, float] = {}
     for pub in recipe.pubs:
