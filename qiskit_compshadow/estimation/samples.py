@@ -18,8 +18,9 @@ _GLANCE = 2**15
 _GLANCED_BINDINGS = 64
 """The most shots, and the most bindings, that `moments` looks at."""
 
-_WARNING = 0.1
-"""In repeats. This keeps a slope finite where every prediction is near zero."""
+_RIDGE = 0.1
+"""The ridge term of a control variate's slope, in repeats. It keeps a slope finite where every
+prediction is near zero."""
 
 _FALSE_ALARM = 0.005
 """How often shot noise alone may pass for a residue of the balanced twirl."""
@@ -131,7 +132,12 @@ class CircuitOutcomes:
             yield start, odd
 
     def _controlled(self, by_repeat: Floats, first_set: int) -> Floats:
-        """Each term's mean in the repeats of whole bindings, less what inserted Paulis predict."""
+        """Each term's mean in the repeats of whole bindings, less what inserted Paulis predict.
+
+        Args:
+            by_repeat: Shape (terms, the repeats of each binding in turn): the mean of each parity.
+            first_set: The index of the first parameter set that those repeats hold.
+        """
         if self.insertions is None:
             return by_repeat
         _, repeats, size, *_ = self.bits.shape
@@ -141,7 +147,7 @@ class CircuitOutcomes:
         # Each repeat's slope comes from the others, so that it cannot be biased by its own.
         products = seen * predicted
         squares = predicted**2
-        of_others = squares.sum(axis=2, keepdims=True) - squares + _WARNING
+        of_others = squares.sum(axis=2, keepdims=True) - squares + _RIDGE
         slopes = (products.sum(axis=2, keepdims=True) - products) / of_others
         residuals = predicted - self.insertions.means[:, None, None]
         return (seen - slopes * residuals).reshape(by_repeat.shape)
@@ -157,7 +163,12 @@ class CircuitOutcomes:
         return by_repeat.mean(axis=1), self._with_residue(shot, weights @ by_repeat), shot
 
     def _moments(self, binding: int, masks: Bytes) -> tuple[Floats, Floats]:
-        """Each term's mean in each repeat, and the shot-noise covariance of the overall means."""
+        """Each term's mean in each repeat, and the shot-noise covariance of the overall means.
+
+        Args:
+            binding: The index of one binding.
+            masks: For each term, the packed bits whose parity it is.
+        """
         _, repeats, size, shots, _ = self.bits.shape
         first = binding * repeats * size
         averages = []

@@ -72,6 +72,12 @@ def twirl_remainders(
     A root that is read with the asymmetry d adds d or -d, by its flip, times the parity of the
     term's other roots. Each root and each instance has a sign of its own.
 
+    Args:
+        data: The shots of one circuit.
+        masks: For each term, the packed bits whose parity it is.
+        weights: Shape (sums, terms).
+        asymmetries: For each root, which is a measured qubit: the size of P(0 if 1) - P(1 if 0).
+
     Returns:
         Shape (bindings, sums, independent errors): the size of each.
     """

@@ -175,6 +175,11 @@ def _spread_parts(rates: Floats, spreads: Floats, nodes: Floats) -> Floats:
     """The mean product, at two nodes, of what a part of size 1 adds to the plain exponential.
 
     Its rate has a gamma distribution.
+
+    Args:
+        rates: For each value, the mean rate of its parts.
+        spreads: For each value, the std of those rates over their mean.
+        nodes: The noise factors. The result has the shape (values, nodes, nodes).
     """
     rates = rates[:, None, None]
     shapes = np.maximum(spreads, _LEAST_SPREAD)[:, None, None] ** -2

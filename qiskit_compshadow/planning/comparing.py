@@ -55,7 +55,13 @@ def beats(plan: RunPlan, direct: RunPlan, budgeted: bool, simulated: bool) -> bo
 
     Under a budget that is the std. Otherwise it is the shots, unless the user has fixed those of
     each setting. Where `direct` saves shots by missing its precision, `plan` may take more, up to
-    its gain.
+    its shot reduction.
+
+    Args:
+        plan: One that compresses some terms.
+        direct: The same run with direct readout.
+        budgeted: Whether the user has set `total_shots`.
+        simulated: Whether the run is simulated here, where further qubits cost time.
     """
     least = least_shot_reductions(plan, simulated)
     if ((least > 1) & (shot_reductions_by_task(plan, direct) <= least)).any():

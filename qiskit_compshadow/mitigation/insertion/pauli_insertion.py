@@ -150,7 +150,15 @@ def _scaled(
 def _expected_noise_scale(
     pub: int, log_of_overhead: float, asked: float | None, pec: PecOptions
 ) -> tuple[float, list[str]]:
-    """The share of the noise that is predicted to stay, and a warning if that was not asked."""
+    """The share of the noise that is predicted to stay, and a warning if that was not asked.
+
+    Args:
+        pub: The index of the pub, for messages.
+        log_of_overhead: The log of the factor on its variance if all noise were cancelled.
+        asked: The user's `pec.noise_gain`, or None for "auto". One that would pass the limit on the
+            overhead is refused.
+        pec: Has that limit.
+    """
     least = least_noise_scale(log_of_overhead, pec.max_overhead)
     overhead = np.exp(min(log_of_overhead, _LARGEST_LOG))
     cause = (

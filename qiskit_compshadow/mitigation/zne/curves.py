@@ -147,7 +147,15 @@ def _exponentials(parameters: Floats, at: Floats) -> tuple[Floats, Floats]:
 
 
 def fit_exponentials(count: int, design: NoiseDesign, data: Floats, whiten: Floats) -> Floats:
-    """Damped Gauss-Newton steps for all rows at once, from the curve through two points."""
+    """Damped Gauss-Newton steps for all rows at once, from the curve through two points.
+
+    Args:
+        count: How many exponentials a exp(-b x) are summed: 1 or 2. The result has a and b of each,
+            in a row for each value.
+        design: The noise factors x.
+        data: Shape (values, noise factors).
+        whiten: For each value, a matrix that makes its errors independent, with a variance of 1.
+    """
     factors = design.factors
     first, second = np.argsort(factors)[:2]
     ratio = np.nan_to_num(data[:, second] / data[:, first], nan=1).clip(0.02, 1)

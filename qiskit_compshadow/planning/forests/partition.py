@@ -136,6 +136,16 @@ def _solve(
     children are cut off. A pattern's cost is its CNOTs, its readout and its waits, plus the best
     that each child offers at the height which the pattern leaves it. The table keeps the cheapest
     pattern for being cut from the parent, and for sending to it or taking from it at each height.
+
+    Args:
+        device: Gives the costs.
+        qubit: The top of the subtree.
+        parent: The qubit above it, or None at the top of the whole tree.
+        children: The qubits just below it.
+        tables: The table of each child.
+        relay: Whether `qubit` is no part of the term, and so can only pass a parity on.
+        depth: The most layers of CNOTs.
+        root_neg_log_fidelity: An extra cost for each measured qubit.
     """
     table = _Table(depth)
     below = [tables[child] for child in children]

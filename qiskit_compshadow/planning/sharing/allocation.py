@@ -130,7 +130,15 @@ def prior(goal: PrecisionGoal, coverage: TermCoverage, cap: float) -> Uncorrelat
 def allocate(
     goal: PrecisionGoal, coverage: TermCoverage, shares: ShotShares, cap: float, bindings: int = 1
 ) -> UnroundedAllocation:
-    """Add calibrations to these shares, and scale all to a precision of 1."""
+    """Add calibrations to these shares, and scale all to a precision of 1.
+
+    Args:
+        goal: The observables, and the unit of each one's precision.
+        coverage: Which settings read which terms.
+        shares: Each setting's share of the data shots.
+        cap: The option `max_overhead`.
+        bindings: How many bindings share each calibration.
+    """
     data = shares.settings
     calibration = calibration_shares(goal, coverage, shares)
     variances = _worst_variances(goal, coverage, data, calibration * math.sqrt(bindings), cap)
@@ -192,7 +200,13 @@ def _in_heaviest_setting(
 
 
 def term_variances(coverage: TermCoverage, data: Floats, calibration: Floats) -> Floats:
-    """Each term's variance at z = 0 and at |z| = 1, and then without noise. Shape (3, terms)."""
+    """Each term's variance at z = 0 and at |z| = 1, and then without noise. Shape (3, terms).
+
+    Args:
+        coverage: Which settings read which terms. z is a term's true value.
+        data: The shots of each setting.
+        calibration: The shots of each calibration.
+    """
     shots = data[coverage.setting]
     noise = coverage.overhead - 1
     information = shots / coverage.overhead

@@ -2,7 +2,7 @@
 
 Estimation returns a `TaskFeedback` for each task of a run. The driver merges those into the
 `ObservableHistory` of their observables, with `updated_history`. Older runs fade, and faster when
-the terms' values have moved. `learning.py` then plans the next run by that history.
+the terms' values have moved. `learned_allocation.py` then plans the next run by that history.
 """
 
 from __future__ import annotations

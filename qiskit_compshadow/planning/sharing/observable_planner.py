@@ -142,7 +142,14 @@ class ObservablePlanner:
     def _allocate_later(
         self, history: ObservableHistory, cap: float, bindings: int, least_share: float
     ) -> UnroundedAllocation:
-        """The allocation that `history` suggests, less any setting below `least_share`."""
+        """The allocation that `history` suggests, less any setting below `least_share`.
+
+        Args:
+            history: What earlier runs showed of the observables.
+            cap: The option `max_overhead`.
+            bindings: How many bindings share each calibration.
+            least_share: A setting with less of the shots is left out, if others read its terms.
+        """
         first = self._first(cap, bindings, least_share)
         if not least_share:
             return adapt(first, history, *self._candidates(history), bindings)

@@ -96,7 +96,16 @@ def _new_settings(
     information: Floats,
     count: int,
 ) -> Iterator[tuple[MeasurementSetting, float]]:
-    """Up to `count` settings, each with a first share of the shots. `information` counts them."""
+    """Up to `count` settings, each with a first share of the shots.
+
+    Args:
+        make_filler: Gives what builds settings, for an urgency of each term.
+        neg_log_fidelities: For each term, the signal that it is expected to lose in a new setting.
+        weights: For each term, its squared coefficient.
+        information: For each term, its shots over its sampling overhead. Each new setting is added
+            to this array, in place.
+        count: About how many settings to try.
+    """
     cost = np.where(np.isinf(neg_log_fidelities), math.inf, overhead(neg_log_fidelities))
     improvement_elsewhere = float((weights / information).sum())
     may_start = np.isfinite(cost) & (weights > 0)

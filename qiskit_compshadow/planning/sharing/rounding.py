@@ -173,7 +173,13 @@ def _cost_of_sets(sizes: Floats, sets: Floats, wanted: SetPreferences, purpose: 
 
 
 def _blocks_within(table: DemandTable, sizes: Floats, budget: int) -> Floats:
-    """The most blocks that the budget holds, in proportion to the demands, by bisection."""
+    """The most blocks that the budget holds, in proportion to the demands, by bisection.
+
+    Args:
+        table: What each circuit wants.
+        sizes: Shape (trials, 1): the shots in one parameter set, for each trial.
+        budget: The shots of the whole run.
+    """
 
     def blocks(scale: Floats) -> Floats:
         unrounded = scale * table.shots / (table.block * sizes)

@@ -139,6 +139,12 @@ def gate_twirl(
 
     Its tail's instances come in balanced pairs, which cancel asymmetric readout. As in Runtime,
     `num_randomizations` holds only for the twirl `of_data`, and not for that of the noise learning.
+
+    Args:
+        shots: The shots that the circuit wants, for each binding.
+        options: The run's options.
+        tail_too: Whether its measurement is twirled as well.
+        of_data: Whether it measures the user's circuit, and not a layer's noise.
     """
     twirling = options.twirling
     kind: TwirlKind = "balanced"

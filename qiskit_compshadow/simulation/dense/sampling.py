@@ -168,7 +168,14 @@ def _identity(item: LinearMap) -> Hashable:
 def _draw(
     final: Branches, pure: bool, shots: int, rng: np.random.Generator
 ) -> tuple[list[int], Indices]:
-    """The measured bits, most significant first, and the outcomes of each row's shots."""
+    """The measured bits, most significant first, and the outcomes of each row's shots.
+
+    Args:
+        final: The state of each branch, and the branch of each parameter set.
+        pure: Whether the states hold amplitudes, or else probabilities.
+        shots: The shots for each parameter set.
+        rng: Draws them.
+    """
     weights = final.states.real**2 + final.states.imag**2 if pure else np.maximum(final.states, 0)
     weights = weights.sum(axis=tuple(1 + i for i, wire in enumerate(final.wires) if wire >= 0))
     edges = np.cumsum(weights.reshape(len(weights), -1), axis=1)
