@@ -235,7 +235,6 @@ def _contributions(
     contributions = defaultdict(list)
     for planned, circuits in plan.circuits_by_task().items():
         task = planned.task
-        observed = set[int]().union(*(t.qubits for t in planned.task.terms))
         for circuit, (observables, weights) in zip(circuits, _by_setting(planned), strict=True):
             setting = plan.data[circuit].setting
             contribution = CircuitContribution(
@@ -247,7 +246,7 @@ def _contributions(
                 masks=setting.masks,
                 labels=task.names(setting.terms),
                 roots=setting.tail.roots,
-                supports=_supports(setting.tail, observed) if with_supports else (),
+                supports=_supports(setting.tail, task.observed) if with_supports else (),
                 blocks=_blocks(setting, calibration_of),
             )
             contributions[task.pub].append(contribution)
@@ -268,7 +267,7 @@ def _blocks(setting: MeasurementSetting, calibration_of: Mapping[Tail, int]) -> 
     return Blocks(calibration_of[Forest.direct(roots)], mask, setting.block_neg_log_fidelities)
 
 
-def _supports(tail: Tail, observed: set[int]) -> tuple[tuple[int, ...], ...]:
+def _supports(tail: Tail, observed: frozenset[int]) -> tuple[tuple[int, ...], ...]:
     """An ancilla is left out: it starts the same in data and calibration, so its errors cancel."""
     return tuple(tuple(q for q in parity if q in observed) for parity in tail.parities)
 

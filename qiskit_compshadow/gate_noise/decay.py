@@ -34,14 +34,12 @@ class Decay(NamedTuple):
         rates: They grow in proportion to the noise factor.
         spreads: The std of the rates of its parts, over its own rate. With 0 it has one part.
         sizes: How large those parts may be together, beside its coefficients.
-        squares: For each term, and not each observable: see `Paths`.
         known: Whether anything is known of the errors. If not, the rates are 0.
     """
 
     rates: Floats
     spreads: Floats
     sizes: Floats
-    squares: Floats
     known: bool
 
     @classmethod
@@ -62,9 +60,8 @@ class Decay(NamedTuple):
         one_part = (np.diff(weights.indptr) <= 1) & (abs(weights) @ paths.branched == 0)
         spreads = np.where(one_part, 0, np.clip(spreads, _LEAST_SPREAD, 1))
         present = np.sqrt(total / np.maximum(abs(weights).sum(axis=1), TINY))
-        return cls(
-            rates, spreads, present, paths.squares, complete or bool(paths.neg_log_fidelities.any())
-        )
+        known = complete or bool(paths.neg_log_fidelities.any())
+        return cls(rates, spreads, present, known)
 
 
 def factors_with_signal(rate: float, folding: bool) -> tuple[float, ...]:

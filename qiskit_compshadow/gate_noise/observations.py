@@ -25,7 +25,6 @@ class LearningParities(NamedTuple):
     """What one learning circuit has shown in one of its bases.
 
     Attributes:
-        depth: How often the layer was repeated.
         shots: How many were taken.
         means: The mean of each parity.
         deviations: Shape (parities, independent twirls). Its product with its transpose is the
@@ -36,7 +35,6 @@ class LearningParities(NamedTuple):
         exponents: Shape (parities, generators): its product with the rates is the log of `means`.
     """
 
-    depth: int
     shots: int
     means: Floats
     deviations: Floats
@@ -103,7 +101,6 @@ def _read_learning_circuit(
         of_gates = (noise.anticommutes_with(letters[:, usable]).T for letters in (images, paulis))
         flips = matrix(np.hstack([*of_gates, of_readout]))
         yield LearningParities(
-            depth=depth,
             shots=of_basis[..., 0].size,
             means=means,
             deviations=(by_twirl - means).T / np.sqrt(twirls * (twirls - 1)),
