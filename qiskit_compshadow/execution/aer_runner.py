@@ -40,7 +40,11 @@ class AerRunner(BackgroundRunner):
             check_circuit(with_plain_measurements(swept.circuit), swept.parameters, self._simulator)
 
     def submit(self, pubs: Sequence[SamplerPubTuple], rng: np.random.Generator) -> BackgroundJob:
-        """Queue one job, with its circuits as Runtime's Sampler would send them."""
+        """Queue one job, with any dynamical decoupling added as Runtime's Sampler would add it.
+
+        IBM's special mid-circuit measurements and resets become the plain ones that Aer has. Each
+        distinct circuit is rewritten once.
+        """
         circuits = {id(circuit): circuit for circuit, _, _ in pubs}
         if "dynamical_decoupling" in self._options:
             passes = decoupling_pass_manager(self._backend, self._options["dynamical_decoupling"])
@@ -57,13 +61,16 @@ class AerRunner(BackgroundRunner):
 
 
 def _decoupled(circuit: QuantumCircuit, passes: Any) -> QuantumCircuit:
-    """The circuit with decoupling on just the qubits that it uses, to keep its simulation small."""
-    used = {
+    """Run the decoupling pass manager `passes`, and drop what it puts on unused qubits.
+
+    Pulses on qubits that have only barriers and delays would just make the simulation larger.
+    """
+    used_qubits = {
         q for step in circuit.data if step.name not in ("barrier", "delay") for q in step.qubits
     }
-    padded = passes.run(circuit)
-    decoupled = circuit.copy_empty_like()
-    for step in padded.data:
-        if not used.isdisjoint(step.qubits):
-            decoupled.append(step, copy=False)
-    return decoupled
+    padded_circuit = passes.run(circuit)
+    decoupled_circuit = circuit.copy_empty_like()
+    for step in padded_circuit.data:
+        if not used_qubits.isdisjoint(step.qubits):
+            decoupled_circuit.append(step, copy=False)
+    return decoupled_circuit

@@ -26,13 +26,14 @@ from ..noise_models.fingerprints import noise_fingerprint
 from .runner import JobLimits, JobReceipt, Runner
 
 _busy: dict[JobQueue, Thread] = {}
+"""The thread of each queue that has work."""
 
 
 class BackgroundJob:
     """Sampling in a thread of this process.
 
     Attributes:
-        shots: In all.
+        shots: The total over all the job's pubs and parameter sets.
     """
 
     def __init__(
@@ -42,7 +43,15 @@ class BackgroundJob:
         shots: int,
         queue: JobQueue,
     ) -> None:
-        """`interrupt` is called if the job is cancelled once its work has begun."""
+        """Make a job that has not started.
+
+        Args:
+            work: Does the sampling, and returns each pub's bits. It is given a function to call
+                with the shots of each finished step.
+            interrupt: Is called if the job is cancelled once its work has begun.
+            shots: The job's total, for the progress bar.
+            queue: The queue that the job will join, all of which Ctrl-C cancels.
+        """
         self.shots = shots
         self._work = work
         self._interrupt = interrupt
@@ -65,7 +74,7 @@ class BackgroundJob:
         return "DONE" if self._future.exception() is None else "ERROR"
 
     def cancel(self) -> bool:
-        """Stop it, if it has not ended. The step that is under way is the last."""
+        """Stop the job after the step that is under way, and say whether it had yet to end."""
         stopped = not self._future.done() and self._future.cancel()
         if stopped and self._started:
             self._interrupt()
@@ -88,7 +97,11 @@ class BackgroundJob:
         return JobReceipt()
 
     def perform(self, report: Advance) -> None:
-        """Do the work in this thread, and keep its result or its error."""
+        """Do the work in the calling thread, and keep its result or its error for `bits`.
+
+        `report` is called with the shots of each finished step. If the job is cancelled, the work
+        stops at the end of a step, and nothing is kept.
+        """
 
         def advance(shots: float) -> None:
             if self._future.cancelled():

@@ -18,7 +18,7 @@ _MORE_FOR_A_BIT = (MAX_JOB_BROADCASTS / 300 - 1) / 59
 
 
 def count_broadcasts(circuit: QuantumCircuit) -> float:
-    """The room that one parameter set takes, in broadcasts of one bit."""
+    """The controller's room that one parameter set of `circuit` takes, in one-bit broadcasts."""
     if not circuit.has_control_flow_op():
         return 0.0
     sizes = _broadcast_sizes(circuit, {bit: bit for bit in circuit.clbits}, set())
@@ -26,21 +26,40 @@ def count_broadcasts(circuit: QuantumCircuit) -> float:
 
 
 def _broadcast_sizes(
-    circuit: QuantumCircuit, outer: Mapping[Clbit, Clbit], sent: set[frozenset[object]]
+    circuit: QuantumCircuit,
+    outer_bits: Mapping[Clbit, Clbit],
+    fresh_broadcasts: set[frozenset[object]],
 ) -> Iterator[int]:
-    """`outer` names each bit as the whole circuit does, and `sent` holds what is up to date."""
+    """Yield the number of bits in each broadcast that the conditions of `circuit` need.
+
+    Every branch counts, and the body of a `for` loop counts as often as it runs.
+
+    Args:
+        circuit: The whole circuit, or a block of its control flow.
+        outer_bits: For each clbit of `circuit`, the clbit of the whole circuit that it stands for.
+        fresh_broadcasts: The groups of bits that were broadcast and not written since. It is
+            updated in place. A `store` is taken to outdate them all.
+    """
     for step in circuit.data:
-        bits = [outer[bit] for bit in step.clbits]
+        bits = [outer_bits[bit] for bit in step.clbits]
         if not step.is_control_flow():
-            written = set(bits)
-            stale = [old for old in sent if step.name == "store" or not written.isdisjoint(old)]
-            sent.difference_update(stale)
+            written_bits = set(bits)
+            stale_broadcasts = [
+                old
+                for old in fresh_broadcasts
+                if step.name == "store" or not written_bits.isdisjoint(old)
+            ]
+            fresh_broadcasts.difference_update(stale_broadcasts)
             continue
         operation = step.operation
-        tested = frozenset(outer.get(source, source) for source in tested_bits(operation))
-        if tested and tested not in sent:
-            sent.add(tested)
-            yield len(tested)
+        condition_bits = frozenset(
+            outer_bits.get(source, source) for source in tested_bits(operation)
+        )
+        if condition_bits and condition_bits not in fresh_broadcasts:
+            fresh_broadcasts.add(condition_bits)
+            yield len(condition_bits)
         repeats = len(operation.params[0]) if isinstance(operation, ForLoopOp) else 1
         for block in list(operation.blocks) * repeats:
-            yield from _broadcast_sizes(block, dict(zip(block.clbits, bits, strict=True)), sent)
+            yield from _broadcast_sizes(
+                block, dict(zip(block.clbits, bits, strict=True)), fresh_broadcasts
+            )

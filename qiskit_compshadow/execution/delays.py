@@ -21,7 +21,7 @@ def in_dt(circuit: QuantumCircuit, target: Target) -> QuantumCircuit:
 
 
 def loses_unit(step: CircuitInstruction) -> bool:
-    """Whether it is a delay in seconds, or in a fraction of them."""
+    """Whether `step` is a delay in seconds or a fraction of them, which QPY reads back as dt."""
     return step.name == "delay" and step.operation.unit not in ("dt", "expr")
 
 
@@ -45,10 +45,13 @@ def reveal_delays(circuit: QuantumCircuit) -> QuantumCircuit:
 
 def _changed(
     circuit: QuantumCircuit,
-    chosen: Callable[[CircuitInstruction], bool],
+    is_chosen: Callable[[CircuitInstruction], bool],
     change: Callable[[Instruction], Instruction],
 ) -> QuantumCircuit:
-    """Change the chosen steps, inside control flow too. With none, it is the same circuit."""
-    if not any(chosen(step) for step, _ in walk(circuit)):
+    """The circuit with `change` applied to each chosen instruction, inside control flow too.
+
+    The input is not modified. If no instruction is chosen, the input itself is returned.
+    """
+    if not any(is_chosen(step) for step, _ in walk(circuit)):
         return circuit
-    return replace_steps(circuit, lambda step: change(step.operation) if chosen(step) else None)
+    return replace_steps(circuit, lambda step: change(step.operation) if is_chosen(step) else None)

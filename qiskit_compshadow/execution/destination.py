@@ -1,4 +1,10 @@
-"""Chooses the runner for what the user gave the estimator."""
+"""Chooses the runner for what the user gave the estimator.
+
+A runner is the object that sends circuits and returns bits. There is one class of runner each for
+IBM's hardware, for Aer, for any other backend, and for a sampler primitive. A snapshot is one of
+Runtime's fake backends, which holds the stored properties of a real device. A preparation error is
+a qubit's starting in |1> in place of |0>.
+"""
 
 from copy import copy, deepcopy
 from typing import Any
@@ -33,6 +39,18 @@ class Destination:
     """
 
     def __init__(self, mode: Any, backend: BackendV2 | None, sampler: BaseSamplerV2 | None) -> None:
+        """Check the estimator's arguments, and find the backend that they lead to.
+
+        Args:
+            mode: A backend, Session or Batch. If neither this nor `backend` is given, the sampler's
+                backend serves, or else the Session or Batch that is open.
+            backend: Another name for `mode`.
+            sampler: The user's own sampler, through which all circuits then go.
+
+        Raises:
+            TypeError: If `mode` or `sampler` is of the wrong type.
+            ValueError: If both `mode` and `backend` are given, or no backend can be found.
+        """
         if mode is not None and backend is not None:
             raise ValueError("mode and backend are two names for one argument; give only one.")
         if isinstance(sampler, type):
@@ -55,7 +73,19 @@ class Destination:
         self._snapshot_simulator: BackendV2 | None = None
 
     def runner(self, options: dict[str, Any], progress: bool = False) -> Runner:
-        """The runner for these sampler options. With `progress`, a local one shows a bar."""
+        """Make the runner that sends circuits to this destination.
+
+        The user's own sampler is used if there is one. Runtime's Sampler is used for IBM's
+        hardware, and for twirling or decoupling that only Runtime can add. Otherwise the backend is
+        called directly.
+
+        Args:
+            options: Options for Runtime's Sampler, as nested dictionaries.
+            progress: Whether a local runner shows a progress bar.
+
+        Raises:
+            ValueError: If there are `options` and the user gave a sampler, which has its own.
+        """
         if self._users_sampler is not None:
             if options:
                 raise ValueError(
@@ -65,8 +95,10 @@ class Destination:
             return self._through(self._users_sampler, progress)
         on_aer = runs_on_aer(self.backend)
         # Our own way to Aer is far quicker than Runtime's, and can decouple but not twirl.
-        rewritten = "twirling" in options or ("dynamical_decoupling" in options and not on_aer)
-        if _is_at_ibm(self.backend) or rewritten:
+        runtime_must_rewrite = "twirling" in options or (
+            "dynamical_decoupling" in options and not on_aer
+        )
+        if _is_at_ibm(self.backend) or runtime_must_rewrite:
             sampler = copy(self._default_sampler or _runtime_sampler(self.backend))
             sampler.options = deepcopy(options)
             return self._through(sampler, progress)
@@ -92,7 +124,10 @@ class Destination:
     def facts(self, options: dict[str, Any]) -> DeviceFacts:
         """What planning needs to know of the device, under these sampler options."""
         return DeviceFacts(
-            self.backend.name, self.is_at_ibm, self._decouples(options), self.preparation_facts()
+            name=self.backend.name,
+            at_ibm=self.is_at_ibm,
+            decouples=self._decouples(options),
+            preparation=self.preparation_facts(),
         )
 
     def _decouples(self, options: dict[str, Any]) -> bool:
@@ -101,7 +136,7 @@ class Destination:
         return bool(in_effect.get("dynamical_decoupling", {}).get("enable"))
 
     def may_be_coherent(self) -> bool:
-        """Whether gates may have errors that add up as rotations do. Only a model rules it out."""
+        """Whether the gates may have coherent errors. Only a simulation can rule them out."""
         if (model := self.noise_model()) is not None:
             return has_coherent_errors(model)
         device = simulator_of(self._users_sampler or self.backend)
@@ -115,58 +150,83 @@ class Destination:
         device = simulator_of(self._users_sampler or self.backend)
         simulated = model is not None or is_simulator(self.backend)
         waits_decay = getattr(getattr(device, "noise", None), "schedules", not simulated)
-        return GateErrors(target, model, waits_decay, model is not None or is_simulator(device))
+        all_errors_are_known = model is not None or is_simulator(device)
+        return GateErrors(target, model, waits_decay=waits_decay, complete=all_errors_are_known)
 
     def preparation_facts(self) -> PreparationFacts:
-        """What is known of the device's preparation errors."""
+        """Whether the device may have state-preparation errors, and whether they can be measured.
+
+        IBM's hardware is taken to have them, and may report their rates. A simulator has them only
+        if its noise model does. Measuring them takes mid-circuit measurements.
+        """
         device = self.backend if self._users_sampler is None else backend_of(self._users_sampler)
         # A device that can reset a qubit can also read it in mid-circuit, and IBM warns of the
         # mid-circuit measurements of those that cannot.
         measurable = "reset" in (device or self.backend).target
         if _is_at_ibm(device):
-            return PreparationFacts(True, measurable, _reported_init_errors(device))
+            return PreparationFacts(
+                may_be_wrong=True, measurable=measurable, reported=_reported_init_errors(device)
+            )
         if has_preparation_errors(self._users_sampler or self.backend):
-            return PreparationFacts(True, measurable, {})
+            return PreparationFacts(may_be_wrong=True, measurable=measurable, reported={})
         if device is None or is_simulator(device):
-            return PreparationFacts(False, measurable, {})
+            return PreparationFacts(may_be_wrong=False, measurable=measurable, reported={})
         # Another provider's backend is taken for a device if it reports errors.
-        errs = any(getattr(entry, "error", None) for entry in device.target["measure"].values())
-        return PreparationFacts(errs, measurable, {})
+        reports_readout_errors = any(
+            getattr(entry, "error", None) for entry in device.target["measure"].values()
+        )
+        return PreparationFacts(
+            may_be_wrong=reports_readout_errors, measurable=measurable, reported={}
+        )
 
     def wide_enough(self, width: int) -> BackendV2:
         """The backend to plan for, given circuits of up to `width` qubits.
 
         Aer's target is as wide as a state vector has room for, though idle qubits cost it nothing
-        and other methods reach further. So it gets a stand-in that has more of the same qubits.
+        and other methods reach further. So an `AerSimulator` that is too narrow, and whose qubits
+        are all alike, gets a stand-in with `width + 1` qubits and the same instructions and noise
+        model. Any other backend is returned as it is.
         """
         backend = self.backend
-        plain = is_instance(backend, "qiskit_aer", "AerSimulator") and not backend.coupling_map
-        if not plain or width <= backend.configuration().n_qubits:
+        is_all_to_all_aer = (
+            is_instance(backend, "qiskit_aer", "AerSimulator") and not backend.coupling_map
+        )
+        if not is_all_to_all_aer or width <= backend.configuration().n_qubits:
             return backend
         from qiskit_aer import AerSimulator
 
-        narrow = backend.target
-        wide = Target(num_qubits=width + 1)
-        if any(entry is not None for name in narrow for entry in narrow[name].values()):
+        narrow_target = backend.target
+        wide_target = Target(num_qubits=width + 1)
+        if any(
+            entry is not None for name in narrow_target for entry in narrow_target[name].values()
+        ):
             return backend  # It describes particular qubits.
-        for name in narrow:
-            operation = narrow.operation_from_name(name)
-            places = None if None in narrow[name] else dict.fromkeys(zip(range(width + 1)))
-            wide.add_instruction(operation, places, name=name)
-        return AerSimulator(target=wide, noise_model=backend.options.noise_model)
+        for name in narrow_target:
+            operation = narrow_target.operation_from_name(name)
+            # A global instruction stays global. Any other is listed for each single qubit.
+            is_global = None in narrow_target[name]
+            properties = None if is_global else {(qubit,): None for qubit in range(width + 1)}
+            wide_target.add_instruction(operation, properties, name=name)
+        return AerSimulator(target=wide_target, noise_model=backend.options.noise_model)
 
     def forget(self) -> None:
         """Drop what was derived from the backend's target, which has changed."""
         self._snapshot_simulator = None
 
     def _through(self, sampler: BaseSamplerV2, progress: bool) -> Runner:
+        """The runner that sends circuits through `sampler`, to IBM or elsewhere."""
         users_own = sampler is self._users_sampler
         if _is_at_ibm(backend_of(sampler)):
             return IBMRunner(sampler, self.backend, users_own=users_own)
         return SamplerRunner(sampler, self.backend, users_own, progress)
 
     def _simulator(self) -> BackendV2:
-        """The backend, or for one of IBM's snapshots the simulator that stands in for it."""
+        """The simulator that runs the circuits: the backend, or for a snapshot a stand-in.
+
+        A snapshot to which the user gave a noise model gets a plain `AerSimulator` with its
+        options. Any other gets a quicker simulator of the snapshot's noise, which is kept between
+        runs and is given the snapshot's current options each time.
+        """
         backend = self.backend
         if not is_snapshot(backend) or not backend.props_filename:
             return backend
@@ -188,6 +248,7 @@ def _is_at_ibm(backend: object) -> bool:
 
 
 def _reported_init_errors(device: Any) -> dict[int, float]:
+    """Each qubit's chance of starting in |1>, where IBM reports one that is under 0.5."""
     qubits = getattr(device.properties(), "qubits", ())
     return {
         qubit: float(entry.value)
@@ -199,15 +260,15 @@ def _reported_init_errors(device: Any) -> dict[int, float]:
 
 def _bad_mode_message(mode: object) -> str:
     """The error message for a `mode` that is no backend, session or batch."""
-    wanted = "give a BackendV2, Session or Batch"
+    remedy = "give a BackendV2, Session or Batch"
     if isinstance(mode, str):
         return (
-            f"mode is the name {mode!r}; {wanted}. For one of IBM's devices, that is "
+            f"mode is the name {mode!r}; {remedy}. For one of IBM's devices, that is "
             f"QiskitRuntimeService().backend({mode!r})."
         )
     if isinstance(mode, type):
-        return f"mode is the class {mode.__name__}; {wanted}. Add brackets: {mode.__name__}()."
-    return f"mode is a {type(mode).__name__}; {wanted}."
+        return f"mode is the class {mode.__name__}; {remedy}. Add brackets: {mode.__name__}()."
+    return f"mode is a {type(mode).__name__}; {remedy}."
 
 
 def _runtime_sampler(mode: Any) -> Any:

@@ -18,7 +18,7 @@ _LOOPS_AND_SWITCHES = {
 
 
 def dynamic_faults(circuit: QuantumCircuit) -> Iterator[str]:
-    """Each rule that the circuit breaks, with the remedy."""
+    """Yield a message, with a remedy, for each breach of IBM's rules for dynamic circuits."""
     if not circuit.has_control_flow_op():
         return
     for step, _ in walk(circuit):
@@ -30,6 +30,7 @@ def dynamic_faults(circuit: QuantumCircuit) -> Iterator[str]:
 
 
 def _body_faults(conditional: IfElseOp) -> Iterator[str]:
+    """Yield a message for each `if_test`, measurement or reset inside an `if_test`."""
     for step, _ in (inner for block in conditional.blocks for inner in walk(block)):
         if step.name == "if_else":
             yield "it has an if_test inside another. Join their conditions with expr.logic_and."
@@ -38,7 +39,10 @@ def _body_faults(conditional: IfElseOp) -> Iterator[str]:
 
 
 def _condition_faults(condition: Any) -> Iterator[str]:
-    """Each of IBM's rules that the condition of one `if_test` breaks."""
+    """Yield a message if the condition of an `if_test` has arithmetic, or too wide an operand.
+
+    `condition` is a classical expression, or a pair of a register or clbit and a value.
+    """
     if isinstance(condition, expr.Expr):
         nodes = list(_operands(condition))
         widths = [getattr(node.type, "width", 1) for node in nodes]

@@ -1,4 +1,4 @@
-"""A sampler's job. At IBM, Runtime's many errors are sorted by what can be done about them."""
+"""Wraps a sampler's job as a `JobHandle`, and sorts Runtime's errors by what can be done."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -27,7 +27,19 @@ _TOO_MANY_REQUESTS = 429
 
 @contextmanager
 def sorted_errors(job_id: str | None = None) -> Iterator[None]:
-    """Raise NoReplyError for a network fault, and JobGoneError if `job_id` is not found."""
+    """Turn Runtime's errors inside the `with` block into ones that say what can be done.
+
+    An error of any other kind passes through unchanged.
+
+    Args:
+        job_id: The job that the block asks about, if there is one.
+
+    Raises:
+        JobGoneError: If the service does not know `job_id`.
+        TooManyRequestsError: If the service's rate limit refused the request.
+        NoReplyError: For a network fault, a timeout, or an HTTP code outside 400 to 499. The
+            request may still have been carried out.
+    """
     try:
         yield
     except Exception as error:
@@ -45,8 +57,8 @@ def sorted_errors(job_id: str | None = None) -> Iterator[None]:
 
 def _http_code(error: BaseException) -> int | None:
     """The status code of the request behind `error`, which Runtime may wrap. No reply is -1."""
-    wrapped = error.__context__ if error.__suppress_context__ else None
-    return getattr(error, "status_code", None) or getattr(wrapped, "status_code", None)
+    wrapped_error = error.__context__ if error.__suppress_context__ else None
+    return getattr(error, "status_code", None) or getattr(wrapped_error, "status_code", None)
 
 
 class PrimitiveJobHandle:
@@ -68,7 +80,7 @@ class PrimitiveJobHandle:
         return getattr(status, "name", status)
 
     def cancel(self) -> bool:
-        """Stop it, and say whether that was still possible."""
+        """Stop the job, and say whether that was still possible."""
         try:
             return self._job.cancel() is not False
         except Exception as error:
@@ -81,7 +93,7 @@ class PrimitiveJobHandle:
         return [result.data[REGISTER].array for result in self._job.result()][self._leading :]
 
     def receipt(self) -> JobReceipt:
-        """What came with the bits."""
+        """The label and the times that came with the bits, if any did."""
         return self._receipt
 
 
@@ -94,12 +106,21 @@ class IBMJobHandle(PrimitiveJobHandle):
             return super().status()
 
     def cancel(self) -> bool:
-        """Stop it, and say whether that was still possible."""
+        """Stop the job, and say whether that was still possible."""
         with sorted_errors(self.job_id()):
             return super().cancel()
 
     def bits(self) -> list[Bytes]:
-        """Wait for the bits of each pub."""
+        """Wait for the result, and keep its label and its times for `receipt`.
+
+        Returns:
+            Each pub's packed bits, of shape (parameter sets, shots, bytes).
+
+        Raises:
+            JobOverranError: If IBM cancelled the job at its limit on QPU time.
+            JobGoneError: If IBM no longer has the job or its result.
+            NoReplyError: If the service does not answer.
+        """
         from qiskit_ibm_runtime import RuntimeJobMaxTimeoutError
 
         try:
@@ -121,13 +142,18 @@ class IBMJobHandle(PrimitiveJobHandle):
 
 
 def _chunk_spans(result: Any) -> list[list[Span]] | None:
-    """For each pub, the chunks in which it ran, by the metadata of either of Runtime's Samplers."""
+    """For each pub of a sampler's result, the start and end of each chunk in which it ran.
+
+    IBM runs a job in chunks, each of which may hold shots of several pubs. Runtime's newer Sampler
+    lists them as `chunk_timing`, and its older one as `execution_spans`. The result is None unless
+    every pub is in some chunk.
+    """
     chunks = [
         (chunk, [part.idx_item for part in chunk.parts])
         for chunk in getattr(result.metadata.get("executor"), "chunk_timing", ())
     ]
-    older = (result.metadata.get("execution") or {}).get("execution_spans") or ()
-    chunks += [(chunk, chunk.pub_idxs) for chunk in older if hasattr(chunk, "pub_idxs")]
+    execution_spans = (result.metadata.get("execution") or {}).get("execution_spans") or ()
+    chunks += [(chunk, chunk.pub_idxs) for chunk in execution_spans if hasattr(chunk, "pub_idxs")]
     spans: list[list[Span]] = [[] for _ in result]
     for chunk, pubs in chunks:
         for pub in set(pubs):
@@ -136,5 +162,5 @@ def _chunk_spans(result: Any) -> list[list[Span]] | None:
 
 
 def epoch_seconds(moment: datetime) -> float:
-    """One of IBM's times, which are in UTC whether or not they say so."""
+    """One of IBM's times as seconds since the epoch. A time with no zone is in UTC."""
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()

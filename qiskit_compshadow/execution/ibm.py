@@ -38,7 +38,13 @@ class IBMRunner(Runner):
     remote = True
 
     def __init__(self, sampler: Any, backend: BackendV2, users_own: bool) -> None:
-        """`backend` supplies the target, and need not be the sampler's."""
+        """Send jobs through `sampler`.
+
+        Args:
+            sampler: A sampler whose backend is an `IBMBackend`.
+            backend: Supplies the target, and need not be the sampler's.
+            users_own: Whether the user gave the sampler, and the estimator did not make it.
+        """
         self._sampler = sampler
         self._backend = backend
         self._users_own = users_own
@@ -54,8 +60,8 @@ class IBMRunner(Runner):
     def conditions(self) -> list[Any]:
         """The backend's name and the sampler's options, in the form that saved files have."""
         conditions = [self._backend.name, circuit_settings(self._sampler), None, [None]]
-        chosen = self._device.calibration_id
-        return conditions if chosen is None else [*conditions, chosen]
+        calibration_id = self._device.calibration_id
+        return conditions if calibration_id is None else [*conditions, calibration_id]
 
     def refresh(self) -> None:
         """Fetch the errors that the device reports now. Runtime keeps those that it saw first."""
@@ -71,15 +77,23 @@ class IBMRunner(Runner):
                 raise ValueError(f"{self._device.name} cannot run a circuit: {fault}")
 
     def _fault(self, sharing: Sequence[SweptCircuit]) -> str | None:
-        """What is wrong with the circuit that these share, if anything."""
+        """The first reason why the device cannot run a circuit, or None if it can.
+
+        The checks are of the circuit's width, IBM's rules for dynamic circuits, instructions that
+        the target lacks, parameterized delays that are not in dt, and the range of rzz angles.
+
+        Args:
+            sharing: Swept circuits that have the same `QuantumCircuit`. The rzz angles are checked
+                at all their parameter sets.
+        """
         circuit = sharing[0].circuit
         target = self._device.target
         if circuit.num_qubits > target.num_qubits:
             return f"it has {circuit.num_qubits} qubits, and the device {target.num_qubits}."
         if (fault := next(dynamic_faults(circuit), None)) is not None:
             return fault
-        if (foreign := first_foreign(circuit, target)) is not None:
-            return f"it has no {foreign}. Transpile for this backend."
+        if (foreign_instruction := first_foreign(circuit, target)) is not None:
+            return f"it has no {foreign_instruction}. Transpile for this backend."
         steps = list(walk(circuit))
         if any(loses_unit(step) and step.is_parameterized() for step, _ in steps):
             return (
@@ -89,8 +103,9 @@ class IBMRunner(Runner):
         if angles := {step.params[0] for step, _ in steps if step.name == "rzz"}:
             columns = by_parameter(circuit, all_parameters(sharing))
             values = np.concatenate([evaluate(angle, columns) for angle in angles])
-            if len(outside := values[(values < 0) | (values > np.pi / 2 + 1e-10)]):
-                return f"rzz takes angles in [0, pi/2], and one is {outside[0]:g}."
+            bad_angles = values[(values < 0) | (values > np.pi / 2 + 1e-10)]
+            if len(bad_angles):
+                return f"rzz takes angles in [0, pi/2], and one is {bad_angles[0]:g}."
         return None
 
     def submit(self, pubs: Sequence[SamplerPubTuple], rng: np.random.Generator) -> JobHandle:
@@ -100,12 +115,18 @@ class IBMRunner(Runner):
     def send(
         self, pubs: Sequence[SamplerPubTuple], rng: np.random.Generator, request: SubmissionOptions
     ) -> JobHandle:
-        """Send one job with its tag and its label."""
+        """Send `pubs` as one job, marked so that it can be found and recognized later.
+
+        The request's label goes in the metadata of the first circuit, and comes back with the
+        result. Its tag becomes a job tag, if the sampler is one of Runtime's. A dry run leaves any
+        Session. A retry that finds its session or batch closed warns, and is sent without it, as
+        are all later jobs of this runner. `rng` is not used.
+        """
         if request.label is not None:
-            (circuit, values, shots), *others = pubs
-            labelled = circuit.copy()
-            labelled.metadata = {LABEL_KEY: request.label}
-            pubs = [(labelled, values, shots), *others]
+            (circuit, values, shots), *other_pubs = pubs
+            labelled_circuit = circuit.copy()
+            labelled_circuit.metadata = {LABEL_KEY: request.label}
+            pubs = [(labelled_circuit, values, shots), *other_pubs]
         if not is_runtime_sampler(self._sampler):
             return self._run(self._sampler, pubs, request.dry_run)
         if request.dry_run and not self.queues:  # IBM takes none in a Session.
@@ -131,10 +152,14 @@ class IBMRunner(Runner):
         self.queues = self._has_left = True
 
     def _run(self, sampler: Any, pubs: Sequence[SamplerPubTuple], dry_run: bool) -> JobHandle:
-        """Send one job through `sampler`.
+        """Send one job through `sampler`, with its fixed delays converted to dt.
 
-        A dry run, or a job that leaves a closed session, is sent in an empty context. Runtime then
-        cannot find the session that is open in this one.
+        A dry run, or a job that leaves a closed session, is sent in an empty `contextvars` context,
+        where Runtime cannot find and join the caller's open session.
+
+        Raises:
+            NoReplyError: If the service does not answer.
+            ValueError: If a dry run is asked for, and the account has none.
         """
         pubs = [(in_dt(circuit, self._device.target), values, n) for circuit, values, n in pubs]
         run = partial(sampler.run, pubs, dry_run=True) if dry_run else partial(sampler.run, pubs)

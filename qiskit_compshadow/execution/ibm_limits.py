@@ -26,7 +26,16 @@ def is_simulator(backend: BackendV2) -> bool:
 
 
 def ibm_limits(backend: BackendV2, target: Target, options: Mapping[str, Any]) -> JobLimits:
-    """What one job may hold. `options` has just those of Runtime's Sampler that were changed."""
+    """IBM's limits on one job, with the timing by which the cost of a job is predicted.
+
+    Args:
+        backend: Gives the default and the allowed range of the repetition delay.
+        target: Gives the durations of the instructions.
+        options: The options of Runtime's Sampler that are not at their defaults.
+
+    Raises:
+        ValueError: If the backend does not allow the option `execution.rep_delay`.
+    """
     decoupling = options.get("dynamical_decoupling", {})
     timing = DeviceTiming(
         target=target,
@@ -43,7 +52,11 @@ def ibm_limits(backend: BackendV2, target: Target, options: Mapping[str, Any]) -
 
 
 def _rep_delay(backend: BackendV2, options: Mapping[str, Any]) -> float:
-    """The seconds between shots: the option's, checked against the backend, or else the default."""
+    """The seconds between shots: the option `execution.rep_delay`, or else the backend's default.
+
+    Raises:
+        ValueError: If the option is set, and the backend's delay is fixed or has another range.
+    """
     if (delay := options.get("execution", {}).get("rep_delay")) is None:
         default = getattr(backend, "default_rep_delay", None)
         return USUAL_REP_DELAY if default is None else default
@@ -59,7 +72,10 @@ def _rep_delay(backend: BackendV2, options: Mapping[str, Any]) -> float:
 
 
 def _reset_seconds(target: Target) -> float:
-    """A reset starts with a measurement, which serves where the target lists no reset."""
+    """The duration of the slowest reset, or of the slowest measurement if the target has no reset.
+
+    A reset starts with a measurement, which is why that can stand in for it.
+    """
     name = next((name for name in ("reset", "measure") if name in target), None)
     entries = target[name].values() if name else ()
     return max((getattr(entry, "duration", None) or 0.0 for entry in entries), default=0.0)

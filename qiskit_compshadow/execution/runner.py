@@ -1,4 +1,8 @@
-"""What every way of running circuits has in common: circuits go in, and bits come out."""
+"""What every way of running circuits has in common: circuits go in, and bits come out.
+
+A parameter set is one row of values for a circuit's parameters. A service is a remote provider,
+such as IBM's, whose jobs outlive this process.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
@@ -23,22 +27,22 @@ class SweptCircuit(Protocol):
 
     @property
     def circuit(self) -> QuantumCircuit:
-        """It measures into the register `REGISTER`."""
+        """The parameterized circuit, which measures into the register named `REGISTER`."""
 
     @property
     def family(self) -> Hashable:
-        """Circuits of one family should meet the device in the same condition."""
+        """A key shared by circuits that should run close in time, as data and its calibration."""
 
     @property
     def parameter_sets(self) -> int:
-        """How many there are."""
+        """The number of parameter sets."""
 
     def parameters(self, start: int = 0, stop: int | None = None) -> Floats:
-        """The parameter values of the sets from `start` up to `stop`."""
+        """The parameter sets from `start` up to `stop`, of shape (parameter sets, parameters)."""
 
 
 def all_parameters(sharing: Sequence[SweptCircuit]) -> Floats:
-    """The parameter sets of several that have the same circuit."""
+    """Stack the parameter sets of swept circuits that share one `QuantumCircuit`, a row each."""
     return np.vstack([swept.parameters() for swept in sharing])
 
 
@@ -137,13 +141,13 @@ class JobHandle(Protocol):
         """The name of a `JobStatus`."""
 
     def cancel(self) -> bool:
-        """Stop it, and say whether that was still possible."""
+        """Stop the job, and say whether that was still possible."""
 
     def bits(self) -> list[Bytes]:
-        """Wait for it. Each pub gives packed bits of shape (parameter sets, shots, bytes)."""
+        """Wait for each pub's packed bits, of shape (parameter sets, shots, bytes)."""
 
     def receipt(self) -> JobReceipt:
-        """What came with the bits, once they have."""
+        """The label and the times that came with the bits. Call `bits` first."""
 
 
 class Runner(ABC):
@@ -163,7 +167,7 @@ class Runner(ABC):
 
     @abstractmethod
     def conditions(self) -> list[Any]:
-        """All but the target that a calibration depends on, in a form that JSON can hold."""
+        """What a calibration depends on besides the target, as JSON. Reuse needs it to be equal."""
 
     @abstractmethod
     def check(self, circuits: Sequence[SweptCircuit]) -> None:

@@ -32,6 +32,7 @@ def changed_options(sampler: Any) -> dict[str, Any]:
 
 
 def _changes(options: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
+    """The entries of nested `options` that differ from `defaults`, at any depth."""
     changed = {name: value for name, value in options.items() if value != defaults.get(name)}
     return {
         name: _changes(value, defaults[name]) if isinstance(defaults.get(name), dict) else value
@@ -58,7 +59,13 @@ def with_tag(sampler: Any, tag: str) -> Any:
 
 
 def check_runtime_sampler(sampler: Any, circuits: Sequence[SweptCircuit], users_own: bool) -> None:
-    """Raise ValueError if the sampler's options would spoil a run of these circuits."""
+    """Raise ValueError if a Runtime Sampler's options would spoil a run. Other samplers pass.
+
+    Args:
+        sampler: The sampler that will run the circuits.
+        circuits: The run's circuits, which may not have control flow if they are to be decoupled.
+        users_own: Whether the user gave the sampler, in which case it may not twirl gates.
+    """
     options = changed_options(sampler)
     twirling = options.get("twirling", {})
     execution = options.get("execution", {})

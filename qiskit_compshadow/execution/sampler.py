@@ -1,4 +1,10 @@
-"""Runs circuits through a sampler primitive that does not lead to IBM."""
+"""Runs circuits through a sampler primitive that does not lead to IBM.
+
+One job may be made of several calls to the sampler's `run`. A call holds pieces: a `PubPiece` is
+some shots of some of a pub's parameter sets, with a row of values for each. A stream is the
+sequence of random numbers that a seeded simulator draws. No two pieces may get the same stream, or
+their shots would be correlated.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -60,6 +66,7 @@ class _JoinedJobs:
         return self._calls[0][1].job_id()
 
     def status(self) -> str:
+        """The status of the first unfinished call, else of the first that failed, else DONE."""
         states = [handle.status() for _, handle in self._calls]
         unfinished = [state for state in states if state not in ("DONE", "ERROR", "CANCELLED")]
         return next((state for state in unfinished + states if state != "DONE"), "DONE")
@@ -68,13 +75,14 @@ class _JoinedJobs:
         return sum(handle.cancel() for _, handle in self._calls) > 0
 
     def bits(self) -> list[Bytes]:
+        """Wait for each call in turn, and join the bits of the pieces into those of each pub."""
         shots = [sum(piece.executions for piece in pieces) for pieces, _ in self._calls]
-        sampled: list[tuple[PubPiece, Bytes]] = []
+        piece_bits: list[tuple[PubPiece, Bytes]] = []
         with progress_bar("Sampling", self._progress, total=sum(shots)) as bar:
-            for (pieces, handle), done in zip(self._calls, shots, strict=True):
-                sampled += zip(pieces, while_ticking(handle.bits, bar), strict=True)
-                bar.update(done)
-        return join_bits(self._pubs, sampled)
+            for (pieces, handle), call_shots in zip(self._calls, shots, strict=True):
+                piece_bits += zip(pieces, while_ticking(handle.bits, bar), strict=True)
+                bar.update(call_shots)
+        return join_bits(self._pubs, piece_bits)
 
     def receipt(self) -> JobReceipt:
         return JobReceipt()
@@ -86,7 +94,15 @@ class SamplerRunner(Runner):
     def __init__(
         self, sampler: Any, backend: BackendV2, users_own: bool, progress: bool = False
     ) -> None:
-        """`backend` supplies the target, and need not be the sampler's."""
+        """Note what kind of sampler this is, which decides how jobs are cut up and seeded.
+
+        Args:
+            sampler: Runs the circuits. A plain `BackendSamplerV2` that is not on Aer is bypassed,
+                and its backend is called directly.
+            backend: Supplies the target, and need not be the sampler's.
+            users_own: Whether the user gave the sampler, and the estimator did not make it.
+            progress: Whether to show a progress bar.
+        """
         self._sampler = sampler
         self._backend = backend
         self._users_own = users_own
@@ -124,17 +140,24 @@ class SamplerRunner(Runner):
         check_runtime_sampler(self._sampler, circuits, self._users_own)
 
     def submit(self, pubs: Sequence[SamplerPubTuple], rng: np.random.Generator) -> JobHandle:
-        """Send one job."""
+        """Send `pubs` in one or more calls to the sampler, and return one handle for them all."""
         if self._direct is not None:
             return self._direct.submit(pubs, rng)
         calls = list(self._calls(pubs))
         # A sampler may do all its work before it returns a job.
         with progress_bar("Sampling", self._progress, calls) as bar:
-            sent = [(call, self._call(call, rng)) for call in bar]
-        return _JoinedJobs(pubs, sent, self._progress)
+            sent_calls = [(call, self._call(call, rng)) for call in bar]
+        return _JoinedJobs(pubs, sent_calls, self._progress)
 
     def _calls(self, pubs: Sequence[SamplerPubTuple]) -> Iterator[list[PubPiece]]:
-        """A job goes whole to any sampler but Aer's, of which more is known."""
+        """Divide a job into calls to the sampler, and yield the pieces of each call.
+
+        A sampler that is not on Aer gets the whole job in one call. For Aer, the circuits are first
+        rewritten to avoid its known faults, and each row is cut to at most `INDEPENDENT_SHOTS`
+        shots, past which neighbouring rows would share random numbers. A call then keeps to the
+        backend's limit on circuits. Where calls are cheap to start, it also keeps to a share of the
+        work, so that the progress bar moves.
+        """
         if not self._on_aer or isinstance(self._sampler, StatevectorSampler):
             yield whole_pubs(pubs)
             return
@@ -144,57 +167,73 @@ class SamplerRunner(Runner):
             for part in cap_shots(piece, INDEPENDENT_SHOTS)
         ]
         # Seeded, Runtime gives each pub the same stream, and Qiskit each call to the backend.
-        apart = self._from_runtime and self._needs_seed()
-        least = 1 / (self._max_circuits() or 2**62)
+        one_piece_per_call = self._from_runtime and self._needs_seed()
+        least_share = 1 / (self._max_circuits() or 2**62)
         work = sum(len(piece.sets) * _gate_shots(piece) for piece in pieces)
         # Another sampler may be slow to start a call. Runtime builds its noise model anew for each.
         call_work = max(work / _STEPS, _LEAST_CALL_WORK) if self._wraps_aer else math.inf
-        for group in [[piece] for piece in pieces] if apart else [pieces]:
-            yield from fill_calls((p, max(least, _gate_shots(p) / call_work)) for p in group)
+        groups = [[piece] for piece in pieces] if one_piece_per_call else [pieces]
+        for group in groups:
+            # The share of a call that one row of each piece takes up.
+            row_shares = [max(least_share, _gate_shots(piece) / call_work) for piece in group]
+            yield from fill_calls(zip(group, row_shares, strict=True))
 
     def _call(self, pieces: Sequence[PubPiece], rng: np.random.Generator) -> PrimitiveJobHandle:
+        """Start one call to the sampler, with a new seed from `rng` if the sampler needs one.
+
+        Where Aer might switch its simulation method within the call, which would spoil its noise, a
+        dummy pub goes first. The handle drops that pub's bits.
+        """
         # Each call has a thread of its own, and threads cannot share a circuit.
         pubs = [(piece.circuit.copy(), piece.values, piece.shots) for piece in pieces]
-        mixes = self._wraps_aer and mixes_methods(self._sampler, pieces)
-        leading = [leading_pub(pieces[0].shots)] if mixes else []
-        job = self._reseeded(int(rng.integers(2**31))).run([*leading, *pubs])
-        return PrimitiveJobHandle(job, len(leading))
+        may_mix_methods = self._wraps_aer and mixes_methods(self._sampler, pieces)
+        leading_pubs = [leading_pub(pieces[0].shots)] if may_mix_methods else []
+        job = self._reseeded(int(rng.integers(2**31))).run([*leading_pubs, *pubs])
+        return PrimitiveJobHandle(job, len(leading_pubs))
 
     def _max_circuits(self) -> int | None:
         return (backend_of(self._sampler) or self._backend).max_circuits or None
 
     def _needs_seed(self) -> bool:
+        """Whether Runtime's local Sampler gets our seeds: if we made it, or the user seeded it."""
         return not self._users_own or self._sampler.options.simulator.seed_simulator is not None
 
     def _reseeded(self, seed: int) -> Any:
-        """A copy of a simulator with a new seed, as a seeded one would repeat its stream."""
+        """The sampler for one call: a copy with `seed`, or the original if that needs no seed.
+
+        A seeded simulator would repeat its random numbers in every call. Each kind of sampler keeps
+        its seed in another place. A sampler of an unknown kind is returned as it is, and the
+        original is never changed.
+        """
         sampler = self._sampler
-        fresh = copy(self._sampler)
+        sampler_copy = copy(self._sampler)
         if isinstance(sampler, StatevectorSampler) and isinstance(sampler.seed, int | np.integer):
             # An integer would restart at every binding.
             stream = np.random.default_rng(seed)
-            StatevectorSampler.__init__(fresh, default_shots=sampler.default_shots, seed=stream)
+            StatevectorSampler.__init__(
+                sampler_copy, default_shots=sampler.default_shots, seed=stream
+            )
         elif self._from_aer and (
             sampler.seed is not None
             or "seed_simulator" in sampler.options.run_options
             or _is_seeded(simulator_of(sampler))
         ):
-            fresh = reseeded_sampler(sampler, seed)
+            sampler_copy = reseeded_sampler(sampler, seed)
         elif isinstance(sampler, BackendSamplerV2) and (
             _is_seeded(sampler) or _is_seeded(sampler.backend)
         ):
             options = vars(sampler.options) | {"seed_simulator": seed}
-            BackendSamplerV2.__init__(fresh, backend=sampler.backend, options=options)
+            BackendSamplerV2.__init__(sampler_copy, backend=sampler.backend, options=options)
         elif self._from_runtime and self._needs_seed():
-            fresh.options = deepcopy(sampler.options)
-            fresh.options.simulator.seed_simulator = seed
+            sampler_copy.options = deepcopy(sampler.options)
+            sampler_copy.options.simulator.seed_simulator = seed
         else:
             return sampler
-        return fresh
+        return sampler_copy
 
 
 def _gate_shots(piece: PubPiece) -> int:
-    """The work of one row, if each shot is simulated anew."""
+    """The work of one row of `piece`, as gates times shots, if each shot is simulated anew."""
     return len(piece.circuit.data) * piece.shots
 
 

@@ -1,10 +1,16 @@
 """Packs circuits into as few jobs as the limits allow, and says what those jobs will cost.
 
+A parameter set is one row of values for a circuit's parameters, and an execution is one shot of one
+parameter set. A demand is a range of one circuit's parameter sets that needs a place in a job. Its
+load is what one of them asks of the device. A family is the circuits that should run close in time,
+such as a readout calibration and the data that it corrects. Demands with the same template have the
+same `QuantumCircuit`, and so can share a sampler pub.
+
 A job is full when it reaches a limit on executions, control instructions, QPU time or broadcasts.
 Jobs are filled in turn, and each takes the same share of a calibration and of its data, so that
-slow drift reaches both alike. The share is some of their parameter sets, or where the sets are few
-and long, some of the shots of every set. Other users' jobs may run between the chunks of one job.
-So within a job too, calibrations and data take turns.
+slow drift reaches both alike. The share is some of their parameter sets, or where those are few and
+long, some of the shots of every one. Other users' jobs may run between the chunks of one job. So
+within a job too, calibrations and data take turns.
 """
 
 from collections.abc import Hashable, Sequence
@@ -35,7 +41,7 @@ _MARGIN = 0.9
 """The share of its time limit that a job is filled to, since IBM's formula is only an estimate."""
 
 _FEW_SETS = 8
-"""If a job holds fewer whole sets than this, the shots of each set are shared among jobs."""
+"""If a job holds fewer whole parameter sets than this, the shots of each are shared among jobs."""
 
 _TURN_SECONDS = 0.5
 _MOST_ROUNDS = 8
@@ -57,7 +63,7 @@ class UnassignedSets(NamedTuple):
     """Parameter sets that need a place in some job.
 
     Attributes:
-        sets: Which they are.
+        sets: The circuit, and the range of its parameter sets.
         family: Circuits of one family should meet the device in the same condition.
         template: Successive ranges with equal templates go in one sampler pub.
         load: What one parameter set asks of the device.
@@ -89,20 +95,37 @@ class SamplerJobRecord:
 
     @property
     def parameter_sets(self) -> int:
-        """How many it holds."""
+        """The number of parameter sets in the job."""
         return sum(stop - start for _, start, stop in self.ranges)
 
 
 def split_into_jobs(
     demands: Sequence[UnassignedSets], shots: range, limits: JobLimits
 ) -> list[SamplerJobRecord]:
-    """The jobs that take `shots` of every set. ValueError if even one shot passes a limit."""
+    """Divide the parameter sets of `demands` among sampler jobs that keep to `limits`.
+
+    If need be, the shots are first cut into nearly equal slices. The parameter sets are then packed
+    into jobs once for each slice.
+
+    Args:
+        demands: The parameter sets to run.
+        shots: The indices of the shots to take of every parameter set.
+        limits: What one job may hold.
+
+    Returns:
+        The records of the jobs, none of which is sent yet.
+
+    Raises:
+        ValueError: If even one shot of a circuit passes a limit.
+    """
     if not demands:
         return []
     for demand in demands:
         _check_gates(demand.load)
-    seconds = _MARGIN * limits.seconds - JOB_SECONDS
-    capacity = np.array([limits.executions, INSTRUCTIONS_PER_QUBIT, seconds, MAX_JOB_BROADCASTS])
+    usable_seconds = _MARGIN * limits.seconds - JOB_SECONDS
+    capacity = np.array(
+        [limits.executions, INSTRUCTIONS_PER_QUBIT, usable_seconds, MAX_JOB_BROADCASTS]
+    )
     shot_costs = np.array([_set_cost(demand.load, 1, limits) for demand in demands])
     shots_per_job = _shots_per_job(demands, shot_costs, capacity, len(shots), limits)
     slices = ceil_div(len(shots), shots_per_job)
@@ -119,9 +142,22 @@ def split_into_jobs(
 def in_turns(
     job: SamplerJobRecord, demands: Sequence[UnassignedSets], limits: JobLimits
 ) -> SamplerJobRecord:
-    """`job` in several rounds, each of which has an equal share of every range."""
-    held = {sets.circuit for sets in job.ranges}
-    pubs = len({demand.template for demand in demands if demand.sets.circuit in held})
+    """Reorder `job` into rounds, so that drift reaches all its circuits alike.
+
+    Each round has a nearly equal share of every range: A, B becomes A1, B1, A2, B2 and so on. A
+    longer job gets more rounds, up to `_MOST_ROUNDS`.
+
+    Args:
+        job: A job that has not been sent. It is not changed.
+        demands: Give the template and the load of each of the job's circuits.
+        limits: Give the timing.
+
+    Returns:
+        A new record, or `job` itself if it has only one pub, if no timing is known, or if the
+        number of pubs is limited, since rounds add pubs.
+    """
+    job_circuits = {sets.circuit for sets in job.ranges}
+    pubs = len({demand.template for demand in demands if demand.sets.circuit in job_circuits})
     if limits.timing is None or limits.circuits is not None or pubs < 2:
         return job
     seconds = qpu_seconds([job], demands, limits) - JOB_SECONDS
@@ -129,19 +165,26 @@ def in_turns(
     ranges = []
     for turn in range(rounds):
         for circuit, start, stop in job.ranges:
-            first, last = (start + (stop - start) * edge // rounds for edge in (turn, turn + 1))
-            if last > first:
-                ranges.append(ParameterSetRange(circuit, first, last))
+            turn_start = start + (stop - start) * turn // rounds
+            turn_stop = start + (stop - start) * (turn + 1) // rounds
+            if turn_stop > turn_start:
+                ranges.append(ParameterSetRange(circuit, start=turn_start, stop=turn_stop))
     return SamplerJobRecord(ranges, job.shots)
 
 
 def qpu_seconds(
     jobs: Sequence[SamplerJobRecord], demands: Sequence[UnassignedSets], limits: JobLimits
 ) -> float:
-    """IBM's estimate: 2 s a job, and for each shot its length, reset and repetition delay."""
-    each = {demand.sets.circuit: _set_cost(demand.load, 1, limits)[2] for demand in demands}
+    """The QPU time of `jobs` by IBM's formula. `demands` give the load of each circuit.
+
+    Each job costs `JOB_SECONDS`, and each shot its circuit's length, a reset and the repetition
+    delay.
+    """
+    shot_seconds = {
+        demand.sets.circuit: _set_cost(demand.load, 1, limits)[_SECONDS] for demand in demands
+    }
     return JOB_SECONDS * len(jobs) + sum(
-        len(job.shots) * (stop - start) * each[circuit]
+        len(job.shots) * (stop - start) * shot_seconds[circuit]
         for job in jobs
         for circuit, start, stop in job.ranges
     )
@@ -162,7 +205,7 @@ def _check_gates(load: CircuitLoad) -> None:
 
 
 def _set_cost(load: CircuitLoad, shots: int, limits: JobLimits) -> tuple[float, ...]:
-    """One set's executions, instructions on the busiest qubit, seconds and broadcasts."""
+    """One parameter set's executions, instructions on the busiest qubit, seconds and broadcasts."""
     if limits.timing is None:
         return shots, 0.0, 0.0, 0.0
     seconds = shots * (load.seconds + limits.timing.between_shots)
@@ -176,80 +219,128 @@ def _shots_per_job(
     shots: int,
     limits: JobLimits,
 ) -> int:
-    """The most shots of a set that go in one job. `shot_costs` has a row for each demand."""
-    largest = shot_costs.max(axis=0)
-    if largest[_INSTRUCTIONS] > INSTRUCTIONS_PER_QUBIT:
+    """The most shots of each parameter set that go in one job.
+
+    That is all the shots, if a job has room for `_FEW_SETS` of the costliest parameter sets.
+    Otherwise it is as many as let one job hold every parameter set, so that all meet the same
+    drift. If that is under `_LEAST_SHOTS`, it is as many as fit of the costliest parameter set
+    alone.
+
+    Args:
+        demands: The parameter sets to run.
+        shot_costs: Shape (demands, 4): the cost of one parameter set with one shot.
+        capacity: Shape (4,): the cost that one job has room for.
+        shots: The shots that each parameter set needs in all. The result is never more.
+        limits: Give the time limit for the error message.
+
+    Raises:
+        ValueError: If one shot takes more instructions or more time than a job may have.
+    """
+    largest_cost = shot_costs.max(axis=0)
+    if largest_cost[_INSTRUCTIONS] > INSTRUCTIONS_PER_QUBIT:
         raise ValueError(
-            f"A circuit needs {largest[_INSTRUCTIONS]:.3g} control instructions on one qubit, and "
-            f"IBM takes {INSTRUCTIONS_PER_QUBIT:.3g}. Shorten it, or turn off decoupling and gate "
-            "twirling."
+            f"A circuit needs {largest_cost[_INSTRUCTIONS]:.3g} control instructions on one qubit, "
+            f"and IBM takes {INSTRUCTIONS_PER_QUBIT:.3g}. Shorten it, or turn off decoupling and "
+            "gate twirling."
         )
 
-    def fitting(cost: Floats) -> int:
+    def shots_that_fit(cost: Floats) -> int:
         return int(min(capacity[axis] / cost[axis] for axis in _GROW_WITH_SHOTS if cost[axis]))
 
-    of_one = fitting(largest)
-    if of_one < 1:
-        least = np.ceil((JOB_SECONDS + largest[_SECONDS]) / _MARGIN)
+    shots_if_alone = shots_that_fit(largest_cost)
+    if shots_if_alone < 1:
+        least_seconds = np.ceil((JOB_SECONDS + largest_cost[_SECONDS]) / _MARGIN)
         raise ValueError(
             f"No job fits in {limits.seconds:g} s: IBM charges about {JOB_SECONDS:g} s to start "
-            f"one, and a shot takes {largest[_SECONDS]:.2g} s. Raise max_execution_time to "
-            f"{least:.0f} or more, or shorten the circuit."
+            f"one, and a shot takes {largest_cost[_SECONDS]:.2g} s. Raise max_execution_time to "
+            f"{least_seconds:.0f} or more, or shorten the circuit."
         )
-    if of_one >= _FEW_SETS * shots:
+    if shots_if_alone >= _FEW_SETS * shots:
         return shots
-    of_all = fitting(np.array([d.sets.stop - d.sets.start for d in demands]) @ shot_costs)
-    return min(shots, of_all if of_all >= _LEAST_SHOTS else of_one)
+    set_counts = np.array([demand.sets.stop - demand.sets.start for demand in demands])
+    shots_if_together = shots_that_fit(set_counts @ shot_costs)
+    return min(shots, shots_if_together if shots_if_together >= _LEAST_SHOTS else shots_if_alone)
 
 
 def _pack(
     demands: Sequence[UnassignedSets], costs: Floats, capacity: Floats, limits: JobLimits
 ) -> list[list[ParameterSetRange]]:
-    """Fill each job in turn, family by family. `costs` is that of one set of each demand."""
+    """Pack the parameter sets into jobs, family by family, starting a new job when one is full.
+
+    Args:
+        demands: The parameter sets to place.
+        costs: Shape (demands, 4): the cost of one parameter set of each demand.
+        capacity: Shape (4,): the cost that one job has room for.
+        limits: Give the most pubs in a job.
+
+    Returns:
+        For each job, the ranges of parameter sets that it holds.
+    """
     families = grouped(range(len(demands)), lambda index: demands[index].family)
     jobs: list[list[ParameterSetRange]] = [[]]
     room = capacity.copy()
-    pubs = 0
+    pubs_used = 0
     for family in families.values():
-        left = {index: demands[index].sets.stop - demands[index].sets.start for index in family}
-        while left:
-            slots = None if limits.circuits is None else limits.circuits - pubs
-            taken = _fill(_first_pubs(left, demands, slots), costs, room)
-            pubs += len({demands[index].template for index in taken})
-            for index, rows in taken.items():
+        sets_left = {
+            index: demands[index].sets.stop - demands[index].sets.start for index in family
+        }
+        while sets_left:
+            free_pubs = None if limits.circuits is None else limits.circuits - pubs_used
+            sets_taken = _fill(_first_pubs(sets_left, demands, free_pubs), costs, room)
+            pubs_used += len({demands[index].template for index in sets_taken})
+            for index, count in sets_taken.items():
                 circuit, _, stop = demands[index].sets
-                start = stop - left[index]
-                jobs[-1].append(ParameterSetRange(circuit, start, start + rows))
-                room -= rows * costs[index]
-                left[index] -= rows
-            if left := {index: rows for index, rows in left.items() if rows}:
+                start = stop - sets_left[index]
+                jobs[-1].append(ParameterSetRange(circuit, start=start, stop=start + count))
+                room -= count * costs[index]
+                sets_left[index] -= count
+            sets_left = {index: count for index, count in sets_left.items() if count}
+            if sets_left:  # The rest of this family goes in the next job.
                 jobs.append([])
                 room = capacity.copy()
-                pubs = 0
+                pubs_used = 0
     return [job for job in jobs if job]
 
 
 def _first_pubs(
-    left: dict[int, int], demands: Sequence[UnassignedSets], slots: int | None
+    sets_left: dict[int, int], demands: Sequence[UnassignedSets], free_pubs: int | None
 ) -> dict[int, int]:
-    """The entries of `left` that share the first `slots` templates, equal templates together."""
-    pubs = list(grouped(left, lambda index: demands[index].template).values())
-    return {index: left[index] for pub in pubs[:slots] for index in pub}
+    """The entries of `sets_left` that fit in `free_pubs` sampler pubs, or with None all entries.
+
+    `sets_left` maps a demand's index to its number of unplaced parameter sets. Demands with the
+    same template make one pub, and are next to each other in the result.
+    """
+    pubs = list(grouped(sets_left, lambda index: demands[index].template).values())
+    return {index: sets_left[index] for pub in pubs[:free_pubs] for index in pub}
 
 
-def _fill(left: dict[int, int], costs: Floats, room: Floats) -> dict[int, int]:
-    """How many sets of each demand go in `room`: equal shares, and then whatever still fits."""
-    if not left:
+def _fill(sets_left: dict[int, int], costs: Floats, room: Floats) -> dict[int, int]:
+    """Choose how many parameter sets of each demand go in the room that a job has left.
+
+    If not all fit, every demand gets the same fraction of its parameter sets, rounded down. Each
+    then gets one more if that still fits.
+
+    Args:
+        sets_left: The number of unplaced parameter sets, by the index of their demand.
+        costs: Shape (all demands, 4): the cost of one parameter set of each.
+        room: Shape (4,): the cost that the job can still take. It is not changed.
+
+    Returns:
+        The number of parameter sets to place, by the index of each demand that gets any.
+    """
+    if not sets_left:
         return {}
-    room = room * (1 + 1e-12)  # A set that just fits must not be lost to rounding.
-    need = np.array([*left.values()]) @ costs[[*left]]
-    if (need <= room).all():
-        return left
-    share = max(0.0, float((room[need > 0] / need[need > 0]).min()))
-    taken = {index: int(rows * share) for index, rows in left.items()}
-    room = room - np.array([*taken.values()]) @ costs[[*taken]]
-    for index, rows in left.items():
-        if taken[index] < rows and (costs[index] <= room).all():
-            taken[index] += 1
+    room = room * (1 + 1e-12)  # What just fits must not be lost to rounding.
+    total_cost = np.array([*sets_left.values()]) @ costs[[*sets_left]]
+    if (total_cost <= room).all():
+        return sets_left
+    is_needed = total_cost > 0
+    # The scarcest of the four resources sets the fraction.
+    share = max(0.0, float((room[is_needed] / total_cost[is_needed]).min()))
+    sets_taken = {index: int(count * share) for index, count in sets_left.items()}
+    room = room - np.array([*sets_taken.values()]) @ costs[[*sets_taken]]
+    for index, count in sets_left.items():
+        if sets_taken[index] < count and (costs[index] <= room).all():
+            sets_taken[index] += 1
             room = room - costs[index]
-    return {index: rows for index, rows in taken.items() if rows}
+    return {index: count for index, count in sets_taken.items() if count}

@@ -3,6 +3,12 @@
 Nothing may be paid for twice. Each job carries a tag that follows from its run and its contents,
 and is looked up by that tag before it is sent again. A service that does not answer has not
 failed: only its word that a job failed, or is gone, makes that job missing.
+
+A run is one call of the estimator's `run()`. Each of its sampler jobs has a `SamplerJobRecord`,
+which lists ranges of parameter sets of the run's circuits, and later gains the job's id and bits. A
+handle is the live object through which a job that was sent is followed. To adopt a job is to find
+it at the service by its tag, and attach it to its record. A label is text that is sent with a job
+and comes back with its bits, to show how its circuits were made.
 """
 
 import time
@@ -84,7 +90,7 @@ class JobLabels(Protocol):
     """Labels jobs whose bits mean something only to a run that made the same choices."""
 
     def label(self, job: SamplerJobRecord) -> str | None:
-        """What to send with `job`."""
+        """The label to send with `job`, or None if it needs none."""
 
     def accept(self, job: SamplerJobRecord, label: str | None) -> None:
         """Raise JobGoneError if bits that came back with `label` cannot be read."""
@@ -107,9 +113,11 @@ class Submission:
         Args:
             run_id: Goes into each job's tag.
             circuits: The circuits that the jobs' ranges refer to.
-            jobs: The sampler jobs. Any that are sent already are found through `runner`.
-            metrics: The service's last word on every job that it was ever sent, by id.
-            runner: None if no job can be found.
+            jobs: The sampler jobs. Any that are sent already are found through `runner`. The list
+                and its records are updated in place.
+            metrics: The service's latest record of the times and usage of every job of the run, by
+                id. It is updated in place, and its keys also serve as the ids that are known.
+            runner: Finds jobs by id or by tag. None if there is no way to reach them.
             labels: Gives each job's label, and judges the one that comes back.
         """
         self._run_id = run_id
@@ -119,7 +127,9 @@ class Submission:
         self._runner = runner
         self._labels = labels
         self._handles: dict[SamplerJobRecord, JobHandle] = {}
+        # Why a job will give no data, for each job of which that is known.
         self._faults: dict[SamplerJobRecord, Exception] = {}
+        # The latest status that each job's handle reported.
         self._seen: dict[SamplerJobRecord, Status] = {}
         self._polls: dict[SamplerJobRecord, Future[bool]] = {}
         self._warned_of: set[str | None] = set()
@@ -132,10 +142,19 @@ class Submission:
         return self._runner is not None and self._runner.remote
 
     def missing(self, runner: Runner) -> dict[SamplerJobRecord, bool]:
-        """The jobs that have no data and no prospect of any, and whether each ran out of time.
+        """Find the jobs that must be sent again, as they have no data and will get none.
 
-        To tell, it collects the bits of every finished job, and takes up any job that the service
-        holds under the same tag. It warns once of each job whose data the service has dropped.
+        This collects the bits of every finished job, and adopts any job that the service holds
+        under the tag of a failed one. It warns once of each job whose data the service has dropped.
+
+        Args:
+            runner: Finds the jobs, now and in later calls.
+
+        Returns:
+            For each missing job, whether the service cancelled it at its limit on QPU time.
+
+        Raises:
+            MissingDataError: If the service does not answer, so that a job's state is unknown.
         """
         self._runner = runner
         ran_out_of_time = {}
@@ -165,7 +184,12 @@ class Submission:
                 return False
 
     def adopt(self, job: SamplerJobRecord) -> bool:
-        """Take up a job that the service holds under `job`'s tag, if its id is new to us."""
+        """Look for `job` at the service by its tag, and say whether a usable one was attached.
+
+        This finds a job whose id was lost with the reply, or that another process sent. The first
+        job with a new id that has neither failed nor been cancelled gives its id and handle to the
+        record `job`. The ids of failed ones are noted, so that their usage is counted.
+        """
         if self._runner is None:
             return False
         for handle in self._runner.find_tagged(self._tag(job)):
@@ -178,7 +202,7 @@ class Submission:
         return False
 
     def replace(self, job: SamplerJobRecord, parts: Sequence[SamplerJobRecord]) -> None:
-        """Put `parts` in the place of a job that has no data."""
+        """Put the records `parts` in the place of `job`, which has no data, in the run's list."""
         if self.remote and job.job_id is not None:
             self._metrics.setdefault(job.job_id, {})
         place = self._jobs.index(job)
@@ -194,18 +218,20 @@ class Submission:
         retry: bool,
         circuits: Set[int] | None = None,
     ) -> None:
-        """Submit each job that has not been sent.
+        """Submit each job that has not been sent, and write its id into its record.
 
         Args:
-            runner: Sends them.
+            runner: Sends the jobs.
             rng: Seeds a local simulation.
-            dry_run: Have the service only validate and price them.
-            retry: Whether the run has been sent before. A job is then first sought by its tag, as
-                another process may have retried it. It may also leave a session that has closed.
-            circuits: Send just the jobs that hold these. With None, all are sent.
+            dry_run: Have the service only validate and price the jobs.
+            retry: Whether the run has been sent before. Each job is then first sought by its tag,
+                as another process may have retried it, and may be sent outside a session that has
+                closed.
+            circuits: Send just the jobs that hold the circuits of these indices, or with None all.
 
         Raises:
             MissingDataError: If a job cannot be sent, once any part of the run may be paid for.
+                Before that, the runner's own error is raised as it is.
         """
         self._runner = runner
         for number, job in self._holding(circuits).items():
@@ -231,7 +257,11 @@ class Submission:
         self._cancelled = False
 
     def status(self) -> Status:
-        """QUEUED or RUNNING while any job is, and then DONE, ERROR or CANCELLED."""
+        """The status of the run as a whole.
+
+        It is QUEUED if every job is queued, and otherwise RUNNING until all have ended. Then it is
+        ERROR if any job failed, else CANCELLED if any was cancelled, else DONE.
+        """
         states = set(map(self._status, self._jobs))
         if states == {Status.QUEUED}:
             return Status.QUEUED
@@ -242,28 +272,46 @@ class Submission:
         return Status.ERROR if Status.ERROR in states else Status.CANCELLED
 
     def cancel(self) -> bool:
-        """Cancel the jobs that have not ended, and say whether any could be."""
-        stopped = False
-        failure = None
+        """Cancel the jobs that have not ended, last first, and say whether any was stopped.
+
+        A job with no id is first sought by its tag, since it may have arrived all the same. An
+        error in cancelling one job is raised only after all the others have been tried.
+        """
+        stopped_any = False
+        last_error = None
         for job in reversed(self._jobs):
             try:
                 if job.job_id is None and job.bits is None:
                     self.adopt(job)
                 if self._status(job) not in FINAL and (handle := self._handle(job)):
-                    stopped |= handle.cancel()
+                    stopped_any |= handle.cancel()
             except Exception as error:  # The others must still be stopped.
-                failure = error
-        self._cancelled |= stopped
-        if failure is not None:
-            raise failure
-        return stopped
+                last_error = error
+        self._cancelled |= stopped_any
+        if last_error is not None:
+            raise last_error
+        return stopped_any
 
     def bits(
         self, deadline: Deadline, circuits: Set[int] | None, on_arrival: Callable[[], None]
     ) -> list[Bytes]:
-        """Wait for every job, or those that hold `circuits`, and join their bits by circuit.
+        """Wait for the jobs, and join their bits by circuit.
 
-        `on_arrival` is called each time that a job's bits have come.
+        After one job has failed, the others are still collected, unless the service is silent.
+
+        Args:
+            deadline: When to stop waiting.
+            circuits: Wait just for the jobs that hold the circuits of these indices, or with None
+                for all.
+            on_arrival: Called each time that a job's bits have come.
+
+        Returns:
+            For each circuit of those jobs, in order of index, packed bits of shape (parameter sets,
+            shots, bytes).
+
+        Raises:
+            MissingDataError: For the first job that gave no data.
+            TimeoutError: If the deadline passes.
         """
         errors: list[tuple[int, SamplerJobRecord, BaseException]] = []
         jobs = self._holding(circuits)
@@ -278,14 +326,19 @@ class Submission:
                 break
         if not errors:
             return bits_of_circuits(list(jobs.values()))
-        number, job, first = errors[0]
+        number, job, first_error = errors[0]
         self._warned_of.add(job.job_id)
-        reason = str(first) or type(first).__name__
+        reason = str(first_error) or type(first_error).__name__
         failed = job in self._faults and self._seen.get(job) != Status.CANCELLED
-        raise MissingDataError(f"Sampler job {number} gave no data: {reason}", failed) from first
+        raise MissingDataError(
+            f"Sampler job {number} gave no data: {reason}", failed
+        ) from first_error
 
     def metrics(self) -> dict[str, dict[str, Any]]:
-        """The service's record of every job that it was sent, those that were replaced included."""
+        """The service's record of the times and usage of each job, replaced ones too, by id.
+
+        A record whose usage is not final is fetched again.
+        """
         if self.remote and self._runner is not None:
             for job_id in [*self._metrics, *(job.job_id for job in self._jobs if job.job_id)]:
                 usage = self._metrics.setdefault(job_id, {}).get("usage") or {}
@@ -295,7 +348,10 @@ class Submission:
         return self._metrics
 
     def portable(self) -> list[SamplerJobRecord]:
-        """Records that mean the same in another process. This waits for jobs that are local."""
+        """The records of the jobs, in a form that another process can use.
+
+        A remote job can be found by its id. A local one cannot, so this waits for its bits.
+        """
         if self.remote:
             return self._jobs
         for job in list(self._handles):
@@ -307,17 +363,23 @@ class Submission:
         ]
 
     def _holding(self, circuits: Set[int] | None) -> dict[int, SamplerJobRecord]:
-        """The jobs that hold any of `circuits`, or with None all jobs, by their numbers from 1."""
+        """The jobs that hold `circuits`, or with None all jobs, by their numbers from 1.
+
+        Only a job's first range is looked at. Circuits that are asked for apart from the rest have
+        jobs of their own.
+        """
         numbered = enumerate(self._jobs, 1)
         return {
             n: job for n, job in numbered if circuits is None or job.ranges[0].circuit in circuits
         }
 
     def _tag(self, job: SamplerJobRecord) -> str:
-        part = digest([job.ranges, job.shots.start, job.shots.stop])
-        return f"cs-{self._run_id.replace('-', '')[:12]}-{part[:8]}"
+        """The tag of `job`, which any process derives alike from the run, ranges and shots."""
+        contents_digest = digest([job.ranges, job.shots.start, job.shots.stop])
+        return f"cs-{self._run_id.replace('-', '')[:12]}-{contents_digest[:8]}"
 
     def _attach(self, job: SamplerJobRecord, handle: JobHandle) -> None:
+        """Make `handle` the live job of the record `job`, and forget how an earlier one ended."""
         if self.remote:
             for job_id in filter(None, (job.job_id, handle.job_id())):
                 self._metrics.setdefault(job_id, {})
@@ -327,6 +389,7 @@ class Submission:
         self._seen.pop(job, None)
 
     def _handle(self, job: SamplerJobRecord) -> JobHandle | None:
+        """The handle of `job`, found by its id if need be. None if it is unsent or collected."""
         if job not in self._handles and job.job_id is not None and job.bits is None:
             if self._runner is None:
                 raise ValueError(
@@ -337,7 +400,11 @@ class Submission:
         return self._handles.get(job)
 
     def _status(self, job: SamplerJobRecord) -> Status:
-        """The status of one sampler job. One that is gone or unreadable is an error."""
+        """Ask for the status of one sampler job, and note the answer in `_seen`.
+
+        A job counts as ERROR if it is gone, if its result could not be read, or if it was never
+        sent. After the run has been cancelled, one that was never sent counts as CANCELLED.
+        """
         try:
             handle = self._handle(job)
             if job.bits is not None:
@@ -352,31 +419,47 @@ class Submission:
         return Status.ERROR if job in self._faults and status == Status.DONE else status
 
     def wait(self, job: SamplerJobRecord, deadline: Deadline) -> BaseException | None:
-        """Wait until `job` has ended, and return the reason if it has no data."""
-        forever = deadline.timeout is None
-        answered = time.monotonic()
-        faults = downloads = 0
+        """Poll `job` until its bits are in its record, or it is clear that they will not come.
+
+        While the service does not answer, the polls go on with growing pauses. With no timeout they
+        end after `PATIENCE_SECONDS` of silence, or once `_DOWNLOADS` attempts at the result of an
+        ended job have gone unanswered.
+
+        Returns:
+            None if the job has its bits, and otherwise the error that says why it has none.
+
+        Raises:
+            TimeoutError: If the deadline passes first.
+        """
+        no_timeout = deadline.timeout is None
+        last_answer_time = time.monotonic()
+        unanswered_polls = failed_downloads = 0
         error: BaseException | None = None
         while job.bits is None:
-            poll = self._poll(job, block=forever and not self.remote)
+            poll = self._poll(job, block=no_timeout and not self.remote)
             if not deadline.wait_for(poll):
                 raise self._timeout(job, deadline, "The job's status or data is slow to come")
             if (error := poll.exception()) is None:
-                faults = 0
-                answered = time.monotonic()
+                unanswered_polls = 0
+                last_answer_time = time.monotonic()
             elif not isinstance(error, NoReplyError):
                 return error
             else:
-                faults = faults + 1
-                downloads = downloads + (self._seen.get(job) in FINAL)
-                silent = time.monotonic() - answered
-                if forever and (downloads >= _DOWNLOADS or silent > PATIENCE_SECONDS):
+                unanswered_polls += 1
+                if self._seen.get(job) in FINAL:
+                    failed_downloads += 1
+                silent_seconds = time.monotonic() - last_answer_time
+                if no_timeout and (
+                    failed_downloads >= _DOWNLOADS or silent_seconds > PATIENCE_SECONDS
+                ):
                     return error
-            if job.bits is None and not deadline.sleep(_pause(faults) if self.remote else 0.01):
+            pause = _pause(unanswered_polls) if self.remote else 0.01
+            if job.bits is None and not deadline.sleep(pause):
                 raise self._timeout(job, deadline, error)
         return None
 
     def _timeout(self, job: SamplerJobRecord, deadline: Deadline, cause: object) -> TimeoutError:
+        """The error for a wait on `job` that ran out. It gives `cause`, or else the status."""
         started = job is not self._jobs[0]
         status = Status.RUNNING if started else self._seen.get(job, Status.QUEUED)
         return TimeoutError(
@@ -385,7 +468,7 @@ class Submission:
         )
 
     def _poll(self, job: SamplerJobRecord, block: bool) -> Future[bool]:
-        """Start to collect `job`, unless that is under way."""
+        """Run `_collect` for `job` in a thread, or return the future of a call under way."""
 
         def collect() -> bool:
             with self._locks.setdefault(job, Lock()):  # A result may be readable only once.
@@ -396,7 +479,19 @@ class Submission:
         return self._polls[job]
 
     def _collect(self, job: SamplerJobRecord, block: bool) -> bool:
-        """Take the job's bits if it has ended, or with `block` once it has. Say whether it has."""
+        """Download the bits of `job` into its record if it has ended, and say whether it has.
+
+        The times at which the job ran and the service's metrics are stored too. If the job is known
+        to give no data, the error is noted in `_faults` as well as raised.
+
+        Args:
+            job: The record, which is changed in place.
+            block: Whether to wait for a job that has not ended, or else return False at once.
+
+        Raises:
+            JobError: If the job was never sent, or its result has the wrong shape.
+            Exception: Whatever the handle raises for a job that failed or cannot be reached.
+        """
         if job.job_id is None and job.bits is None and not self.adopt(job):
             raise JobError("it was never sent")
         if not block and self._status(job) not in FINAL:
@@ -406,8 +501,8 @@ class Submission:
         if (handle := self._handle(job)) is None:
             return True
         try:
-            of_pubs = handle.bits()
-            bits = bits_of_ranges(job, of_pubs)
+            pub_bits = handle.bits()
+            bits = bits_of_ranges(job, pub_bits)
             self._labels.accept(job, handle.receipt().label)
         except Exception as error:
             # Any other fault at a service may be ours, and the data may still be there.
@@ -415,7 +510,7 @@ class Submission:
                 self._faults[job] = error
                 self._status(job)
             raise
-        job.spans = spans_of_ranges(job, of_pubs, handle.receipt().spans)
+        job.spans = spans_of_ranges(job, pub_bits, handle.receipt().spans)
         job.bits = bits
         self._handles.pop(job, None)
         if self.remote and self._runner is not None:
@@ -426,11 +521,16 @@ class Submission:
 
 
 def _pause(faults: int) -> float:
+    """The seconds until the next request, which double with each of `faults` up to a limit."""
     return min(POLL_SECONDS * 2 ** min(faults, 16), _LONGEST_PAUSE)
 
 
 def _when_allowed(send: Callable[[], JobHandle]) -> JobHandle:
-    """Send a job, and wait out a limit on how many may be sent in a minute."""
+    """Call `send`, and try again with growing pauses while the service's rate limit refuses it.
+
+    Raises:
+        TooManyRequestsError: If the job is still refused after `PATIENCE_SECONDS`.
+    """
     deadline = Deadline(PATIENCE_SECONDS)
     refusals = 0
     while True:

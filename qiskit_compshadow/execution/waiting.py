@@ -19,7 +19,10 @@ _GRACE = 1.0
 
 
 def in_thread(call: Callable[[], _Result]) -> Future[_Result]:
-    """Start `call`. Unlike a pool's thread, this one does not keep the process from ending."""
+    """Start `call` in a daemon thread, and return a future of its result or its error.
+
+    Unlike a pool's thread, a daemon thread does not keep the process from ending.
+    """
     future: Future[_Result] = Future()
 
     def work() -> None:
@@ -53,12 +56,12 @@ class Deadline:
 
     def wait_for(self, future: Future[_Result]) -> bool:
         """Wait for a call, and say whether it ended in time."""
-        while not future.done() and (left := self._end_of_calls - time.monotonic()) > 0:
-            wait([future], min(left, POLL_SECONDS))
+        while not future.done() and (seconds_left := self._end_of_calls - time.monotonic()) > 0:
+            wait([future], min(seconds_left, POLL_SECONDS))
         return future.done()
 
     def sleep(self, seconds: float) -> bool:
-        """Pause, or return False if time has run out."""
-        if (left := self._end - time.monotonic()) > 0:
-            time.sleep(min(left, seconds))
-        return left > 0
+        """Pause for `seconds` or until the deadline. Return False if it had already passed."""
+        if (seconds_left := self._end - time.monotonic()) > 0:
+            time.sleep(min(seconds_left, seconds))
+        return seconds_left > 0
