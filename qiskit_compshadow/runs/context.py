@@ -35,6 +35,7 @@ class RunContext:
 
     Attributes:
         method: The gate mitigation that the options choose.
+        stored: Finds the calibrations of earlier runs that this one may reuse.
         just_loaded: Whether calibrations were loaded from a file since the last run.
         warnings: What went amiss while the device was asked for its state.
     """
@@ -75,5 +76,5 @@ class RunContext:
         return limits._replace(circuits=backend.max_circuits or None)
 
     def price(self, plan: RunPlan, limits: JobLimits) -> PricedJobs:
-        """The jobs of `plan` under these limits."""
+        """Split `plan` into sampler jobs under `limits`, and predict their QPU time."""
         return self.tools.pricer.price(plan, limits)

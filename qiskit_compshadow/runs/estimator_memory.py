@@ -36,6 +36,7 @@ class EstimatorMemory:
         calibrations: CalibrationStore | None = None,
         histories: HistoryStore | None = None,
     ) -> None:
+        """Start with the given calibrations and histories, or else with empty stores."""
         self.destination = destination
         self.calibrations = calibrations or CalibrationStore()
         self.histories = histories or HistoryStore()
@@ -44,38 +45,64 @@ class EstimatorMemory:
         self._tools: dict[TwirlableGates | None, DeviceTools] = {}
 
     def __reduce__(self) -> tuple[object, ...]:
-        kept = self.destination, self.calibrations, self.histories
-        return type(self), kept, {"just_loaded": self.just_loaded}
+        arguments = self.destination, self.calibrations, self.histories
+        return type(self), arguments, {"just_loaded": self.just_loaded}
 
     def for_run(self, pubs: Sequence[ParsedPub], options: CompShadowOptions) -> RunContext:
-        """What a run of these pubs works with, as the device is now."""
+        """Check the options, and gather what a run of `pubs` works with, as the device is now.
+
+        That is the gate mitigation method, the runner that sends circuits, the caches for the
+        device, and a finder of stored calibrations. If a stored calibration might be reused on a
+        remote device, the device's reported errors are fetched again first, since a change in them
+        rules the calibration out. If the service does not answer, none is reused, and the context
+        carries a warning.
+        """
         options.check()
         method = Method.chosen_by(options)
-        twirlable = method.twirlable_gates(options)
+        twirlable_gates = method.twirlable_gates(options)
         width = max((pub.circuit.num_qubits for pub in pubs), default=0)
-        tools = self._refresh(width, twirlable)
+        tools = self._refresh(width, twirlable_gates)
         runner = self.destination.runner(options.sampler_options(), options.progress)
-        rule = ReuseRule.of(options, runner.queues)
+        reuse_rule = ReuseRule.of(options, runner.queues)
         warnings: tuple[str, ...] = ()
-        if runner.remote and any(map(rule.allows, self.calibrations.all())):
+        if runner.remote and any(map(reuse_rule.allows, self.calibrations.all())):
             try:
                 runner.refresh()
             except NoReplyError as error:
                 warnings = (f"{error}. The device may have changed, so no calibration is reused.",)
-                rule = ReuseRule(max_age=0)
-            tools = self._refresh(width, twirlable)
-        setup = runner.conditions(), self.destination.noise_model()
-        stored = CalibrationFinder(self.calibrations, tools.device, options, rule, *setup)
+                reuse_rule = ReuseRule(max_age=0)
+            tools = self._refresh(width, twirlable_gates)
+        calibration_finder = CalibrationFinder(
+            store=self.calibrations,
+            device=tools.device,
+            options=options,
+            rule=reuse_rule,
+            conditions=runner.conditions(),
+            noise_model=self.destination.noise_model(),
+        )
         return RunContext(
-            options, method, self.destination, runner, tools, stored, self.just_loaded, warnings
+            options=options,
+            method=method,
+            destination=self.destination,
+            runner=runner,
+            tools=tools,
+            stored=calibration_finder,
+            just_loaded=self.just_loaded,
+            warnings=warnings,
         )
 
     def _refresh(self, width: int, twirlable: TwirlableGates | None) -> DeviceTools:
-        """Read the target again, and forget what a change in it has outdated."""
+        """Read the backend's target, and return the caches for it, made anew if it has changed.
+
+        Args:
+            width: The qubits of the widest circuit in the run.
+            twirlable: The gates that a twirled circuit may hold, or None if gates are not twirled.
+                Each value has caches of its own.
+        """
         backend = self.destination.wide_enough(width)
         target = backend.target
         # Where any pair can interact, one qubit past the circuits is as good as all the others.
-        device = Device(target, width + 1, twirlable is not None)
+        device = Device(target, num_qubits=width + 1, gate_twirling=twirlable is not None)
         tools = self._tools.get(twirlable)
         if tools is None or not device.matches(tools.device):
             check_rotations(target, backend.name)

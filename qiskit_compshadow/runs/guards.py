@@ -1,4 +1,13 @@
-"""Refuses a planned run, or warns of it, before anything is spent."""
+"""Refuses a planned run, or warns of it, before anything is spent.
+
+A task is one circuit with the Pauli terms that are wanted of it, at some parameter bindings. Its
+`weights` are the coefficients, of shape (observables, terms). A setting is one way of measuring
+some of those terms: a basis for each qubit, and a tail, which is the Clifford gates before the
+measurements. A forest is a tail of CNOTs that compress parities onto a few qubits. An auxiliary
+measurement, such as a readout calibration, is run only to correct the data. It is shared if it
+corrects all the data, and not just that of one tail. A term is capped if `max_overhead` gives it
+fewer shots than its precision needs.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -55,7 +64,7 @@ class PlanReview(NamedTuple):
             raise ValueError(f"{self.refusals[0]} {_UNSENT}")
 
     def issue_warnings(self) -> None:
-        """Warn of each of the warnings."""
+        """Issue each of `warnings` as a Python warning."""
         for warning in self.warnings:
             warn(warning)
 
@@ -63,24 +72,34 @@ class PlanReview(NamedTuple):
 def review_plan(
     plan: RunPlan, context: RunContext, seconds: float | None, dry_run: bool = False
 ) -> PlanReview:
-    """Review a plan that is priced at these QPU `seconds`. A dry run spends none of them."""
+    """Gather the refusals, warnings and notes for a plan. None is raised or issued here.
+
+    Args:
+        plan: What the run would send.
+        context: The run's options and device.
+        seconds: The plan's predicted QPU time, or None if it cannot be predicted.
+        dry_run: Whether IBM is only to validate and price the run. The limits on QPU time then do
+            not apply, and any backend that is not reached through IBM is refused.
+    """
     options = context.options
     runner = context.runner
-    name = context.destination.backend.name
-    cost = review_cost(seconds, runner.limits(), options, name)
+    backend_name = context.destination.backend.name
+    cost_review = review_cost(seconds, runner.limits(), options, backend_name)
     if dry_run:
         not_at_ibm = (
-            f"Only IBM's service makes dry runs, and {name} is not reached through it. "
+            f"Only IBM's service makes dry runs, and {backend_name} is not reached through it. "
             "estimator.plan(pubs) shows the cost on any backend."
         )
-        cost = PlanReview([] if runner.remote else [not_at_ibm], [], [])
-    of_tasks = (warning for planned in plan.tasks for warning in planned.task.warnings)
-    warnings = [*context.warnings, *of_tasks, *cost.warnings, *_warnings(plan, context)]
+        cost_review = PlanReview(
+            refusals=[] if runner.remote else [not_at_ibm], warnings=[], notes=[]
+        )
+    task_warnings = (warning for planned in plan.tasks for warning in planned.task.warnings)
+    warnings = [*context.warnings, *task_warnings, *cost_review.warnings, *_warnings(plan, context)]
     return PlanReview(
         refusals=[
             *size_refusals(plan, options, context.method.scaler),
             *plan.refusals,
-            *cost.refusals,
+            *cost_review.refusals,
         ],
         warnings=list(dict.fromkeys(warnings)),
         notes=list(dict.fromkeys(_notes(plan, context))),
@@ -110,32 +129,46 @@ def runner_refusals(plan: RunPlan, context: RunContext) -> list[str]:
 
 
 def randomization_notes(plan: RunPlan, planner: Planner) -> Iterator[str]:
-    """What `num_randomizations` costs, if that is much. It takes a second plan to tell."""
+    """Yield a note if the option `twirling.num_randomizations` makes the run much larger.
+
+    To tell, `planner` plans the same tasks again with the option at "auto", and the shots and the
+    parameter sets of the two plans are compared.
+    """
     options = planner.options
     if not plan.least_sets:
         return
-    unasked = options.model_copy(deep=True)
-    unasked.twirling.num_randomizations = "auto"
-    usual = replace(planner, options=unasked).plan([planned.task for planned in plan.tasks])
-    if max(plan.total_shots / usual.total_shots, plan.sets / usual.sets) > _COSTLY_RANDOMIZATIONS:
+    auto_options = options.model_copy(deep=True)
+    auto_options.twirling.num_randomizations = "auto"
+    auto_plan = replace(planner, options=auto_options).plan(
+        [planned.task for planned in plan.tasks]
+    )
+    growth = max(plan.total_shots / auto_plan.total_shots, plan.sets / auto_plan.sets)
+    if growth > _COSTLY_RANDOMIZATIONS:
         yield (
             f"twirling.num_randomizations = {options.twirling.num_randomizations} holds for each "
             f"setting, binding and noise factor. So the run takes {plan.total_shots:,} shots in "
-            f"{plan.sets:,} parameter sets. Without it, {usual.total_shots:,} shots in "
-            f"{usual.sets:,} sets would do."
+            f"{plan.sets:,} parameter sets. Without it, {auto_plan.total_shots:,} shots in "
+            f"{auto_plan.sets:,} sets would do."
         )
 
 
 def _notes(plan: RunPlan, context: RunContext) -> Iterator[str]:
-    """What a reader of the plan should know, though `run()` gives no warning of it."""
+    """Yield what a reader of the plan should know, though `run()` gives no warning of it.
+
+    Besides the notes of the tasks and of the noise scaler, there is one for observables of several
+    terms whose correlations no earlier run has shown. It says what happens if the std is then
+    larger than predicted.
+    """
     options = context.options
     yield from (note for planned in plan.tasks for note in planned.task.notes)
     yield from context.method.scaler.plan_notes(plan)
-    unlearned = (planned.task for planned in plan.tasks if planned.history is None)
-    if sums := [task for task in unlearned if np.diff(task.weights.indptr).max() > 1]:
+    new_tasks = (planned.task for planned in plan.tasks if planned.history is None)
+    # The differences of `indptr` are the number of terms in each observable.
+    tasks_with_sums = [task for task in new_tasks if np.diff(task.weights.indptr).max() > 1]
+    if tasks_with_sums:
         outcome = "the std is larger"
-        in_reach = (task for task in sums if not is_out_of_reach(task, options))
-        if any(options.promises_precision(task.precision) for task in in_reach):
+        tasks_in_reach = (task for task in tasks_with_sums if not is_out_of_reach(task, options))
+        if any(options.promises_precision(task.precision) for task in tasks_in_reach):
             outcome += ", and result() warns"
             if context.can_top_up:
                 outcome = "result() takes more shots"
@@ -145,17 +178,20 @@ def _notes(plan: RunPlan, context: RunContext) -> Iterator[str]:
 def _warnings(plan: RunPlan, context: RunContext) -> Iterator[str]:
     """Each reason why the plan's values may not be what the user expects."""
     options = context.options
-    reuses_none = all(subject.shared for subject in plan.reused)
-    if context.just_loaded and reuses_none and any(not subject.shared for subject in plan.taken):
+    # An auxiliary measurement that is not shared is the readout calibration of one tail.
+    reuses_no_calibration = all(measurement.shared for measurement in plan.reused)
+    takes_calibration = any(not measurement.shared for measurement in plan.taken)
+    if context.just_loaded and reuses_no_calibration and takes_calibration:
         yield (
             "No loaded calibration fits this run, so it takes new ones. They are of other "
             "forests, reported errors or options, have too few shots, or are older than "
             "calibration_max_age."
         )
-    if dead := sorted(plan.dead_qubits(context.tools.device) - plan.capped):
+    if dead_qubits := sorted(plan.dead_qubits(context.tools.device) - plan.capped):
         yield (
-            f"The device reports physical qubits {dead} as dead, with an error of 0.5 or more, so "
-            "the terms on them will probably mean nothing. Lay the circuit out on other qubits."
+            f"The device reports physical qubits {dead_qubits} as dead, with an error of 0.5 or "
+            "more, so the terms on them will probably mean nothing. Lay the circuit out on other "
+            "qubits."
         )
     if plan.capped:
         yield (
@@ -166,12 +202,12 @@ def _warnings(plan: RunPlan, context: RunContext) -> Iterator[str]:
         )
     yield from plan.warnings
     yield from lost_signal_warnings(plan, options)
-    vacuous = [planned.task for planned in plan.tasks if _guessable(planned.task, options)]
-    if vacuous and not options.total_shots:
-        precision = target_precision(vacuous[0].precision, options)
+    guessable_tasks = [planned.task for planned in plan.tasks if _guessable(planned.task, options)]
+    if guessable_tasks and not options.total_shots:
+        precision = target_precision(guessable_tasks[0].precision, options)
         yield (
-            f"The precision of pub {vacuous[0].pub} is {precision:g}, which is more than its "
-            "values can be. A precision is a std, such as 0.01. For a number of shots, set the "
+            f"The precision of pub {guessable_tasks[0].pub} is {precision:g}, which is more than "
+            "its values can be. A precision is a std, such as 0.01. For a number of shots, set the "
             "option default_shots or total_shots."
         )
     if options.mitigates and (bias := _basis_bias(plan, context)):
@@ -184,36 +220,57 @@ def _warnings(plan: RunPlan, context: RunContext) -> Iterator[str]:
 
 
 def _guessable(task: EstimationTask, options: CompShadowOptions) -> bool:
-    """Whether a guess of 0 would meet the task's precision."""
-    whole = options.precision_scope == "observable"
-    largest = abs(task.weights).sum(axis=1).max() if whole else 0
-    return target_precision(task.precision, options) > max(largest, 1)
+    """Whether a guess of 0 would meet the task's precision.
+
+    One Pauli term is at most 1 in size, and an observable at most the sum of its |coefficients|.
+    """
+    per_observable = options.precision_scope == "observable"
+    largest_value = abs(task.weights).sum(axis=1).max() if per_observable else 0
+    return target_precision(task.precision, options) > max(largest_value, 1)
 
 
 def _basis_bias(plan: RunPlan, context: RunContext) -> float:
-    """The most that the twirl layer's errors can bias a value by, unless that is negligible."""
+    """The largest bias that noisy basis-change gates can give any value, or 0 if negligible.
+
+    The one-qubit gates that change the basis and twirl the readout may lose other signal in the
+    data than in the calibration. An observable's bias is bounded by the sum over its terms of
+    |coefficient| times the biases of the term's qubits, each in its basis. A bias counts only if it
+    passes `_NEGLIGIBLE_BIAS` predicted stds. Only the user's Aer noise model can show one.
+    """
     model = context.destination.noise_model()
     if not quantum_errors(model):
         return 0.0
-    biases = cache(partial(basis_biases, context.tools.templates, model))
-    largest = 0.0
+    qubit_biases = cache(partial(basis_biases, context.tools.templates, model))
+    largest_bias = 0.0
     for planned in plan.tasks:
-        by_term = [
-            sum(biases(qubit)[basis] for qubit, basis in zip(*term, strict=True))
+        term_biases = [
+            sum(qubit_biases(qubit)[basis] for qubit, basis in zip(*term, strict=True))
             for term in planned.task.terms
         ]
-        bias = abs(planned.task.weights) @ np.array(by_term)
-        telling = bias > _NEGLIGIBLE_BIAS * plan.predicted_stds(planned)
-        largest = max(largest, bias[telling].max(initial=0))
-    return largest
+        bias = abs(planned.task.weights) @ np.array(term_biases)
+        is_significant = bias > _NEGLIGIBLE_BIAS * plan.predicted_stds(planned)
+        largest_bias = max(largest_bias, bias[is_significant].max(initial=0))
+    return largest_bias
 
 
 def review_cost(
     seconds: float | None, limits: JobLimits, options: CompShadowOptions, backend: str
 ) -> PlanReview:
-    """Refuse jobs of this QPU time if they pass the run's cap, or warn if it has none."""
+    """Review a predicted QPU time against the option `max_qpu_seconds`.
+
+    Args:
+        seconds: The QPU time of all the jobs, or None if it cannot be predicted.
+        limits: Has the time limit of each single job.
+        options: Has `max_qpu_seconds`, the cap on the whole run.
+        backend: The backend's name, for the message.
+
+    Returns:
+        A refusal if the time passes the cap, or there is a cap and the time is unknown. A warning
+        if there is no cap and the time passes `max_execution_time`, which does not limit a run as a
+        whole. Otherwise an empty review.
+    """
     cap = options.max_qpu_seconds
-    review = PlanReview([], [], [])
+    review = PlanReview(refusals=[], warnings=[], notes=[])
     if cap is not None and seconds is None:
         review.refusals.append(
             "max_qpu_seconds cannot be kept, as QPU time is predicted by IBM's formula and "
@@ -236,11 +293,19 @@ def review_cost(
 def affordable_jobs(
     plan: RunPlan, context: RunContext, dry_run: bool
 ) -> tuple[list[SamplerJobRecord], PlanReview]:
-    """Split the plan into jobs, and review it. ValueError if they may not be sent."""
+    """Split the plan into sampler jobs, and check that they may be sent.
+
+    Returns:
+        The unsent jobs, and the plan's review, whose warnings have yet to be issued.
+
+    Raises:
+        ValueError: If the run is too large or too costly, or is refused for any other reason.
+    """
     runner = context.runner
     options = context.options
-    too_large = PlanReview(list(size_refusals(plan, options, context.method.scaler)), [], [])
-    too_large.raise_refusal()  # Before the pricing, which may be slow for such a run.
+    refusals = list(size_refusals(plan, options, context.method.scaler))
+    size_review = PlanReview(refusals=refusals, warnings=[], notes=[])
+    size_review.raise_refusal()  # Before the pricing, which may be slow for such a run.
     jobs, seconds = context.price(plan, runner.limits())
     if options.max_qpu_seconds is not None and not runner.remote:
         # A simulation is priced as hardware would be, so that users can try their cap on it.

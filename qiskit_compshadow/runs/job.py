@@ -1,4 +1,11 @@
-"""The estimator's job."""
+"""The estimator's job, and the functions by which the rest of the package drives it.
+
+A run is one call of the estimator's `run()`, and its `RunRecord` holds all that is needed to finish
+it. A part is one of the run's sampler jobs. The first stage is the circuits whose results are
+needed before the others can be finished, such as the noise learning of PEA and PEC. To top up a run
+is to take more shots because its stds have missed the precision. In a dry run, IBM only validates
+and prices the jobs.
+"""
 
 from __future__ import annotations
 
@@ -73,7 +80,8 @@ class CompShadowJob(BasePrimitiveJob):
             record: The run.
             runner: Finds its sampler jobs by id, where that is possible.
             estimation: Turns its bits into values.
-            simulated: Whether a part that has failed would only fail again.
+            simulated: Whether the run is a local simulation, so that a part that has failed would
+                only fail again.
             callbacks: Each stores something of the finished run, for later runs.
             top_up: May send more shots once the first are in, and says whether it did.
         """
@@ -83,12 +91,12 @@ class CompShadowJob(BasePrimitiveJob):
         self._simulated = simulated
         self._first_stage = scaler_of(record.recipe).first_stage(record)
         self._submission = Submission(
-            record.run_id,
-            record.circuits,
-            record.sampler_jobs,
-            record.metrics,
-            runner,
-            self._first_stage,
+            run_id=record.run_id,
+            circuits=record.circuits,
+            jobs=record.sampler_jobs,
+            metrics=record.metrics,
+            runner=runner,
+            labels=self._first_stage,
         )
         self._saved_to: Path | None = None
         self._estimates: ResultBuilder | None = None
@@ -171,10 +179,10 @@ class CompShadowJob(BasePrimitiveJob):
         charges = {
             job: charge(record, resource_units, partial) for job, record in self.metrics().items()
         }
-        if unknown := [job for job, charge in charges.items() if math.isnan(charge)]:
+        if unknown_ids := [job for job, amount in charges.items() if math.isnan(amount)]:
             warn(
                 f"IBM gives no final {'resource units' if resource_units else 'QPU seconds'} for "
-                f"the jobs {unknown}, so the usage is unknown. Try again later, or try "
+                f"the jobs {unknown_ids}, so the usage is unknown. Try again later, or try "
                 f"usage(resource_units={not resource_units}); job.metrics() has what it does give."
             )
         return float(sum(charges.values()))
@@ -204,6 +212,7 @@ class CompShadowJob(BasePrimitiveJob):
         return type(self), (self._portable(), None, self._estimation)
 
     def _portable(self) -> RunRecord:
+        """The run's record in a form that another process can use. This waits for local parts."""
         return replace(self._record, sampler_jobs=self._submission.portable())
 
     def _keep_saved(self) -> None:
@@ -216,7 +225,7 @@ class CompShadowJob(BasePrimitiveJob):
             warn(f"The job could not be saved again: {error}. Call job.save(path) yourself.")
 
     def _keep_saved_if_remote(self) -> None:
-        """Saving a local run would wait for all its parts."""
+        """Update the file of `save_to` for a remote run. Saving a local one would wait for it."""
         if self._submission.remote:
             self._keep_saved()
 
@@ -224,7 +233,11 @@ class CompShadowJob(BasePrimitiveJob):
         """Wait for the bits and estimate the values, once, however many threads ask.
 
         The run may be topped up one time, and is then estimated again. The callbacks get the final
-        estimates.
+        estimates, which are kept for later calls.
+
+        Raises:
+            TimeoutError: After `timeout` seconds.
+            IncompleteJobError: If a part has no data.
         """
         deadline = Deadline(timeout)
         while not self._lock.acquire(timeout=POLL_SECONDS):
@@ -245,12 +258,20 @@ class CompShadowJob(BasePrimitiveJob):
             self._lock.release()
 
     def _with_times(self, result: PrimitiveResult) -> PrimitiveResult:
+        """For a run at IBM, add the time between data and calibration to `result`'s metadata."""
         if self._record.metrics:
             result.metadata["calibration_gap_seconds"] = calibration_gap(self._record)
         return result
 
     def _bits(self, deadline: Deadline, circuits: Set[int] | None = None) -> list[Bytes]:
-        """Wait for the bits of these circuits, or of all. A failure is raised with its remedy."""
+        """Wait for the packed bits of the circuits of these indices, or with None of all.
+
+        Ctrl-C cancels a local run, and leaves a remote one going.
+
+        Raises:
+            IncompleteJobError: If a part has no data. The message gives the remedy.
+            TimeoutError: If the deadline passes.
+        """
         try:
             return self._submission.bits(deadline, circuits, self._keep_saved_if_remote)
         except MissingDataError as error:
@@ -263,6 +284,7 @@ class CompShadowJob(BasePrimitiveJob):
             raise
 
     def _hopeless(self, cause: BaseException | None) -> IncompleteJobError:
+        """The error for a simulation that failed with `cause`, which a retry would not mend."""
         reason = str(cause).removeprefix("The simulation failed: ").rstrip(". ")
         return IncompleteJobError(
             f"The simulation failed with {type(cause).__name__}: {reason}. Change the circuit or "
@@ -273,10 +295,10 @@ class CompShadowJob(BasePrimitiveJob):
     def _incomplete(self, cause: str) -> IncompleteJobError:
         """The error that says how far the run has come, and that carries this job for a retry."""
         jobs = self._record.sampler_jobs
-        back = sum(sent.bits is not None for sent in jobs)
+        jobs_with_data = sum(sent.bits is not None for sent in jobs)
         return IncompleteJobError(
             f"{cause.rstrip('.')}. Of {len(jobs)} sampler jobs, {len(self.job_ids)} were sent "
-            f"({', '.join(self.job_ids)}) and the data of {back} is in hand. "
+            f"({', '.join(self.job_ids)}) and the data of {jobs_with_data} is in hand. "
             "estimator.retry(error.job) runs only what is missing, and error.job.save(path) "
             "keeps the rest for later.",
             self,
@@ -284,7 +306,10 @@ class CompShadowJob(BasePrimitiveJob):
 
 
 def _blank_result(record: RunRecord) -> PrimitiveResult:
-    """The shape of a result. The bits of a dry run are random, and are never looked at."""
+    """The result of a dry run: each pub's `evs` and `stds` have their shape, and are all NaN.
+
+    The bits of a dry run are random, and are never looked at.
+    """
     results = []
     for pub in record.recipe.pubs:
         blank = np.full(pub.constants.shape, np.nan)
@@ -317,7 +342,7 @@ def estimates_of(job: CompShadowJob) -> RunEstimates:
 
 
 def missing_parts(job: CompShadowJob, runner: Runner) -> dict[SamplerJobRecord, bool]:
-    """The parts that have no data and no prospect of any, and whether each ran out of time."""
+    """The parts of `job` that must be sent again, each with whether it passed its time limit."""
     with carrying_job(job, runner.remote):
         missing = job._submission.missing(runner)
         job._keep_saved_if_remote()  # It may have read a result that can be read only once.
@@ -331,7 +356,20 @@ def send_unsent(
     replacements: Mapping[SamplerJobRecord, Sequence[SamplerJobRecord]] | None = None,
     circuits: Set[int] | None = None,
 ) -> None:
-    """Submit each part of `job` that has not been sent, or just those that hold `circuits`."""
+    """Submit each part of `job` that has not been sent, and keep the job's file up to date.
+
+    Args:
+        job: The run, whose record is changed in place.
+        runner: Sends the parts.
+        rng: Seeds a local simulation.
+        replacements: For each part that has no data, the new parts that take its place. Any
+            mapping, even an empty one, marks a retry, in which each part is first sought at the
+            service by its tag.
+        circuits: Send just the parts that hold the circuits of these indices, or with None all.
+
+    Raises:
+        IncompleteJobError: If a part cannot be sent, once any of the run may be paid for.
+    """
     with carrying_job(job, runner.remote):
         for part, parts in (replacements or {}).items():
             job._submission.replace(part, parts)
@@ -342,23 +380,41 @@ def send_unsent(
 
 
 def finish_first_stage(job: CompShadowJob) -> None:
-    """Wait for the first stage's data, and finish the other circuits by it."""
+    """Finish the data circuits of `job`, in place, from the results of its first stage.
+
+    Under PEA and PEC, this waits for the noise-learning circuits, fits the noise, and inserts the
+    Paulis. If a part with data circuits was sent already, it is collected first: its label tells
+    how its circuits were finished, and the others are then finished in the same way.
+
+    Raises:
+        MissingDataError: If the service does not answer about such a part.
+        IncompleteJobError: If a part of the first stage has no data.
+    """
     stage = job._first_stage
-    forever = Deadline(None)
+    no_deadline = Deadline(None)
     # Another process may have sent some of the data. The rest must then be made alike.
     for part in stage.data_jobs():
         if part.job_id is not None and stage.pending:
-            error = job._submission.wait(part, forever)
+            error = job._submission.wait(part, no_deadline)
             if isinstance(error, NoReplyError):
                 raise MissingDataError(str(error)) from error
     if stage.pending:
         circuits = stage.circuits()
-        stage.finish(dict(zip(sorted(circuits), job._bits(forever, circuits), strict=True)))
+        stage.finish(dict(zip(sorted(circuits), job._bits(no_deadline, circuits), strict=True)))
 
 
 @contextmanager
 def carrying_job(job: CompShadowJob, remote: bool) -> Iterator[None]:
-    """Whatever stops a run from being sent holds the job, so that nothing paid for is lost."""
+    """Attach `job` to any error that interrupts its sending, so that nothing paid for is lost.
+
+    A `MissingDataError` in the `with` block becomes an `IncompleteJobError`. Any other error keeps
+    its type, and gains a note and the attribute `job` if something may have been sent.
+
+    Args:
+        job: The run that the block sends.
+        remote: Whether the parts go to a service. One may then have arrived though no id came back,
+            unless the error is a ValueError.
+    """
     try:
         yield
     except MissingDataError as error:
@@ -374,7 +430,15 @@ def carrying_job(job: CompShadowJob, remote: bool) -> Iterator[None]:
 def send_more(
     job: CompShadowJob, parts: Sequence[SamplerJobRecord], runner: Runner, rng: np.random.Generator
 ) -> bool:
-    """Add parts to a run that is whole without them, and say whether they could be sent."""
+    """Add the sampler jobs `parts` to a run that is complete without them, and send them.
+
+    Returns:
+        True if they were sent. False if none could be, in which case they are taken out of the
+        run's record again, and the run stands as it was.
+
+    Raises:
+        IncompleteJobError: If sending failed once some of `parts` were sent, or may have been.
+    """
     sampler_jobs = job._record.sampler_jobs
     sampler_jobs.extend(parts)
     try:

@@ -1,7 +1,13 @@
 """Splits a plan into sampler jobs and prices them, without building its circuits.
 
-A circuit is a state followed by a tail, so its load is the sum of theirs. Each state
-is gone through once, however many circuits start with it, and each tail once for good.
+A circuit's load is the time and the control instructions that one parameter set of it takes. Most
+circuits are a state, which is the user's transpiled circuit, followed by a tail, which is the gates
+and measurements that read it out. A readout calibration is a tail with no state. The load of a
+circuit is the sum of those of its state and its tail. So each state is gone through once, however
+many circuits start with it, and the loads of tails are kept between runs.
+
+A demand is a range of one circuit's parameter sets that needs a place in a job. Demands of one
+family should run close in time, and those with the same template can share a sampler pub.
 """
 
 from collections.abc import Sequence
@@ -41,7 +47,8 @@ class Pricer:
 
     def __init__(self, templates: TemplateBuilder) -> None:
         self._templates = templates
-        self._tail = memoized(self._tail_load, 2**14, lambda t, timing: (t, *timing[1:]))
+        # The key leaves out the timing's first field, the target, since a pricer serves one device.
+        self._tail = memoized(self._tail_load, 2**14, lambda tail, timing: (tail, *timing[1:]))
 
     def price(self, plan: RunPlan, limits: JobLimits) -> PricedJobs:
         """Split `plan` into sampler jobs within `limits`, and predict their QPU time.
@@ -50,31 +57,47 @@ class Pricer:
         are interleaved, so that drift reaches both alike.
         """
         demands = self._demands(plan, limits.timing)
-        first = [demand for demand in demands if demand.sets.circuit in plan.first_stage]
-        others = [demand for demand in demands if demand.sets.circuit not in plan.first_stage]
+        first_demands = [demand for demand in demands if demand.sets.circuit in plan.first_stage]
+        other_demands = [
+            demand for demand in demands if demand.sets.circuit not in plan.first_stage
+        ]
         shots = range(plan.shots)
-        jobs = [*split_into_jobs(first, shots, limits), *split_into_jobs(others, shots, limits)]
+        jobs = [
+            *split_into_jobs(first_demands, shots, limits),
+            *split_into_jobs(other_demands, shots, limits),
+        ]
         return _priced([in_turns(job, demands, limits) for job in jobs], demands, limits)
 
     def _demands(self, plan: RunPlan, timing: DeviceTiming | None) -> list[UnassignedSets]:
-        """The parameter sets of each circuit, with the load of one: its time and instructions."""
-        contents = [entry.role.contents(self._templates.device) for entry in plan.circuits]
-        heads = _state_loads([c for c in contents if isinstance(c, TwirledContents)], timing)
-        load_of = cache(lambda state, tail: heads[state] + self._tail(tail, timing))
+        """One demand for each circuit of `plan`, in order. With no `timing`, the loads are empty.
+
+        A circuit that ends in a tail is in the family of that tail, which keeps data near its
+        calibration. A plain circuit is given whole, and its family is its qubits.
+        """
+        all_contents = [entry.role.contents(self._templates.device) for entry in plan.circuits]
+        state_loads = _state_loads(
+            [c for c in all_contents if isinstance(c, TwirledContents)], timing
+        )
+        load_of = cache(lambda state, tail: state_loads[state] + self._tail(tail, timing))
         demands = []
-        for index, (held, circuit) in enumerate(zip(contents, plan.circuits, strict=True)):
+        for index, (contents, circuit) in enumerate(zip(all_contents, plan.circuits, strict=True)):
             sets = ParameterSetRange(index, 0, circuit.sets)
-            if isinstance(held, PlainContents):
+            if isinstance(contents, PlainContents):
                 its_one_binding = partial(np.zeros, (1, 1))
-                load = circuit_load(held.circuit, timing, its_one_binding)
-                demands.append(UnassignedSets(sets, family=held.qubits, template=index, load=load))
+                load = circuit_load(contents.circuit, timing, its_one_binding)
+                demands.append(
+                    UnassignedSets(sets, family=contents.qubits, template=index, load=load)
+                )
             else:
-                template = held.state, held.tail
+                template = contents.state, contents.tail
                 load = CircuitLoad() if timing is None else load_of(*template)
-                demands.append(UnassignedSets(sets, family=held.tail, template=template, load=load))
+                demands.append(
+                    UnassignedSets(sets, family=contents.tail, template=template, load=load)
+                )
         return demands
 
     def _tail_load(self, tail: Tail, timing: DeviceTiming) -> CircuitLoad:
+        """The load of `tail` alone, with no state before it."""
         circuit = self._templates.build([(None, tail)])[None, tail].circuit
         return circuit_load(circuit, timing, partial(np.zeros, (1, circuit.num_parameters)))
 
@@ -82,39 +105,54 @@ class Pricer:
 def _state_loads(
     contents: Sequence[TwirledContents], timing: DeviceTiming | None
 ) -> dict[object, CircuitLoad]:
-    """What each of the user's circuits asks of the device. A calibration has the key None."""
+    """The load of each distinct state in `contents`. The key None, for no state, has an empty one.
+
+    A parameterized delay counts at its longest over all the bindings that its state is run at.
+    """
     loads: dict[object, CircuitLoad] = {None: CircuitLoad()}
-    for state, sharing in grouped(contents, lambda held: held.state).items():
+    for state, sharing in grouped(contents, lambda entry: entry.state).items():
         if state is not None:
-            bindings = list({id(held.values): held.values for held in sharing}.values())
-            twirled = timing._replace(twirled=True) if timing and state.twirl else timing
-            loads[state] = circuit_load(state.circuit, twirled, partial(np.vstack, bindings))
+            bindings = list({id(entry.values): entry.values for entry in sharing}.values())
+            state_timing = timing._replace(twirled=True) if timing and state.twirl else timing
+            loads[state] = circuit_load(state.circuit, state_timing, partial(np.vstack, bindings))
     return loads
 
 
 def price_again(
     missing: dict[SamplerJobRecord, bool], circuits: Sequence[RunCircuit], limits: JobLimits
 ) -> dict[SamplerJobRecord, PricedJobs]:
-    """Split each job of a run anew, under today's limits. One that ran out of time is halved."""
-    needed = {circuits[sets.circuit] for job in missing for sets in job.ranges}
+    """Split sampler jobs of an existing run anew under `limits`, and predict their QPU time.
+
+    Args:
+        missing: The jobs to split, each with whether it was cancelled at its time limit. The shots
+            of such a job are first cut into two halves.
+        circuits: All the run's circuits, which the jobs' ranges index into.
+        limits: What one job may hold now.
+
+    Returns:
+        For each job of `missing`, the unsent jobs that take its place, with their QPU time.
+    """
+    needed_circuits = {circuits[sets.circuit] for job in missing for sets in job.ranges}
     loads = {
         key: circuit_load(sharing[0].circuit, limits.timing, partial(all_parameters, sharing))
-        for key, sharing in grouped(needed, lambda swept: id(swept.circuit)).items()
+        for key, sharing in grouped(needed_circuits, lambda swept: id(swept.circuit)).items()
     }
-    priced = {}
+    replacements = {}
     for job, overran in missing.items():
         demands = []
         for sets in job.ranges:
             family = circuits[sets.circuit].family
             template = id(circuits[sets.circuit].circuit)
-            demands.append(UnassignedSets(sets, family, template, loads[template]))
+            demands.append(
+                UnassignedSets(sets, family=family, template=template, load=loads[template])
+            )
         middle = len(job.shots) // 2 if overran else 0
         halves = [shots for shots in (job.shots[:middle], job.shots[middle:]) if shots]
         jobs = [part for shots in halves for part in split_into_jobs(demands, shots, limits)]
         if len(jobs) == 1:  # It keeps its order, and so its tag, by which any process finds it.
             jobs = [SamplerJobRecord(job.ranges, job.shots)]
-        priced[job] = _priced(jobs, demands, limits)
-    return priced
+        replacements[job] = _priced(jobs, demands, limits)
+    return replacements
 
 
 def total_seconds(priced: dict[SamplerJobRecord, PricedJobs]) -> float:

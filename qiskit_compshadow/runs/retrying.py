@@ -1,4 +1,7 @@
-"""Sends again the parts of a run that have no data."""
+"""Sends again the parts of a run that have no data.
+
+A part is one of the run's sampler jobs.
+"""
 
 import numpy as np
 
@@ -16,19 +19,34 @@ def retry_run(
     memory: EstimatorMemory,
     rng: np.random.Generator,
 ) -> None:
-    """Send what `job` lacks, with its own circuits and options but under today's time limits."""
+    """Send again the parts of `job` that have no data, and update `job` in place.
+
+    The parts keep the circuits and the sampler options of the first attempt. They are split and
+    priced anew, under the estimator's present limits on time.
+
+    Args:
+        job: The run to complete.
+        options: The present options. Only `max_execution_time`, `max_qpu_seconds` and `progress`
+            are read.
+        memory: Has the way to the backend.
+        rng: Seeds a local simulation.
+
+    Raises:
+        ValueError: If the device would refuse the circuits, or the retry passes a limit on time.
+        IncompleteJobError: If a part cannot be looked up or sent.
+    """
     record = record_of(job)
     sampler_options = dict(record.sampler_options)
     if options.max_execution_time is not None:
         sampler_options["max_execution_time"] = options.max_execution_time
     runner = memory.destination.runner(sampler_options, options.progress)
     limits = runner.limits()
-    missing = missing_parts(job, runner)
-    needed = sorted({sets.circuit for part in missing for sets in part.ranges})
-    runner.check([record.circuits[index] for index in needed])
-    priced = price_again(missing, record.circuits, limits)
+    parts_to_send = missing_parts(job, runner)
+    circuit_indices = sorted({sets.circuit for part in parts_to_send for sets in part.ranges})
+    runner.check([record.circuits[index] for index in circuit_indices])
+    priced_parts = price_again(parts_to_send, record.circuits, limits)
     if limits.timing is not None and not record.dry_run:
-        review = review_cost(total_seconds(priced), limits, options, record.backend)
+        review = review_cost(total_seconds(priced_parts), limits, options, record.backend)
         review.raise_refusal()
         review.issue_warnings()
-    send_run(job, runner, rng, {part: split.jobs for part, split in priced.items()})
+    send_run(job, runner, rng, {part: split.jobs for part, split in priced_parts.items()})

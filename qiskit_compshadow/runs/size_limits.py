@@ -1,4 +1,9 @@
-"""The limits on the size of one run. docs/options.md states them."""
+"""The limits on the size of one run. docs/options.md states them.
+
+A binding is one row of the user's parameter values. A parameter set is one row that is sent: a
+binding with one random twirl. Twirling the gates adds dressings, which are general one-qubit
+rotations of three angles each, and every parameter set has its own angles.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -41,12 +46,18 @@ def check_bindings(pubs: Sequence[ParsedPub], options: CompShadowOptions) -> Non
 
 
 def check_precisions(tasks: Sequence[EstimationTask], options: CompShadowOptions) -> None:
-    """Raise ValueError for a precision that even a noiseless device could not be planned for."""
-    for task in tasks if not options.total_shots else ():
+    """Raise ValueError for a precision that even a noiseless device could not be planned for.
+
+    A term with coefficient c takes about (c / precision)^2 shots, which is compared with
+    `_MAX_PLANNED_SHOTS`. If `total_shots` is set, the precision does not decide the shots.
+    """
+    if options.total_shots:
+        return
+    for task in tasks:
         precision = target_precision(task.precision, options)
-        whole = options.precision_scope == "observable"
-        size = np.abs(task.weights.data).max() if whole else 1
-        if precision * math.sqrt(_MAX_PLANNED_SHOTS) < size:
+        per_observable = options.precision_scope == "observable"
+        largest_coefficient = np.abs(task.weights.data).max() if per_observable else 1
+        if precision * math.sqrt(_MAX_PLANNED_SHOTS) < largest_coefficient:
             raise ValueError(_too_many_shots(f"over {_MAX_PLANNED_SHOTS:.0e}"))
 
 
@@ -57,17 +68,22 @@ def check_plannable(plan: RunPlan) -> None:
 
 
 def size_refusals(plan: RunPlan, options: CompShadowOptions, scaler: NoiseScaler) -> Iterator[str]:
-    """Why the run is too large to be sent, if it is."""
+    """Yield the first reason, with its remedy, why the run is too large to send, if there is one.
+
+    The limits are on the shots, on the angles that twirl the gates, and on the memory that the
+    angles and the measured bits need together. `options` and `scaler` only choose the remedy.
+    """
     angles = sum(
         plan.circuits[place].sets * 3 * _dressings(state)
         for place, measurement in plan.data.items()
         if (state := measurement.planned.task.state).twirl is not None
     )
+    # A shot is packed into bytes, with one bit for each measured qubit, or root.
     bit_bytes = sum(
         plan.shots * circuit.sets * ceil_div(len(circuit.role.tail.roots), 8)
         for circuit in plan.circuits
     )
-    needed = _BYTES_PER_ANGLE * angles + _BYTES_PER_SHOT_BYTE * bit_bytes
+    memory_needed = _BYTES_PER_ANGLE * angles + _BYTES_PER_SHOT_BYTE * bit_bytes
     remedy = _fewer_sets(plan, options, scaler)
     if plan.total_shots > MAX_SHOTS:
         yield _too_many_shots(f"{plan.total_shots:.3g}")
@@ -76,10 +92,10 @@ def size_refusals(plan: RunPlan, options: CompShadowOptions, scaler: NoiseScaler
             f"Twirling the gates of this run takes about {angles:.2g} parameter values, and one "
             f"run may have {_MAX_ANGLES:.0e}. {remedy}"
         )
-    elif needed > memory_limit():
+    elif memory_needed > memory_limit():
         yield (
-            f"The twirls and the bits of this run need about {gigabytes(needed)}, and there is "
-            f"{gigabytes(memory_limit())} of memory. {remedy}"
+            f"The twirls and the bits of this run need about {gigabytes(memory_needed)}, and there "
+            f"is {gigabytes(memory_limit())} of memory. {remedy}"
         )
 
 
@@ -91,20 +107,24 @@ def _too_many_shots(shots: str) -> str:
 
 
 def _fewer_sets(plan: RunPlan, options: CompShadowOptions, scaler: NoiseScaler) -> str:
-    """The remedy that reaches the cause of the run's many parameter sets."""
+    """The advice, for an error message, on how to make the run take fewer parameter sets."""
     if plan.is_sized_by_randomizations:
         return (
             f"The cause is twirling.num_randomizations = {options.twirling.num_randomizations}, "
             "which holds for each setting, binding and noise factor. Lower it, or leave it out."
         )
     remedy = "Ask for less precision, set total_shots, or split the pubs."
-    # Where a scaler varies the sets, a precision needs a number of sets however long each one is.
+    # Under PEA and PEC each parameter set is a random draw of the noise, so a precision needs a
+    # certain number of them, however many shots each one has.
     if options.twirling.enable_gates and not scaler.varies_by_set:
         return f"{remedy} Or raise twirling.shots_per_randomization."
     return remedy
 
 
 def _dressings(state: NativeStateCircuit) -> int:
-    """About how many its twirl has. Each entangler has two, and idle qubits seldom add as many."""
+    """About how many one-qubit rotations the gate twirl of `state` has.
+
+    Each two-qubit gate has two, and idle qubits seldom add as many, so three are counted for each.
+    """
     counts = state.circuit.count_ops()
     return 3 * sum(counts.get(name, 0) for name in ENTANGLERS)

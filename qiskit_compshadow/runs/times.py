@@ -12,26 +12,33 @@ from ..options import DEFAULT_MAX_AGE
 
 
 def circuit_spans(record: RunRecord) -> dict[int, list[Span]] | None:
-    """When each circuit ran, or None unless the service gave the times of every job.
+    """The time spans in which each circuit ran, by its index. None if any job's times are unknown.
 
-    A span is one chunk of a job, or the whole job where its chunks are not known.
+    IBM runs a job in chunks. A span is one chunk, or the whole job where its chunks are not known.
     """
     spans: defaultdict[int, list[Span]] = defaultdict(list)
     for job in record.sampler_jobs:
-        if (of_ranges := job.spans) is None:
+        if (range_spans := job.spans) is None:
             stamps = record.metrics.get(job.job_id or "", {}).get("timestamps") or {}
             try:
                 moments = [datetime.fromisoformat(stamps[name]) for name in ("running", "finished")]
             except (KeyError, TypeError, ValueError):
                 return None
-            of_ranges = [[Span(*map(epoch_seconds, moments))]] * len(job.ranges)
-        for sets, chunks in zip(job.ranges, of_ranges, strict=True):
+            range_spans = [[Span(*map(epoch_seconds, moments))]] * len(job.ranges)
+        for sets, chunks in zip(job.ranges, range_spans, strict=True):
             spans[sets.circuit] += chunks
     return spans
 
 
 def calibration_gap(record: RunRecord) -> float | None:
-    """The most seconds between any data and its calibration. It warns if that is too long."""
+    """The most seconds between any of a run's data and a calibration that corrects it.
+
+    Drift in that time is not in the stds. So this warns if the gap passes the run's
+    `calibration_max_age`, or if the run reuses a stored calibration and the gap is unknown.
+
+    Returns:
+        The gap, or None if the service did not say when every job ran.
+    """
     calibrations = record.recipe.calibrations
     if (spans := circuit_spans(record)) is None:
         if not all(isinstance(source, PendingCalibration) for source in calibrations):
@@ -41,13 +48,22 @@ def calibration_gap(record: RunRecord) -> float | None:
             )
         return None
     gap = 0.0
-    for part in (part for pub in record.recipe.pubs for part in pub.contributions):
-        for index in record.recipe.sources(part):
+    # A contribution is one data circuit's part in a pub's values.
+    contributions = (each for pub in record.recipe.pubs for each in pub.contributions)
+    for contribution in contributions:
+        for index in record.recipe.sources(contribution):
             source = calibrations[index]
-            taken = [Span(source.time, source.time)]
+            # A stored calibration has just one time. A pending one is a circuit of this run.
+            calibration_spans = [Span(start=source.time, end=source.time)]
             if isinstance(source, PendingCalibration):
-                taken = spans[source.circuit]
-            gap = max(gap, *(_distance(data, taken) for data in spans[part.circuit]))
+                calibration_spans = spans[source.circuit]
+            gap = max(
+                gap,
+                *(
+                    _distance(data_span, calibration_spans)
+                    for data_span in spans[contribution.circuit]
+                ),
+            )
     # An age of 0 only forbids reuse. A run's own jobs cannot all run at once.
     if gap > (limit := record.calibration_max_age or DEFAULT_MAX_AGE):
         warn(
@@ -58,6 +74,6 @@ def calibration_gap(record: RunRecord) -> float | None:
     return gap
 
 
-def _distance(data: Span, taken: list[Span]) -> float:
-    """The most that a shot in `data` can lie from one in the nearest span of `taken`."""
-    return min(max(data.end - other.start, other.end - data.start) for other in taken)
+def _distance(data: Span, calibration_spans: list[Span]) -> float:
+    """The most seconds between a shot in `data` and one in the nearest calibration span."""
+    return min(max(data.end - other.start, other.end - data.start) for other in calibration_spans)

@@ -3,6 +3,10 @@
 A first run is planned as if an observable's terms were uncorrelated. If they move together, it
 falls short. The same parameter sets then get more shots, as further sampler jobs of the same run,
 so the values are weighed, saved and retried just as they would have been.
+
+A pub is promised its precision if the user expects that to be the std of each whole value. A
+contribution is one data circuit's part in a pub's values. A variant is a copy of the circuits at
+one level of gate noise, as for extrapolation.
 """
 
 import math
@@ -38,19 +42,30 @@ class TopUp:
     rng: np.random.Generator
 
     def __call__(self, job: CompShadowJob, results: ResultBuilder) -> bool:
-        """Send what the precision needs, if that is possible and allowed. Say whether it was."""
+        """Send the further shots that the precision needs, and say whether any were sent.
+
+        None are sent if no pub falls short, or if the shots would pass `max_overhead`,
+        `max_qpu_seconds` or the limit on the size of a run.
+
+        Args:
+            job: The run, whose record gains the new sampler jobs.
+            results: The estimates from the shots so far.
+        """
         record = record_of(job)
         growth, circuits = _shortfall(record, results, self.options.max_overhead)
         if not circuits:
             return False
         ranges = [ParameterSetRange(i, 0, record.circuits[i].parameter_sets) for i in circuits]
-        more = SamplerJobRecord(ranges, range(record.shots, math.ceil(growth * record.shots)))
-        if not self._affordable(record, more):
+        extra_job = SamplerJobRecord(ranges, range(record.shots, math.ceil(growth * record.shots)))
+        if not self._affordable(record, extra_job):
             return False
-        [priced] = price_again({more: False}, record.circuits, self.runner.limits()).values()
-        return send_more(job, priced.jobs, self.runner, self.rng)
+        [priced_jobs] = price_again(
+            {extra_job: False}, record.circuits, self.runner.limits()
+        ).values()
+        return send_more(job, priced_jobs.jobs, self.runner, self.rng)
 
     def _affordable(self, record: RunRecord, more: SamplerJobRecord) -> bool:
+        """Whether the run, with `more` added, keeps to `MAX_SHOTS` and `max_qpu_seconds`."""
         jobs = [*record.sampler_jobs, more]
         if sum(len(job.shots) * job.parameter_sets for job in jobs) > MAX_SHOTS:
             return False
@@ -61,37 +76,62 @@ class TopUp:
 
 
 def _shortfall(record: RunRecord, results: ResultBuilder, cap: float) -> tuple[float, list[int]]:
-    """The factor on the shots that meets each precision within `cap`, and the circuits to grow."""
+    """Work out how many times its shots a run needs to meet its precisions, and in which circuits.
+
+    Let f be the share of a value's variance that comes from stored calibrations, which get no more
+    shots. With g times the shots, the variance shrinks to f + (1 - f) / g of what it is. It must
+    come down to a = (precision / std)^2 of that, so g = (1 - f) / (a - f).
+
+    Args:
+        record: The run.
+        results: The estimates from the shots so far.
+        cap: The largest g allowed. A pub is left out whole if any of its values needs more, or
+            cannot be helped by any g.
+
+    Returns:
+        The largest g of any value that falls short, and the sorted indices of the circuits that
+        those values draw on, with the calibrations that the run takes for them. If there is nothing
+        to add, 1.0 and no circuits.
+    """
     recipe = record.recipe
     growth = 1.0
     circuits = set[int]()
-    taken = recipe.new_circuits()
+    calibration_circuits = recipe.new_circuits()
     for index, pub in enumerate(recipe.pubs):
         if not pub.promised:
             continue
         stds = results.stds(index, of_shots_alone=True)
-        short = stds > PRECISION_SLACK * pub.precision
-        if not short.any():
+        falls_short = stds > PRECISION_SLACK * pub.precision
+        if not falls_short.any():
             continue
-        allowed = (pub.precision / stds[short]) ** 2
-        fixed = _reused_share(record, results, index)[short]
-        if (allowed - fixed < (1 - fixed) / cap).any():
+        allowed_share = (pub.precision / stds[falls_short]) ** 2
+        fixed_share = _reused_share(record, results, index)[falls_short]
+        # This is g > cap, in a form that is also true where a <= f.
+        if (allowed_share - fixed_share < (1 - fixed_share) / cap).any():
             continue
-        growth = max(growth, float(((1 - fixed) / (allowed - fixed)).max()))
-        for part in pub.contributions:
-            if short[part.result_indices].any():
-                circuits.add(part.circuit)
-                circuits.update(taken[source] for source in recipe.sources(part) if source in taken)
+        growth_by_value = (1 - fixed_share) / (allowed_share - fixed_share)
+        growth = max(growth, float(growth_by_value.max()))
+        for contribution in pub.contributions:
+            if falls_short[contribution.result_indices].any():
+                circuits.add(contribution.circuit)
+                circuits.update(
+                    calibration_circuits[source]
+                    for source in recipe.sources(contribution)
+                    if source in calibration_circuits
+                )
     return growth, sorted(circuits)
 
 
 def _reused_share(record: RunRecord, results: ResultBuilder, index: int) -> np.ndarray:
-    """The share of each value's variance that is from stored calibrations, which cannot grow."""
+    """For each flattened value of pub `index`, the share of its variance from stored calibrations.
+
+    A top-up cannot add shots to a stored calibration. The share is that of the least noisy variant.
+    """
     recipe = record.recipe
-    parts = results.estimates.parts(index)
+    estimates = results.estimates.parts(index)
     pub = recipe.pubs[index]
-    variance = np.zeros(parts.values.shape)
-    for source in parts.calibrations.keys() - recipe.new_circuits().keys():
-        noise = parts.calibrations[source]
-        variance[noise.result_indices, noise.variants] += noise.variance
-    return (variance / np.maximum(parts.variance, TINY))[:, pub.least_noisy_variant]
+    reused_variance = np.zeros(estimates.values.shape)
+    for source in estimates.calibrations.keys() - recipe.new_circuits().keys():
+        noise = estimates.calibrations[source]
+        reused_variance[noise.result_indices, noise.variants] += noise.variance
+    return (reused_variance / np.maximum(estimates.variance, TINY))[:, pub.least_noisy_variant]
