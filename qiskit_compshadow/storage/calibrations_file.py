@@ -25,7 +25,7 @@ def save_calibrations(
 
 
 def load_calibrations(path: str | os.PathLike[str], backend: str) -> list[Calibration]:
-    """Read calibrations, which must be from the named backend."""
+    """Read the calibrations in a file. ValueError unless they were taken on the named backend."""
     content = files.load(path, _KIND, _File)
     if content.backend != backend:
         raise ValueError(

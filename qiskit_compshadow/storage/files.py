@@ -31,7 +31,14 @@ Migration = Callable[[dict[str, Any]], dict[str, Any]]
 
 
 def write_atomically(path: str | os.PathLike[str], text: str) -> None:
-    """Replace `path` with `text`, or leave it as it was. A file keeps its permissions."""
+    """Replace the file at `path` with `text`, or on any failure leave the file as it was.
+
+    The text goes to a scratch file in the same folder, which is then renamed. Missing folders are
+    made, and an existing file keeps its permissions.
+
+    Raises:
+        OSError: If the file is read-only, or cannot be written.
+    """
     path = Path(path).expanduser().resolve()
     scratch = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
@@ -92,38 +99,55 @@ def load(
     model: type[_Model],
     migrations: Sequence[Migration] = (),
 ) -> _Model:
-    """Read a file of this kind, and raise ValueError with the reason if it is anything else.
+    """Read one of the package's files, check it, and bring it up to the latest version.
 
-    `migrations` lead from version 1 to the latest, which is that of `model`.
+    Args:
+        path: The file.
+        kind: The kind of file that is expected, such as "job".
+        model: The pydantic model of the content, in the latest version.
+        migrations: The first turns the content of version 1 into version 2, and so on. So the
+            latest version is one more than their number.
+
+    Returns:
+        The content, as an instance of `model`.
+
+    Raises:
+        ValueError: If the file is of another kind, from a newer release, damaged, or too large for
+            the memory. The message says which.
+        OSError: If the file cannot be opened.
     """
-    version = len(migrations) + 1
-    foreign = f"{path} is not a CompShadow {kind} file. Check the path."
-    raw = _read(Path(path).expanduser(), foreign)
+    latest_version = len(migrations) + 1
+    foreign_message = f"{path} is not a CompShadow {kind} file. Check the path."
+    raw = _read(Path(path).expanduser(), foreign_message)
     try:
         document = json.loads(_decode(raw))
     except MemoryError as error:
         raise ValueError(_too_large(path)) from error
     except (ValueError, RecursionError) as error:
+        # The start of a file that is not JSON tells a damaged one of ours from another kind.
+        # Dropping the zero bytes lets UTF-16 and UTF-32 be searched as ASCII.
         head = raw[:400].replace(b"\0", b"")
-        ours = _PREFIX.encode() in head or not head.strip() or head.lstrip().startswith(b"{")
-        raise ValueError(_damaged(path, error) if ours else foreign) from error
-    name = document.get("format") if isinstance(document, dict) else None
-    if not isinstance(name, str) or not name.startswith(_PREFIX):
-        raise ValueError(foreign)
-    if name != _PREFIX + kind:
-        raise ValueError(
-            f"{path} is a CompShadow {name.removeprefix(_PREFIX)} file, not a {kind} file. Jobs "
-            "open with load_job(), calibrations with load_calibrations(), and what was learned "
-            "with load_learning()."
+        looks_like_ours = (
+            _PREFIX.encode() in head or not head.strip() or head.lstrip().startswith(b"{")
         )
-    stated = document.get("version")
-    if isinstance(stated, int) and stated > version:
+        raise ValueError(_damaged(path, error) if looks_like_ours else foreign_message) from error
+    format_name = document.get("format") if isinstance(document, dict) else None
+    if not isinstance(format_name, str) or not format_name.startswith(_PREFIX):
+        raise ValueError(foreign_message)
+    if format_name != _PREFIX + kind:
         raise ValueError(
-            f"{path} has format version {stated}, and this release reads up to {version}. "
-            "Upgrade qiskit-compshadow."
+            f"{path} is a CompShadow {format_name.removeprefix(_PREFIX)} file, not a {kind} "
+            "file. Jobs open with load_job(), calibrations with load_calibrations(), and what was "
+            "learned with load_learning()."
         )
-    known = type(stated) is int and stated >= 1
-    if not known or document.get("sha256") != digest(document.get("content")):
+    stated_version = document.get("version")
+    if isinstance(stated_version, int) and stated_version > latest_version:
+        raise ValueError(
+            f"{path} has format version {stated_version}, and this release reads up to "
+            f"{latest_version}. Upgrade qiskit-compshadow."
+        )
+    version_is_valid = type(stated_version) is int and stated_version >= 1
+    if not version_is_valid or document.get("sha256") != digest(document.get("content")):
         raise ValueError(_damaged(path, "its version or checksum is wrong"))
     with restoring(path):
         content = document["content"]
@@ -134,7 +158,10 @@ def load(
 
 @contextmanager
 def restoring(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Report content that makes no sense as damage to the file at `path`."""
+    """Turn errors from unpacking the file at `path`, inside the `with` block, into ValueError.
+
+    The message says that the file is damaged, or after a MemoryError that it is too large.
+    """
     try:
         yield
     except ValidationError as error:
@@ -145,8 +172,13 @@ def restoring(path: str | os.PathLike[str]) -> Iterator[None]:
         raise ValueError(_too_large(path)) from error
 
 
-def _read(path: Path, foreign: str) -> bytes:
-    """The bytes of a file. A large one must first show that it is ours, and that it has room."""
+def _read(path: Path, foreign_message: str) -> bytes:
+    """Read the bytes of a file, without loading a huge one that is of no use.
+
+    Raises:
+        ValueError: With `foreign_message`, if the file is large and the package's name is near
+            neither end of it. Also if parsing the file would need more memory than there is.
+    """
     size = path.stat().st_size
     if size > 2 * _GLANCE:
         with path.open("rb") as file:
@@ -154,7 +186,7 @@ def _read(path: Path, foreign: str) -> bytes:
             file.seek(-_GLANCE, os.SEEK_END)
             ends += file.read()
         if _PREFIX.rstrip("/").encode() not in ends.replace(b"\0", b""):
-            raise ValueError(foreign)
+            raise ValueError(foreign_message)
     if _MEMORY_PER_BYTE * size > memory_limit():
         raise ValueError(_too_large(path))
     return path.read_bytes()

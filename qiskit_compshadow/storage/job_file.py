@@ -1,4 +1,16 @@
-"""The job file."""
+"""The job file, which holds all that is needed to finish a run in another process.
+
+Each model here is the saved form of one record: `of` packs the record, and `restore` unpacks it.
+The format has words of its own. A block is one of the run's circuits with its parameter sets. A
+part is one sampler job. A read is one circuit's contribution to one pub's values.
+
+A template is a parameterized `QuantumCircuit`, which several blocks may share. A tail is the
+Clifford gates before a circuit's measurements, and its roots are the measured qubits. A forest is a
+tail made of trees of CNOTs, each of which compresses a parity onto its root. A variant is a copy of
+a pub's circuits at one level of gate noise. The noise scaler makes the variants, and combiners,
+such as extrapolation, turn their values into the result. An auxiliary measurement is run only to
+correct the data, and is shared if it corrects all of it.
+"""
 
 import json
 import math
@@ -57,6 +69,8 @@ class _Tree(Saved):
 
 
 class _Block(Saved):
+    """A saved `TwirledCircuit`, or with `angles` a saved `GateTwirledCircuit`."""
+
     circuit: int
     offset: int
     trees: list[_Tree]
@@ -95,14 +109,15 @@ class _Block(Saved):
         )
 
     def restore(self, circuits: SavedCircuits) -> TwirledCircuit:
-        """Unpack the twirled circuit. Its template is read only if it is sent again."""
+        """Unpack the twirled circuit. Its template is read from `circuits` only when it is used."""
+        tail = Tail(*self.tail) if self.tail else Forest(Tree(**dict(tree)) for tree in self.trees)
         circuit = TwirledCircuit(
             template=circuits.template(self.circuit, self.offset),
-            tail=Tail(*self.tail) if self.tail else Forest(Tree(**dict(t)) for t in self.trees),
+            tail=tail,
             bases=self.bases,
             values=self.values,
             paulis=self.paulis,
-            twirl=TwirlShape(self.twirl, self.repeats, self.size),
+            twirl=TwirlShape(kind=self.twirl, repeats=self.repeats, size=self.size),
         )
         if self.angles is None:
             return circuit
@@ -113,6 +128,8 @@ class _Block(Saved):
 
 
 class _PlainBlock(Saved):
+    """A saved `PlainCircuit`."""
+
     circuit: int
     qubits: tuple[int, ...]
     sets: int
@@ -128,6 +145,8 @@ def _saved_block(block: RunCircuit, circuit: int) -> _Block | _PlainBlock:
 
 
 class _Read(Saved):
+    """A saved `CircuitContribution`. `weights` is the data, indices and indptr of a CSR array."""
+
     circuit: int = Field(alias="block")
     calibration: int | None
     result_indices: SavedArray = Field(alias="cells")
@@ -139,14 +158,20 @@ class _Read(Saved):
     blocks: tuple[int, SavedArray, SavedArray] | None = _OPTIONAL
 
     @classmethod
-    def of(cls, read: CircuitContribution, variants: int) -> Self:
-        fields = dict(vars(read))
-        fields["weights"] = read.weights.data, read.weights.indices, read.weights.indptr
-        # A file has one index for both, into an array of the shape (values, variants).
-        fields["result_indices"] = read.result_indices * variants + fields.pop("variant")
+    def of(cls, contribution: CircuitContribution, variants: int) -> Self:
+        """Pack a contribution to a pub that has so many `variants`."""
+        fields = dict(vars(contribution))
+        fields["weights"] = (
+            contribution.weights.data,
+            contribution.weights.indices,
+            contribution.weights.indptr,
+        )
+        # A file has one flat index for the value and the variant, into shape (values, variants).
+        fields["result_indices"] = contribution.result_indices * variants + fields.pop("variant")
         return cls(**fields)
 
     def restore(self, variants: int) -> CircuitContribution:
+        """Unpack the contribution, splitting each saved index into a value and a variant."""
         weights = csr_array(self.weights, shape=(self.result_indices.shape[1], len(self.masks)))
         blocks = None if self.blocks is None else Blocks(*self.blocks)
         fields: dict[str, Any] = dict(self, weights=weights, blocks=blocks)
@@ -156,6 +181,8 @@ class _Read(Saved):
 
 
 class _Pub(Saved):
+    """A saved `PubRecipe`, which says how bits become the values of one pub."""
+
     constants: SavedArray
     contributions: list[_Read] = Field(alias="reads")
     precision: float
@@ -166,20 +193,26 @@ class _Pub(Saved):
 
     @classmethod
     def of(cls, pub: PubRecipe) -> Self:
-        """Pack how one pub is read."""
-        extrapolation, others = save_combiners(pub.combiners)
+        """Pack the recipe of one pub. The circuit's metadata becomes JSON text."""
+        extrapolation, other_combiners = save_combiners(pub.combiners)
         return cls(
             constants=pub.constants,
-            contributions=[_Read.of(read, pub.variants) for read in pub.contributions],
+            contributions=[
+                _Read.of(contribution, pub.variants) for contribution in pub.contributions
+            ],
             precision=pub.precision,
             circuit_metadata=_as_json(pub.circuit_metadata),
             extrapolation=extrapolation,
             promised=pub.promised,
-            combiners=others,
+            combiners=other_combiners,
         )
 
     def restore(self) -> PubRecipe:
-        """Unpack how one pub is read. Its combiners say how many variants its indices hold."""
+        """Unpack the recipe of one pub.
+
+        The contributions are added last, since their saved indices can be split only with the
+        number of variants, which the combiners give.
+        """
         pub = PubRecipe(
             constants=self.constants,
             contributions=[],
@@ -193,7 +226,11 @@ class _Pub(Saved):
 
 
 def _as_json(metadata: dict[Any, Any]) -> str:
-    """Metadata must never stop a job from being saved, so the unknown is kept as its repr."""
+    """A circuit's metadata as JSON text.
+
+    Metadata must never stop a job from being saved. So a value that JSON cannot hold is saved as
+    its repr, with a warning.
+    """
 
     def plain(value: Any) -> Any:
         """`value` in JSON's own types, at any depth."""
@@ -212,6 +249,8 @@ def _as_json(metadata: dict[Any, Any]) -> str:
 
 
 class _Pending(Saved):
+    """A saved `PendingCalibration`: one that the run takes itself, in circuit number `block`."""
+
     block: int
     stamp: SavedStamp
 
@@ -220,6 +259,8 @@ class _Pending(Saved):
 
 
 class _Part(Saved):
+    """A saved `SamplerJobRecord`. `shots` is the start and the stop of its range of shots."""
+
     job_id: str | None
     ranges: list[ParameterSetRange] = Field(alias="pieces")
     shots: tuple[int, int]
@@ -231,11 +272,21 @@ class _Part(Saved):
         return cls(**vars(job) | {"shots": (job.shots.start, job.shots.stop)})
 
     def restore(self) -> SamplerJobRecord:
-        return SamplerJobRecord(self.ranges, range(*self.shots), self.job_id, self.bits, self.spans)
+        return SamplerJobRecord(
+            ranges=self.ranges,
+            shots=range(*self.shots),
+            job_id=self.job_id,
+            bits=self.bits,
+            spans=self.spans,
+        )
 
 
 class _File(Saved):
-    """Each further key names a shared kind of auxiliary measurement. It has none, one or a list."""
+    """The content of a job file: a saved `RunRecord`.
+
+    Besides the fields below, there may be a key for each shared kind of auxiliary measurement. Its
+    value is None, one `SharedSource`, or a list of them.
+    """
 
     model_config = ConfigDict(extra="allow")
     __pydantic_extra__: dict[str, SharedSource | list[SharedSource] | None]
@@ -256,7 +307,10 @@ class _File(Saved):
 
 
 def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 had no split shots, dry runs, metrics, preparation errors or extrapolation."""
+    """Convert a file's content from format version 1 to 2, by filling in what it lacks.
+
+    Version 1 had no split shots, dry runs, metrics, preparation errors or extrapolation.
+    """
     return {
         **content,
         "parts": [{**part, "shots": (0, content["shots"])} for part in content["parts"]],
@@ -271,7 +325,11 @@ def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_2(content: dict[str, Any]) -> dict[str, Any]:
-    """Version 2 promised no precision, and folded unevenly at factors that are not odd."""
+    """Convert a file's content from format version 2 to 3, marking each pub as not `promised`.
+
+    Version 2 did not promise that a std would meet the precision. It also folded gates unevenly at
+    noise factors that are not odd integers, so a pub that has such factors gets a warning.
+    """
     # An extrapolation of version 2 has no mixtures, which is the default.
     for index, pub in enumerate(content["pubs"]):
         factors, *_ = pub["extrapolation"] or [()]
@@ -284,25 +342,34 @@ def _from_version_2(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_3(content: dict[str, Any]) -> dict[str, Any]:
-    """Version 3 did not label its data jobs with the rates of their Paulis."""
-    # Data that came back while its Paulis were pending was sent by another process, by rates that
-    # version 3 did not record. It is left to be collected again, and is then judged by its label.
+    """Convert a file's content from format version 3 to 4, dropping bits that cannot be read.
+
+    Under PEA and PEC, the Paulis in the data circuits are drawn from learned noise rates. Version 3
+    did not label its data jobs with those rates. If a file has data though its own Paulis are still
+    to be drawn, another process sent that data, with rates that the file does not have. Those bits
+    are dropped, so that they are collected again and then judged by their job's label. Any other
+    file is returned as it is.
+    """
     noise = content.get("noise_scaling")
     if not noise or noise["rates"] is not None or content["dry_run"]:
         return content
     if not SavedLayerNoise.model_validate(noise).restore().pending:
         return content
-    scaled = set(map(int, noise["circuits"]))
-    parts = [
-        {**part, "bits": None} if any(sets[0] in scaled for sets in part["pieces"]) else part
-        for part in content["parts"]
-    ]
+    circuits_with_paulis = set(map(int, noise["circuits"]))
+    parts = []
+    for part in content["parts"]:
+        # Each piece is a range of parameter sets: [circuit, start, stop].
+        has_paulis = any(piece[0] in circuits_with_paulis for piece in part["pieces"])
+        parts.append({**part, "bits": None} if has_paulis else part)
     return {**content, "parts": parts}
 
 
 def save_job(record: RunRecord, path: str | os.PathLike[str]) -> None:
-    """Write a run. Its circuits go in as QPY, so that missing parts can be sent again."""
-    circuits, places = pack_templates([block.template for block in record.circuits])
+    """Write a run's record to `path`, atomically, with whatever bits have come back.
+
+    The circuits go in as QPY, so that sampler jobs that have no data can be sent again.
+    """
+    circuits, template_indices = pack_templates([block.template for block in record.circuits])
     max_age = record.calibration_max_age
     layer_noise, other_scaler = save_scaler(record.recipe.scaler)
     content = _File(
@@ -311,7 +378,7 @@ def save_job(record: RunRecord, path: str | os.PathLike[str]) -> None:
         sampler_options=record.sampler_options,
         shots=record.shots,
         parts=[_Part.of(job) for job in record.sampler_jobs],
-        blocks=list(map(_saved_block, record.circuits, places)),
+        blocks=list(map(_saved_block, record.circuits, template_indices)),
         pubs=[_Pub.of(pub) for pub in record.recipe.pubs],
         calibrations=[
             _Pending(block=source.circuit, stamp=SavedStamp.of(source))
@@ -331,10 +398,12 @@ def save_job(record: RunRecord, path: str | os.PathLike[str]) -> None:
 
 
 def _entry(sources: Sequence[SharedSource]) -> Any:
+    """The file's entry for one shared kind of measurement: a lone source, or else the list."""
     return sources[0] if len(sources) == 1 else sources
 
 
 def _shared(entries: dict[str, Any]) -> dict[str, list[SharedSource]]:
+    """Undo `_entry` for each shared kind of measurement, and leave out those with no source."""
     return {name: e if isinstance(e, list) else [e] for name, e in entries.items() if e}
 
 
@@ -346,17 +415,27 @@ def load_job(path: str | os.PathLike[str]) -> RunRecord:
 
 
 def _restore(content: _File, circuits: SavedCircuits) -> RunRecord:
-    """The run that a file of the current version holds. ValueError for an unknown entry."""
+    """Rebuild a run's record from the content of a file of the current version.
+
+    Args:
+        content: The validated content.
+        circuits: The file's templates, which stay packed until one is used.
+
+    Raises:
+        ValueError: If an extra key of the file names no shared kind of auxiliary measurement that
+            this run can have.
+    """
     max_age = content.calibration_max_age
     pubs = [pub.restore() for pub in content.pubs]
     calibrations = [source.restore() for source in content.calibrations]
     entries = content.model_extra or {}
     scaler = restore_scaler(content.noise_scaling, content.scaler)
-    recipe = EstimationRecipe(pubs, calibrations, _shared(entries), scaler)
-    if unknown := entries.keys() - {
-        kind.name for kind in auxiliary_kinds_of(recipe) if kind.shared
-    }:
-        raise ValueError(f"it has the unknown entries {sorted(unknown)}")
+    recipe = EstimationRecipe(
+        pubs=pubs, calibrations=calibrations, shared=_shared(entries), scaler=scaler
+    )
+    shared_names = {kind.name for kind in auxiliary_kinds_of(recipe) if kind.shared}
+    if unknown_names := entries.keys() - shared_names:
+        raise ValueError(f"it has the unknown entries {sorted(unknown_names)}")
     return RunRecord(
         run_id=content.run_id,
         backend=content.backend,

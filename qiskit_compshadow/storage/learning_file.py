@@ -1,4 +1,10 @@
-"""The file of what an estimator has learned of its observables."""
+"""The file of what an estimator has learned of its observables.
+
+A history is what runs have measured of some observables, by which later runs share out their shots.
+A setting is one measurement circuit, which reads some of the observables' Pauli terms at once.
+`_History` is the saved form of a `PortableHistory`, and `_Setting` of a `ReadTerms`, where the
+fields are explained. Sparse `weights` are saved as the data, indices and indptr of a CSR array.
+"""
 
 import os
 from collections.abc import Iterable
@@ -27,8 +33,9 @@ class _Setting(Saved):
     covariance: SavedArray | None
 
     @classmethod
-    def of(cls, read: ReadTerms) -> Self:
-        terms, neg_log_fidelities, moments, calibration = read
+    def of(cls, setting: ReadTerms) -> Self:
+        """Pack what one setting measured, with the fields of its moments laid out flat."""
+        terms, neg_log_fidelities, moments, calibration = setting
         return cls(
             terms=terms,
             neg_log_fidelities=neg_log_fidelities,
@@ -37,8 +44,16 @@ class _Setting(Saved):
         )
 
     def restore(self) -> ReadTerms:
-        moments = SettingMoments(self.shots, self.means, self.variances, self.covariance)
-        return ReadTerms(self.terms, self.neg_log_fidelities, moments, self.calibration)
+        """Unpack what one setting measured: its terms, and their means and variances."""
+        moments = SettingMoments(
+            shots=self.shots, means=self.means, variances=self.variances, covariance=self.covariance
+        )
+        return ReadTerms(
+            terms=self.terms,
+            neg_log_fidelities=self.neg_log_fidelities,
+            moments=moments,
+            calibration=self.calibration,
+        )
 
 
 class _History(Saved):
@@ -74,9 +89,16 @@ class _History(Saved):
 
     def restore(self) -> PortableHistory:
         """Unpack what has been learned of some observables."""
+        # The shape is (observables, terms).
         weights = csr_array(self.weights, shape=(len(self.correction), len(self.labels)))
         return PortableHistory(
-            subject=HistorySubject(self.key, self.labels, weights, self.whole, self.mitigated),
+            subject=HistorySubject(
+                key=self.key,
+                labels=self.labels,
+                weights=weights,
+                whole=self.whole,
+                mitigated=self.mitigated,
+            ),
             settings=[setting.restore() for setting in self.settings],
             information=self.information,
             means=self.means,
@@ -91,12 +113,12 @@ class _File(Saved):
 
 
 def save_learning(histories: Iterable[PortableHistory], path: str | os.PathLike[str]) -> None:
-    """Write them. They hold on any backend."""
+    """Write `histories` to `path`. They are tied to no device, and so serve on any backend."""
     files.save(path, _KIND, _VERSION, _File(histories=list(map(_History.of, histories))))
 
 
 def load_learning(path: str | os.PathLike[str]) -> list[PortableHistory]:
-    """Read them."""
+    """Read the histories in a file. ValueError if it is damaged, or is of another kind."""
     content = files.load(path, _KIND, _File)
     with files.restoring(path):
         return [history.restore() for history in content.histories]

@@ -1,7 +1,9 @@
 """The circuits in a job file.
 
-Only a part that is sent again needs them, so they are read only then. They are written in the
-oldest version of QPY that holds them, which the most releases of Qiskit can read.
+Only a sampler job that is sent again needs them, so they are read only then. They are written in
+the oldest version of QPY that holds them, which the most releases of Qiskit can read. A template is
+a parameterized circuit, with the offset at which the angles of its readout layer lie among its
+parameters.
 """
 
 import io
@@ -30,7 +32,11 @@ class SavedCircuits:
 
     @cached_property
     def circuits(self) -> list[QuantumCircuit]:
-        """Unpack them."""
+        """The circuits, unpacked at the first use.
+
+        Raises:
+            ValueError: If the text is damaged, or the circuits need a newer Qiskit.
+        """
         with files.restoring(self.path):
             data = decode(self.text, decoded_size(self.text, _MOST_BYTES))
         try:
@@ -57,28 +63,41 @@ class _SavedTemplate:
 
 
 def pack_templates(templates: Sequence[CircuitTemplate]) -> tuple[str, list[int]]:
-    """The distinct circuits of one run as text, and the place of each template's among them."""
-    if saved := [t for t in cast(Sequence[object], templates) if isinstance(t, _SavedTemplate)]:
-        return saved[0].source.text, [template.index for template in saved]
+    """Pack the distinct circuits of a run's templates as compressed QPY text.
+
+    Templates that were loaded from a file give back that file's text, without being unpacked.
+
+    Returns:
+        The text, and for each template the index of its circuit among those in the text.
+    """
+    loaded_templates = [
+        t for t in cast(Sequence[object], templates) if isinstance(t, _SavedTemplate)
+    ]
+    if loaded_templates:
+        return loaded_templates[0].source.text, [template.index for template in loaded_templates]
     circuits = {id(template.circuit): template.circuit for template in templates}
-    places = {key: index for index, key in enumerate(circuits)}
+    index_by_id = {key: index for index, key in enumerate(circuits)}
     text = encode(_dump_oldest(list(circuits.values())))
-    return text, [places[id(template.circuit)] for template in templates]
+    return text, [index_by_id[id(template.circuit)] for template in templates]
 
 
 def _dump_oldest(circuits: list[QuantumCircuit]) -> bytes:
-    """The circuits in the oldest QPY version that keeps them whole, which most Qiskits can read."""
-    newest = cache(partial(_dump, circuits, qpy.QPY_VERSION))
+    """The circuits in the oldest QPY version that keeps them whole, which most Qiskits can read.
+
+    Each version is tried by writing the circuits and reading them back.
+    """
+    dump_newest = cache(partial(_dump, circuits, qpy.QPY_VERSION))
     for version in range(qpy.QPY_COMPATIBILITY_VERSION, qpy.QPY_VERSION):
         try:
             # An old version may also drop a feature without a word. What even the newest drops,
             # such as the class of a provider's own instruction, is not held against it.
-            loaded = _load(data := _dump(circuits, version))
-            if loaded == circuits or loaded == _load(newest()):
+            data = _dump(circuits, version)
+            loaded_circuits = _load(data)
+            if loaded_circuits == circuits or loaded_circuits == _load(dump_newest()):
                 return data
         except Exception:  # Whatever an old format lacks, the job must still be saved.
             continue
-    return newest()
+    return dump_newest()
 
 
 def _dump(circuits: list[QuantumCircuit], version: int) -> bytes:

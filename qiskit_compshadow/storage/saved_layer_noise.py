@@ -25,7 +25,7 @@ class _Scaling(Saved):
 
 
 class SavedLayerNoise(Saved):
-    """See `LayerNoiseRecipe`."""
+    """A saved `LayerNoiseRecipe`, whose fields have the same names and meanings."""
 
     model: list[_Layer]
     learning_circuits: list[dict[int, int]] = Field(alias="probes")
@@ -37,11 +37,11 @@ class SavedLayerNoise(Saved):
 
     @classmethod
     def of(cls, recipe: LayerNoiseRecipe) -> Self:
-        """Pack it."""
+        """Pack `recipe`, field by field."""
         return cls.model_validate(recipe, from_attributes=True)
 
     def restore(self) -> LayerNoiseRecipe:
-        """Unpack it."""
+        """Unpack the recipe. The noise model is saved once, and every circuit refers to it."""
         model = [LayerNoise(**dict(noise)) for noise in self.model]
         circuits = {i: NoiseScaling(model=model, **dict(each)) for i, each in self.circuits.items()}
         fields: dict[str, Any] = dict(self, model=model, circuits=circuits)

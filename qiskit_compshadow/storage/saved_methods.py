@@ -2,6 +2,10 @@
 
 Each is saved as its name and plain data. Extrapolation alone, and Pauli insertion, have entries of
 their own, which are those of the released formats.
+
+A noise scaler makes copies of the circuits with more gate noise or less, by gate folding or by the
+Pauli insertion of PEA and PEC. A combiner, such as extrapolation, turns the values of those copies
+into the result.
 """
 
 from collections.abc import Sequence
@@ -42,12 +46,18 @@ class SavedExtrapolation(NamedTuple):
 def save_combiners(
     combiners: Sequence[Combiner],
 ) -> tuple[SavedExtrapolation | None, list[SavedPart] | None]:
-    """A pub's entries "extrapolation" and "combiners". At most one of them is not None."""
-    if len(combiners) == 1 and type(only := combiners[0]) is Extrapolation:
-        return SavedExtrapolation(*astuple(only)), None
+    """Pack a pub's combiners as the file's entries "extrapolation" and "combiners".
+
+    A lone `Extrapolation` goes in the first entry. Any other chain goes in the second, as the name
+    and the JSON fields of each combiner. An entry that is not used is None.
+    """
+    if len(combiners) == 1 and type(lone_combiner := combiners[0]) is Extrapolation:
+        return SavedExtrapolation(*astuple(lone_combiner)), None
     parts = [
-        SavedPart(name=each.name, data=TypeAdapter(type(each)).dump_python(each, mode="json"))
-        for each in combiners
+        SavedPart(
+            name=combiner.name, data=TypeAdapter(type(combiner)).dump_python(combiner, mode="json")
+        )
+        for combiner in combiners
     ]
     return None, parts or None
 

@@ -27,7 +27,10 @@ def encode(data: bytes) -> str:
 
 
 def decode(text: str, size: int) -> bytes:
-    """Undo `encode`. Text that would inflate to any other size is refused before it does."""
+    """Undo `encode`. Raise ValueError unless the data comes to exactly `size` bytes.
+
+    At most one byte more is ever inflated, so a damaged file cannot fill the memory that way.
+    """
     inflater = zlib.decompressobj()
     data = inflater.decompress(base64.b64decode(text), size + 1)
     if len(data) != size or not inflater.eof:
@@ -36,7 +39,13 @@ def decode(text: str, size: int) -> bytes:
 
 
 def decoded_size(text: str, limit: int) -> int:
-    """The size that `text` inflates to, found in little memory. ValueError if above `limit`."""
+    """The number of bytes that `text`, from `encode`, inflates to.
+
+    The data is inflated a piece at a time and thrown away, so this takes little memory.
+
+    Raises:
+        ValueError: As soon as the size passes `limit`.
+    """
     inflater = zlib.decompressobj()
     data = base64.b64decode(text)
     size = 0
@@ -57,12 +66,14 @@ class _PackedArray(Saved):
 
 
 def _pack(array: NDArray[Any]) -> dict[str, Any]:
+    """The fields of a `_PackedArray`. Floats become float64, and all else but bytes int64."""
     dtype = "u1" if array.dtype == np.uint8 else "f8" if array.dtype.kind == "f" else "i8"
     data = encode(array.astype(f"<{dtype}").tobytes())
     return {"dtype": dtype, "shape": list(array.shape), "data": data}
 
 
 def _unpack(value: Any) -> NDArray[Any]:
+    """The array that `_pack` saved. A value that is an array already is returned as it is."""
     if isinstance(value, np.ndarray):
         return value
     packed = _PackedArray.model_validate(value)
@@ -76,7 +87,7 @@ SavedArray = Annotated[NDArray[Any], PlainValidator(_unpack), PlainSerializer(_p
 
 
 class SavedStamp(Saved):
-    """The key and the time of a calibration."""
+    """The key and the time of a calibration. The key's `identity` is saved as `forest`."""
 
     forest: str
     conditions: str
@@ -84,12 +95,12 @@ class SavedStamp(Saved):
 
     @classmethod
     def of(cls, calibration: Calibration | PendingCalibration) -> Self:
-        """Pack them."""
+        """Pack the key and the time of `calibration`."""
         identity, conditions = calibration.key
         return cls(forest=identity, conditions=conditions, time=calibration.time)
 
     def restore(self) -> tuple[CalibrationKey, float]:
-        """Unpack it."""
+        """The calibration's key and time."""
         return CalibrationKey(self.forest, self.conditions), self.time
 
 
@@ -107,5 +118,5 @@ class SavedCalibration(Saved):
         return cls(stamp=SavedStamp.of(calibration), bits=samples.bits, random=samples.random)
 
     def restore(self) -> Calibration:
-        """Unpack it."""
+        """Unpack the calibration."""
         return Calibration(*self.stamp.restore(), CircuitOutcomes(self.bits, self.random))
