@@ -42,11 +42,17 @@ def with_local_errors(
     quantum_errors: dict[str, dict[tuple[int, ...], Any]],
     readout_errors: dict[tuple[int, ...], Any],
 ) -> Any:
-    """A copy of a noise model, with these in place of its errors on particular qubits."""
-    changed = copy(model)
-    changed._local_quantum_errors = quantum_errors
-    changed._local_readout_errors = readout_errors
-    return changed
+    """A shallow copy of a noise model, with other errors on particular qubits.
+
+    Args:
+        model: An Aer `NoiseModel`, which is not changed. Its errors on all qubits are kept.
+        quantum_errors: The copy's quantum errors, by instruction label and then by qubits.
+        readout_errors: The copy's readout errors, by qubits.
+    """
+    model_copy = copy(model)
+    model_copy._local_quantum_errors = quantum_errors
+    model_copy._local_readout_errors = readout_errors
+    return model_copy
 
 
 def relaxation_settings(relaxation_pass: Any) -> list[Any]:

@@ -23,7 +23,13 @@ def built_in_noise_model(snapshot: Any) -> Any:
 
 
 def decoupling_pass_manager(backend: Any, options: dict[str, Any]) -> Any:
-    """The passes by which Runtime's Sampler adds dynamical decoupling under these options."""
+    """The pass manager by which Runtime's Sampler adds dynamical decoupling for `backend`.
+
+    `options` holds the fields of Runtime's `DynamicalDecouplingOptions`.
+
+    Raises:
+        RuntimeError: If the installed Runtime no longer has the function that builds it.
+    """
     from qiskit_ibm_runtime.options_models import DynamicalDecouplingOptions
 
     try:
