@@ -1,5 +1,11 @@
 """Divides shots among settings, and between data and calibration, when nothing is known yet.
 
+A setting is one way to measure, and a reading is one Pauli term in one setting. The coverage lists
+the readings. Settings that end in the same gates and measured qubits, their tail, share one
+calibration. The goal has the observables' coefficients, and a split divides each coefficient among
+the readings of its term. An observable's priority is its weight in the sum of variances that is
+minimised. The cap is the most that attenuation may multiply the shots by.
+
 A reading of true value z, attenuated to c, has the variance (1/c^2 - z^2) / N + z^2 (1/c^2 - 1) / C
 with N data shots and C calibration shots.
 
@@ -61,7 +67,11 @@ class ShotShares(NamedTuple):
         return cls(np.full(settings, 1 / settings), np.full(observables, 1 / observables))
 
     def improved(self, model: VarianceModel, rounds: int) -> ShotShares:
-        """Apply Neyman's rule this many times."""
+        """New shares and priorities, after `rounds` rounds of Neyman's rule under `model`.
+
+        A round sets each share in proportion to the std that one shot of the setting leaves, and
+        multiplies each priority by the observable's variance. A lone setting needs one round.
+        """
         shares, priority = self
         for _ in range(rounds if len(shares) > 1 else 1):
             variances = model.breakdown(shares, priority)
@@ -75,6 +85,7 @@ class ShotShares(NamedTuple):
 
 
 def _normalised(values: Floats, least: float) -> Floats:
+    """Scale `values` to a sum of 1, after raising each to at least `least` times the largest."""
     values = np.maximum(values / max(values.max(), TINY), least)
     return values / values.sum()
 
@@ -84,11 +95,12 @@ class UnroundedAllocation:
     """The shots that one task needs for a precision of 1.
 
     Attributes:
-        goal: What they are for.
-        coverage: The settings that get any.
-        data: For each setting and binding.
-        calibration: For each tail, if there is one binding. It grows as the root of their number.
-        priority: Of each observable.
+        goal: The observables that the shots are for.
+        coverage: The settings that get any shots.
+        data: The shots of each setting, for each binding.
+        calibration: The shots that calibrate each tail, if there is one binding. They grow as the
+            square root of the number of bindings.
+        priority: The priority of each observable.
         model: Gives the split of the coefficients.
         cap: The most that attenuation may multiply shots by.
         leniency: A stored calibration need only have this share of `calibration`.
@@ -155,74 +167,117 @@ def allocate(
 
 
 def levelled(model: VarianceModel, coverage: TermCoverage, shares: ShotShares) -> ShotShares:
-    """Take shots from the settings whose observables are all ahead of the worst one."""
+    """Take shots from the settings whose observables all have less variance than the worst one.
+
+    With the split held fixed, each round multiplies a setting's share by the largest variance among
+    the observables that use it, and normalises the shares. The priorities stay as they are.
+    """
     data = shares.settings
     if len(shares.priority) == 1 or len(data) == 1:
         return shares
     split = model.split(data)
     for _ in range(_LEVELLING_ROUNDS):
         variances = model.variances(split, data)
-        worst_served = np.zeros(len(data))
-        np.maximum.at(worst_served, coverage.setting[split.indices], by_entry(split, variances))
-        data = _normalised(data * worst_served, _LEAST_SHARE)
+        worst_variance_served = np.zeros(len(data))
+        np.maximum.at(
+            worst_variance_served, coverage.setting[split.indices], by_entry(split, variances)
+        )
+        data = _normalised(data * worst_variance_served, _LEAST_SHARE)
     return ShotShares(data, shares.priority)
 
 
 def calibration_shares(goal: PrecisionGoal, coverage: TermCoverage, shares: ShotShares) -> Floats:
-    """The size of each calibration, as a share of one binding's data shots, by Neyman's rule."""
+    """The size of each calibration, as a share of one binding's data shots, by Neyman's rule.
+
+    A calibration's size is sqrt(V_calibration / V_data), where each V is the variance that one shot
+    would leave, summed over the observables by priority. Terms in an observable's heaviest setting
+    are taken to have |z| = 1, and the others to be small. All sizes are raised together if their
+    sum is below `_LEAST_SIZE` over the square root of the number of observables.
+
+    Returns:
+        A size for each of `coverage.calibrations`.
+    """
     fractions = prior(goal, coverage, math.inf).fractions(shares.settings)
     is_large = _in_heaviest_setting(goal, coverage, fractions)[coverage.term]
     weight = (goal.squares.T @ shares.priority)[coverage.term]
     noise = np.maximum(coverage.overhead - 1, LEAST_NOISE)
+    # One data shot has the variance 1/c^2 - z^2, here at |z| = 1 or at z = 0.
     shot_variance = np.where(is_large, noise, noise + 1)
-    of_data = (weight * fractions**2 * shot_variance / shares.settings[coverage.setting]).sum()
+    data_variance = (
+        weight * fractions**2 * shot_variance / shares.settings[coverage.setting]
+    ).sum()
+    # One calibration shot adds z^2 (1/c^2 - 1). The readings of a term that share a calibration
+    # share its error, so their fractions of the coefficient are added before they are squared.
     by_reading = weight * noise * np.where(is_large, 1, _OTHER_TERMS)
     parities = coverage.calibrated_parities
     by_parity = by_reading[parities.reading] * np.bincount(parities.of_reading, fractions) ** 2
-    of_calibrations = np.bincount(parities.calibration, by_parity)
-    sizes = np.maximum(np.sqrt(of_calibrations / max(of_data, TINY)), _LEAST_SHARE)
+    calibration_variances = np.bincount(parities.calibration, by_parity)
+    sizes = np.maximum(np.sqrt(calibration_variances / max(data_variance, TINY)), _LEAST_SHARE)
     return sizes * max(1, _LEAST_SIZE / math.sqrt(len(goal.unit)) / sizes.sum())
 
 
 def _in_heaviest_setting(
     goal: PrecisionGoal, coverage: TermCoverage, fractions: Floats
 ) -> np.ndarray:
-    """Mark the terms of each observable that its heaviest setting reads."""
+    """Mark each term that is read by the heaviest setting of an observable that has the term.
+
+    An observable's heaviest setting holds the largest sum of its squared coefficients, each counted
+    by `fractions`, the part of its term that each reading takes.
+
+    Returns:
+        A boolean for each term.
+    """
     if len(coverage.settings) == 1:
         return np.ones(coverage.num_terms, dtype=bool)
-    loads = csr_array(goal.squares @ coverage.by_setting(fractions).T)  # (observables, settings)
-    heaviest = np.zeros(loads.shape[0], dtype=np.intp)
-    lightest_first = np.argsort(loads.data, kind="stable")  # So the heaviest is written last.
-    heaviest[by_entry(loads)[lightest_first]] = loads.indices[lightest_first]
+    # Shape (observables, settings).
+    setting_weights = csr_array(goal.squares @ coverage.by_setting(fractions).T)
+    heaviest_setting = np.zeros(setting_weights.shape[0], dtype=np.intp)
+    lightest_first = np.argsort(
+        setting_weights.data, kind="stable"
+    )  # So the heaviest is written last.
+    heaviest_setting[by_entry(setting_weights)[lightest_first]] = setting_weights.indices[
+        lightest_first
+    ]
     terms = goal.squares.indices
-    is_read = coverage.reads(by_entry(goal.squares, heaviest), terms)
+    is_read = coverage.reads(by_entry(goal.squares, heaviest_setting), terms)
     return np.bincount(terms[is_read], minlength=coverage.num_terms) > 0
 
 
 def term_variances(coverage: TermCoverage, data: Floats, calibration: Floats) -> Floats:
-    """Each term's variance at z = 0 and at |z| = 1, and then without noise. Shape (3, terms).
+    """Each term's variance under these shots, at two true values z and without noise.
+
+    A term's readings are averaged with weights f, in proportion to their shots N times c^2.
 
     Args:
-        coverage: Which settings read which terms. z is a term's true value.
+        coverage: Which settings read which terms.
         data: The shots of each setting.
         calibration: The shots of each calibration.
+
+    Returns:
+        Shape (3, terms). Row 0 is for z = 0: the sum of f^2 / (N c^2). Row 1 is for |z| = 1: the
+        sum of f^2 (1/c^2 - 1) / N, plus the calibrations' variance. Row 2 is for z = 0 without
+        noise: the sum of f^2 / N.
     """
     shots = data[coverage.setting]
     noise = coverage.overhead - 1
     information = shots / coverage.overhead
     fractions = information / coverage.term_sums(information)[coverage.term]
-    noiseless = fractions**2 / shots
+    noiseless_variances = fractions**2 / shots
     parities = coverage.calibrated_parities
     by_parity = np.bincount(parities.of_reading, fractions) ** 2 * noise[parities.reading]
     by_parity /= calibration[parities.calibration]
     of_calibrations = np.bincount(coverage.term[parities.reading], by_parity, coverage.num_terms)
-    at_zero = coverage.term_sums(noiseless * (1 + noise))
-    at_one = coverage.term_sums(noiseless * noise) + of_calibrations
-    return np.array([at_zero, at_one, coverage.term_sums(noiseless)])
+    at_zero = coverage.term_sums(noiseless_variances * (1 + noise))
+    at_one = coverage.term_sums(noiseless_variances * noise) + of_calibrations
+    return np.array([at_zero, at_one, coverage.term_sums(noiseless_variances)])
 
 
 def _worst_variances(
     goal: PrecisionGoal, coverage: TermCoverage, data: Floats, calibration: Floats, cap: float
 ) -> Floats:
+    """Each observable's variance, at the worse of every z = 0 and every |z| = 1.
+
+    A term's variance counts for at most `cap` times its variance without noise.
+    """
     *cases, noiseless = term_variances(coverage, data, calibration)
     return np.maximum(*(goal.squares @ np.minimum(case, cap * noiseless) for case in cases))

@@ -1,4 +1,10 @@
-"""Which settings read which terms."""
+"""Which measurement settings read which Pauli terms.
+
+A setting is one way to measure: a basis for each qubit, and a tail, which is Clifford gates and the
+qubits that are measured after them. A setting reads a term if the term's value is a parity of the
+measured bits. A reading is one term in one setting. Noise multiplies a reading's mean by an
+attenuation c. Settings with the same tail share one calibration, which measures c.
+"""
 
 from __future__ import annotations
 
@@ -15,10 +21,18 @@ from .settings import MeasurementSetting, overhead
 
 
 class CalibratedParities(NamedTuple):
-    """Readings of one term that have one calibration share a parity in it, and so its noise."""
+    """Each pair of a term and a calibration that serves it, which is one calibrated parity.
+
+    Readings of one term that have one calibration share a parity in it, and so its shot noise.
+
+    Attributes:
+        of_reading: For each reading, the index of its pair.
+        reading: For each pair, one of its readings.
+        calibration: For each pair, an index into `TermCoverage.calibrations`.
+    """
 
     of_reading: Indices
-    reading: Indices  # One of those that have the parity.
+    reading: Indices
     calibration: Indices
 
 
@@ -28,8 +42,8 @@ class TermCoverage:
     Attributes:
         settings: Their readings are numbered in order.
         num_terms: How many terms there are.
-        term: For each reading.
-        setting: For each reading.
+        term: For each reading, the index of its term.
+        setting: For each reading, the index of its setting.
         overhead: For each reading, its predicted 1/c^2.
         starts: The first reading of each setting, and then the number of readings.
         calibrations: The tails that calibrate the settings, each once.
@@ -37,6 +51,7 @@ class TermCoverage:
     """
 
     def __init__(self, settings: Sequence[MeasurementSetting], num_terms: int) -> None:
+        """Number the readings of `settings`, and list the distinct tails that need calibrating."""
         self.settings = list(settings)
         self.num_terms = num_terms
         sizes = [len(setting.terms) for setting in settings]
@@ -52,27 +67,43 @@ class TermCoverage:
         self.calibration: Indices = np.array([place[tail] for tail in tails])
 
     def subset(self, keep: np.ndarray) -> TermCoverage:
-        """The settings that are marked in `keep`."""
-        kept = list(compress(self.settings, keep))
-        return self if keep.all() else TermCoverage(kept, self.num_terms)
+        """The coverage of just the settings that are marked in the boolean array `keep`."""
+        kept_settings = list(compress(self.settings, keep))
+        return self if keep.all() else TermCoverage(kept_settings, self.num_terms)
 
     def needed(self, shots: Floats, least: float) -> np.ndarray:
-        """Mark the settings that have `least` shots, and enough others to read every term."""
+        """Mark the settings that have at least `least` shots, and enough others to read every term.
+
+        The settings below `least` are dropped from the smallest up, but one stays if it is the last
+        that reads some term.
+
+        Args:
+            shots: For each setting, its shots or its share of them.
+            least: The threshold, in the same unit as `shots`.
+
+        Returns:
+            For each setting, whether to keep it.
+        """
         keep = shots >= least
-        readers = np.bincount(self.term, minlength=self.num_terms)
-        for small in np.argsort(shots, kind="stable")[: len(shots) - keep.sum()]:
-            terms = self.settings[small].terms
-            if readers[terms].min() == 1:
-                keep[small] = True
+        settings_per_term = np.bincount(self.term, minlength=self.num_terms)
+        smallest_first = np.argsort(shots, kind="stable")
+        for small_setting in smallest_first[: len(shots) - keep.sum()]:
+            terms = self.settings[small_setting].terms
+            if settings_per_term[terms].min() == 1:
+                keep[small_setting] = True
             else:
-                readers[terms] -= 1
+                settings_per_term[terms] -= 1
         return keep
 
     def reads(self, settings: Indices, terms: Indices) -> np.ndarray:
-        """Whether each of these settings reads the term in the same place of `terms`."""
+        """For each i, whether setting number `settings[i]` reads term number `terms[i]`."""
+        # Each pair of a setting and a term is coded as one integer, for a binary search.
         readings = self.setting * self.num_terms + self.term  # In ascending order.
-        asked = settings * self.num_terms + terms
-        return readings[np.searchsorted(readings, asked).clip(max=len(readings) - 1)] == asked
+        asked_pairs = settings * self.num_terms + terms
+        return (
+            readings[np.searchsorted(readings, asked_pairs).clip(max=len(readings) - 1)]
+            == asked_pairs
+        )
 
     def by_setting(self, values: Floats | Indices) -> csr_array:
         """A value for each reading, as a matrix of shape (settings, terms)."""
@@ -89,6 +120,7 @@ class TermCoverage:
 
     @cached_property
     def _term_order(self) -> tuple[Indices, Indices]:
+        """The readings sorted by term, and the place in that order where each term starts."""
         order = self.by_setting(np.arange(len(self.term))).tocsc().data
         return order, np.searchsorted(self.term[order], np.arange(self.num_terms + 1))
 

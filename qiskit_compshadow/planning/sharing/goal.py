@@ -17,6 +17,12 @@ class PrecisionGoal:
     """
 
     def __init__(self, weights: csr_array, whole: bool) -> None:
+        """Find each observable's unit from `weights`, of shape (observables, terms).
+
+        With `whole`, a precision is an absolute std, so the unit is 1. Otherwise the unit is the
+        2-norm of the observable's coefficients: its std if its terms are independent and each has a
+        std of 1.
+        """
         self.weights = weights
         self.whole = whole
         # Coefficients are scaled before they are squared, so that 1e-200 and 1e200 both work.
@@ -31,11 +37,11 @@ class PrecisionGoal:
         self.squares = self.squared(weights)
 
     def scaled(self, coefficients: csr_array) -> csr_array:
-        """Any coefficients with a row for each observable, in that observable's unit."""
+        """Divide each row of `coefficients`, one for each observable, by that observable's unit."""
         return with_entries(coefficients, coefficients.data / by_entry(coefficients, self.unit))
 
     def squared(self, coefficients: csr_array) -> csr_array:
-        """The squares of those."""
+        """Square each entry of `coefficients`, after dividing it by its observable's unit."""
         squares = self.scaled(coefficients)
         squares.data **= 2
         return squares

@@ -3,6 +3,12 @@
 Estimation returns a `TaskFeedback` for each task of a run. The driver merges those into the
 `ObservableHistory` of their observables, with `updated_history`. Older runs fade, and faster when
 the terms' values have moved. `learned_allocation.py` then plans the next run by that history.
+
+A setting is one way to measure: bases, and a tail of Clifford gates and measured qubits. Each tail
+has one calibration. A reading is one Pauli term in one setting, a coverage lists the readings, and
+a split divides each coefficient among the readings of its term. The goal has the observables'
+coefficients and the unit of their variances. Noise multiplies a reading's mean by c, and 1/c^2 is
+its sampling overhead. Its information is its shots over that overhead.
 """
 
 from __future__ import annotations
@@ -43,7 +49,7 @@ class HistorySubject(NamedTuple):
         labels: Their terms, as the user wrote them.
         weights: Shape (observables, terms).
         whole: Whether the precision is that of whole observables, and not of each term.
-        mitigated: Whether their readout was.
+        mitigated: Whether their readout was mitigated.
         planner: Stands for the planner whose settings the history has.
     """
 
@@ -55,11 +61,11 @@ class HistorySubject(NamedTuple):
     planner: object = None
 
     def fits(self, other: HistorySubject) -> bool:
-        """Whether a history of this serves `other` as it is."""
+        """Whether a history of this subject serves `other` unchanged, as both have one planner."""
         return self.planner is other.planner
 
     def has_terms_of(self, other: HistorySubject) -> bool:
-        """Whether it can be carried over to `other`."""
+        """Whether a history of this subject can be carried over to `other`."""
         if self.fits(other):
             return True
         alike = (self.mitigated, len(self.labels)) == (other.mitigated, len(other.labels))
@@ -70,9 +76,9 @@ class SettingMoments(NamedTuple):
     """What some shots of one setting showed of its terms, before any mitigation.
 
     Attributes:
-        shots: How many there were.
-        means: Averaged over bindings.
-        variances: Within a binding, averaged over bindings.
+        shots: How many shots there were.
+        means: Each term's mean, averaged over bindings.
+        variances: Each term's variance within a binding, averaged over bindings.
         covariance: The terms' covariance matrix, if it was asked for.
     """
 
@@ -82,12 +88,15 @@ class SettingMoments(NamedTuple):
     covariance: Floats | None
 
     def times(self, signs: Floats | float) -> SettingMoments:
-        """The moments of the terms, if those are these signs times the parities that were seen."""
+        """Turn the moments of parities into those of terms, each `signs` times its parity."""
         covariance = None if self.covariance is None else self.covariance * np.outer(signs, signs)
-        return SettingMoments(self.shots, self.means * signs, self.variances, covariance)
+        return self._replace(means=self.means * signs, covariance=covariance)
 
     def merged(self, other: SettingMoments) -> SettingMoments:
-        """The average of both, by their shots."""
+        """The average of these moments and `other`, weighted by their shots.
+
+        If only one of the two has a covariance matrix, that matrix is kept as it is.
+        """
         shots = self.shots + other.shots
 
         def average(first: Floats, second: Floats) -> Floats:
@@ -97,7 +106,8 @@ class SettingMoments(NamedTuple):
         if self.covariance is not None and other.covariance is not None:
             covariance = average(self.covariance, other.covariance)
         variances = average(self.variances, other.variances)
-        return SettingMoments(shots, average(self.means, other.means), variances, covariance)
+        means = average(self.means, other.means)
+        return SettingMoments(shots=shots, means=means, variances=variances, covariance=covariance)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -107,12 +117,12 @@ class TaskFeedback:
     Attributes:
         subject: The observables.
         earlier: The history by which the run was planned.
-        goal: Their precision.
+        goal: The observables' coefficients, and the unit of their precision.
         coverage: The settings that ran.
-        shots: Of each, for each binding.
-        split: Of the coefficients among their readings.
-        moments: For each setting.
-        data_variance: From the data shots, at the worst binding.
+        shots: The shots of each setting, for each binding.
+        split: Shape (observables, readings): each reading's part of its term's coefficient.
+        moments: What each setting showed.
+        data_variance: The variance from the data shots, at the worst binding.
         calibration_variance: What each calibration would add, if it had one shot.
     """
 
@@ -152,7 +162,11 @@ class ObservableHistory:
     calibration_ratios: Mapping[Tail, Floats]
 
     def model(self, goal: PrecisionGoal, coverage: TermCoverage) -> VarianceModel:
-        """The variances that it predicts for the readings of these settings."""
+        """The variance model that this history predicts for the readings of `coverage`.
+
+        One shot of a reading has the variance 1/c^2 - z^2, for its term's learned value z. The
+        model has covariances too if any of the settings has measured them.
+        """
         # As if two more shots had disagreed, so that no term is taken to be certain.
         squares = self.squares * self.information / (self.information + 2)
         variances = coverage.overhead - squares[coverage.term]
@@ -164,9 +178,18 @@ class ObservableHistory:
     def calibration_variance(
         self, goal: PrecisionGoal, coverage: TermCoverage, split: csr_array
     ) -> csr_array:
-        """Shape (observables, calibrations): what each would add under `split`, with one shot."""
+        """Predict the variance that each calibration would add to each observable, with one shot.
+
+        A term of value z adds a^2 z^2 (1/c^2 - 1), where a is the part of its coefficient that
+        `split` gives to the readings with that calibration. The sum over the terms is multiplied by
+        `calibration_ratios`, for the tails that have them.
+
+        Returns:
+            Shape (observables, calibrations), in the goal's units.
+        """
         parities = coverage.calibrated_parities
         readings = np.arange(len(coverage.term))
+        # A parity is a pair of a term and a calibration. Add up the split over its readings.
         by_parity = split @ csr_array((np.ones(len(readings)), (readings, parities.of_reading)))
         noise = np.maximum(coverage.overhead - 1, LEAST_NOISE)
         noise *= np.maximum(self.squares, _LEAST_SQUARE)[coverage.term]
@@ -177,18 +200,27 @@ class ObservableHistory:
         return with_entries(variance, variance.data * ratios[variance.indices, by_entry(variance)])
 
     def _covariances(self, coverage: TermCoverage, stds: Floats) -> csr_array | None:
-        """The measured correlations within each setting, scaled to readings of these stds."""
+        """The covariances between readings, from the correlations measured within each setting.
+
+        Args:
+            coverage: The settings and their readings.
+            stds: For each reading, the std of one shot, to which the correlations are scaled.
+
+        Returns:
+            Shape (readings, readings), with a dense block for each setting that has a measured
+            covariance, and a diagonal of zeros. None if there is no such setting.
+        """
         entries = []
         columns = []
         row_lengths = np.zeros(len(stds), dtype=np.int32)
         for setting, start in zip(coverage.settings, coverage.starts.tolist(), strict=False):
-            seen = self.moments.get(setting)
-            if seen is None or seen.covariance is None:
+            moments = self.moments.get(setting)
+            if moments is None or moments.covariance is None:
                 continue
-            size = len(seen.covariance)
+            size = len(moments.covariance)
             readings = np.arange(start, start + size, dtype=np.int32)
-            scale = stds[readings] / np.sqrt(seen.covariance.diagonal() + 1e-9)
-            block = seen.covariance * scale * scale[:, None]
+            scale = stds[readings] / np.sqrt(moments.covariance.diagonal() + 1e-9)
+            block = moments.covariance * scale * scale[:, None]
             np.fill_diagonal(block, 0)
             entries.append(block.ravel())
             columns.append(np.tile(readings, size))
@@ -196,13 +228,23 @@ class ObservableHistory:
         if not entries:
             return None
         starts = np.concatenate([[0], np.cumsum(row_lengths)]).astype(np.int32)
-        return csr_array((np.concatenate(entries), np.concatenate(columns), starts), 2 * stds.shape)
+        shape = len(stds), len(stds)
+        return csr_array((np.concatenate(entries), np.concatenate(columns), starts), shape)
 
 
 def updated_history(
     earlier: ObservableHistory | None, run: Sequence[TaskFeedback]
 ) -> ObservableHistory:
-    """The history of some observables, once these tasks of one run are added to it."""
+    """Make a new history of some observables, from their earlier one and one more run.
+
+    The earlier shots count for `_FADING` of what they did, and for less if the terms' values have
+    drifted. An earlier setting that is left with less than one shot is forgotten. The `correction`
+    comes from the task of the run that has the most variance for its shots.
+
+    Args:
+        earlier: The history so far, or None. It is not changed.
+        run: The feedback of each task of the run that measured these observables. Not empty.
+    """
     subject = run[0].subject
     goal = run[0].goal
     moments: dict[MeasurementSetting, SettingMoments] = {}
@@ -211,17 +253,28 @@ def updated_history(
     history = _summary(subject, moments)
     if earlier is not None:
         weight = _FADING / (1 + _drift(goal, earlier, history) / _DRIFT)
-        faded = {s: seen._replace(shots=seen.shots * weight) for s, seen in earlier.moments.items()}
-        _merge(moments, {setting: seen for setting, seen in faded.items() if seen.shots >= 1})
+        faded_moments = {
+            setting: old_moments._replace(shots=old_moments.shots * weight)
+            for setting, old_moments in earlier.moments.items()
+            if old_moments.shots * weight >= 1
+        }
+        _merge(moments, faded_moments)
         history = _summary(subject, moments)
-    noisiest = max(run, key=lambda task: task.data_variance.max() * task.shots.sum())
-    predicted = history.model(goal, noisiest.coverage).variances(noisiest.split, noisiest.shots)
-    correction = noisiest.data_variance / np.maximum(predicted, TINY)
+    noisiest_task = max(run, key=lambda task: task.data_variance.max() * task.shots.sum())
+    predicted_variance = history.model(goal, noisiest_task.coverage).variances(
+        noisiest_task.split, noisiest_task.shots
+    )
+    correction = noisiest_task.data_variance / np.maximum(predicted_variance, TINY)
     return replace(history, correction=correction, calibration_ratios=_ratios(history, run))
 
 
 def _ratios(history: ObservableHistory, run: Sequence[TaskFeedback]) -> dict[Tail, Floats]:
-    """The `calibration_ratios` of a history that has none yet."""
+    """For each tail and observable, the calibration's variance in `run` over the predicted one.
+
+    Both variances are summed over the tasks. `history` must have no `calibration_ratios` yet, as
+    they would enter the prediction.
+    """
+    # Row 0 adds up the measured variances, and row 1 the predicted ones.
     totals: defaultdict[Tail, Floats] = defaultdict(lambda: np.zeros((2, len(history.correction))))
     for task in run:
         predicted = history.calibration_variance(task.goal, task.coverage, task.split)
@@ -242,6 +295,7 @@ def _merge(
     moments: dict[MeasurementSetting, SettingMoments],
     more: Mapping[MeasurementSetting, SettingMoments],
 ) -> None:
+    """Merge `more` into `moments` in place, averaging where both have a setting."""
     for setting, seen in more.items():
         moments[setting] = moments[setting].merged(seen) if setting in moments else seen
 
@@ -257,10 +311,12 @@ def _summary(
     # Predicted attenuations stand in for measured ones, so that a calibration that is used again
     # has no say in the weights that it is used with.
     coverage = TermCoverage(list(moments), len(subject.labels))
-    shots = np.array([seen.shots for seen in moments.values()])[coverage.setting]
-    means = np.concatenate([seen.means for seen in moments.values()])
-    variances = np.concatenate([seen.variances for seen in moments.values()])
+    shots = np.array([of_setting.shots for of_setting in moments.values()])[coverage.setting]
+    means = np.concatenate([of_setting.means for of_setting in moments.values()])
+    variances = np.concatenate([of_setting.variances for of_setting in moments.values()])
     information = coverage.term_sums(shots / coverage.overhead)
+    # A reading's raw mean is c z, and 1 less its variance is c^2 z^2. So the sums below are the
+    # averages of z and of z^2, with the weights shots * c^2.
     return ObservableHistory(
         subject=subject,
         moments=moments,

@@ -6,6 +6,12 @@ history alone. So they cannot bias the run that they weigh.
 But the state may change at any time. So shots are allotted for the learned variances plus some
 multiple, the caution, of an unknown state's. The search steers the caution down or up, until an
 unknown state would cost little more than in a first run. Cost is shots times variance.
+
+A setting is one way to measure, a reading is one Pauli term in one setting, and a coverage lists
+the settings and their readings. The history is what earlier runs showed. A first run has none, and
+plans for an unknown state, in which every term has the value 0. An observable's priority is its
+weight in the sum of variances that is minimised. Neyman's rule gives each circuit shots in
+proportion to the std that one shot of it leaves.
 """
 
 import math
@@ -57,8 +63,8 @@ class LearnedAllocation(UnroundedAllocation):
 
     Attributes:
         caution: How much of an unknown state's variance `model` has in it.
-        expected: The learned variances without that.
-        correction: As in `ObservableHistory`.
+        expected: The learned variances, with no caution added.
+        correction: For each observable, its last measured variance over the predicted one.
         calibration_variance: Shape (observables, calibrations), for calibrations of one shot.
         first_shots: The data shots of a first run.
     """
@@ -70,25 +76,42 @@ class LearnedAllocation(UnroundedAllocation):
     first_shots: float
 
     def scale_for(self, precision: float) -> float:
-        """The factor on the shots for this precision. It is larger if the outcome seldom varies."""
+        """The factor on this allocation's shots that meets `precision`.
+
+        That is 1 / precision^2 as a rule. Where the precision is that of whole observables, a
+        nearly certain outcome would get too few shots to show its variance. The factor is then
+        raised until `_LEAST_RARE_OUTCOMES` rare outcomes are expected, but for that purpose no
+        further than a first run's data shots.
+        """
         if not self.goal.whole:
             return precision**-2
         split = self.model.split(self.data)
-        unknown = prior(self.goal, self.coverage, self.cap).variances(split, self.data).max()
+        unknown_state_variance = (
+            prior(self.goal, self.coverage, self.cap).variances(split, self.data).max()
+        )
         # An outcome that flips with a small chance p has 4p times the variance of a fair coin.
-        chance = self.variances(self.data, self.calibration).max() / (4 * unknown + TINY)
+        chance = self.variances(self.data, self.calibration).max() / (
+            4 * unknown_state_variance + TINY
+        )
         least_shots = min(_LEAST_RARE_OUTCOMES / (chance + TINY), self.first_shots / precision**2)
         return float(max(precision**-2, least_shots / self.data.sum()))
 
     def variances(self, data: Floats, calibration: Floats, capped: bool = True) -> Floats:
-        """Each observable's variance under these shots, if the state is like the last."""
+        """Each observable's variance under these shots, if the state is like the last.
+
+        Args:
+            data: The shots of each setting.
+            calibration: The shots of each calibration.
+            capped: Whether to limit each variance to `cap` times that of an unknown state without
+                noise.
+        """
         split = self.model.split(data)
-        learned = self.expected.variances(split, data) * self.correction
-        total = learned + self.calibration_variance @ (1 / calibration)
+        data_variances = self.expected.variances(split, data) * self.correction
+        total_variances = data_variances + self.calibration_variance @ (1 / calibration)
         if not capped or self.cap == 1:  # Unmitigated values have no attenuation to limit.
-            return total
-        noiseless = prior(self.goal, self.coverage, 1).variances(split, data)
-        return np.minimum(total, self.cap * noiseless)
+            return total_variances
+        noiseless_variances = prior(self.goal, self.coverage, 1).variances(split, data)
+        return np.minimum(total_variances, self.cap * noiseless_variances)
 
 
 def adapt(
@@ -101,26 +124,34 @@ def adapt(
 ) -> UnroundedAllocation:
     """Allot shots among the settings of `coverage` by their history.
 
+    Each round improves the shares for the learned variances plus the caution, sizes the
+    calibrations, and works out what an unknown state would then cost. Once the shares have settled,
+    the first round in which that is within about `_SAFETY` times its cost in a first run is taken.
+    Until then, the caution rises if the cost is above that limit, and falls if it is below.
+
     Args:
-        first: What a first run would do. It is returned if no safe use of the history is found.
+        first: What a first run would do.
         history: What earlier runs showed.
         coverage: The settings to choose among.
-        start: Where the search starts.
-        bindings: How many there are.
+        start: The shares of those settings from which the search starts.
+        bindings: How many bindings share each calibration.
         known_caution: The caution of a search whose result is `start`. It then needs fewer rounds.
+
+    Returns:
+        A `LearnedAllocation` for a precision of 1, or `first` if no round is safe enough.
     """
     goal = first.goal
-    learned = history.model(goal, coverage)
-    unknown = prior(goal, coverage, first.cap)
+    learned_model = history.model(goal, coverage)
+    unknown_state_model = prior(goal, coverage, first.cap)
     first_variances = prior(goal, first.coverage, first.cap).breakdown(first.data, first.priority)
     allowed_cost = _SAFETY * first.total(bindings) * first_variances.observables.max()
     usual_calibration = calibration_shares(goal, coverage, start)
     shares = start
-    model = learned
+    model = learned_model
     caution = known_caution or _FIRST_CAUTION
     least_rounds = 1 if known_caution else _ROUNDS
-    for done in range(least_rounds + _EXTRA_ROUNDS):
-        model = model.with_variances(learned.reading_variances + caution * coverage.overhead)
+    for rounds_done in range(least_rounds + _EXTRA_ROUNDS):
+        model = model.with_variances(learned_model.reading_variances + caution * coverage.overhead)
         shares = levelled(model, coverage, shares.improved(model, rounds=2))
         split = model.split(shares.settings)
         calibration_variance = history.calibration_variance(goal, coverage, split)
@@ -129,9 +160,9 @@ def adapt(
         calibration = np.sqrt(shares.priority @ calibration_variance / data_variance)
         calibration = np.maximum(calibration, _LEAST_CALIBRATION * usual_calibration)
         shots = bindings + math.sqrt(bindings) * calibration.sum()  # The data shares add up to 1.
-        cost_if_unknown = shots * unknown.variances(split, shares.settings).max()
-        excess = math.log(cost_if_unknown / allowed_cost + TINY)
-        if done >= least_rounds and excess < _TOLERANCE:
+        cost_if_unknown = shots * unknown_state_model.variances(split, shares.settings).max()
+        log_excess_cost = math.log(cost_if_unknown / allowed_cost + TINY)
+        if rounds_done >= least_rounds and log_excess_cost < _TOLERANCE:
             allocation = LearnedAllocation(
                 goal=goal,
                 coverage=coverage,
@@ -141,13 +172,13 @@ def adapt(
                 model=model,
                 cap=first.cap,
                 caution=caution,
-                expected=learned,
+                expected=learned_model,
                 correction=history.correction,
                 calibration_variance=calibration_variance,
                 first_shots=float(first.data.sum()),
             )
             return _at_unit_precision(allocation, first, bindings)
-        step = np.clip(_STEERING * excess, -_LARGEST_FALL, _LARGEST_RISE)
+        step = np.clip(_STEERING * log_excess_cost, -_LARGEST_FALL, _LARGEST_RISE)
         caution = max(caution * math.exp(step), _LEAST_CAUTION)
     return first
 
@@ -155,7 +186,12 @@ def adapt(
 def _at_unit_precision(
     learned: LearnedAllocation, first: UnroundedAllocation, bindings: int
 ) -> LearnedAllocation:
-    """Scale an allocation of one data shot to a precision of 1."""
+    """Scale `learned`, whose data shots add up to 1, to the shots for a precision of 1.
+
+    If the precision is that of whole observables, the scale brings the worst learned variance to 1.
+    If it is that of each term, the run spends no more than `first`, the allocation of a first run.
+    The result's `leniency` then lets a calibration of the first run's size be used again.
+    """
     leniency = 1.0
     if learned.goal.whole:
         variances = learned.variances(learned.data, math.sqrt(bindings) * learned.calibration)

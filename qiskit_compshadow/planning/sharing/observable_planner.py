@@ -1,4 +1,12 @@
-"""Keeps, for each set of observables, its settings and its latest allocations."""
+"""Keeps, for each set of observables, its measurement settings and its latest allocations.
+
+A setting is one way to measure: bases, and a tail of Clifford gates before the measurements. A pool
+is the settings that some observables may use. Its first few, the essential ones, read every term
+between them, and its reserve has settings that may pay once the state is known. A coverage is a
+list of settings with the terms that each reads. An allocation gives shots to settings and to their
+calibrations. A history is what earlier runs showed of the observables. The cap is the most that
+attenuation may multiply the shots by.
+"""
 
 from __future__ import annotations
 
@@ -45,6 +53,15 @@ class ObservablePlanner:
     def __init__(
         self, pool: SettingPool, key: str, mitigated: bool, parent: ObservablePlanner | None = None
     ) -> None:
+        """Set up the caches for one pool, and a second planner for its pool of direct readout.
+
+        Args:
+            pool: The settings to choose among.
+            key: Names the observables.
+            mitigated: Whether their readout is mitigated.
+            parent: For a planner of direct readout, the planner that made it. The two share one
+                history, which is in the parent's name.
+        """
         self.pool = pool
         self.key = key
         self._mitigated = mitigated
@@ -61,12 +78,19 @@ class ObservablePlanner:
         """What identifies the history of a task that this planner plans."""
         whole = self._goal.whole
         owner = self._parent
-        return HistorySubject(self.key, task.labels, task.weights, whole, self._mitigated, owner)
+        return HistorySubject(
+            key=self.key,
+            labels=task.labels,
+            weights=task.weights,
+            whole=whole,
+            mitigated=self._mitigated,
+            planner=owner,
+        )
 
     def own(
         self, history: ObservableHistory | PortableHistory, subject: HistorySubject
     ) -> ObservableHistory:
-        """A history of the same terms, in its own settings."""
+        """Express `history` in this planner's settings, carrying it over if it has others."""
         if isinstance(history, ObservableHistory) and history.subject.fits(subject):
             return history
         return self._parent._carried(history, subject)[1]
@@ -78,7 +102,15 @@ class ObservablePlanner:
         history: ObservableHistory | None,
         least_share: float,
     ) -> UnroundedAllocation:
-        """The best shots, with few settings that get less than `least_share` of them."""
+        """The shots of each setting and calibration for a precision of 1. Results are cached.
+
+        Args:
+            options: Give the cap.
+            bindings: How many bindings share each calibration.
+            history: What earlier runs showed, or None to plan for an unknown state.
+            least_share: A setting with about this share of the shots or less is left out, if others
+                read its terms. With 0, none is left out.
+        """
         if least_share:  # The nearest power of root 2, so that a loop meets its cache.
             least_share = 2.0 ** (round(2 * math.log2(least_share)) / 2)
         if history is None:
@@ -96,40 +128,56 @@ class ObservablePlanner:
     def _carry(
         self, history: ObservableHistory | PortableHistory, subject: HistorySubject
     ) -> tuple[object, ObservableHistory]:
-        """The old one is kept too, so that no other takes its id."""
+        """Carry a history that was learned with other settings over to this planner's settings.
+
+        Returns:
+            The old history and the new one. The cache is keyed by the old one's id, so it must keep
+            that object alive, or another could take its id.
+        """
         settings = [*self.direct._coverage.settings, *self.pool.reserve, *self._coverage.settings]
-        known = {setting.terms.tobytes(): setting for setting in settings}
+        setting_by_terms = {setting.terms.tobytes(): setting for setting in settings}
 
         def reading(terms: Indices) -> MeasurementSetting | None:
-            return known.get(terms.tobytes()) or self.pool.reading(terms)
+            return setting_by_terms.get(terms.tobytes()) or self.pool.reading(terms)
 
         return history, carried_over(PortableHistory.of(history), subject, reading)
 
     def _kept(self, coverage: TermCoverage, shares: ShotShares, least_share: float) -> np.ndarray:
+        """Mark the settings that stay, once spare ones below `least_share` are dropped."""
         keep = coverage.needed(shares.settings, least_share)
         if least_share * keep.sum() > 1 and keep.sum() > self.pool.essential:
-            # With less than one set for each, the fewest settings are best.
+            # The shots cannot give `least_share` to each, so the fewest settings are best.
             return np.arange(len(keep)) < self.pool.essential
         return keep
 
     def _candidates(self, history: ObservableHistory) -> tuple[TermCoverage, ShotShares]:
-        """The pool, its reserve and the settings that have run, with shares to start from."""
-        own = self.pool.allocation.shares.settings.tolist()
-        shares = defaultdict(float, zip(self._coverage.settings, own, strict=True))
+        """The settings that a later run may use, and the shares from which its search starts.
+
+        The candidates are the pool, its reserve and the settings that have run. A setting's first
+        share is the sum of its shares in those three, normalised. A planner of direct readout takes
+        from `history` only the settings that have no gates.
+        """
+        pool_shares = self.pool.allocation.shares.settings.tolist()
+        shares = defaultdict(float, zip(self._coverage.settings, pool_shares, strict=True))
         for setting, share in self.pool.reserve.items():
             shares[setting] += share
-        total = sum(seen.shots for seen in history.moments.values())
-        for setting, seen in history.moments.items():
+        shots_so_far = sum(moments.shots for moments in history.moments.values())
+        for setting, moments in history.moments.items():
             if self is self._parent or not setting.tail.gates:
-                shares[setting] += seen.shots / total
+                shares[setting] += moments.shots / shots_so_far
         coverage = self._coverage
-        start = np.array(list(shares.values()))
-        if len(shares) > len(own):
+        start_shares = np.array(list(shares.values()))
+        if len(shares) > len(pool_shares):
             coverage = TermCoverage(list(shares), coverage.num_terms)
-        even = ShotShares.even(self._goal, coverage)
-        return coverage, ShotShares(start / start.sum(), even.priority)
+        even_shares = ShotShares.even(self._goal, coverage)
+        return coverage, ShotShares(start_shares / start_shares.sum(), even_shares.priority)
 
     def _allocate_first(self, cap: float, bindings: int, least_share: float) -> UnroundedAllocation:
+        """The allocation for an unknown state, less any spare setting below `least_share`.
+
+        The pool's shares were found for all its settings and with no cap. So they are settled again
+        if a setting is left out or `cap` applies.
+        """
         goal = self._goal
         shares = self.pool.allocation.shares
         keep = self._kept(self._coverage, shares, least_share)
@@ -150,18 +198,20 @@ class ObservablePlanner:
             bindings: How many bindings share each calibration.
             least_share: A setting with less of the shots is left out, if others read its terms.
         """
-        first = self._first(cap, bindings, least_share)
+        first_allocation = self._first(cap, bindings, least_share)
         if not least_share:
-            return adapt(first, history, *self._candidates(history), bindings)
-        unthinned = self._later(history, cap, bindings, 0.0)
-        if not isinstance(unthinned, LearnedAllocation):
-            return first
-        keep = self._kept(unthinned.coverage, unthinned.shares, least_share)
+            return adapt(first_allocation, history, *self._candidates(history), bindings)
+        full_allocation = self._later(history, cap, bindings, 0.0)
+        if not isinstance(full_allocation, LearnedAllocation):
+            return first_allocation
+        keep = self._kept(full_allocation.coverage, full_allocation.shares, least_share)
         if keep.all():
-            return unthinned
-        coverage = unthinned.coverage.subset(keep)
-        start = unthinned.shares.only(keep)
-        return adapt(first, history, coverage, start, bindings, unthinned.caution)
+            return full_allocation
+        coverage = full_allocation.coverage.subset(keep)
+        start_shares = full_allocation.shares.only(keep)
+        return adapt(
+            first_allocation, history, coverage, start_shares, bindings, full_allocation.caution
+        )
 
 
 def _cap(options: CompShadowOptions) -> float:
@@ -172,6 +222,7 @@ def _cap(options: CompShadowOptions) -> float:
 def _contents(
     task: EstimationTask, constraints: ForestConstraints, options: CompShadowOptions
 ) -> Hashable:
+    """The cache key of a planner: all that its choice of settings depends on, but the device."""
     arrays = task.weights.data, task.weights.indices, task.weights.indptr
     kind = options.precision_scope, options.mitigates
     return (task.terms, constraints, *kind, *(array.tobytes() for array in arrays))

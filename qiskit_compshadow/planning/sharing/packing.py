@@ -3,6 +3,10 @@
 Terms can share a circuit if they ask the same tree and basis of every qubit that they both use.
 Each term in turn goes into the first circuit that can take it. Sets of circuits are held as the
 bits of an integer, which keeps that search close to linear in the number of terms.
+
+A tree is CNOTs that leave the parity of some qubits on one measured qubit, its root. A relay is a
+qubit of a tree that only passes the parity on. A claim is what a term asks of one qubit: the triple
+(qubit, tree, basis).
 """
 
 from collections import defaultdict
@@ -17,7 +21,7 @@ class QubitClaims(NamedTuple):
     """One way to read one term.
 
     Attributes:
-        trees: Their roots hold its parity between them.
+        trees: The trees whose roots hold the term's parity between them.
         claims: Each qubit of those trees, with its tree and its basis, which is 0 for a relay.
     """
 
@@ -32,19 +36,28 @@ class QubitClaims(NamedTuple):
 
 
 def first_fit(readings: Sequence[QubitClaims], order: Iterable[int]) -> list[list[int]]:
-    """The indices of the readings that share each circuit."""
+    """Group terms into circuits by greedy first fit, so that no two claims in a circuit conflict.
+
+    Args:
+        readings: For each term, its claims.
+        order: Indices into `readings`, in the order in which the terms are placed.
+
+    Returns:
+        For each circuit, the indices of the readings that share it.
+    """
     # The circuits that use each qubit, and those that have granted each claim.
-    used: defaultdict[int, int] = defaultdict(int)
-    agreed: defaultdict[tuple[int, Tree, int], int] = defaultdict(int)
+    circuits_using: defaultdict[int, int] = defaultdict(int)
+    circuits_granting: defaultdict[tuple[int, Tree, int], int] = defaultdict(int)
     members: defaultdict[int, list[int]] = defaultdict(list)
     for index in order:
         claims = readings[index].claims
-        barred = 0
+        barred_circuits = 0
         for claim in claims:
-            barred |= used[claim[0]] ^ agreed[claim]
-        first_free = ~barred & (barred + 1)  # Its lowest zero.
+            # The circuits that use the claim's qubit, but for another tree or basis.
+            barred_circuits |= circuits_using[claim[0]] ^ circuits_granting[claim]
+        first_free = ~barred_circuits & (barred_circuits + 1)  # The lowest bit that is zero.
         for claim in claims:
-            used[claim[0]] |= first_free
-            agreed[claim] |= first_free
+            circuits_using[claim[0]] |= first_free
+            circuits_granting[claim] |= first_free
         members[first_free.bit_length()].append(index)
     return list(members.values())

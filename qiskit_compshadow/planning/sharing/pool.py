@@ -1,4 +1,10 @@
-"""The settings that some observables may draw on, and what they are predicted to cost."""
+"""The measurement settings that some observables may draw on, and their predicted cost.
+
+A setting is a basis for each qubit and a tail: Clifford gates, and the qubits that are measured
+after them. A forest is a tail of CNOTs that compress parities onto fewer qubits, and direct readout
+is the forest with no gates. Neyman's rule gives each setting shots in proportion to the std that
+one shot of it leaves.
+"""
 
 from __future__ import annotations
 
@@ -23,11 +29,11 @@ class SettingPool:
 
     Attributes:
         allocation: The settings, with their best shots for an unknown state.
-        essential: The first so many of them read every term.
-        common: The forest that the uncompressed ones share, if there are any.
-        direct: The pool of plain direct readout, if that was tried and this is another.
+        essential: How many settings, from the start of the list, read every term between them.
+        common: The forest that the settings with no compressed term share, if there are any.
+        direct: The pool of plain direct readout, if that was tried and this pool differs from it.
         reserve: Settings that may pay once the state is known, each with a share of the shots.
-        reading: Makes a setting that reads some terms together, or gives None.
+        reading: Given indices of terms, makes a setting that reads them together, or gives None.
     """
 
     allocation: UnroundedAllocation

@@ -3,6 +3,11 @@
 What was learned is of the state, so it holds wherever the terms are the same. But it was kept
 setting by setting, and a new plan has other settings. Each old one is therefore known just by the
 terms that it read, and is replaced by one that reads them now.
+
+A history is what earlier runs showed of some observables, which are its subject. A setting is one
+way to measure: bases, and a tail of Clifford gates and measured qubits. Its moments are the raw
+means, variances and covariances of the terms that it read. Noise multiplies a term's mean by c, and
+-ln c is its negative log fidelity.
 """
 
 from __future__ import annotations
@@ -27,9 +32,9 @@ class ReadTerms(NamedTuple):
     """What one setting showed.
 
     Attributes:
-        terms: The terms that it read.
-        neg_log_fidelities: Their predicted ones at the time.
-        moments: Of those terms.
+        terms: The indices of the terms that the setting read.
+        neg_log_fidelities: For each of those terms, as predicted when the setting was made.
+        moments: The moments of those terms.
         calibration: The row of its tail in `PortableHistory.calibration_ratios`, or -1.
     """
 
@@ -52,7 +57,11 @@ class PortableHistory(NamedTuple):
 
     @classmethod
     def of(cls, history: ObservableHistory | PortableHistory) -> PortableHistory:
-        """The portable form of a history, which may be in that form already."""
+        """The portable form of a history, which may be in that form already.
+
+        The planner is dropped, and of each setting only its terms, their negative log fidelities
+        and its moments are kept, with the row of its tail's calibration ratios.
+        """
         if isinstance(history, PortableHistory):
             return history
         row = {tail: index for index, tail in enumerate(history.calibration_ratios)}
@@ -60,9 +69,12 @@ class PortableHistory(NamedTuple):
             subject=history.subject._replace(planner=None),
             settings=[
                 ReadTerms(
-                    setting.terms, setting.neg_log_fidelities, seen, row.get(setting.tail, -1)
+                    terms=setting.terms,
+                    neg_log_fidelities=setting.neg_log_fidelities,
+                    moments=moments,
+                    calibration=row.get(setting.tail, -1),
                 )
-                for setting, seen in history.moments.items()
+                for setting, moments in history.moments.items()
             ],
             information=history.information,
             means=history.means,
@@ -77,25 +89,41 @@ def carried_over(
     subject: HistorySubject,
     reading: Callable[[Indices], MeasurementSetting | None],
 ) -> ObservableHistory:
-    """The history for `subject`. `reading` gives a setting that reads some terms, if it can."""
+    """Rebuild a history for new observables of the same terms, in the settings of a new plan.
+
+    An old setting's moments are kept only if a new setting reads exactly the same terms. Its means
+    and variances are then rescaled to the new attenuation. Each term's own value is always kept.
+    The correction and the calibration ratios are kept only if the coefficients are nearly the same.
+
+    Args:
+        old: The history to carry over.
+        subject: The new observables. They have the terms of `old`, in any order.
+        reading: Given ascending indices of the new terms, makes a setting that reads them, or gives
+            None.
+    """
     new_place = _places(old.subject.labels, subject.labels)
     old_place = np.argsort(new_place)
     moments: dict[MeasurementSetting, SettingMoments] = {}
     calibration_ratios: dict[Tail, Floats] = {}
-    alike = _alike(old.subject, subject, old_place)
-    for terms, neg_log_fidelities, seen, calibration in old.settings:
+    similar_observables = _alike(old.subject, subject, old_place)
+    for terms, neg_log_fidelities, old_moments, calibration in old.settings:
         order = np.argsort(new_place[terms])
         setting = reading(new_place[terms][order])
         if setting is None or not np.array_equal(setting.terms, new_place[terms][order]):
             continue
-        change = np.exp(np.clip(neg_log_fidelities[order] - setting.neg_log_fidelities, -1, 1))
-        moments[setting] = SettingMoments(
-            shots=seen.shots,
-            means=seen.means[order] * change,
-            variances=np.maximum(1 - (1 - seen.variances[order]) * change**2, 0),
-            covariance=None if seen.covariance is None else seen.covariance[np.ix_(order, order)],
+        # The new c over the old, within a factor of e. A mean goes as c, and 1 - variance as c^2.
+        attenuation_ratio = np.exp(
+            np.clip(neg_log_fidelities[order] - setting.neg_log_fidelities, -1, 1)
         )
-        if alike and calibration >= 0:
+        moments[setting] = SettingMoments(
+            shots=old_moments.shots,
+            means=old_moments.means[order] * attenuation_ratio,
+            variances=np.maximum(1 - (1 - old_moments.variances[order]) * attenuation_ratio**2, 0),
+            covariance=None
+            if old_moments.covariance is None
+            else old_moments.covariance[np.ix_(order, order)],
+        )
+        if similar_observables and calibration >= 0:
             calibration_ratios[setting.tail] = old.calibration_ratios[calibration]
     history = ObservableHistory(
         subject=subject,
@@ -106,10 +134,11 @@ def carried_over(
         correction=np.ones(subject.weights.shape[0]),
         calibration_ratios=calibration_ratios,
     )
-    return replace(history, correction=old.correction) if alike else history
+    return replace(history, correction=old.correction) if similar_observables else history
 
 
 def _places(terms: tuple[PauliString, ...], among: tuple[PauliString, ...]) -> Indices:
+    """The index in `among` of each of `terms`."""
     place = {term: index for index, term in enumerate(among)}
     return np.array([place[term] for term in terms])
 

@@ -1,9 +1,14 @@
-"""Rounds wanted shots to whole parameter sets, with one set size for the whole run.
+"""Rounds wanted shots to whole parameter sets, with one size of parameter set for the whole run.
 
-Runtime takes one shot count for a job: the size of every set. So circuits differ only in their
-number of sets, which their twirl needs in whole blocks. Small sets waste few shots in rounding, but
-each set costs loading time on hardware, and a simulation on Aer. So many sizes are tried, and the
-one of least cost is taken. A cost is a share of the run's shots: 0.1 is as bad as wasting a tenth.
+A parameter set is one row of parameter values for a circuit, and its size is its number of shots.
+Runtime takes one shot count for a job, so circuits differ only in their number of parameter sets. A
+circuit's twirl needs those in whole groups, called blocks. A demand is the shots that one circuit
+wants, and a budget is the option `total_shots`.
+
+Small parameter sets waste few shots in rounding, but each costs loading time on hardware, and a
+simulation on Aer. A full one, of `FULL_SET` shots or more, takes longer to run than to load. So
+many sizes are tried, and the one of least cost is taken. A cost is a share of the run's shots: 0.1
+is as bad as wasting a tenth.
 """
 
 from collections import Counter
@@ -52,8 +57,8 @@ class SetPreferences(NamedTuple):
     """What is wanted of a run's parameter sets.
 
     Attributes:
-        largest: The most shots in one.
-        usual: How many Runtime's estimator would send.
+        largest: The most shots in one parameter set.
+        usual: How many parameter sets Runtime's estimator would send.
         long_ones_asked: Whether the user has given `largest`.
     """
 
@@ -70,10 +75,10 @@ class ShotDemand(NamedTuple):
     """The shots that one circuit wants.
 
     Attributes:
-        shots: For each binding.
-        bindings: How many there are.
+        shots: The shots for each binding.
+        bindings: How many bindings the circuit is run at.
         at_most: Whether `shots` is to be rounded down, because the user has fixed it, or else up.
-        twirl: The numbers of sets that it may have.
+        twirl: The numbers of parameter sets that the circuit may have.
     """
 
     shots: float
@@ -95,12 +100,12 @@ class DemandTable:
         self.copies = np.array(bindings, dtype=float) * copies
 
     def blocks(self, size: Floats | int, scale: Floats | float = 1.0) -> Floats:
-        """The blocks of each demand, if its shots are multiplied by `scale`."""
+        """Each demand's whole blocks, for `scale` times its shots in parameter sets of `size`."""
         unrounded = scale * self.shots / (self.block * size)
         return np.maximum(self.least_blocks, _rounded(unrounded, self.at_most))
 
     def sets(self, blocks: Floats) -> Floats:
-        """All the sets of the run."""
+        """The number of parameter sets in the run, if each demand has these blocks per binding."""
         return (blocks * self.block) @ self.copies
 
     def share(self, shots: Floats) -> Floats:
@@ -109,15 +114,27 @@ class DemandTable:
 
 
 def size_for_demands(demands: Sequence[ShotDemand], wanted: SetPreferences, scope: str) -> int:
-    """The set size for demands that must each be met. `scope` is that of the precision."""
+    """Choose the shots in one parameter set, for a run that has no budget.
+
+    The cost of a trial size is the shots that rounding wastes, plus the cost of many or small
+    parameter sets. Where the user has fixed a circuit's shots, missing them either way costs far
+    more, and a size that meets all such demands exactly gets a bonus.
+
+    Args:
+        demands: What each circuit wants.
+        wanted: The limits on the parameter sets.
+        scope: The option `precision_scope`, "term" or "observable".
+    """
     table = _merged(demands)
     sizes = _trial_sizes(table, wanted.largest)
     blocks = table.blocks(sizes[:, None])
     surplus = blocks * table.block * sizes[:, None] - table.shots
-    if_fixed = np.where(surplus > 0, _TOO_MANY_COST, _TOO_FEW_COST) * np.abs(surplus)
-    waste = table.share(np.where(table.at_most, if_fixed, surplus))
-    given = table.at_most & (table.shots == table.shots.round())  # Calibrations are seldom whole.
-    waste -= _EXACT_BONUS * (surplus[:, given] == 0).all(axis=1)
+    waste_if_fixed = np.where(surplus > 0, _TOO_MANY_COST, _TOO_FEW_COST) * np.abs(surplus)
+    waste = table.share(np.where(table.at_most, waste_if_fixed, surplus))
+    is_user_given = table.at_most & (
+        table.shots == table.shots.round()
+    )  # Calibrations are seldom whole.
+    waste -= _EXACT_BONUS * (surplus[:, is_user_given] == 0).all(axis=1)
     cost = waste + _cost_of_sets(sizes, table.sets(blocks), wanted, scope)
     return int(sizes[cost.argmin()])
 
@@ -125,24 +142,39 @@ def size_for_demands(demands: Sequence[ShotDemand], wanted: SetPreferences, scop
 def size_for_budget(
     demands: Sequence[ShotDemand], budget: int, wanted: SetPreferences
 ) -> tuple[int, Floats]:
-    """The set size for a budget, and the blocks of each demand that nearly fill it."""
+    """Choose the shots in one parameter set, and each circuit's blocks, to nearly fill a budget.
+
+    The cost of a trial size is the relative variance that rounding adds, plus the cost of many or
+    small parameter sets.
+
+    Args:
+        demands: What each circuit wants. Their shots add up to about the budget.
+        budget: The most shots of the whole run.
+        wanted: The limits on the parameter sets.
+
+    Returns:
+        The size of a parameter set, and the number of blocks of each demand for each binding.
+
+    Raises:
+        BudgetError: If the budget cannot give each circuit its fewest parameter sets.
+    """
     table = DemandTable(demands)
-    merged = _merged(demands)
+    merged_table = _merged(demands)
     fewest_sets = int(table.sets(table.least_blocks))
     if FEWEST_SHOTS * fewest_sets > budget:
         raise BudgetError(
             f"total_shots is {budget}, and these circuits need at least "
             f"{FEWEST_SHOTS * fewest_sets}. Raise it, or ask for fewer terms or bindings."
         )
-    largest = min(wanted.largest, budget // fewest_sets)
-    smallest = max(FEWEST_SHOTS, largest / _BUDGET_RANGE)
-    grid = np.unique(np.geomspace(smallest, largest, _BUDGET_SIZES).round())
-    blocks = _blocks_within(merged, grid[:, None], budget)
-    sets = merged.sets(blocks)
+    largest_size = min(wanted.largest, budget // fewest_sets)
+    smallest_size = max(FEWEST_SHOTS, largest_size / _BUDGET_RANGE)
+    grid = np.unique(np.geomspace(smallest_size, largest_size, _BUDGET_SIZES).round())
+    blocks = _blocks_within(merged_table, grid[:, None], budget)
+    sets = merged_table.sets(blocks)
     sizes = np.minimum(budget // sets, wanted.largest)  # Each is stretched to fill the budget.
     # At the best division, a circuit's variance is its wanted shots squared over its real shots.
-    real_shots = blocks * merged.block * sizes[:, None]
-    waste = merged.share(merged.shots**2 / real_shots) - 1
+    real_shots = blocks * merged_table.block * sizes[:, None]
+    waste = merged_table.share(merged_table.shots**2 / real_shots) - 1
     cost = waste + _cost_of_sets(sizes, sets, wanted, "budget")
     # Once more at the best size, now with a column for every demand.
     [blocks] = _blocks_within(table, sizes[cost.argmin(), None, None], budget)
@@ -154,7 +186,7 @@ def _rounded(values: Floats, down: np.ndarray) -> Floats:
 
 
 def _trial_sizes(table: DemandTable, largest_set: int) -> Floats:
-    """A grid, and the sizes at which the largest demand is met with nothing over."""
+    """The sizes to try: a grid, and those at which the largest demand is met with least over."""
     heaviest = np.argmax(table.shots * table.copies)
     sets = table.block[heaviest] * np.arange(1, _EXACT_SIZES + 1)
     exact = _rounded(table.shots[heaviest] / sets, table.at_most[heaviest])
@@ -173,12 +205,17 @@ def _cost_of_sets(sizes: Floats, sets: Floats, wanted: SetPreferences, purpose: 
 
 
 def _blocks_within(table: DemandTable, sizes: Floats, budget: int) -> Floats:
-    """The most blocks that the budget holds, in proportion to the demands, by bisection.
+    """The most blocks that the budget holds, in proportion to the demands.
+
+    One factor on all the demands is found by bisection, for each trial size at once.
 
     Args:
         table: What each circuit wants.
         sizes: Shape (trials, 1): the shots in one parameter set, for each trial.
         budget: The shots of the whole run.
+
+    Returns:
+        Shape (trials, demands): the blocks for each binding.
     """
 
     def blocks(scale: Floats) -> Floats:
@@ -197,6 +234,6 @@ def _blocks_within(table: DemandTable, sizes: Floats, budget: int) -> Floats:
 
 
 def _merged(demands: Sequence[ShotDemand]) -> DemandTable:
-    """Like demands take one column between them, which makes each trial quicker."""
+    """A table with one column for each distinct demand, which makes each trial quicker."""
     copies = Counter(demands)
     return DemandTable(list(copies), list(copies.values()))

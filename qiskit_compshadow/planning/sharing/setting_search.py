@@ -4,6 +4,20 @@ Compression helps a term but makes it a worse sharer. So a few mixes of direct a
 are each packed into settings. Overlapping settings are added to the best mix and to plain direct
 readout, and the one that then needs fewer shots is kept. Entangled bases are a third choice.
 They are also kept in reserve, as they gain most once the state is known.
+
+The words of this file:
+
+- A setting is one way to measure: a basis for each qubit, and Clifford gates before the
+  measurements. A pool is a list of settings with their predicted shots. Its first few, the
+  essential ones, read every term between them. Overlapping settings read some terms once more.
+- A tree is CNOTs that leave the parity of some qubits on one measured qubit, its root. It may pass
+  through other qubits, its relays. A forest is disjoint trees. Direct readout has no CNOTs.
+- A compressed term has a forest of its own. The other terms share the readers, which are one tree
+  for each qubit. A mix is one choice of the terms to compress, packed into a pool.
+- An entangled basis reads a block of neighbouring qubits through CNOTs and one-qubit gates, and so
+  can read terms such as XX and YY together.
+- The goal is the observables and the unit of their precision. A negative log fidelity is -ln c,
+  where noise multiplies a term's mean by c, and so its variance by 1/c^2.
 """
 
 import math
@@ -85,7 +99,21 @@ class SettingChooser:
         constraints: ForestConstraints,
         progress: bool = False,
     ) -> SettingPool:
-        """The settings that need the fewest predicted shots within `constraints`."""
+        """Find the pool of settings that needs the fewest predicted shots.
+
+        Under strategy "single" each term simply gets a setting of its own. Otherwise up to three
+        pools compete: direct readout, the cheapest mix, and direct readout with entangled bases.
+
+        Args:
+            terms: The Pauli terms, on physical qubits.
+            goal: The observables, as coefficients of `terms`.
+            constraints: What the options demand of the forests.
+            progress: Whether to show progress bars.
+
+        Returns:
+            The cheapest pool. Unless the strategy is "single", it also has any entangled settings
+            as its `reserve`, and the pool of direct readout as `direct` if the two differ.
+        """
         if constraints.strategy == "single":
             bar = progress_bar("Finding forests", progress, terms)
             settings = [self._alone(term, i, constraints) for i, term in enumerate(bar)]
@@ -93,21 +121,30 @@ class SettingChooser:
         search = _MixSearch(self, terms, goal, constraints, progress)
         steps = len(_IMPROVEMENTS) + 3  # With direct readout, relays, and the search for overlap.
         mixes = list(progress_bar("Grouping terms", progress, search.mixes(), steps))
-        plain = mixes[0]
-        rival = min(mixes, key=SettingPool.cost)
-        direct = search.finished(plain, overlap=True)
-        pools = [direct]
-        if rival is not plain:
-            pools.append(search.finished(rival, overlap=rival.cost() < _CLEAR_RIVAL * plain.cost()))
+        direct_mix = mixes[0]
+        cheapest_mix = min(mixes, key=SettingPool.cost)
+        direct_pool = search.finished(direct_mix, overlap=True)
+        pools = [direct_pool]
+        if cheapest_mix is not direct_mix:
+            pools.append(
+                search.finished(
+                    cheapest_mix, overlap=cheapest_mix.cost() < _CLEAR_RIVAL * direct_mix.cost()
+                )
+            )
         reserve: dict[MeasurementSetting, float] = {}
-        if search.is_worth_entangling(plain):
-            reserve = search.entangled(plain)
-            pools.append(search.widened(plain, list(reserve)[plain.essential :]))
-        best = min(pools, key=SettingPool.cost)
+        if search.is_worth_entangling(direct_mix):
+            reserve = search.entangled(direct_mix)
+            pools.append(search.widened(direct_mix, list(reserve)[direct_mix.essential :]))
+        best_pool = min(pools, key=SettingPool.cost)
         if not any(setting.tail.blocks for setting in reserve):
             reserve = {}
-        lean = direct if reserve or best is not direct else None
-        return replace(best, direct=lean, reserve=reserve, reading=partial(search.reading, best))
+        fallback_pool = direct_pool if reserve or best_pool is not direct_pool else None
+        return replace(
+            best_pool,
+            direct=fallback_pool,
+            reserve=reserve,
+            reading=partial(search.reading, best_pool),
+        )
 
     def _alone(
         self, term: PauliString, index: int, constraints: ForestConstraints
@@ -117,11 +154,13 @@ class SettingChooser:
         bases = dict(zip(term.qubits, term.bases, strict=True))
         roots = len(forest.roots)
         return MeasurementSetting(
-            forest,
-            tuple(bases.get(qubit, Z_BASIS) for qubit in forest.qubits),
-            np.array([index]),
-            make_masks([range(roots)], roots),
-            side_by_side(map(self.neg_log_fidelity, forest.trees)).sum(keepdims=True),
+            tail=forest,
+            bases=tuple(bases.get(qubit, Z_BASIS) for qubit in forest.qubits),
+            terms=np.array([index]),
+            masks=make_masks([range(roots)], roots),  # The term is the parity of all the roots.
+            neg_log_fidelities=side_by_side(map(self.neg_log_fidelity, forest.trees)).sum(
+                keepdims=True
+            ),
         )
 
 
@@ -134,10 +173,12 @@ def _variance_shares(allocation: UnroundedAllocation) -> Floats:
 
 
 def _worth_searching(shares: Floats, neg_log_fidelities: Floats) -> list[int]:
-    from_noise = shares * -np.expm1(-2 * neg_log_fidelities)
-    chosen = neg_log_fidelities > _ALWAYS_SEARCHED
-    chosen[np.argsort(-from_noise, kind="stable")[:_SEARCHED]] = True
-    return np.flatnonzero(chosen).tolist()
+    """The indices of the terms to try with a forest of their own, given their variance `shares`."""
+    # Noise multiplies a variance by 1/c^2, so it accounts for the fraction 1 - c^2 of it.
+    shares_from_noise = shares * -np.expm1(-2 * neg_log_fidelities)
+    is_chosen = neg_log_fidelities > _ALWAYS_SEARCHED
+    is_chosen[np.argsort(-shares_from_noise, kind="stable")[:_SEARCHED]] = True
+    return np.flatnonzero(is_chosen).tolist()
 
 
 def _suits_entangled_bases(goal: PrecisionGoal, constraints: ForestConstraints) -> bool:
@@ -160,6 +201,11 @@ class _MixSearch:
         constraints: ForestConstraints,
         progress: bool,
     ) -> None:
+        """Tabulate the terms, decide what may be tried, and fix the order of packing.
+
+        Terms are packed in descending order of the variance that one shot of direct readout leaves:
+        their largest squared coefficient times 1/c^2.
+        """
         self._chooser = chooser
         self._terms = terms
         self._goal = goal
@@ -180,43 +226,59 @@ class _MixSearch:
         return plain.essential > _FEW_SETTINGS and self.may_entangle and self.line.is_crowded()
 
     def mixes(self) -> Iterator[SettingPool]:
-        """Direct readout first, and then each mix that is worth a trial."""
+        """Yield the pool of direct readout first, and then that of each mix that is worth a trial.
+
+        The second pool, if there is a better readout nearby, reads single qubits through relays.
+        The later mixes use those readers if they are cheaper. Each later mix compresses the terms
+        whose own forest lowers their negative log fidelity by more than one of `_IMPROVEMENTS`. A
+        mix is skipped if it repeats an earlier one, or if there are many terms and it would save
+        little.
+        """
         device = self._chooser.device
         qubits = self._table.qubits
         readers = {qubit: Tree.lone(qubit) for qubit in qubits}
-        uncompressed = self._packed({}, readers)
-        yield uncompressed
+        uncompressed_pool = self._packed({}, readers)
+        yield uncompressed_pool
         if not self.may_compress:
             return
         relays = shared_readers(device, qubits, self._constraints.max_depth)
         if len(self._terms) > 1 and relays != readers:
-            relayed = self._moved(uncompressed, Forest(relays.values()))
-            yield relayed
-            if relayed.cost() < uncompressed.cost():
+            relayed_pool = self._moved(uncompressed_pool, Forest(relays.values()))
+            yield relayed_pool
+            if relayed_pool.cost() < uncompressed_pool.cost():
                 readers = relays
-                uncompressed = relayed
+                uncompressed_pool = relayed_pool
         neg_log_fidelities = self._table.neg_log_fidelities(Forest(readers.values()))
-        shares = _variance_shares(uncompressed.allocation)
-        compressed = self._compressed_terms(_worth_searching(shares, neg_log_fidelities))
+        variance_shares = _variance_shares(uncompressed_pool.allocation)
+        compressed_terms = self._compressed_terms(
+            _worth_searching(variance_shares, neg_log_fidelities)
+        )
         improvements = {
-            term: neg_log_fidelities[term] - self._neg_log_fidelity(compressed[term])
-            for term in compressed
+            term: neg_log_fidelities[term] - self._neg_log_fidelity(compressed_terms[term])
+            for term in compressed_terms
         }
         sizes_tried = {0}
         few_terms = len(self._terms) < _SEARCHED
         for least_improvement in _IMPROVEMENTS:
-            chosen = {
-                term: compressed[term]
+            chosen_terms = {
+                term: compressed_terms[term]
                 for term in improvements
                 if improvements[term] > least_improvement + ROUNDING
             }
-            saving = sum(shares[term] * -math.expm1(-2 * improvements[term]) for term in chosen)
-            if len(chosen) not in sizes_tried and (few_terms or saving > _LEAST_SAVING):
-                sizes_tried.add(len(chosen))
-                yield self._packed(chosen, readers)
+            # An improvement d removes the fraction 1 - exp(-2 d) of a term's variance.
+            saving = sum(
+                variance_shares[term] * -math.expm1(-2 * improvements[term])
+                for term in chosen_terms
+            )
+            if len(chosen_terms) not in sizes_tried and (few_terms or saving > _LEAST_SAVING):
+                sizes_tried.add(len(chosen_terms))
+                yield self._packed(chosen_terms, readers)
 
     def finished(self, mix: SettingPool, overlap: bool) -> SettingPool:
-        """The pool of a mix, with any overlapping settings added."""
+        """The final pool of `mix`, with overlapping settings added if `overlap` asks for them.
+
+        None are added to a mix that has only one setting, or no shared forest to build them on.
+        """
         if not overlap or mix.common is None or mix.essential == 1:
             return self.widened(mix, [])
         filler = partial(BasisFiller, self._table, mix.common)
@@ -226,11 +288,15 @@ class _MixSearch:
         return self.widened(mix, list(shares)[mix.essential :])
 
     def entangled(self, plain: SettingPool) -> dict[MeasurementSetting, float]:
-        """The settings of direct readout and more that may be entangled, each with its share."""
+        """Add overlapping settings that may use entangled bases to the pool of direct readout.
+
+        Returns:
+            The settings of `plain` and then the new ones, each with its share of the shots.
+        """
         weights = self._goal.weights
         is_diagonal = self._table.is_diagonal
-        discounted = weights.data * np.where(is_diagonal, _DIAGONAL_STD, 1)[weights.indices]
-        goal = PrecisionGoal(with_entries(weights, discounted), self._goal.whole)
+        discounted_weights = weights.data * np.where(is_diagonal, _DIAGONAL_STD, 1)[weights.indices]
+        goal = PrecisionGoal(with_entries(weights, discounted_weights), self._goal.whole)
         neg_log_fidelities = self._table.neg_log_fidelities(Forest.direct(self._table.qubits))
         filler = partial(BlockFiller, self.line)
         return add_overlapping(
@@ -238,17 +304,24 @@ class _MixSearch:
         )
 
     def widened(self, mix: SettingPool, added: list[MeasurementSetting]) -> SettingPool:
-        """The pool of a mix and of these settings too."""
+        """The pool of `mix` with the settings `added`, and with its shots divided afresh."""
         pool = SettingPool.of(self._goal, mix.allocation.coverage.settings + added, _FINAL_ROUNDS)
         return replace(mix, allocation=pool.allocation)
 
     def reading(self, pool: SettingPool, terms: Indices) -> MeasurementSetting | None:
-        """A setting that suits `pool`, and may read these terms."""
+        """Make a setting for reading the terms with these indices together, or give None.
+
+        Terms that agree on the basis of every qubit are read through the shared forest of `pool`.
+        Others need an entangled basis. The setting may read further terms, or miss some of these,
+        so the caller must check its `terms`.
+        """
         letters = self._table.letters[terms]
         bases = letters.max(axis=0)
         if ((letters == 0) | (letters == bases)).all():
-            used = {q: b for q, b in zip(self._table.qubits, bases.tolist(), strict=True) if b}
-            return self._table.setting(pool.common, used) if pool.common else None
+            basis_of_qubit = {
+                q: b for q, b in zip(self._table.qubits, bases.tolist(), strict=True) if b
+            }
+            return self._table.setting(pool.common, basis_of_qubit) if pool.common else None
         return self.line.setting(terms.tolist()) if self.may_entangle else None
 
     @cached_property
@@ -268,7 +341,11 @@ class _MixSearch:
         return replace(SettingPool.of(self._goal, settings, _TRIAL_ROUNDS), common=forest)
 
     def _compressed_terms(self, chosen: Sequence[int]) -> dict[int, QubitClaims]:
-        """Each of these terms, read by a forest of its own."""
+        """Find a forest for each term whose index is in `chosen`, and give its claims on qubits.
+
+        If the supports have many qubits in all, only the widest gets a full search. Its depth,
+        clipped to `_QUICK_DEPTHS`, is then the one depth that each term tries.
+        """
         forest = self._chooser.forest
         terms = self._terms
         supports = sorted({terms[i].qubits for i in chosen}, key=lambda s: (len(s), s))
@@ -285,21 +362,26 @@ class _MixSearch:
     def _packed(
         self, compressed: Mapping[int, QubitClaims], readers: dict[int, Tree]
     ) -> SettingPool:
-        """Few settings that read these terms by their own forests, and the rest by `readers`."""
+        """Pack all the terms into few settings by first fit, and cost the resulting pool.
+
+        Args:
+            compressed: By term index, the trees and bases of each term that has its own forest.
+            readers: By qubit, the tree through which every other term reads that qubit.
+        """
         readings = [
             compressed.get(i) or QubitClaims.of(term, tuple(map(readers.__getitem__, term.qubits)))
             for i, term in enumerate(self._terms)
         ]
         groups = first_fit(readings, self._packing_order)
-        shared = set(readers.values())
+        shared_trees = set(readers.values())
         trees_by_group = [{tree for i in group for tree in readings[i].trees} for group in groups]
         # Circuits that use only shared trees all get the same forest, and so one calibration.
-        uncompressed = [trees for trees in trees_by_group if trees <= shared]
-        common = Forest(set().union(*uncompressed)) if uncompressed else None
+        uncompressed_groups = [trees for trees in trees_by_group if trees <= shared_trees]
+        common_forest = Forest(set().union(*uncompressed_groups)) if uncompressed_groups else None
         settings = []
         for group, trees in zip(groups, trees_by_group, strict=True):
             bases = {q: basis for i in group for q, _, basis in readings[i].claims if basis}
-            forest = common if common and trees <= shared else Forest(trees)
+            forest = common_forest if common_forest and trees <= shared_trees else Forest(trees)
             settings.append(self._table.setting(forest, bases))
         pool = SettingPool.of(self._goal, [*dict.fromkeys(settings)], _TRIAL_ROUNDS)
-        return replace(pool, common=common)
+        return replace(pool, common=common_forest)

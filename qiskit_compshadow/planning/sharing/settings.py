@@ -1,7 +1,16 @@
 """Measurement settings, and the terms that each one reads.
 
-A setting is a tail with a basis for each of its qubits. If the tail is a forest, the setting reads
-every term that has those bases and is made of whole trees, whichever term it was first meant for.
+A setting is a tail with a basis for each of its qubits. A tail is the Clifford gates before the
+measurements, and the qubits that are measured, its roots. A setting reads a Pauli term if the
+term's value is a parity of the measured bits.
+
+A tree is CNOTs that leave the parity of some qubits, its support, on one root. A forest is a tail
+of disjoint trees. If the tail is a forest, the setting reads every term that has its bases and is
+made of whole trees, whichever term it was first meant for.
+
+Noise multiplies a parity's mean by an attenuation c, and -ln c is its negative log fidelity. Bases
+are coded as 1, 2 and 3 for Z, X and Y. A set of terms is often held as an integer, whose bit i
+stands for term i.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -49,7 +58,7 @@ class MeasurementSetting:
 
     @cached_property
     def design(self) -> int:
-        """The size of its full balanced design."""
+        """The number of Pauli layers in a full balanced twirl of this setting's tail."""
         widest_term = int(np.bitwise_count(self.masks).sum(axis=1).max())
         return design_size(len(self.tail.qubits), widest_term)
 
@@ -60,7 +69,15 @@ def overhead(neg_log_fidelities: Floats) -> Floats:
 
 
 def term_sets(letters: Bytes) -> list[list[int]]:
-    """By column and basis, the rows that have it, as the bits of an integer. Basis 0 is any."""
+    """Index the terms by the basis that they have on each qubit.
+
+    Args:
+        letters: Shape (terms, qubits): each term's basis, or 0 where it leaves a qubit out.
+
+    Returns:
+        `sets[column][basis]` is an integer whose bit i is set if term i has that basis in that
+        column. `sets[column][0]` has the terms with any basis there.
+    """
     columns = np.ascontiguousarray(letters.T)
     flags = np.stack([columns > 0, *(columns == basis for basis in (1, 2, 3))], axis=1)
     packed = np.packbits(flags, axis=2, bitorder="little")
@@ -71,8 +88,8 @@ class _ForestColumns(NamedTuple):
     """A forest, in the columns of a `TermBasisTable`.
 
     Attributes:
-        trees: The support of each.
-        first: The column of the first qubit of each.
+        trees: The support of each tree, as physical qubits.
+        first: For each tree, the column of the first qubit of its support.
         within: The terms that have no qubit outside the trees, as the bits of an integer.
         neg_log_fidelities: Of each tree.
     """
@@ -95,7 +112,7 @@ class TermBasisTable:
     def __init__(
         self, terms: Sequence[PauliString], neg_log_fidelity: Callable[[Tree], ParityNegLogFidelity]
     ):
-        """`neg_log_fidelity` gives that of a tree."""
+        """Tabulate `terms`. `neg_log_fidelity` predicts the cost of reading a tree's parity."""
         places = np.array([qubit for term in terms for qubit in term.qubits])
         qubits, columns = np.unique(places, return_inverse=True)
         rows = np.repeat(np.arange(len(terms)), [len(term.qubits) for term in terms])
@@ -112,18 +129,33 @@ class TermBasisTable:
         self._every_row = cache(self._rows)
 
     def setting(self, forest: Forest, bases: Mapping[int, int]) -> MeasurementSetting:
-        """The setting with these bases, and Z on the forest's other qubits."""
+        """Make the setting of a forest and some bases, with every term that it reads.
+
+        Args:
+            forest: The tail. Its support must lie within `self.qubits`.
+            bases: The basis of some physical qubits. The forest's other qubits get Z.
+        """
         columns = self._columns(forest)
-        readable = columns.within
+        readable_terms = columns.within
         for tree in columns.trees:
-            readable &= self._fitting(tree, tuple([bases.get(qubit, Z_BASIS) for qubit in tree]))
-        packed = np.frombuffer(readable.to_bytes(len(self.letters) // 8 + 1, "little"), np.uint8)
-        terms = np.flatnonzero(np.unpackbits(packed, bitorder="little").view(bool))
+            readable_terms &= self._fitting(
+                tree, tuple([bases.get(qubit, Z_BASIS) for qubit in tree])
+            )
+        # Turn the set bits of the integer into an array of term indices.
+        packed_terms = np.frombuffer(
+            readable_terms.to_bytes(len(self.letters) // 8 + 1, "little"), np.uint8
+        )
+        terms = np.flatnonzero(np.unpackbits(packed_terms, bitorder="little").view(bool))
         every_basis = tuple([bases.get(qubit, Z_BASIS) for qubit in forest.qubits])
-        if len(forest.trees) == len(self.qubits):  # Most settings have it, so its rows are kept.
+        if len(forest.trees) == len(self.qubits):
+            # Most settings share a forest with a tree for each qubit, so its rows are cached.
             masks, neg_log_fidelities = self._every_row(forest)
             return MeasurementSetting(
-                forest, every_basis, terms, masks[terms], neg_log_fidelities[terms]
+                tail=forest,
+                bases=every_basis,
+                terms=terms,
+                masks=masks[terms],
+                neg_log_fidelities=neg_log_fidelities[terms],
             )
         return MeasurementSetting(forest, every_basis, terms, *self._rows(forest, terms))
 
@@ -133,33 +165,37 @@ class TermBasisTable:
         return np.where(outside, np.inf, self._every_row(forest)[1])
 
     def _rows(self, forest: Forest, terms: Indices | slice = slice(None)) -> tuple[Bytes, Floats]:
-        """The mask and the negative log fidelity of these terms."""
+        """For each of `terms`, the packed mask of its roots, and its negative log fidelity."""
         columns = self._columns(forest)
         roots = self.letters[terms][:, columns.first] > 0
         return pack_bits(roots), roots.astype(float) @ columns.neg_log_fidelities
 
     def _fit(self, support: tuple[int, ...], bases: tuple[int, ...]) -> int:
         """The terms that have all of a tree's qubits in these bases, or none of them."""
-        touch = 0
-        match = self._all
+        touching_terms = 0
+        matching_terms = self._all
         for qubit, basis in zip(support, bases, strict=True):
-            touch |= self._having[self._column[qubit]][0]
-            match &= self._having[self._column[qubit]][basis]
-        return (self._all & ~touch) | match
+            touching_terms |= self._having[self._column[qubit]][0]
+            matching_terms &= self._having[self._column[qubit]][basis]
+        return (self._all & ~touching_terms) | matching_terms
 
     def _in_columns(self, forest: Forest) -> _ForestColumns:
-        within = self._all
+        """Locate the trees of `forest` in the table, and find the terms that lie within them."""
+        terms_within = self._all
         for qubit in set(self.qubits).difference(forest.support):
-            within &= ~self._having[self._column[qubit]][0]
+            terms_within &= ~self._having[self._column[qubit]][0]
         trees = [tree.support for tree in forest.trees]
-        first = np.array([self._column[support[0]] for support in trees])
+        first_columns = np.array([self._column[support[0]] for support in trees])
         return _ForestColumns(
-            trees, first, within, side_by_side(map(self._neg_log_fidelity, forest.trees))
+            trees=trees,
+            first=first_columns,
+            within=terms_within,
+            neg_log_fidelities=side_by_side(map(self._neg_log_fidelity, forest.trees)),
         )
 
 
 def side_by_side(trees: Iterable[ParityNegLogFidelity]) -> Floats:
-    """Each tree's negative log fidelity, when all are measured as the slowest ends."""
+    """Each tree's negative log fidelity, if all roots wait until the slowest tree is done."""
     trees = list(trees)
     duration = max(tree.duration for tree in trees)
     return np.array([tree.at(duration) for tree in trees])

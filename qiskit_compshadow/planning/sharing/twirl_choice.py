@@ -3,6 +3,12 @@
 An instance of a twirl is one layer of Paulis, and is sent as one parameter set. A finite number of
 instances leaves an error, the remainder. A balanced design cancels most of it, but needs its
 instances in groups of up to 64, which a circuit of few shots cannot fill.
+
+A design is a group of instances that are chosen together, so that every gate and measurement sees
+each Pauli equally often. A draw, or repeat, is an independent random choice of a design or of a
+single instance. A block is the parameter sets that a circuit must have a whole multiple of. A full
+parameter set has at least `FULL_SET` shots. A tail is the Clifford gates before a circuit's
+measurements, and the qubits that are measured.
 """
 
 import math
@@ -48,7 +54,7 @@ fifth."""
 
 
 class TwirlShape(NamedTuple):
-    """The sets of one circuit for one binding: `repeats` independent draws of `size` each."""
+    """One circuit's parameter sets for one binding: `repeats` independent draws of `size` each."""
 
     kind: TwirlKind
     repeats: int
@@ -61,12 +67,12 @@ class TwirlShape(NamedTuple):
 
 
 class TwirlRule(NamedTuple):
-    """The numbers of sets that a circuit may have. They come in whole blocks.
+    """The numbers of parameter sets that a circuit may have. They come in whole blocks.
 
     Attributes:
         kind: The twirl.
-        block: The sets in one block.
-        least_blocks: The fewest that it may have.
+        block: The parameter sets in one block.
+        least_blocks: The fewest blocks that the circuit may have.
         lone: Whether no other circuit serves the same observables.
         independent: Whether each block must be a draw of its own, whose spread counts in `stds`.
     """
@@ -103,39 +109,44 @@ def choose_twirl(
     options: CompShadowOptions,
     well_calibrated: bool = False,
 ) -> TwirlRule:
-    """The rule for one circuit.
+    """Choose the readout twirl of one circuit, and the numbers of parameter sets that it allows.
+
+    There is no twirl without mitigation, and a random one if the options ask for it. A circuit with
+    too few shots for a balanced pair gets a sparse twirl. Any other gets the largest balanced
+    design that its shots can fill, drawn more often if it has many shots and a large share.
 
     Args:
         shots: The shots that the circuit wants, for each binding.
         share: Its part of the shots of all the circuits that serve the same observables.
-        qubits: How many are twirled.
-        design: The size of its full balanced design.
-        options: The estimator's.
+        qubits: How many qubits are twirled.
+        design: The number of instances in its full balanced design.
+        options: The estimator's options.
         well_calibrated: Whether a calibration will show what a sparse twirl leaves in it.
     """
     twirling = options.twirling
-    asked = 0 if twirling.num_randomizations == "auto" else twirling.num_randomizations
+    asked_instances = 0 if twirling.num_randomizations == "auto" else twirling.num_randomizations
     if not options.mitigates:
         return TwirlRule()
     if twirling.design == "random":
-        return TwirlRule("random", asked or _RANDOM_PER_QUBIT * qubits)
-    minor = share < MINOR_SHARE
+        return TwirlRule("random", block=asked_instances or _RANDOM_PER_QUBIT * qubits)
+    is_minor = share < MINOR_SHARE
     # The smallest design is a pair of sets. They need to be full only if sparse ones would do.
-    least_set = FULL_SET if minor and well_calibrated else FEWEST_SHOTS
-    if shots < 2 * least_set:
-        return TwirlRule("sparse", least_blocks=asked or 1)
-    filled_sets = max(shots / (_MINOR_SET if minor else FULL_SET), 2)
+    least_set_size = FULL_SET if is_minor and well_calibrated else FEWEST_SHOTS
+    if shots < 2 * least_set_size:
+        return TwirlRule("sparse", least_blocks=asked_instances or 1)
+    filled_sets = max(shots / (_MINOR_SET if is_minor else FULL_SET), 2)
     size = min(design, 2 ** int(math.log2(filled_sets)))
-    lone = share > _LONE_SHARE
-    most_repeats = _LONE_REPEATS if lone else _MAJOR_REPEATS if share > _MAJOR_SHARE else 1
+    is_lone = share > _LONE_SHARE
+    most_repeats = _LONE_REPEATS if is_lone else _MAJOR_REPEATS if share > _MAJOR_SHARE else 1
     repeats = min(most_repeats, round(math.sqrt(shots / _SHOTS_OF_ONE_DRAW)))
-    return TwirlRule("balanced", size, max(1, repeats, math.ceil(asked / size)), lone)
+    least_blocks = max(1, repeats, math.ceil(asked_instances / size))
+    return TwirlRule("balanced", block=size, least_blocks=least_blocks, lone=is_lone)
 
 
 def gate_twirl(
     shots: float, options: CompShadowOptions, tail_too: bool = True, of_data: bool = True
 ) -> TwirlRule:
-    """The rule for a circuit whose gates are twirled afresh in every set.
+    """The rule for a circuit whose gates are twirled afresh in every parameter set.
 
     Its tail's instances come in balanced pairs, which cancel asymmetric readout. As in Runtime,
     `num_randomizations` holds only for the twirl `of_data`, and not for that of the noise learning.
@@ -156,4 +167,4 @@ def gate_twirl(
         draws = _TELLING_REPEATS  # The learning pools the spreads of dozens of circuits.
     if of_data and twirling.num_randomizations != "auto":
         draws = max(math.ceil(twirling.num_randomizations / block), 2)
-    return TwirlRule(kind, block, draws, independent=True)
+    return TwirlRule(kind, block=block, least_blocks=draws, independent=True)

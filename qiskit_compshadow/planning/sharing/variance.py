@@ -5,7 +5,11 @@ data that they weigh. For uncorrelated terms the best part is in proportion to a
 over its variance. For correlated terms it solves a least-squares problem, here by conjugate
 gradients that never leave the splits that add up.
 
-A split is a matrix of shape (observables, readings). Variances are in the goal's units.
+A setting is one way to measure, and a reading is one Pauli term in one setting. The coverage lists
+the readings, and the goal has the observables' coefficients. A split is a matrix of shape
+(observables, readings). The information of a reading is its shots over the variance of one shot.
+`shots` always has an entry for each setting. `priority` has one for each observable, and is its
+weight in the sum of variances that is minimised. Variances are in the goal's units.
 """
 
 from __future__ import annotations
@@ -28,8 +32,9 @@ class VarianceBreakdown(NamedTuple):
     """Where the variance lies under some shots.
 
     Attributes:
-        observables: The variance of each.
-        settings: The variance that one shot of each would leave, over all observables by priority.
+        observables: The variance of each observable.
+        settings: For each setting, the variance that it would add if it had one shot, summed over
+            the observables with their priorities as weights.
     """
 
     observables: Floats
@@ -58,6 +63,8 @@ class UncorrelatedTerms:
     def breakdown(self, shots: Floats, priority: Floats) -> VarianceBreakdown:
         """The variances under the best split for these shots."""
         variance = 1 / self.information(shots)
+        # For each setting, minus the derivative of the weighted variance by the setting's shots N.
+        # A setting that adds V / N has V / N^2 here, so V is this times N^2.
         improvement = self._information @ (self._squares_by_term @ priority * variance**2)
         return VarianceBreakdown(self._goal.squares @ variance, improvement * shots**2)
 
@@ -81,13 +88,23 @@ class CorrelatedTerms:
     def __init__(
         self, goal: PrecisionGoal, coverage: TermCoverage, variances: Floats, covariances: csr_array
     ) -> None:
-        """`covariances` has a row and a column for each reading, and a diagonal of zeros."""
+        """Hold the covariance matrix of one shot of each reading.
+
+        Args:
+            goal: The observables.
+            coverage: The readings.
+            variances: For each reading, the variance of one shot.
+            covariances: Shape (readings, readings), with a diagonal of zeros.
+        """
         self._goal = goal
         self._coverage = coverage
         self.reading_variances = variances
         self._covariances = covariances
+        # Shape (terms, observables): what the parts of each term must add up to.
         self._wanted = goal.scaled(goal.weights).toarray().T
+        # Shape (terms, readings): a product with this adds up the readings of each term.
         self._sum = coverage.by_term(np.ones(len(variances)))
+        # The latest split, transposed and in the goal's units. The next search starts from it.
         self._parts: Floats | None = None
 
     def with_variances(self, variances: Floats) -> VarianceModel:
@@ -97,7 +114,10 @@ class CorrelatedTerms:
         return model
 
     def breakdown(self, shots: Floats, priority: Floats) -> VarianceBreakdown:
-        """The variances under a split that is near the best for these shots."""
+        """The variances under a split that is near the best for these shots.
+
+        The split is stored in the model, and the next call goes on from it.
+        """
         # A caller comes back with new shots many times, so few steps are needed at each.
         self._parts, gradient = self._improved(shots, steps=2)
         by_setting = np.add.reduceat(self._parts * gradient, self._coverage.starts[:-1])
@@ -124,7 +144,21 @@ class CorrelatedTerms:
         return parts + information * missing[self._coverage.term]
 
     def _improved(self, shots: Floats, steps: int) -> tuple[Floats, Floats]:
-        """The parts after some steps of conjugate gradients, and the covariance times them."""
+        """Lower each observable's variance by some steps of projected conjugate gradients.
+
+        For one observable with parts x, the variance is x^T C (x / N), where C is the covariance
+        matrix of one shot and N has each reading's shots. It is minimised while the parts of each
+        term add up to its coefficient. The preconditioner is the diagonal of C / N. The search
+        starts from the stored parts, or else from the best split for uncorrelated terms, and
+        changes nothing in the model.
+
+        Args:
+            shots: The shots of each setting.
+            steps: How many steps to take.
+
+        Returns:
+            The parts x, and the product C x. Both have shape (readings, observables).
+        """
         shots = shots[self._coverage.setting, None]
         variances = self.reading_variances[:, None]
         information = shots / variances
@@ -135,8 +169,10 @@ class CorrelatedTerms:
         direction = np.zeros_like(parts)
         last_norm = np.inf
         for _ in range(steps):
+            # The preconditioned gradient, projected so that it changes no term's total.
             descent = self._adding_up(-gradient / variances, information, 0.0)
             norm = (descent**2 / information).sum(axis=0)
+            # The Fletcher-Reeves update, and then an exact line search along the new direction.
             direction = descent + norm / (last_norm + _TINY) * direction
             gradient_change = self._times_covariance(direction)
             length = norm / ((direction * gradient_change / shots).sum(axis=0) + _TINY)
