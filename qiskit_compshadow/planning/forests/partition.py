@@ -1,5 +1,9 @@
 """Cuts a spanning tree into the parity trees that lose least signal, by dynamic programming.
 
+A parity tree is CNOTs that leave the parity of some of a term's qubits, its support, on one
+measured qubit, the root. A relay is a qubit outside the support that passes a parity on. Costs are
+negative log fidelities: -ln f for a step that multiplies the signal by f.
+
 Each qubit is measured, or hands its parity to one neighbour, or as an unneeded relay does nothing.
 On a tree, all that a branch needs to know of the rest is whether the edge above it is used, in
 which direction, and when. So the best negative log fidelity for each such case is worked out from
@@ -52,13 +56,28 @@ class _Table:
 def _patterns(
     children: int, has_parent: bool, relay: bool
 ) -> list[tuple[int, tuple[int, ...], tuple[int, ...]]]:
-    """Each (destination, sources, children left alone) that a qubit can choose."""
+    """List each way in which a qubit can use the edges to its neighbours, short of being unused.
+
+    Args:
+        children: How many children the qubit has.
+        has_parent: Whether it has a parent.
+        relay: Whether it is a relay, which must have at least one source.
+
+    Returns:
+        Triples of where its parity goes, the neighbours that send theirs to it (latest first), and
+        the children whose edges are not used. A neighbour is `_PARENT` or a child's index, and the
+        destination may also be `_MEASURED`.
+    """
     edges = [*range(children), *[_PARENT] * has_parent]
     return [
-        (out, sources, tuple(c for c in range(children) if c != out and c not in sources))
-        for out in (_MEASURED, *edges)
+        (
+            destination,
+            sources,
+            tuple(c for c in range(children) if c != destination and c not in sources),
+        )
+        for destination in (_MEASURED, *edges)
         for count in range(relay, len(edges) + 1)
-        for sources in permutations([edge for edge in edges if edge != out], count)
+        for sources in permutations([edge for edge in edges if edge != destination], count)
     ]
 
 
@@ -71,6 +90,9 @@ def partition(
 ) -> dict[int, int | None]:
     """Choose roots and directions on the edges of `graph`, within `depth` CNOT layers.
 
+    For each tree of `graph`, the tables of best costs are filled from the leaves up. Each qubit's
+    best move is then read off from the top down.
+
     Args:
         device: Gives the negative log fidelities.
         graph: Undirected trees that cover the support. Their other qubits may serve as relays.
@@ -79,38 +101,45 @@ def partition(
         root_neg_log_fidelity: An extra negative log fidelity for each measured qubit.
 
     Returns:
-        The parent of each qubit that is used.
+        For each qubit that is used, the neighbour that it hands its parity to, or None for a root.
     """
     parents: dict[int, int | None] = {}
     tables: dict[int, _Table] = {}
     for top in graph:
         if top in tables:
             continue
-        above = orient(graph, top)
-        below = {q: [other for other in graph[q] if other != up] for q, up in above.items()}
-        for qubit, up in reversed(above.items()):
+        parent_in_graph = orient(graph, top)
+        children_in_graph = {
+            q: [other for other in graph[q] if other != graph_parent]
+            for q, graph_parent in parent_in_graph.items()
+        }
+        for qubit, graph_parent in reversed(parent_in_graph.items()):
             tables[qubit] = _solve(
                 device,
                 qubit,
-                up,
-                below[qubit],
+                graph_parent,
+                children_in_graph[qubit],
                 tables,
                 qubit not in support,
                 depth,
                 root_neg_log_fidelity,
             )
-        chosen = {top: tables[top].cut[1]}
-        for qubit, up in above.items():
-            out, sources, height = chosen[qubit]
-            if out != _UNUSED:
-                parents[qubit] = None if out == _MEASURED else up if out < 0 else below[qubit][out]
+        moves = {top: tables[top].cut[1]}
+        for qubit, graph_parent in parent_in_graph.items():
+            destination, sources, height = moves[qubit]
+            if destination == _MEASURED:
+                parents[qubit] = None
+            elif destination == _PARENT:
+                parents[qubit] = graph_parent
+            elif destination != _UNUSED:
+                parents[qubit] = children_in_graph[qubit][destination]
             offsets = _offsets(len(sources), qubit not in support)
-            for index, child in enumerate(below[qubit]):
+            for index, child in enumerate(children_in_graph[qubit]):
                 table = tables[child]
                 if index in sources:
-                    chosen[child] = table.sends[height + offsets[sources.index(index)]][1]
+                    moves[child] = table.sends[height + offsets[sources.index(index)]][1]
                 else:
-                    chosen[child] = (table.takes[height] if index == out else table.cut)[1]
+                    moves[child] = (table.takes[height] if index == destination else table.cut)[1]
     return parents
 
 
@@ -148,45 +177,52 @@ def _solve(
         root_neg_log_fidelity: An extra cost for each measured qubit.
     """
     table = _Table(depth)
-    below = [tables[child] for child in children]
+    child_tables = [tables[child] for child in children]
     sends = table.sends
     takes = table.takes
-    others = children if parent is None else [*children, parent]  # _PARENT indexes the last.
-    of_cnots = [device.links[other, qubit].neg_log_fidelity for other in others]
-    wait = 0.0 if relay else device.decay[qubit] * device.slot
+    neighbours = children if parent is None else [*children, parent]  # _PARENT indexes the last.
+    cnot_costs = [device.links[other, qubit].neg_log_fidelity for other in neighbours]
+    wait_per_slot = 0.0 if relay else device.decay[qubit] * device.slot
     if relay:
-        table.cut = (sum(child.cut[0] for child in below), (_UNUSED, (), 0))
-    for out, sources, alone in _patterns(len(children), parent is not None, relay):
+        table.cut = (sum(child.cut[0] for child in child_tables), (_UNUSED, (), 0))
+    for destination, sources, cut_children in _patterns(len(children), parent is not None, relay):
+        # The greatest height that leaves the qubit enough slots to take in its sources.
         slack = depth - len(sources) - relay
         if slack < 0:
             continue
-        fixed = device.links[qubit, others[sources[-1]]].neg_log_fidelity if relay else 0.0
-        for index in alone:
-            fixed += below[index].cut[0]
-        from_parent = 0
+        # The cost that does not depend on the height. A relay has a second CNOT with its earliest
+        # source, which cancels the relay's own value.
+        fixed_cost = device.links[qubit, neighbours[sources[-1]]].neg_log_fidelity if relay else 0.0
+        for index in cut_children:
+            fixed_cost += child_tables[index].cut[0]
+        parent_offset = 0
         inflows = []
         for source, offset in zip(sources, _offsets(len(sources), relay), strict=True):
-            fixed += of_cnots[source]
+            fixed_cost += cnot_costs[source]
             if source == _PARENT:
-                from_parent = offset
+                parent_offset = offset
             else:
-                inflows.append((below[source].sends, offset))
-        if out == _MEASURED:
-            fixed += device.readout[qubit] + root_neg_log_fidelity
-        elif out >= 0:
-            inflows.append((below[out].takes, 0))
-        for height in (0,) if out == _MEASURED else range(1, slack + 1):
-            neg_log_fidelity = fixed + wait * (slack - height)
+                inflows.append((child_tables[source].sends, offset))
+        if destination == _MEASURED:
+            fixed_cost += device.readout[qubit] + root_neg_log_fidelity
+        elif destination >= 0:
+            inflows.append((child_tables[destination].takes, 0))
+        for height in (0,) if destination == _MEASURED else range(1, slack + 1):
+            neg_log_fidelity = fixed_cost + wait_per_slot * (slack - height)
             for options, offset in inflows:
                 neg_log_fidelity += options[height + offset][0]
-            if out == _PARENT:
+            if destination == _PARENT:
                 if neg_log_fidelity < sends[height][0]:
-                    sends[height] = (neg_log_fidelity, (out, sources, height))
-            elif from_parent:
-                if neg_log_fidelity < takes[height + from_parent][0]:
-                    takes[height + from_parent] = (neg_log_fidelity, (out, sources, height))
+                    sends[height] = (neg_log_fidelity, (destination, sources, height))
+            elif parent_offset:
+                if neg_log_fidelity < takes[height + parent_offset][0]:
+                    takes[height + parent_offset] = (
+                        neg_log_fidelity,
+                        (destination, sources, height),
+                    )
             elif neg_log_fidelity < table.cut[0]:
-                table.cut = (neg_log_fidelity, (out, sources, height))
+                table.cut = (neg_log_fidelity, (destination, sources, height))
+    # So far each entry is for one exact height. Running minima make it "or less" and "or more".
     for height in range(1, depth):
         if takes[height][0] < takes[height + 1][0]:
             takes[height + 1] = takes[height]

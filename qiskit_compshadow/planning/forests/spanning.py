@@ -1,4 +1,9 @@
-"""Cuts the loops of a coupling graph, since the search for a forest works on trees."""
+"""Cuts the loops of a coupling graph, since the search for a forest works on trees.
+
+A forest is disjoint trees of CNOTs that carry the parity of a term's qubits, its support, to the
+measured qubits. A relay is a qubit outside the support that passes the parity on. Costs are
+negative log fidelities: -ln f for a step that multiplies the signal by f.
+"""
 
 from collections.abc import Collection
 from random import Random
@@ -27,8 +32,20 @@ def span(
 ) -> Adjacency:
     """A cheap spanning forest of the region, of bounded degree, with no useless relays.
 
-    With `draw`, the couplers in `keep` are free and the others' negative log fidelities are shaken
-    at random.
+    Kruskal's algorithm takes the couplers from the cheapest up, and gives no qubit more than
+    `MAX_DEGREE` neighbours. A relay at a leaf is then pruned, unless its readout is better than its
+    neighbour's by more than the two CNOTs that it takes to get there.
+
+    Args:
+        device: Gives the couplers and the costs.
+        support: The qubits whose parity is wanted.
+        region: The qubits that may be used, the support included.
+        keep: Couplers, in either direction, that cost nothing if `draw` is given.
+        draw: If given, it multiplies each other coupler's cost by a log-normal random factor, so
+            that the loops are cut elsewhere.
+
+    Returns:
+        The neighbours of each qubit that is left.
     """
     edges = []
     for a in sorted(region):
@@ -42,9 +59,9 @@ def span(
                     )
                 edges.append((neg_log_fidelity, a, b))
     graph: Adjacency = {q: [] for q in sorted(region)}
-    parts = DisjointSet(region)
+    components = DisjointSet(region)
     for _, a, b in sorted(edges):
-        if max(len(graph[a]), len(graph[b])) < MAX_DEGREE and parts.merge(a, b):
+        if max(len(graph[a]), len(graph[b])) < MAX_DEGREE and components.merge(a, b):
             graph[a].append(b)
             graph[b].append(a)
     leaves = sorted(region - support)
