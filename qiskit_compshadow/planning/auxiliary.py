@@ -2,6 +2,10 @@
 
 Each kind is a module of `qiskit_compshadow.auxiliary`, with a subclass of `AuxiliaryMeasurement`
 and one of `estimation.corrections.Correction`, which is the reading half.
+
+A tail is the Clifford gates before a circuit's measurements, and the qubits that are measured. A
+balanced design is a group of Pauli layers that together twirl a tail evenly, and an instance is one
+such layer. A budget is the option `total_shots`.
 """
 
 from abc import ABC, abstractmethod
@@ -33,8 +37,8 @@ class TwirledContents(NamedTuple):
 class PlainContents(NamedTuple):
     """A native circuit on `qubits` that is sent as it is, and measures into `REGISTER`.
 
-    It has one parameter, which is set to 0. Every set of a run has the same shots, so more shots
-    need more sets, and so a parameter.
+    It has one parameter, which is set to 0. Every parameter set of a run has the same shots, so
+    more shots need more parameter sets, and so a parameter.
     """
 
     circuit: QuantumCircuit

@@ -5,6 +5,13 @@ setting needs a whole parameter set, and each forest a calibration of some size.
 plan is held against direct readout only once both are complete.
 
 Cost is shots times variance, and so the shots for a fixed std.
+
+A task is some observables of one pub, and a setting is one circuit that measures them. A setting
+ends in a tail: Clifford gates, and the qubits that are measured. Each tail has its own calibration.
+Direct readout has no gates there. A compressed plan has forests, which are tails of CNOTs that
+gather parities onto fewer qubits, perhaps through other qubits, called relays. An entangled setting
+reads blocks of neighbouring qubits in entangled bases. A plan is capped if the option
+`max_overhead` keeps it from its precision.
 """
 
 from collections import Counter
@@ -51,35 +58,49 @@ def least_shot_reductions(plan: RunPlan, simulated: bool) -> Floats:
 
 
 def beats(plan: RunPlan, direct: RunPlan, budgeted: bool, simulated: bool) -> bool:
-    """Whether `plan` is the cheaper, and also the better in the one figure that is left free.
+    """Whether a compressed plan should be run in place of direct readout.
 
-    Under a budget that is the std. Otherwise it is the shots, unless the user has fixed those of
-    each setting. Where `direct` saves shots by missing its precision, `plan` may take more, up to
-    its shot reduction.
+    `plan` must cost less, in shots times variance. Under a budget it must also have the smaller
+    std. Otherwise it must take no more shots, unless the user has fixed those of each setting.
+    Where `direct` is capped, and so saves shots by missing its precision, `plan` may take more, up
+    to its shot reduction. A task whose relays slow a simulation must also gain enough to repay
+    that.
 
     Args:
-        plan: One that compresses some terms.
+        plan: A plan that compresses some terms.
         direct: The same run with direct readout.
         budgeted: Whether the user has set `total_shots`.
         simulated: Whether the run is simulated here, where further qubits cost time.
     """
-    least = least_shot_reductions(plan, simulated)
-    if ((least > 1) & (shot_reductions_by_task(plan, direct) <= least)).any():
+    least_reductions = least_shot_reductions(plan, simulated)
+    if ((least_reductions > 1) & (shot_reductions_by_task(plan, direct) <= least_reductions)).any():
         return False
-    ratio = shot_reduction(plan, direct)
+    reduction = shot_reduction(plan, direct)
     if budgeted:
-        return ratio > max(1, direct.total_shots / plan.total_shots)
-    most_shots = direct.total_shots * (ratio if direct.capped else 1)
-    fixed = any(planned.fixed for planned in plan.tasks)
-    return ratio > 1 and (fixed or plan.total_shots <= most_shots)
+        return reduction > max(1, direct.total_shots / plan.total_shots)
+    most_shots = direct.total_shots * (reduction if direct.capped else 1)
+    has_fixed_shots = any(planned.fixed for planned in plan.tasks)
+    return reduction > 1 and (has_fixed_shots or plan.total_shots <= most_shots)
 
 
 def worth_trying(rich: RunPlan, lean: RunPlan, first_run: RunPlan) -> bool:
-    """Whether a later run should draw on its reserve of entangled settings."""
+    """Whether a run that has earlier ones to learn from should use entangled settings.
+
+    The plan with them may be predicted to cost a little more than the one without, since they gain
+    most from covariances that are known only once they have run. But it must not take many more
+    shots than the larger of the other two plans.
+
+    Args:
+        rich: The plan that may use the entangled settings.
+        lean: The plan to run otherwise.
+        first_run: The plan that would be run with nothing learned.
+    """
     usual_shots = max(lean.total_shots, first_run.total_shots)
     histories = (planned.history for planned in rich.tasks if planned.history)
-    running = any(setting.tail.blocks for history in histories for setting in history.moments)
-    least_shot_reduction = _GAIN_TO_GO_ON if running else _GAIN_TO_START
+    entangled_have_run = any(
+        setting.tail.blocks for history in histories for setting in history.moments
+    )
+    least_shot_reduction = _GAIN_TO_GO_ON if entangled_have_run else _GAIN_TO_START
     return (
         shot_reduction(rich, lean) > least_shot_reduction
         and rich.total_shots <= _MORE_SHOTS * usual_shots
@@ -89,9 +110,11 @@ def worth_trying(rich: RunPlan, lean: RunPlan, first_run: RunPlan) -> bool:
 def _slows_simulation(planned: PlannedTask) -> bool:
     """Whether relays widen an entangled state that would otherwise be quick to simulate."""
     tails = planned.allocation.coverage.calibrations
-    observed = set[int]().union(*(tail.support for tail in tails))
-    with_relays = observed.union(*(tail.qubits for tail in tails))
-    if len(observed) > _WIDEST_DENSE or len(with_relays) <= max(len(observed), _ALWAYS_QUICK):
+    observed_qubits = set[int]().union(*(tail.support for tail in tails))
+    with_relays = observed_qubits.union(*(tail.qubits for tail in tails))
+    if len(observed_qubits) > _WIDEST_DENSE or len(with_relays) <= max(
+        len(observed_qubits), _ALWAYS_QUICK
+    ):
         return False
     return planned.task.state.circuit.num_nonlocal_gates() > 0
 
@@ -107,11 +130,18 @@ def _variance_ratios(plan: RunPlan, other: RunPlan) -> Floats:
 
 
 def _shots_by_task(plan: RunPlan) -> Floats:
-    """The plan's shots, with each calibration divided among the tasks that use it."""
+    """Divide all the plan's shots among its tasks.
+
+    A task has its data shots, and an equal part of each new calibration that it uses. The shots of
+    measurements that correct all the data are spread in proportion to those sums.
+    """
     tails = [planned.allocation.coverage.calibrations for planned in plan.tasks]
-    users = Counter(chain(*tails))
-    taken = by_calibrated_tail(plan.taken)
-    calibration = [sum(taken.get(tail, 0) / users[tail] for tail in used) for used in tails]
+    tasks_per_tail = Counter(chain(*tails))
+    shots_by_tail = by_calibrated_tail(plan.taken)
+    calibration = [
+        sum(shots_by_tail.get(tail, 0) / tasks_per_tail[tail] for tail in task_tails)
+        for task_tails in tails
+    ]
     data = [planned.bindings * planned.shots.sum() for planned in plan.tasks]
     shots = np.add(data, calibration)
     return shots * plan.total_shots / shots.sum()  # The rest go to shared measurements.

@@ -2,6 +2,11 @@
 
 Costs are negative log fidelities: -ln f for a step that multiplies the signal by f. The costs of
 successive steps therefore add.
+
+A qubit or gate is dead if its reported error is so large that it leaves no signal. A pulse is one
+physical one-qubit gate, such as `sx`. A link is the best way to do a CNOT on one ordered pair of
+coupled qubits. A tail is the Clifford gates before a circuit's measurements, and the qubits that
+are measured, its roots. A forest is a tail of CNOTs that compress parities onto the roots.
 """
 
 from __future__ import annotations
@@ -65,7 +70,11 @@ class NativeCnot(NamedTuple):
 
 
 def _neg_log_fidelity(error: float, factor: float) -> float:
-    """A reported error costs a parity d / (d - 1) times as much, for d = 2 or 4 states."""
+    """The cost -ln(1 - factor * error) of a reported error, or `DEAD` if it leaves no signal.
+
+    A reported error costs a parity d / (d - 1) times as much, for d = 2 or 4 states. So `factor` is
+    2 for one qubit, and 4/3 for two.
+    """
     return DEAD if error >= DEAD_ERROR else min(DEAD, -math.log1p(-factor * error))
 
 
@@ -85,6 +94,7 @@ class _Reported(dict[Any, float]):
 
     @classmethod
     def read(cls, target: Target, name: str, field: str) -> _Reported:
+        """Read `field`, "error" or "duration", of the instruction `name`, by its qubits."""
         table = target.get(name) or {}
         return cls((qubits, getattr(entry, field)) for qubits, entry in table.items() if entry)
 
@@ -100,7 +110,7 @@ class Device:
         pulse: The negative log fidelity of a one-qubit pulse on each qubit.
         working_pulse: Like `pulse`, but with a typical one for a qubit whose pulses are reported
             dead. No forest can avoid those, so they have no say in the choice of forest.
-        pulse_time: Its duration, by `(qubit,)`.
+        pulse_time: The duration of a pulse, by `(qubit,)`.
         decay: The negative log fidelity per second of a parity that waits on each qubit.
         dephasing: The rate at which each qubit loses signal while it waits on the equator.
         links: For each working coupler, in both directions, by (control, target).
@@ -108,7 +118,14 @@ class Device:
     """
 
     def __init__(self, target: Target, num_qubits: int = 0, gate_twirling: bool = False) -> None:
-        """Read `target`. If it has no width of its own, it gets `num_qubits`."""
+        """Read the errors and times that `target` reports, and find its working couplers.
+
+        Args:
+            target: The device's description. A value that it lacks is taken as the median of the
+                others, or as 0.
+            num_qubits: The width to use if the target has none of its own.
+            gate_twirling: Whether the user's gates are twirled.
+        """
         self.target = target
         self.gate_twirling = gate_twirling
         self.num_qubits: int = target.num_qubits or num_qubits
@@ -121,8 +138,10 @@ class Device:
         self.working_pulse = [typical if pulse >= DEAD else pulse for pulse in self.pulse]
         self.pulse_time = _Reported.read(target, one_qubit, "duration")
         self.decay = self._rates("t1")
+        # The rate 1/T2, but at least the 1/(2 T1) that relaxation alone causes.
         self.dephasing = [
-            max(two, one / 2) for one, two in zip(self.decay, self._rates("t2"), strict=True)
+            max(t2_rate, t1_rate / 2)
+            for t1_rate, t2_rate in zip(self.decay, self._rates("t2"), strict=True)
         ]
         names = [name for name in ("cx", "cz", "ecr") if name in target] or two_qubit_gates(target)
         self._gates = {
@@ -136,29 +155,43 @@ class Device:
         )
 
     def _rates(self, name: str) -> list[float]:
+        """For each qubit, 1 over its time `name`, "t1" or "t2". A missing rate gets the median."""
         times = [getattr(entry, name, None) for entry in self.target.qubit_properties or ()]
         rates = _Reported((qubit, 1 / time) for qubit, time in enumerate(times) if time)
         return [rates.get(qubit, rates.typical) for qubit in range(self.num_qubits)]
 
     def _neg_log_fidelities(self, name: str) -> list[float]:
-        """Each run reads these, and Aer's stabilizer method has 10,000 qubits with no errors."""
+        """The cost of the one-qubit instruction `name` on each qubit.
+
+        A qubit with no reported error gets the usual cost, and one on which the target does not
+        offer the instruction is `DEAD`. The reported errors are also stored in `self._errors`.
+        """
         errors = self._errors[name] = _Reported.read(self.target, name, "error")
-        reported = {place: _neg_log_fidelity(error, 2) for place, error in errors.items()}
-        usual = _neg_log_fidelity(errors[None], 2)
-        places = zip(range(self.num_qubits))
-        listed = self.target.get(name, {None: None})
-        if None in listed:
-            return [reported.get(place, usual) for place in places]
-        return [reported.get(place, usual) if place in listed else DEAD for place in places]
+        # Only reported errors are converted one by one. Each run reads these costs, and Aer's
+        # stabilizer method has 10,000 qubits with no errors.
+        reported_costs = {place: _neg_log_fidelity(error, 2) for place, error in errors.items()}
+        usual_cost = _neg_log_fidelity(errors[None], 2)
+        places = zip(range(self.num_qubits))  # The target's keys: (0,), (1,) and so on.
+        listed_places = self.target.get(name, {None: None})
+        if None in listed_places:  # The target does not restrict the instruction to some qubits.
+            return [reported_costs.get(place, usual_cost) for place in places]
+        return [
+            reported_costs.get(place, usual_cost) if place in listed_places else DEAD
+            for place in places
+        ]
 
     def _connect(self, gates: Iterable[tuple[str, tuple[int, int]]]) -> None:
-        """Find each ordered pair's best working CNOT, from native gates either way round."""
+        """Set `links` and `neighbours` from native gates, given as (name, qubits in native order).
+
+        Each gate offers a CNOT in both directions, and each ordered pair keeps its cheapest. A CNOT
+        is left out if it is dead, or if the pulses of either qubit are.
+        """
         self.links: dict[tuple[int, int], NativeCnot] = {}
         for name, (a, b) in gates:
             for pair, forward in (((a, b), True), ((b, a), False)):
                 link = self._link(name, pair, forward)
-                working = max(link.neg_log_fidelity, self.pulse[a], self.pulse[b]) < DEAD
-                if working and (
+                is_working = max(link.neg_log_fidelity, self.pulse[a], self.pulse[b]) < DEAD
+                if is_working and (
                     pair not in self.links
                     or link.neg_log_fidelity < self.links[pair].neg_log_fidelity
                 ):
@@ -168,6 +201,10 @@ class Device:
             self.neighbours[a].append(b)
 
     def _link(self, name: str, pair: tuple[int, int], forward: bool) -> NativeCnot:
+        """Cost the CNOT on `pair`, (control, target), as the native gate `name` and its pulses.
+
+        `forward` says whether the native gate takes the control first.
+        """
         control, target = pair
         errors, durations = self._gates[name]
         native = pair if forward else (target, control)
@@ -178,7 +215,11 @@ class Device:
         return NativeCnot(name, forward, neg_log_fidelity, duration)
 
     def link(self, control: int, target: int) -> NativeCnot:
-        """How to do a CNOT between two qubits."""
+        """The best way to do a CNOT from `control` to `target`.
+
+        Raises:
+            ValueError: If the two qubits share no working coupler.
+        """
         if self.all_to_all:
             return self._link(self._anywhere[0], (control, target), True)
         if (control, target) not in self.links:
@@ -189,21 +230,23 @@ class Device:
         return self.links[control, target]
 
     def along(self, line: Sequence[int]) -> Device:
-        """An all-to-all device, with links only between successive qubits of `line`."""
+        """A copy of this all-to-all device, with links only between successive qubits of `line`."""
         device = _without_routes(self)
         device.all_to_all = False
         device._connect((self._anywhere[0], pair) for pair in pairwise(line))
         return device
 
     def without(self, qubits: Iterable[int]) -> Device:
-        """A copy of the device in which these qubits are out of bounds."""
+        """A copy of the device in which these qubits have a dead readout and no links."""
         device = _without_routes(self)
-        banned = set(qubits)
-        device.readout = [DEAD if q in banned else self.readout[q] for q in range(self.num_qubits)]
+        banned_qubits = set(qubits)
+        device.readout = [
+            DEAD if q in banned_qubits else self.readout[q] for q in range(self.num_qubits)
+        ]
         device._connect(
             (link.gate, pair)
             for pair, link in self.links.items()
-            if link.forward and banned.isdisjoint(pair)
+            if link.forward and banned_qubits.isdisjoint(pair)
         )
         return device
 
@@ -234,7 +277,13 @@ class Device:
 
     @cached_property
     def routes(self) -> tuple[NDArray[np.float64], NDArray[np.int32]]:
-        """For each pair (a, b): the best path's negative log fidelity, and its step from b to a."""
+        """The cheapest paths between all pairs of qubits, by Dijkstra's algorithm.
+
+        Returns:
+            Two square arrays, up to the last qubit that has a coupler. At [a, b], the first has the
+            negative log fidelity of the best path from a to b, or inf. The second has the qubit
+            before b on that path.
+        """
         size = max(self.neighbours, default=0) + 1
         pairs = np.array(list(self.links), dtype=np.int32).reshape(-1, 2)
         neg_log_fidelities = [link.neg_log_fidelity for link in self.links.values()]

@@ -1,4 +1,10 @@
-"""What `estimator.plan()` returns."""
+"""What `estimator.plan()` returns: a `Plan`, with a `PlannedCircuit` for each data circuit.
+
+A task is some observables of one pub. Gate mitigation may measure a pub in several variants, with
+more gate noise or less, and each variant has its own tasks. A setting is one way to measure a task:
+bases, and a tail of Clifford gates and measured qubits, its roots. A forest is a tail of CNOTs that
+compress parities onto the roots.
+"""
 
 from __future__ import annotations
 
@@ -113,12 +119,13 @@ class Plan:
         return vars(self) | {"_decays": partial(tuple, self.decays)}
 
     def __repr__(self) -> str:
-        amplified = any(circuit.noise_factor != 1 for circuit in self.circuits)
-        header = [*_COLUMNS, "noise factor"] if amplified else _COLUMNS
+        """A table of the first circuits, and then the run's totals, predictions and notes."""
+        is_amplified = any(circuit.noise_factor != 1 for circuit in self.circuits)
+        header = [*_COLUMNS, "noise factor"] if is_amplified else _COLUMNS
         rows = [_row(circuit)[: len(header)] for circuit in self.circuits[:_SHOWN]]
         lines = [format_table(header, rows)]
-        if more := len(self.circuits) - len(rows):
-            lines.append(f"... and {more} more circuits")
+        if num_hidden := len(self.circuits) - len(rows):
+            lines.append(f"... and {num_hidden} more circuits")
         lines.append(
             f"Total shots: {self.total_shots:,} ({self.calibration_shots:,} for calibration)"
         )
@@ -126,13 +133,13 @@ class Plan:
             lines.append(f"Of the latter, {self.preparation_shots:,} measure preparation errors")
         if self.learning_shots:
             lines.append(f"Of the latter, {self.learning_shots:,} learn the noise of layers")
-        worst = max((float(stds.max(initial=0)) for stds in self.stds), default=0.0)
+        largest_std = max((float(stds.max(initial=0)) for stds in self.stds), default=0.0)
         seconds = "unknown" if self.qpu_seconds is None else f"about {self.qpu_seconds:,.1f} s"
         lines += [
             f"Jobs: {self.jobs:,}, with {self.parameter_sets:,} parameter sets",
             f"QPU time by IBM's formula: {seconds}",
             f"Signal that gate noise leaves: {_describe_decays(self.decays)}",
-            f"Largest predicted std: {worst:.3g}",
+            f"Largest predicted std: {largest_std:.3g}",
             f"Gain over direct readout: {self.gain:.3g}x in shots",
         ]
         if self.dead_qubits:
@@ -181,12 +188,13 @@ def _row(circuit: PlannedCircuit) -> tuple[object, ...]:
 
 
 def _describe_decays(decays: Sequence[NDArray[np.float64]]) -> str:
-    every = np.concatenate([np.empty(0), *map(np.ravel, decays)])
-    if np.isnan(every).any():
+    """The decays of all pubs as text: each of them if they are few, and else their range."""
+    all_decays = np.concatenate([np.empty(0), *map(np.ravel, decays)])
+    if np.isnan(all_decays).any():
         return "unknown, as no errors are reported"
-    if len(every) > _DECAYS_SHOWN:
-        return f"{every.min():.3g} to {every.max():.3g}"
-    return ", ".join(f"{decay:.3g}" for decay in every) or "1"
+    if len(all_decays) > _DECAYS_SHOWN:
+        return f"{all_decays.min():.3g} to {all_decays.max():.3g}"
+    return ", ".join(f"{decay:.3g}" for decay in all_decays) or "1"
 
 
 def _describe_terms(terms: Sequence[str]) -> str:
@@ -204,13 +212,13 @@ def _describe_bases(bases: str) -> str:
 
 
 def describe_circuit(measurement: DataMeasurement, shots: int) -> PlannedCircuit:
-    """One row of the plan, for a circuit that has these shots for each binding."""
+    """Describe one data circuit for the user, given its `shots` for each binding."""
     task = measurement.planned.task
     setting = measurement.setting
     tail = measurement.setting.tail
     basis_of = dict(zip(tail.qubits, setting.bases, strict=True))
-    used = set[int]().union(*(task.terms[term].qubits for term in setting.terms.tolist()))
-    in_users_order = [qubit for qubit in reversed(task.state.layout) if qubit in used]
+    term_qubits = set[int]().union(*(task.terms[term].qubits for term in setting.terms.tolist()))
+    in_users_order = [qubit for qubit in reversed(task.state.layout) if qubit in term_qubits]
     return PlannedCircuit(
         pub=task.pub,
         terms=task.names(setting.terms),
@@ -227,17 +235,24 @@ def describe_circuit(measurement: DataMeasurement, shots: int) -> PlannedCircuit
 
 
 def predicted_stds(pubs: Sequence[ParsedPub], plan: RunPlan) -> tuple[NDArray[np.float64], ...]:
-    """The predicted std of each pub's values, in the pub's shape. Its variants add in squares."""
-    of_shots = [np.zeros(pub.constants.size) for pub in pubs]
-    of_models = [np.zeros(pub.constants.size) for pub in pubs]
-    for planned in plan.tasks:
-        task = planned.task
-        stds = task.share * task.cost.sensitivity * plan.predicted_stds(planned)
-        of_shots[task.pub][task.result_indices] = np.hypot(
-            of_shots[task.pub][task.result_indices], stds
+    """The predicted std of each pub's values, in the pub's shape.
+
+    Each task's stds are scaled by its weight in the final values. The tasks of a value are
+    independent, so their stds add in squares. The allowance for the error of gate mitigation's
+    model is added in squares too, once for each value.
+    """
+    shot_stds_by_pub = [np.zeros(pub.constants.size) for pub in pubs]
+    model_errors_by_pub = [np.zeros(pub.constants.size) for pub in pubs]
+    for planned_task in plan.tasks:
+        task = planned_task.task
+        stds = task.share * task.cost.sensitivity * plan.predicted_stds(planned_task)
+        shot_stds_by_pub[task.pub][task.result_indices] = np.hypot(
+            shot_stds_by_pub[task.pub][task.result_indices], stds
         )
-        of_models[task.pub][task.result_indices] = task.cost.model_errors
+        model_errors_by_pub[task.pub][task.result_indices] = task.cost.model_errors
     return tuple(
         np.hypot(shot_stds, model_errors).reshape(pub.constants.shape)
-        for shot_stds, model_errors, pub in zip(of_shots, of_models, pubs, strict=True)
+        for shot_stds, model_errors, pub in zip(
+            shot_stds_by_pub, model_errors_by_pub, pubs, strict=True
+        )
     )

@@ -1,4 +1,10 @@
-"""What each task asks for, before tasks share calibrations and shots are rounded."""
+"""What each task asks for, before tasks share calibrations and shots are rounded.
+
+A task is some observables of one pub, at some bindings. A setting is one way to measure, and so one
+circuit. An allocation gives each setting its shots for a precision of 1, and a history is what
+earlier runs showed of the observables. An auxiliary measurement, such as a readout calibration, is
+run only to correct the data. A budget is the option `total_shots`.
+"""
 
 import math
 from dataclasses import dataclass
@@ -39,7 +45,7 @@ class TaskRequest:
 
     @property
     def bindings(self) -> int:
-        """How many the task has."""
+        """The number of parameter bindings that the task has."""
         return len(self.task.values)
 
     @property
@@ -49,12 +55,17 @@ class TaskRequest:
         return np.maximum(shots.round(), 1) if self.fixed else shots
 
     def squared_need(self, shots: float) -> float:
-        """The task's claim on an auxiliary measurement, of which `allocation` wants these shots.
+        """The square of the shots that this task alone would want of an auxiliary measurement.
 
-        The best size of a measurement that several tasks share is the root of their summed claims.
-        The circuits of a mixture add up to one value, so between them they claim as one task.
-        Gate mitigation magnifies only the data's noise, so its sampling overhead counts as more
-        bindings do.
+        By Neyman's rule, the best size of a measurement that several tasks share is the square root
+        of the sum of these squares. Each grows in proportion to the task's bindings.
+
+        Where a value is a mean over several circuits, each is a task with a `share` of the value.
+        Dividing by that share makes them count as one task between them. Gate mitigation magnifies
+        only the data's noise, so its sampling overhead counts as more bindings do.
+
+        Args:
+            shots: What `allocation` wants of the measurement, for one binding and a precision of 1.
         """
         sampling_overhead = 1 if self.fixed else self.task.cost.sampling_overhead
         return (
@@ -70,7 +81,11 @@ def target_precision(precision: float | None, options: CompShadowOptions) -> flo
 
 
 def is_out_of_reach(task: EstimationTask, options: CompShadowOptions) -> bool:
-    """Whether a combiner's model error keeps a task from getting the shots of its precision."""
+    """Whether the task gets fewer shots than its precision asks, as more would buy nothing.
+
+    That is so if the model error of gate mitigation, such as that of an extrapolation, is far
+    larger than the precision, and the user has not fixed the shots.
+    """
     fixed_shots = options.total_shots or (task.precision is None and options.default_shots)
     return not fixed_shots and task.cost.least_precision > target_precision(task.precision, options)
 
@@ -82,11 +97,23 @@ def request_shots(
     options: CompShadowOptions,
     least_share: float = 0.0,
 ) -> TaskRequest:
-    """The shots that a task wants, with few settings that get less than `least_share` of them."""
+    """Choose a task's allocation, and the factor on it that meets the task's precision.
+
+    If `default_shots` applies, each of the fewest settings that read every term gets that many
+    shots, times the task's share. Otherwise the shots follow from the precision, and from the
+    sampling overhead of gate mitigation.
+
+    Args:
+        task: The observables and bindings.
+        planner: The planner of those observables.
+        history: What earlier runs showed of them, or None.
+        options: The estimator's options.
+        least_share: A setting with less of the shots is left out, if others read its terms.
+    """
     if task.precision is None and options.default_shots and not options.total_shots:
-        even = planner.evenly(options)
-        scale = task.share * options.default_shots / even.data[0]
-        return TaskRequest(task, planner, history, even, scale, fixed=True)
+        even_allocation = planner.evenly(options)
+        scale = task.share * options.default_shots / even_allocation.data[0]
+        return TaskRequest(task, planner, history, even_allocation, scale, fixed=True)
     allocation = planner.allocation(options, len(task.values), history, least_share)
     precision = max(target_precision(task.precision, options), 1e-30)
     if not options.total_shots:
@@ -98,12 +125,20 @@ def request_shots(
 
 
 def thinned(request: TaskRequest, stretch: float, options: CompShadowOptions) -> TaskRequest:
-    """Leave out the settings that would not fill a set at `stretch` times the shots, or that
-    would make the sets unusually many. A setting stays if no other reads one of its terms.
+    """Make a request again, without the settings that would get too few shots.
+
+    A setting is left out if it would not fill a parameter set of `FULL_SET` shots, or if its share
+    is so small that the run would need unusually many parameter sets. It stays if no other reads
+    one of its terms. A request of fixed shots is returned as it is.
+
+    Args:
+        request: The request with all its settings.
+        stretch: The factor by which a budget will multiply the shots, or 1.
+        options: The estimator's options.
     """
     if request.fixed:
         return request
-    full_set = FULL_SET / (stretch * float(request.data.sum()))
-    usual_set = 1 / (USUAL_SETS * request.planner.pool.essential)
-    least_share = max(full_set, usual_set)
+    full_set_share = FULL_SET / (stretch * float(request.data.sum()))
+    usual_set_share = 1 / (USUAL_SETS * request.planner.pool.essential)
+    least_share = max(full_set_share, usual_set_share)
     return request_shots(request.task, request.planner, request.history, options, least_share)

@@ -1,4 +1,11 @@
-"""What the planner hands on: everything that a run will send."""
+"""What the planner hands on: everything that a run will send.
+
+A task is some observables of one pub, at some bindings. A setting is one way to measure them:
+bases, and a tail of Clifford gates and measured qubits. A reading is one Pauli term in one setting.
+Each circuit of a run has a role: it is a setting of a task, or an auxiliary measurement, which is
+run only to correct the data. An auxiliary measurement either calibrates the readout of one tail, or
+is shared, and corrects all the data.
+"""
 
 import math
 from collections.abc import Mapping
@@ -39,7 +46,7 @@ class DataMeasurement(NamedTuple):
 
     @property
     def bindings(self) -> int:
-        """How many the task has."""
+        """The number of parameter bindings that the task has."""
         return self.planned.bindings
 
     @property
@@ -48,7 +55,7 @@ class DataMeasurement(NamedTuple):
         return self.setting.tail
 
     def contents(self, device: Device) -> TwirledContents:
-        """What to send."""
+        """What to send: the task's circuit and bindings, with the setting's bases and tail."""
         task = self.planned.task
         return TwirledContents(self.setting.tail, self.setting.bases, task.state, task.values)
 
@@ -70,11 +77,11 @@ class RunPlan:
     """Everything that a run will send.
 
     Attributes:
-        shots: For each parameter set.
-        circuits: Every later stage knows a circuit by its place in this list.
+        shots: The shots in each parameter set.
+        circuits: The circuits to send. Every later stage knows one by its place in this list.
         tasks: The estimation tasks that the data circuits are for.
         reused: The shots in each stored auxiliary measurement that serves in place of a new one.
-        shared_variance: What shared measurements add to a value's, as a share of the rest.
+        shared_variance: What shared measurements add to a value's variance, as a share of the rest.
         capped: The qubits of terms that get fewer shots than their precision needs.
         least_sets: The parameter sets that the option `num_randomizations` asks for, or 0.
         warnings: What the auxiliary measurements have to warn of.
@@ -108,12 +115,12 @@ class RunPlan:
 
     @cached_property
     def sets(self) -> int:
-        """Every parameter set."""
+        """The number of parameter sets in the run."""
         return sum(circuit.sets for circuit in self.circuits)
 
     @property
     def total_shots(self) -> int:
-        """Every shot."""
+        """The number of shots in the run, auxiliary measurements included."""
         return self.shots * self.sets
 
     @property
@@ -143,18 +150,28 @@ class RunPlan:
         return set[int]().union(*map(device.dead_qubits, tails))
 
     def predicted_stds(self, planned: PlannedTask) -> Floats:
-        """The predicted std of each observable of one task, before any combiner."""
+        """The predicted std of each observable of one task, in the unit of the user's coefficients.
+
+        It counts the data shots, the calibrations and the shared measurements. It is the std before
+        gate mitigation combines the values of several tasks, as an extrapolation does.
+        """
         allocation = planned.allocation
-        shots = self._calibration_shots
-        calibration = [shots.get(tail, math.inf) for tail in allocation.coverage.calibrations]
-        # A calibration's noise counts once in a value, however the tasks of that are weighed.
-        weighed = planned.task.cost.sampling_overhead * planned.task.share * np.array(calibration)
+        shots_by_tail = self._calibration_shots
+        calibration = [
+            shots_by_tail.get(tail, math.inf) for tail in allocation.coverage.calibrations
+        ]
+        # A calibration's noise counts once in a value, however that value's tasks are weighed.
+        effective_calibration = (
+            planned.task.cost.sampling_overhead * planned.task.share * np.array(calibration)
+        )
         # Unmitigated values are not divided by their attenuation, which is what their cap says.
-        variances = allocation.variances(planned.shots, weighed, capped=not shots)
-        of_shared = self.shared_variance * planned.task.cost.exposures
-        return np.sqrt(variances * (1 + of_shared)) * allocation.goal.unit
+        variances = allocation.variances(
+            planned.shots, effective_calibration, capped=not shots_by_tail
+        )
+        shared_fraction = self.shared_variance * planned.task.cost.exposures
+        return np.sqrt(variances * (1 + shared_fraction)) * allocation.goal.unit
 
 
 def by_calibrated_tail(shots: Mapping[AuxiliaryMeasurement, float]) -> dict[Tail, float]:
-    """The shots of those measurements that calibrate a tail."""
+    """The shots of each tail's readout calibration, picked from those of any measurements."""
     return {subject.tail: count for subject, count in shots.items() if not subject.shared}

@@ -2,6 +2,15 @@
 
 A stored measurement serves if it is nearly as large as a new one would be. The rest is scaled to
 any budget, and rounded to whole parameter sets.
+
+A task is some observables of one pub, and its request has the shots that it wants for each setting.
+A setting is one data circuit: bases, and a tail of Clifford gates and measured qubits. An auxiliary
+measurement is run only to correct the data. It either calibrates the readout of one tail, or is
+shared, and corrects all the data. A budget is the option `total_shots`. A request is fixed if the
+user gave its shots in place of a precision.
+
+Every parameter set of a run has the same shots, its size. A demand is the shots that one circuit
+wants, with the rule of its twirl, which needs parameter sets in whole groups, called blocks.
 """
 
 import math
@@ -49,7 +58,12 @@ _NOTICEABLE_LOSS = 1.01
 
 
 class _Shots(NamedTuple):
-    """Unrounded: for one binding of every task's settings in turn, and for new measurements."""
+    """The shots of a run before rounding.
+
+    Attributes:
+        data: For one binding of each setting, with the settings of all the tasks in turn.
+        auxiliary: For each auxiliary measurement that the run takes itself.
+    """
 
     data: Floats
     auxiliary: dict[AuxiliaryMeasurement, float]
@@ -66,113 +80,185 @@ class RunFitter:
         largest_set: int,
         prefers_long_sets: bool,
     ) -> None:
+        """Lay the settings of all the requests end to end, with one array entry for each.
+
+        Args:
+            requests: What each task wants.
+            auxiliary: What each auxiliary measurement wants.
+            options: The estimator's options.
+            largest_set: The most shots in one parameter set.
+            prefers_long_sets: Whether to spend more shots so as to send fewer parameter sets.
+        """
         self._prefers_long_sets = prefers_long_sets
         self._requests = requests
         self._auxiliary = auxiliary
         self._options = options
         self._budget = options.total_shots
         self._largest_set = largest_set
-        settings = [len(request.allocation.data) for request in requests]
-        ends = np.cumsum(settings).tolist()
-        self._rows = [slice(end - count, end) for end, count in zip(ends, settings, strict=True)]
+        setting_counts = [len(request.allocation.data) for request in requests]
+        ends = np.cumsum(setting_counts).tolist()
+        self._rows = [
+            slice(end - count, end) for end, count in zip(ends, setting_counts, strict=True)
+        ]
         self._data = np.concatenate([request.data for request in requests])
-        self._bindings = np.repeat([request.bindings for request in requests], settings)
-        least = [FEWEST_SHOTS if request.fixed else _LEAST_SHOTS for request in requests]
-        self._least_data = np.repeat(least, settings)
+        self._bindings = np.repeat([request.bindings for request in requests], setting_counts)
+        least_shots = [FEWEST_SHOTS if request.fixed else _LEAST_SHOTS for request in requests]
+        self._least_data = np.repeat(least_shots, setting_counts)
         # At the best division, each part's share of the variance is its share of the shots.
-        shared = sum(request.shots for subject, request in auxiliary.items() if subject.shared)
-        others = sum(request.shots for subject, request in auxiliary.items() if not subject.shared)
-        self._shared_variance = shared / (self._bindings @ self._data + others)
+        shared_shots = sum(
+            request.shots for measurement, request in auxiliary.items() if measurement.shared
+        )
+        calibration_shots = sum(
+            request.shots for measurement, request in auxiliary.items() if not measurement.shared
+        )
+        self._shared_variance = shared_shots / (self._bindings @ self._data + calibration_shots)
 
     def fit(self, stored: Callable[[AuxiliaryMeasurement], int]) -> RunPlan:
-        """The plan, where `stored` gives the shots of a measurement that may be reused, or 0."""
+        """Make the plan: scale the shots, reuse stored measurements that suffice, and round.
+
+        The plan lists the readout calibrations, then the data circuits, then the shared
+        measurements.
+
+        Args:
+            stored: Gives the shots of a stored measurement that may be reused, or 0.
+
+        Raises:
+            BudgetError: If the budget cannot give each circuit its fewest parameter sets.
+        """
         shots = self._scaled(reused={})
-        reused = self._reusable(shots, stored)
-        if reused:
-            shots = self._scaled(reused)
-        size, data_twirls, auxiliary = self._rounded(shots, reused)
+        reused_shots = self._reusable(shots, stored)
+        if reused_shots:
+            shots = self._scaled(reused_shots)
+        size, data_twirls, auxiliary_twirls = self._rounded(shots, reused_shots)
         tasks = []
-        data = list[CircuitEntry]()
+        data_circuits = list[CircuitEntry]()
         for request, rows in zip(self._requests, self._rows, strict=True):
             instances = np.array([twirl.instances for twirl in data_twirls[rows]], dtype=float)
-            planned = PlannedTask(**vars(request), shots=size * instances)
-            roles = (DataMeasurement(planned, s) for s in request.allocation.coverage.settings)
-            tasks.append(planned)
-            data += map(CircuitEntry, roles, data_twirls[rows])
-        first = [CircuitEntry(*pair) for pair in auxiliary.items() if not pair[0].shared]
-        last = [CircuitEntry(*pair) for pair in auxiliary.items() if pair[0].shared]
-        capped = frozenset(qubit for request in self._requests for qubit in self._capped(request))
-        asked = self._options.twirling.num_randomizations
+            planned_task = PlannedTask(**vars(request), shots=size * instances)
+            roles = (DataMeasurement(planned_task, s) for s in request.allocation.coverage.settings)
+            tasks.append(planned_task)
+            data_circuits += map(CircuitEntry, roles, data_twirls[rows])
+        calibration_circuits = [
+            CircuitEntry(*pair) for pair in auxiliary_twirls.items() if not pair[0].shared
+        ]
+        shared_circuits = [
+            CircuitEntry(*pair) for pair in auxiliary_twirls.items() if pair[0].shared
+        ]
+        capped_qubits = frozenset(
+            qubit for request in self._requests for qubit in self._capped(request)
+        )
+        asked_instances = self._options.twirling.num_randomizations
         return RunPlan(
             shots=size,
-            circuits=first + data + last,
+            circuits=calibration_circuits + data_circuits + shared_circuits,
             tasks=tasks,
-            reused=reused,
+            reused=reused_shots,
             shared_variance=self._shared_variance,
-            capped=capped,
-            least_sets=0 if asked == "auto" else asked * int(self._bindings.sum()),
+            capped=capped_qubits,
+            least_sets=0
+            if asked_instances == "auto"
+            else asked_instances * int(self._bindings.sum()),
         )
 
     def _scaled(self, reused: Mapping[AuxiliaryMeasurement, int]) -> _Shots:
-        """The shots that fill any budget, or else meet the precision."""
+        """Multiply all the requested shots by one factor, and raise each to its least number.
 
-        def times(scale: float) -> _Shots:
+        Under a budget, the factor is the one that spends it, and is found by Brent's method.
+        Otherwise it makes up for the variance that shared measurements add, or is 1 if any request
+        is fixed. The measurements in `reused` get no new shots.
+        """
+
+        def scaled_by(scale: float) -> _Shots:
             auxiliary = {
-                subject: max(scale * request.shots, _LEAST_SHOTS if budget else request.least_shots)
-                for subject, request in self._auxiliary.items()
-                if subject not in reused
+                measurement: max(
+                    scale * request.shots, _LEAST_SHOTS if budget else request.least_shots
+                )
+                for measurement, request in self._auxiliary.items()
+                if measurement not in reused
             }
             return _Shots(np.maximum(scale * self._data, self._least_data), auxiliary)
 
-        def overspent(log_scale: float) -> float:
-            data, auxiliary = times(math.exp(log_scale))
+        def shots_over_budget(log_scale: float) -> float:
+            data, auxiliary = scaled_by(math.exp(log_scale))
             return self._bindings @ data + sum(auxiliary.values()) - budget
 
         budget = self._budget or 0
         if not budget:
-            fixed = any(request.fixed for request in self._requests)
-            return times(1 if fixed else 1 + self._shared_variance)
-        widest = 300  # Scales from e^-300 to e^300 cover any coefficients and precisions.
-        if overspent(-widest) >= 0:
-            return times(0)
-        return times(math.exp(brentq(overspent, -widest, widest)))
+            any_fixed = any(request.fixed for request in self._requests)
+            return scaled_by(1 if any_fixed else 1 + self._shared_variance)
+        widest_log_scale = 300  # Scales from e^-300 to e^300 cover any coefficients and precisions.
+        if shots_over_budget(-widest_log_scale) >= 0:
+            return scaled_by(0)
+        return scaled_by(math.exp(brentq(shots_over_budget, -widest_log_scale, widest_log_scale)))
 
     def _reusable(
         self, shots: _Shots, stored: Callable[[AuxiliaryMeasurement], int]
     ) -> dict[AuxiliaryMeasurement, int]:
-        """The shots of each stored measurement that is large enough."""
-        auxiliary = sum(shots.auxiliary.values())
-        total = auxiliary + self._bindings @ shots.data
-        fraction = auxiliary / (auxiliary + _REUSE_LOSS * total)
+        """Find the stored measurements that are large enough to serve in place of new ones.
+
+        Args:
+            shots: The run's shots if nothing is reused.
+            stored: Gives the shots of a stored measurement, or 0.
+
+        Returns:
+            The stored shots of each measurement that will be reused.
+        """
+        auxiliary_shots = sum(shots.auxiliary.values())
+        total_shots = auxiliary_shots + self._bindings @ shots.data
+        # The measurements hold the share s = auxiliary_shots / total_shots of the variance. With a
+        # fraction f of their shots they add s (1/f - 1), which is `_REUSE_LOSS` at this f.
+        fraction = auxiliary_shots / (auxiliary_shots + _REUSE_LOSS * total_shots)
         fraction *= max(request.allocation.leniency for request in self._requests)
-        enough = {subject: fraction * wanted for subject, wanted in shots.auxiliary.items()}
-        if any(0 < stored(subject) < count for subject, count in enough.items()):
+        enough_shots = {
+            measurement: fraction * wanted_shots
+            for measurement, wanted_shots in shots.auxiliary.items()
+        }
+        if any(0 < stored(measurement) < count for measurement, count in enough_shots.items()):
             # A new one may be rounded down as well. A loop would then take new ones for ever.
             size, _, twirls = self._rounded(shots, reused={})
-            for subject, twirl in twirls.items():
-                enough[subject] = min(enough[subject], size * twirl.instances * subject.bindings)
-        return {subject: stored(subject) for subject, n in enough.items() if stored(subject) >= n}
+            for measurement, twirl in twirls.items():
+                enough_shots[measurement] = min(
+                    enough_shots[measurement], size * twirl.instances * measurement.bindings
+                )
+        return {
+            measurement: stored(measurement)
+            for measurement, n in enough_shots.items()
+            if stored(measurement) >= n
+        }
 
     def _rounded(
         self, shots: _Shots, reused: Mapping[AuxiliaryMeasurement, int]
     ) -> tuple[int, list[TwirlShape], dict[AuxiliaryMeasurement, TwirlShape]]:
-        """The size of a set, and the sets of each setting and of each new measurement."""
+        """Round `shots` to whole parameter sets of one size.
+
+        Args:
+            shots: The shots that each circuit wants.
+            reused: The shots of each stored measurement that serves in place of a new one.
+
+        Returns:
+            The shots in one parameter set, the parameter sets of each setting, and those of each
+            new auxiliary measurement. The last two are for one binding.
+        """
         calibrations = by_calibrated_tail({**reused, **shots.auxiliary})
         demands = [*self._data_demands(shots, calibrations), *self._auxiliary_demands(shots)]
-        usual = USUAL_SETS * sum(r.bindings * r.planner.pool.essential for r in self._requests)
-        wanted = SetPreferences(self._largest_set, usual, self._prefers_long_sets)
+        usual_sets = USUAL_SETS * sum(r.bindings * r.planner.pool.essential for r in self._requests)
+        preferences = SetPreferences(self._largest_set, usual_sets, self._prefers_long_sets)
         if self._budget:
-            size, blocks = size_for_budget(demands, self._budget, wanted)
+            size, blocks = size_for_budget(demands, self._budget, preferences)
         else:
             scope = self._options.precision_scope
-            size = size_for_demands(demands, wanted, scope)
+            size = size_for_demands(demands, preferences, scope)
             scales = np.ones(len(demands))
             for request, rows in zip(self._requests, self._rows, strict=True):
                 scales[rows] = _trimming(request, demands[rows], size, calibrations)
             blocks = DemandTable(demands).blocks(size, scales)
         twirls = [d.twirl.shape(int(count)) for d, count in zip(demands, blocks, strict=True)]
-        data = len(shots.data)
-        return size, twirls[:data], dict(zip(shots.auxiliary, twirls[data:], strict=True))
+        num_settings = len(shots.data)
+        return (
+            size,
+            twirls[:num_settings],
+            dict(zip(shots.auxiliary, twirls[num_settings:], strict=True)),
+        )
 
     def _data_demands(self, shots: _Shots, calibrations: dict[Tail, float]) -> Iterator[ShotDemand]:
         """The shots and the twirl that each data circuit wants.
@@ -182,36 +268,54 @@ class RunFitter:
         """
         for request, rows in zip(self._requests, self._rows, strict=True):
             at_most = request.fixed or bool(self._budget)
-            total = float(shots.data[rows].sum())
+            task_shots = float(shots.data[rows].sum())
             settings = request.allocation.coverage.settings
-            for setting, wanted in zip(settings, shots.data[rows].tolist(), strict=True):
+            for setting, wanted_shots in zip(settings, shots.data[rows].tolist(), strict=True):
                 tail = setting.tail
-                shown = calibrations.get(tail, 0) >= _SHOWS_ASYMMETRY
+                well_calibrated = calibrations.get(tail, 0) >= _SHOWS_ASYMMETRY
                 twirl = choose_twirl(
-                    wanted, wanted / total, len(tail.qubits), setting.design, self._options, shown
+                    wanted_shots,
+                    wanted_shots / task_shots,
+                    len(tail.qubits),
+                    setting.design,
+                    self._options,
+                    well_calibrated,
                 )
                 if request.task.state.twirl is not None:
-                    twirl = gate_twirl(wanted, self._options, self._options.mitigates)
-                yield ShotDemand(wanted, request.bindings, at_most, twirl)
+                    twirl = gate_twirl(wanted_shots, self._options, self._options.mitigates)
+                yield ShotDemand(wanted_shots, request.bindings, at_most, twirl)
 
     def _auxiliary_demands(self, shots: _Shots) -> Iterator[ShotDemand]:
-        """The shots and the twirl that each new auxiliary measurement wants, for each binding."""
-        largest_task = max(float(shots.data[rows].sum()) for rows in self._rows)
-        total = largest_task + sum(shots.auxiliary.values())
-        for subject, wanted in shots.auxiliary.items():
-            request = self._auxiliary[subject]
+        """The shots and the twirl that each new auxiliary measurement wants, for each binding.
+
+        A measurement is twirled afresh in every parameter set if its request is `random`. Otherwise
+        it gets a readout twirl if its request has a `design`, and else no twirl.
+        """
+        largest_task_shots = max(float(shots.data[rows].sum()) for rows in self._rows)
+        total_shots = largest_task_shots + sum(shots.auxiliary.values())
+        for measurement, wanted_shots in shots.auxiliary.items():
+            request = self._auxiliary[measurement]
             twirl = TwirlRule()
             if request.random:
-                twirl = gate_twirl(wanted / subject.bindings, self._options, of_data=False)
+                twirl = gate_twirl(
+                    wanted_shots / measurement.bindings, self._options, of_data=False
+                )
             elif request.design:
-                share = max(wanted / total, request.least_share)
-                qubits = len(subject.tail.qubits)
-                twirl = choose_twirl(wanted, share, qubits, request.design, self._options)
+                share = max(wanted_shots / total_shots, request.least_share)
+                qubits = len(measurement.tail.qubits)
+                twirl = choose_twirl(wanted_shots, share, qubits, request.design, self._options)
             at_most = request.fixed or bool(self._budget)
-            yield ShotDemand(wanted / subject.bindings, subject.bindings, at_most, twirl)
+            yield ShotDemand(
+                wanted_shots / measurement.bindings, measurement.bindings, at_most, twirl
+            )
 
     def _capped(self, request: TaskRequest) -> tuple[int, ...]:
-        """The qubits of the task's weakest term, if `max_overhead` keeps it from its precision."""
+        """The qubits of the task's weakest term, if `max_overhead` keeps it from its precision.
+
+        The result is empty unless noise multiplies some term's variance by more than that cap, and
+        the worst observable's variance is noticeably above what was planned for. It is also empty
+        where the shots do not follow from a precision, or readout is not mitigated.
+        """
         if request.fixed or self._budget or not self._options.mitigates:
             return ()
         allocation = request.allocation
@@ -221,8 +325,8 @@ class RunFitter:
         overheads = np.maximum(at_zero, at_one) / noiseless
         if overheads.max() <= allocation.cap * (1 + 1e-9):
             return ()
-        true = allocation.variances(data, calibration, capped=False).max()
-        if true <= _NOTICEABLE_LOSS * allocation.variances(data, calibration).max():
+        uncapped_variance = allocation.variances(data, calibration, capped=False).max()
+        if uncapped_variance <= _NOTICEABLE_LOSS * allocation.variances(data, calibration).max():
             return ()
         return request.task.terms[int(overheads.argmax())].qubits
 
@@ -230,20 +334,33 @@ class RunFitter:
 def _trimming(
     request: TaskRequest, demands: list[ShotDemand], size: int, calibrations: dict[Tail, float]
 ) -> float:
-    """The factor on a task's shots that gives back what rounding each setting up has added."""
+    """The factor on a task's shots that gives back what rounding each setting up has added.
+
+    Bisection seeks the least factor at which the rounded shots still leave the worst observable no
+    more variance than the unrounded ones would.
+
+    Args:
+        request: The task's request.
+        demands: The demand of each of its settings.
+        size: The shots in one parameter set.
+        calibrations: The shots of each tail's calibration.
+
+    Returns:
+        A factor of at most 1. It is 1 for fixed shots, and for a lone setting.
+    """
     if request.fixed or len(demands) == 1:
         return 1.0
     allocation = request.allocation
     table = DemandTable(demands)
     tails = allocation.coverage.calibrations
     calibration = np.array([calibrations.get(tail, math.inf) for tail in tails])
-    allowed = allocation.variances(table.shots, calibration).max()
+    allowed_variance = allocation.variances(table.shots, calibration).max()
     low = 0.0
     high = 1.0
     for _ in range(5):  # Bisection, to within 3%.
         middle = (low + high) / 2
         shots = table.blocks(size, middle) * table.block * size
-        if allocation.variances(shots, calibration).max() <= allowed:
+        if allocation.variances(shots, calibration).max() <= allowed_variance:
             high = middle
         else:
             low = middle
