@@ -15,6 +15,8 @@ _FAULT_FOUND = 3
 
 
 def _at_least(least: int) -> Callable[[str], int]:
+    """An argparse `type` that accepts whole numbers of `least` or more."""
+
     def number(text: str) -> int:
         if int(text) < least:
             raise argparse.ArgumentTypeError(f"give a whole number of at least {least}")
@@ -24,6 +26,8 @@ def _at_least(least: int) -> Callable[[str], int]:
 
 
 def _one_of(names: Sequence[str]) -> Callable[[str], str]:
+    """An argparse `type` that accepts only the given names."""
+
     def name(text: str) -> str:
         if text not in names:
             raise argparse.ArgumentTypeError(f"{text!r} is none of {', '.join(names)}")
@@ -37,7 +41,7 @@ def _path(text: str) -> Path:
 
 
 def _parser() -> argparse.ArgumentParser:
-    """The parser of the command, and of its four subcommands."""
+    """Build the parser, with the subcommands `demo`, `check`, `benchmark` and `reproduce`."""
     parser = argparse.ArgumentParser("compshadow", description="Try CompShadow, or check a device.")
     parser.add_argument("--version", action="version", version=version("qiskit-compshadow"))
     commands = parser.add_subparsers(dest="command", required=True)
@@ -51,19 +55,29 @@ def _parser() -> argparse.ArgumentParser:
         ("reproduce", "figures", "FIGURE", "make the figures of the paper"),
     ):
         names = catalog.EXPERIMENTS[kind]
-        sub = commands.add_parser(command, help=purpose, description=purpose.capitalize() + ".")
-        sub.set_defaults(kind=kind)
+        subparser = commands.add_parser(
+            command, help=purpose, description=purpose.capitalize() + "."
+        )
+        subparser.set_defaults(kind=kind)
         listing = f"any of {', '.join(names)} (default: all)"
-        sub.add_argument("names", nargs="*", type=_one_of(names), metavar=metavar, help=listing)
-        mode = sub.add_mutually_exclusive_group()
+        subparser.add_argument(
+            "names", nargs="*", type=_one_of(names), metavar=metavar, help=listing
+        )
+        mode = subparser.add_mutually_exclusive_group()
         mode.add_argument("--quick", action="store_true", help="few points and repeats (default)")
         mode.add_argument("--full", action="store_true", help="the settings of the docs")
-        sub.add_argument("--out", type=_path, default=Path("results"), help="default: results")
-        where = sub.add_mutually_exclusive_group()
-        where.add_argument("--workers", type=_at_least(1), help="default: a process for each core")
-        where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
-    users = commands.choices["benchmark"].add_argument_group("your own Hamiltonians")
-    users.add_argument(
+        subparser.add_argument(
+            "--out", type=_path, default=Path("results"), help="default: results"
+        )
+        executor_options = subparser.add_mutually_exclusive_group()
+        executor_options.add_argument(
+            "--workers", type=_at_least(1), help="default: a process for each core"
+        )
+        executor_options.add_argument(
+            "--scheduler", metavar="ADDRESS", help="run on this Dask scheduler"
+        )
+    hamiltonian_options = commands.choices["benchmark"].add_argument_group("your own Hamiltonians")
+    hamiltonian_options.add_argument(
         "--hamiltonian",
         action="append",
         type=_path,
@@ -71,14 +85,14 @@ def _parser() -> argparse.ArgumentParser:
         help="run the hamiltonians benchmark on this file: JSON, or text with a Pauli label and "
         "its coefficient on each line. Repeat it for several",
     )
-    users.add_argument(
+    hamiltonian_options.add_argument(
         "--qubit-zero",
         choices=("right", "left"),
         default="right",
         help="the end of each label that is qubit 0 (default: right, as in Qiskit)",
     )
-    for sub in commands.choices.values():
-        sub.add_argument("--seed", type=_at_least(0), default=1, help="default: 1")
+    for subparser in commands.choices.values():
+        subparser.add_argument("--seed", type=_at_least(0), default=1, help="default: 1")
     return parser
 
 
@@ -105,7 +119,15 @@ def _add_check(commands: Any) -> None:
 
 
 def _check(arguments: argparse.Namespace) -> int:
-    """Run `compshadow check`, and return its exit code. It is 1 if the user declines."""
+    """Run `compshadow check`, which tests the method on a device, and return the exit status.
+
+    Returns:
+        0 if the device passed, `_FAULT_FOUND` if it failed, and 1 if the user declined to run.
+
+    Raises:
+        ValueError: If the backend cannot be found, or in place of a Qiskit error such as a failed
+            job.
+    """
     from qiskit.exceptions import QiskitError
 
     from .checking.check import check_backend
@@ -120,13 +142,20 @@ def _check(arguments: argparse.Namespace) -> int:
             seed=arguments.seed,
         )
     except QiskitError as error:
+        # A failed job's message ends in advice for Python callers, which is replaced here.
         cause = error.message.partition(" estimator.retry")[0]
         raise ValueError(f"{cause} The same command sends only what is missing.") from error
-    return 1 if report is None else 0 if report.passed else _FAULT_FOUND
+    if report is None:
+        return 1
+    return 0 if report.passed else _FAULT_FOUND
 
 
 def _named_backend(name: str) -> Any:
-    """A device at IBM if the name is of one, and otherwise a fake backend."""
+    """The real IBM device for a name that starts with "ibm_", and otherwise a fake backend.
+
+    Raises:
+        ValueError: If the real device cannot be reached with the user's saved account.
+    """
     from qiskit.exceptions import QiskitError
 
     from .simulation.fake_backends import fake_backend
@@ -146,37 +175,61 @@ def _named_backend(name: str) -> Any:
 
 
 def _hamiltonians(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The user's own, by the names of their files."""
+    """Read the files given with `--hamiltonian`, and return their operators by name.
+
+    A name is the file's stem. If any two stems are equal, every name is the whole path instead.
+
+    Raises:
+        ValueError: If a file cannot be read, or benchmarks were named and "hamiltonians" is not
+            among them.
+    """
     if not (paths := getattr(arguments, "hamiltonian", None)):
         return {}
     if arguments.names and "hamiltonians" not in arguments.names:
         raise ValueError("--hamiltonian is for the benchmark 'hamiltonians'. Name that one too.")
     from .experiments.benchmarks.hamiltonian_files import read_hamiltonian
 
-    distinct = len({path.stem for path in paths}) == len(paths)
+    stems_differ = len({path.stem for path in paths}) == len(paths)
     return {
-        path.stem if distinct else str(path): read_hamiltonian(path, arguments.qubit_zero)
+        path.stem if stems_differ else str(path): read_hamiltonian(path, arguments.qubit_zero)
         for path in paths
     }
 
 
 def _experiments(arguments: argparse.Namespace) -> None:
-    """Run the benchmarks or the figures that were named, and print each one's table."""
-    given = _hamiltonians(arguments)
-    names = arguments.names or (["hamiltonians"] if given else catalog.EXPERIMENTS[arguments.kind])
+    """Run the benchmarks or the figures that were named, and print each one's table.
+
+    With no names, all of them run, unless the user gave Hamiltonian files. Then only the benchmark
+    "hamiltonians" runs.
+    """
+    hamiltonians = _hamiltonians(arguments)
+    names = arguments.names or (
+        ["hamiltonians"] if hamiltonians else catalog.EXPERIMENTS[arguments.kind]
+    )
     with (
         workers.dask_cluster(arguments.scheduler)
         if arguments.scheduler
         else workers.local_processes(arguments.workers)
     ) as executor:
         for text in catalog.run(
-            arguments.kind, names, arguments.full, arguments.seed, executor, arguments.out, given
+            arguments.kind,
+            names,
+            arguments.full,
+            arguments.seed,
+            executor,
+            arguments.out,
+            hamiltonians,
         ):
             print(text, flush=True)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status."""
+    """Run the subcommand in `argv` (by default the process's arguments), and return its status.
+
+    Expected errors are printed to stderr without a traceback. The status is 0 on success, 1 after
+    an error or a declined check, 3 if a device fails its check, and 130 after Ctrl-C. On bad usage
+    argparse itself exits, with 2.
+    """
     arguments = _parser().parse_args(argv)
     try:
         if arguments.command == "check":

@@ -34,7 +34,23 @@ def run(
     folder: Path,
     hamiltonians: Mapping[str, Any] | None = None,
 ) -> Iterator[str]:
-    """Write NAME.json and NAME.png for each experiment, and yield what to print of it."""
+    """Run the named experiments in turn, and write NAME.json and NAME.png for each.
+
+    Each experiment records its finished tasks in a journal file in `folder`, so that an interrupted
+    command can resume. The journals are deleted once every experiment is written.
+
+    Args:
+        kind: "benchmarks" or "figures".
+        names: Entries of `EXPERIMENTS[kind]`.
+        full: Whether to use the sizes of the docs, and not the quick ones.
+        seed: The seed from which each task's own is derived.
+        executor: Runs the tasks.
+        folder: Where the files go.
+        hamiltonians: The user's operators by name, for the benchmark "hamiltonians".
+
+    Yields:
+        Text to print: each experiment's table, if it has one, and then the names of its files.
+    """
     from ..storage.files import check_writable, write_atomically
     from .study import Study
 
@@ -60,5 +76,7 @@ def run(
 
 def _dumps(document: dict[str, object]) -> str:
     """JSON with six significant digits, and a line for each row."""
-    short = json.loads(json.dumps(document), parse_float=lambda text: float(f"{float(text):.6g}"))
-    return json.dumps(short).replace("}, {", "},\n{").replace("[{", "[\n{") + "\n"
+    rounded_document = json.loads(
+        json.dumps(document), parse_float=lambda text: float(f"{float(text):.6g}")
+    )
+    return json.dumps(rounded_document).replace("}, {", "},\n{").replace("[{", "[\n{") + "\n"

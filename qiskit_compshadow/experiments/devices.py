@@ -1,4 +1,9 @@
-"""The simulated devices, and the qubits that the workloads use on them."""
+"""The simulated devices, and the qubits that the benchmarks use on them.
+
+A device's `name` is one of `DEVICES`. A snapshot is the calibration data in one of IBM's fake
+backends. A line is a path of coupled physical qubits. A native circuit uses only a device's own
+gates, on its physical qubits.
+"""
 
 import heapq
 from collections.abc import Sequence
@@ -61,19 +66,26 @@ class _PartNoise(DeviceNoise):
     """The noise of some qubits of a device with no crosstalk, numbered from 0."""
 
     def __init__(self, whole: DeviceNoise, qubits: Sequence[int]) -> None:
+        """Cut the target and the readout errors of a device down to some of its qubits.
+
+        Args:
+            whole: The noise of the whole device.
+            qubits: The physical qubits to keep. `qubits[i]` becomes qubit i, and only the
+                instructions that act wholly on these qubits stay in the target.
+        """
         self._whole = whole
         self._qubits = qubits
-        source = whole.target
-        properties = [source.qubit_properties[qubit] for qubit in qubits]
-        target = Target(num_qubits=len(qubits), dt=source.dt, qubit_properties=properties)
-        for name in sorted(source.operation_names):
+        whole_target = whole.target
+        properties = [whole_target.qubit_properties[qubit] for qubit in qubits]
+        target = Target(num_qubits=len(qubits), dt=whole_target.dt, qubit_properties=properties)
+        for name in sorted(whole_target.operation_names):
             entries = {
-                tuple(map(qubits.index, place)): entry
-                for place, entry in source[name].items()
-                if place is not None and set(place) <= set(qubits)
+                tuple(map(qubits.index, gate_qubits)): entry
+                for gate_qubits, entry in whole_target[name].items()
+                if gate_qubits is not None and set(gate_qubits) <= set(qubits)
             }
             if entries:
-                target.add_instruction(source.operation_from_name(name), entries, name=name)
+                target.add_instruction(whole_target.operation_from_name(name), entries, name=name)
         super().__init__(target, Readout([whole.readout.flips[q] for q in qubits]), whole.schedules)
 
     def _gate_error(self, name: str, qubits: tuple[int, ...]) -> QuantumError | None:
@@ -85,7 +97,7 @@ class _PartNoise(DeviceNoise):
 
 @cache
 def start_of_line(name: str, size: int) -> NoisySimulator:
-    """A device of just the first qubits of a snapshot's line of 50, in the line's order."""
+    """A small device made of the first `size` qubits of `line(name, 50)`, renumbered from 0."""
     whole = simulator(name)
     part = NoisySimulator(f"{whole.name}_line", _PartNoise(whole.noise, line(name, 50)[:size]))
     part.default_rep_delay = whole.default_rep_delay
@@ -94,30 +106,42 @@ def start_of_line(name: str, size: int) -> NoisySimulator:
 
 @cache
 def region(name: str, size: int) -> tuple[Edge, ...]:
-    """A tree on `size` qubits: the transpiler's line if all of it works, or else a grown one."""
+    """Choose `size` connected qubits of a device, as the edges of a tree of couplers.
+
+    Up to 50 qubits, the tree is the transpiler's `line` if all its neighbours are linked. Otherwise
+    it is grown by Prim's algorithm from the first qubit of `line(name, 4)`. Each step adds the
+    qubit whose readout and coupler have the least negative log fidelity in sum, and never one that
+    leaves no signal.
+
+    Returns:
+        `size - 1` pairs (parent, child). Each parent is the first qubit or an earlier child.
+    """
     device = Device(simulator(name).target)
     if size <= 50 and all(edge in device.links for edge in pairwise(line(name, size))):
         return tuple(pairwise(line(name, size)))
     start = line(name, 4)[0]
-    reached = set[int]()
+    tree_qubits = set[int]()
     edges = []
     frontier = [(0.0, start, start)]
-    while len(reached) < size:
+    while len(tree_qubits) < size:
         _, parent, qubit = heapq.heappop(frontier)
-        if qubit not in reached:
-            reached.add(qubit)
+        if qubit not in tree_qubits:
+            tree_qubits.add(qubit)
             edges.append((parent, qubit))
-            for other in device.neighbours[qubit]:
-                if (
-                    neg_log_fidelity := device.readout[other]
-                    + device.links[qubit, other].neg_log_fidelity
-                ) < DEAD:
-                    heapq.heappush(frontier, (neg_log_fidelity, qubit, other))
-    return tuple(edges[1:])
+            for neighbour in device.neighbours[qubit]:
+                link = device.links[qubit, neighbour]
+                neg_log_fidelity = device.readout[neighbour] + link.neg_log_fidelity
+                if neg_log_fidelity < DEAD:
+                    heapq.heappush(frontier, (neg_log_fidelity, qubit, neighbour))
+    return tuple(edges[1:])  # The first entry is (start, start).
 
 
 def native(circuit: QuantumCircuit, backend: BackendV2, scheduled: bool = False) -> QuantumCircuit:
-    """Translate a circuit that is already on coupled physical qubits. Cliffords stay Cliffords."""
+    """Translate a circuit that is already on coupled physical qubits to the backend's gates.
+
+    Qubits keep their indices, and a Clifford circuit stays Clifford. If `scheduled`, gates run as
+    late as possible and the waits become delays.
+    """
     return transpile(
         circuit,
         backend,
@@ -129,13 +153,15 @@ def native(circuit: QuantumCircuit, backend: BackendV2, scheduled: bool = False)
 
 
 def flawless(circuit: QuantumCircuit) -> QuantumCircuit:
-    """Mark the gates of a native circuit as noiseless, so that only the readout stage errs."""
-    marked = QuantumCircuit(circuit.num_qubits)
+    """Copy a native circuit with every gate labelled so that the simulators add no noise to it."""
+    ideal_circuit = QuantumCircuit(circuit.num_qubits)
     for step in circuit.data:
         gate = step.operation.to_mutable()
         gate.label = IDEAL
-        marked.append(gate, [circuit.find_bit(qubit).index for qubit in step.qubits], copy=False)
-    return marked
+        ideal_circuit.append(
+            gate, [circuit.find_bit(qubit).index for qubit in step.qubits], copy=False
+        )
+    return ideal_circuit
 
 
 def basis_state(width: int, ones: Sequence[int]) -> QuantumCircuit:

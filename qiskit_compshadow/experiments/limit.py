@@ -1,4 +1,10 @@
-"""What the estimator would return with infinitely many shots for each of its twirl instances."""
+"""What the estimator would return with infinitely many shots for each of its twirl instances.
+
+A twirl instance is one choice of the Pauli gates that randomize a circuit's errors. Without shot
+noise, the error that is left is the bias of the instances that were drawn. A data circuit measures
+the user's state, and a calibration circuit measures how much the readout stage shrinks each parity.
+A block is a few qubits that are measured in an entangled basis.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -35,7 +41,19 @@ class ExactRun:
         rng: np.random.Generator,
         initial: Statevector | None = None,
     ) -> None:
-        """Simulate up to the measurements. The data circuits start from `initial`, if given."""
+        """Plan and build a run's circuits, and simulate each exactly up to its measurements.
+
+        Readout errors are left to `value`, so one simulation serves many readout models.
+
+        Args:
+            backend: The simulated device.
+            circuit: Prepares the state.
+            observable: One observable, in any form that a pub accepts.
+            options: The estimator's options. `preparation_errors` is always set to "ignore".
+            rng: Draws the twirl instances.
+            initial: The state that the data circuits start from, in place of |0...0>. Calibration
+                circuits always start from |0...0>.
+        """
         memory = EstimatorMemory(Destination(backend, None, None))
         settings = CompShadowOptions.coerce({**options, "preparation_errors": "ignore"})
         pubs = parse_pubs([(circuit, observable)], None)
@@ -50,42 +68,68 @@ class ExactRun:
         ]
 
     def value(self, readout: Readout | None = None) -> float:
-        """The estimate under the backend's readout, or under another."""
+        """The estimate with no shot noise, under `readout` or by default the backend's own.
+
+        It is the observable's constant plus the weighted sum of each term's mean parity. With
+        mitigation, each mean is first divided by the same parity's mean in its calibration circuit.
+        """
         [pub] = self._recipe.pubs
         readout = readout or self._readout
         value = float(pub.constants)
-        taken = self._recipe.new_circuits()
-        for read in pub.contributions:
-            means = self._circuits[read.circuit].means(read.masks, readout)
-            if read.calibration is not None:
-                own = self._circuits[taken[read.calibration]]
-                means /= own.means(read.masks, readout)
-            if (blocks := read.blocks) is not None:
-                masks = read.masks & blocks.mask
-                direct = self._circuits[taken[blocks.reference]]
-                means *= np.sqrt(own.means(masks, readout) / direct.means(masks, readout))
-            value += float((read.weights @ means)[0])
+        circuit_of_calibration = self._recipe.new_circuits()
+        for contribution in pub.contributions:
+            means = self._circuits[contribution.circuit].means(contribution.masks, readout)
+            if contribution.calibration is not None:
+                calibration = self._circuits[circuit_of_calibration[contribution.calibration]]
+                means /= calibration.means(contribution.masks, readout)
+            if (blocks := contribution.blocks) is not None:
+                # The calibration runs the blocks' gates twice, inverted and then forwards, so
+                # dividing by it took their loss out twice. On the blocks' bits, its ratio to the
+                # calibration of direct readout is that loss squared. The root puts one back.
+                block_masks = contribution.masks & blocks.mask
+                direct_calibration = self._circuits[circuit_of_calibration[blocks.reference]]
+                means *= np.sqrt(
+                    calibration.means(block_masks, readout)
+                    / direct_calibration.means(block_masks, readout)
+                )
+            value += float((contribution.weights @ means)[0])
         return value
 
 
 class _ExactCircuit:
+    """The exact outcome probabilities of one circuit, for each of its distinct twirl instances."""
+
     def __init__(
         self, noise: DeviceNoise, twirled: TwirledCircuit, initial: Statevector | None
     ) -> None:
+        """Simulate each distinct twirl instance once, and note how often it was drawn."""
         circuit = twirled.template.circuit
-        _, first, self._copies = np.unique(
+        _, first_rows, self._copies = np.unique(
             twirled.paulis, axis=0, return_index=True, return_counts=True
         )
         self._qubits = measured_qubits(circuit)
-        self._flips = _numbers(twirled.flips()[first])
-        self._true = exact_probabilities(noise, circuit, twirled.parameters()[first], initial)
+        self._flips = _numbers(twirled.flips()[first_rows])
+        self._probabilities = exact_probabilities(
+            noise, circuit, twirled.parameters()[first_rows], initial
+        )
 
     def means(self, masks: Bytes, readout: Readout) -> NDArray[np.float64]:
-        read = self._true @ readout.matrix(self._qubits).T
-        outcomes = np.arange(read.shape[1]) ^ self._flips[:, None]
+        """The mean of each parity under `readout`, averaged over the twirl instances.
+
+        Args:
+            masks: Shape (terms, bytes): the measured bits whose parity is each term, packed.
+            readout: The readout errors to apply.
+        """
+        read_probabilities = self._probabilities @ readout.matrix(self._qubits).T
+        # The axes are r for twirl instance, o for outcome and t for term. XOR undoes the bits
+        # that an instance flips, and a sign is -1 where an odd number of a term's bits are 1.
+        outcomes = np.arange(read_probabilities.shape[1]) ^ self._flips[:, None]
         signs = 1.0 - 2 * (np.bitwise_count(outcomes[..., None] & _numbers(masks)) & 1)
-        return np.einsum("r,ro,rot->t", self._copies, read, signs) / self._copies.sum()
+        return (
+            np.einsum("r,ro,rot->t", self._copies, read_probabilities, signs) / self._copies.sum()
+        )
 
 
 def _numbers(packed: Bytes) -> NDArray[np.int64]:
+    """Each row of big-endian packed bits as one integer."""
     return np.array([int.from_bytes(row.tobytes(), "big") for row in packed])

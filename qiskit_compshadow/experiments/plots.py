@@ -44,7 +44,10 @@ def panels(rows: int, columns: int, width: float = 4.2, **shared: Any) -> tuple[
 
 
 def curves(ax: Axes, rows: Sequence[Row], x: str, by: str = "method") -> None:
-    """Plot `mean` against `x` with a band of one `sem`, a curve for each value under `by`."""
+    """Plot each row's "mean" against its entry `x`, with a band of one standard error, "sem".
+
+    Rows that have the same value under the key `by` make one curve.
+    """
     for name in distinct(rows, by):
         of_line = select(rows, **{by: name})
         xs, mean, sem = (np.array([row[key] for row in of_line]) for key in (x, "mean", "sem"))

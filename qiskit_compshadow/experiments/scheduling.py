@@ -1,7 +1,8 @@
 """A simulated device that times each circuit as IBM's service does.
 
-A snapshot's qubits decay only in delays. On hardware they decay whenever they wait, and folded
-gates make those waits longer. So this sampler schedules whatever it is sent, as late as possible.
+The qubits of a simulated IBM device decay only in explicit delays. On hardware they decay whenever
+they wait, and gates that are folded to amplify noise make those waits longer. So this sampler
+schedules whatever it is sent, as late as possible.
 """
 
 from collections.abc import Iterable
@@ -28,7 +29,7 @@ class SchedulingSampler(BaseSamplerV2):
     """
 
     def __init__(self, backend: NoisySimulator, rng: np.random.Generator, clifford: bool) -> None:
-        """Circuits that are all `clifford` run on Stim, at any width. Others run on Aer."""
+        """Set `clifford` if all circuits are Clifford, to run them on Stim in place of Aer."""
         self.noise = backend.noise
         self._rng = rng
         self._clifford = clifford
@@ -37,17 +38,21 @@ class SchedulingSampler(BaseSamplerV2):
         self._passes = PassManager([ALAPScheduleAnalysis(target=target), PadDelay(target=target)])
 
     def run(self, pubs: Iterable[Any], *, shots: int | None = None) -> Future[PrimitiveResult]:
-        """Sample at once, and return a finished job."""
-        timed = []
+        """Schedule each pub's circuit, sample it with the device's noise, and return a done job.
+
+        `shots` is the default for pubs that give none. Each result has one axis of parameter sets,
+        even for a circuit without parameters.
+        """
+        scheduled_pubs = []
         for pub in (SamplerPub.coerce(pub, shots) for pub in pubs):
             values = pub.parameter_values.as_array(pub.circuit.parameters)
-            timed.append((self._scheduled(pub.circuit), np.atleast_2d(values), pub.shots))
+            scheduled_pubs.append((self._scheduled(pub.circuit), np.atleast_2d(values), pub.shots))
         if self._clifford:
-            return CliffordSampler(self.noise, self._rng).run(timed)
+            return CliffordSampler(self.noise, self._rng).run(scheduled_pubs)
         results = []
         job = FinishedJob()
         for (circuit, *_), bits in zip(
-            timed, self._runner.submit(timed, self._rng).bits(), strict=True
+            scheduled_pubs, self._runner.submit(scheduled_pubs, self._rng).bits(), strict=True
         ):
             data = {circuit.cregs[0].name: BitArray(bits, circuit.num_clbits)}
             results.append(SamplerPubResult(DataBin(**data, shape=(len(bits),))))
@@ -55,13 +60,16 @@ class SchedulingSampler(BaseSamplerV2):
         return job
 
     def _scheduled(self, circuit: QuantumCircuit) -> QuantumCircuit:
-        """Delays go only on the qubits that are used, and only after their first gate."""
-        padded = self._passes.run(circuit)
-        started = set[object]()
-        timed = padded.copy_empty_like()
-        for step in padded.data:
+        """Copy a circuit with its gates as late as possible, and its waits filled by delays.
+
+        Delays before a qubit's first gate are dropped, so a qubit that is never used has none.
+        """
+        padded_circuit = self._passes.run(circuit)
+        started_qubits = set[object]()
+        scheduled_circuit = padded_circuit.copy_empty_like()
+        for step in padded_circuit.data:
             if step.name not in ("delay", "barrier"):
-                started.update(step.qubits)
-            if step.name != "delay" or step.qubits[0] in started:
-                timed.append(step, copy=False)
-        return timed
+                started_qubits.update(step.qubits)
+            if step.name != "delay" or step.qubits[0] in started_qubits:
+                scheduled_circuit.append(step, copy=False)
+        return scheduled_circuit

@@ -1,4 +1,9 @@
-"""Runs an experiment's tasks on an executor, with their own seeds and a journal to resume from."""
+"""Runs an experiment's tasks on an executor, with their own seeds and a journal to resume from.
+
+A task is a function that measures one case of an experiment, and a point is the dict of keyword
+arguments for one call of it. A row is a dict of results and the labels that identify them. The
+journal is a file with a line of JSON for each finished call.
+"""
 
 import json
 import warnings
@@ -18,6 +23,8 @@ from ..exceptions import CompShadowWarning
 
 Row = dict[str, Any]
 Found = Iterator[tuple[float, Row]]
+"""What a task of `Study.average` yields: numbers, each with the labels that identify it."""
+
 Task = Callable[..., Any]
 """A module-level function of `rng` and keywords. Its keywords and its result must suit JSON."""
 
@@ -28,7 +35,7 @@ def grid(**axes: Iterable[Any]) -> list[Row]:
 
 
 def select(rows: Iterable[Row], **wanted: Any) -> list[Row]:
-    """The rows that have these values."""
+    """The rows in which every given key has the given value."""
     return [row for row in rows if all(row[key] == value for key, value in wanted.items())]
 
 
@@ -48,7 +55,7 @@ class Study:
     Attributes:
         full: Whether this is the full mode, or the quick one.
         journal: The file of finished tasks.
-        hamiltonians: The user's own, by name, to be measured in place of the usual ones.
+        hamiltonians: The user's operators, by name, to be measured in place of the built-in ones.
     """
 
     def __init__(
@@ -60,6 +67,16 @@ class Study:
         folder: Path,
         hamiltonians: Mapping[str, Any] | None = None,
     ) -> None:
+        """Set up the run, and load the results in any journal that an interrupted run has left.
+
+        Args:
+            name: The experiment's name, for its journal and its progress bar.
+            full: Whether to use the sizes of the docs, and not the quick ones.
+            seed: The seed from which each task's own is derived.
+            executor: Runs the tasks.
+            folder: Holds the journal.
+            hamiltonians: The user's operators, by name.
+        """
         self.hamiltonians = dict(hamiltonians or {})
         self._name = name
         self._seed = seed
@@ -79,19 +96,35 @@ class Study:
         return [{**point, **result} for point, result in zip(points, results, strict=True)]
 
     def _run(self, task: Task, points: Sequence[Row], executor: Executor | None) -> list[Any]:
-        """A task's seed follows from its point, whatever the executor or the order."""
+        """Call `task` at each point that has no result in the journal yet, and record the results.
+
+        A call's key is a hash of the study's seed, the task's name and the point. The key is also
+        the call's seed, so results do not depend on the executor or the order. Only results from
+        the same release of the package are reused. An error cancels the calls that have not
+        started.
+
+        Args:
+            task: The function to call.
+            points: The keywords of each call. They must differ, if only in a "repeat" entry.
+            executor: Runs the calls, or None for the study's own.
+
+        Returns:
+            Each point's result as it reads back from JSON, in the order of `points`.
+        """
         name = f"{task.__module__.rpartition('.')[2]}.{task.__name__}"
         release = version("qiskit-compshadow")
-        keyed = {digest([self._seed, name, point]): point for point in points}
+        point_of_key = {digest([self._seed, name, point]): point for point in points}
         futures = {
             (executor or self._executor).submit(_perform, task, point, int(key, 16)): key
-            for key, point in keyed.items()
+            for key, point in point_of_key.items()
             if (release, key) not in self._finished
         }
-        start = len(keyed) - len(futures)
+        already_done = len(point_of_key) - len(futures)
         try:
             with (
-                tqdm(desc=self._name, total=len(keyed), initial=start, mininterval=1) as bar,
+                tqdm(
+                    desc=self._name, total=len(point_of_key), initial=already_done, mininterval=1
+                ) as bar,
                 self.journal.open("a", encoding="utf-8") as journal,
             ):
                 for future in as_completed(futures):
@@ -103,27 +136,35 @@ class Study:
         finally:
             for future in futures:
                 future.cancel()
-        return [self._finished[release, key] for key in keyed]
+        return [self._finished[release, key] for key in point_of_key]
 
     def average(self, task: Task, points: Iterable[Row]) -> list[Row]:
-        """Repeat `task` at each point, and give a row with `mean` and `sem` for each number.
+        """Run `task` `repeats` times at each point, and average each number that it yields.
 
-        The task yields pairs of a number and a dict of the labels that tell it from the others.
+        The task yields pairs (number, labels), where the dict of labels tells the number from the
+        others of the same call.
+
+        Returns:
+            A row for each point and set of labels. It holds both, with the "mean" over the repeats
+                and its standard error, "sem".
         """
-        repeated = [{**point, "repeat": n} for point in points for n in range(self.repeats)]
+        repeated_points = [{**point, "repeat": n} for point in points for n in range(self.repeats)]
         numbers = defaultdict(list)
-        for point, outcome in zip(repeated, self._run(task, repeated, None), strict=True):
+        for point, outcome in zip(
+            repeated_points, self._run(task, repeated_points, None), strict=True
+        ):
             for number, labels in outcome:
                 numbers[tuple((_keywords(point) | labels).items())].append(number)
         return [{**dict(key), **mean_and_sem(values)} for key, values in numbers.items()]
 
 
 def _keywords(point: Row) -> Row:
-    """A point's "repeat" only gives it a seed of its own."""
+    """A point without its "repeat" entry, which serves only to give each repeat its own seed."""
     return {key: value for key, value in point.items() if key != "repeat"}
 
 
 def _perform(task: Task, point: Row, seed: int) -> Any:
+    """Call a task in a worker, and return its dict, or a list of all that it yields."""
     with warnings.catch_warnings():
         # Experiments push methods past their limits on purpose, and their errors then show it.
         warnings.simplefilter("ignore", CompShadowWarning)
@@ -132,6 +173,7 @@ def _perform(task: Task, point: Row, seed: int) -> Any:
 
 
 def _read_journal(path: Path) -> dict[tuple[str, str], Any]:
+    """The results in a journal, by (package version, key of the call). It may not exist yet."""
     finished = {}
     for line in path.read_bytes().splitlines() if path.exists() else ():
         try:

@@ -1,4 +1,4 @@
-"""The executors that repeats run on."""
+"""The executors that the experiments' tasks run on: local processes, or a Dask cluster."""
 
 import os
 import signal
@@ -16,21 +16,25 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_N
 
 def _prepare_worker() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # A terminal sends Ctrl-C to the workers too.
-    tqdm.set_lock(RLock())  # Its own is a semaphore, which a terminated worker would leak.
+    tqdm.set_lock(RLock())  # tqdm's own lock is a semaphore, which a killed worker would leak.
 
 
 @contextmanager
 def local_processes(workers: int | None, fresh: bool = False) -> Iterator[Executor]:
-    """Processes of one thread each. If `fresh`, each task gets a new one.
+    """Open a pool of worker processes, each with its numerical libraries held to one thread.
 
-    An error or Ctrl-C ends them at once, in the middle of their tasks.
+    An error or Ctrl-C in the `with` block ends the workers at once, in the middle of their tasks.
+
+    Args:
+        workers: The number of processes, or None for one on each core that may be used.
+        fresh: Whether each task gets a new process, as timings need.
     """
     if workers is None:
-        usable = getattr(os, "sched_getaffinity", None)
-        workers = len(usable(0)) if usable else os.cpu_count()
+        get_affinity = getattr(os, "sched_getaffinity", None)
+        workers = len(get_affinity(0)) if get_affinity else os.cpu_count()
     # Numerical libraries read these as they load, which is before any initializer could run.
     with patch.dict(os.environ, _ONE_THREAD):
-        others = set(active_children())
+        earlier_children = set(active_children())
         pool = ProcessPoolExecutor(
             workers,
             get_context("spawn"),
@@ -40,7 +44,7 @@ def local_processes(workers: int | None, fresh: bool = False) -> Iterator[Execut
         try:
             yield pool
         except BaseException:
-            for process in set(active_children()) - others:
+            for process in set(active_children()) - earlier_children:
                 process.terminate()
             raise
         finally:
@@ -49,7 +53,11 @@ def local_processes(workers: int | None, fresh: bool = False) -> Iterator[Execut
 
 @contextmanager
 def dask_cluster(address: str) -> Iterator[Executor]:
-    """The workers of a running Dask scheduler, each of which must have this package."""
+    """Open an executor on the Dask scheduler at `address`. Its workers must have this package.
+
+    Raises:
+        ImportError: If Dask is not installed.
+    """
     try:
         from distributed import Client
     except ImportError as error:

@@ -1,4 +1,11 @@
-"""The error of every method at equal total shots."""
+"""The error of every method at equal total shots.
+
+A workload is a state and an observable from `workloads`, and a case is one workload on one device
+at one size. A peer is another method of readout mitigation, from `BASELINES`. The strategies are
+the estimator's: "single" compresses each term onto one measured qubit with CNOTs, "direct" adds no
+CNOTs and measures every qubit, and "auto" takes the mix that is predicted to need the fewest shots.
+"Ours" means "auto".
+"""
 
 from collections import defaultdict
 from copy import copy
@@ -29,7 +36,14 @@ _CLEAR_LOSS = 0.8
 def _errors(
     rng: np.random.Generator, device: str, name: str, qubits: int, method: str, repeats: int
 ) -> Row:
-    """The state is prepared without error. Every later gate, wait and measurement is noisy."""
+    """Run one method `repeats` times on the workload `name`, and sum up its errors.
+
+    The state is prepared without error. Every later gate, wait and measurement is noisy.
+
+    Returns:
+        The "rmse" and the "bias" from the exact value, the rms of the method's error bars
+            ("rms_std", None if it gives none), and the most "shots" that any run took.
+    """
     backend = simulator(device)
     (circuit, observable, exact) = workload(name, device, qubits)
     problem = Problem(backend, flawless(native(circuit, backend)), observable)
@@ -45,7 +59,11 @@ def _errors(
 
 
 def _state_error(rng: np.random.Generator, device: str, name: str, qubits: int) -> Row:
-    """The reverse: a noisy, scheduled state and a perfect readout."""
+    """Measure how far the noise of preparing a workload's state moves its value.
+
+    The state's gates and waits are noisy and the readout is perfect, which is the reverse of
+    `_errors`. The result is the error that no readout mitigation could remove.
+    """
     backend = simulator(device)
     (circuit, observable, exact) = workload(name, device, qubits)
     noise = copy(backend.noise)
@@ -56,21 +74,33 @@ def _state_error(rng: np.random.Generator, device: str, name: str, qubits: int) 
 
 
 def _repeats(case: Row, method: str, full: bool) -> int:
-    """How many runs of `method` to make on one case of the benchmark."""
-    # Where most shots are a new string, M3 and unfolding are slow, and their error is all bias.
+    """How many runs of `method` to make on one case, in the full mode or the quick one.
+
+    Where most shots give a bitstring not seen before, M3 and unfolding are slow and their error is
+    all bias. So they get only one or two runs there.
+    """
     name = case["name"]
     device = case["device"]
     qubits = case["qubits"]
     readout = simulator(device).target["measure"]
-    flips = sum(readout[qubit,].error for _, qubit in region(device, qubits))
-    spread = flips > 1 if name == "ghz-z" else name in ("ghz-x", "string-order") and qubits >= 20
-    if spread and method in ("M3", "unfolding"):
+    flips_per_shot = sum(readout[qubit,].error for _, qubit in region(device, qubits))
+    if name == "ghz-z":
+        # Only readout errors spread the two ideal outcomes.
+        many_bitstrings = flips_per_shot > 1
+    else:
+        many_bitstrings = name in ("ghz-x", "string-order") and qubits >= 20
+    if many_bitstrings and method in ("M3", "unfolding"):
         return 2 if full else 1
     return (100 if method == "auto" else 40) if full else 4
 
 
 def compute(study: Study) -> Any:
-    """A row for each case, and one for each method on it."""
+    """Run every method on every case.
+
+    Returns:
+        Under "cases", a row of `_state_error` for each case. Under "methods", a row of `_errors`
+            for each case and method.
+    """
     if study.full:
         cases = [
             {"device": device, "name": name, "qubits": min(size, simulator(device).num_qubits)}
@@ -89,29 +119,42 @@ def compute(study: Study) -> Any:
 
 
 def _by_method(data: Any, case: Row) -> dict[str, Row]:
-    same = select(data["methods"], **{key: case[key] for key in ("device", "name", "qubits")})
-    return {row["method"]: row for row in same}
+    """The rows of one case, by the name of their method."""
+    case_rows = select(data["methods"], **{key: case[key] for key in ("device", "name", "qubits")})
+    return {row["method"]: row for row in case_rows}
 
 
 def _summary_row(data: Any, label: str, cases: list[Row]) -> list[str]:
-    """Medians over the devices: our RMSE, each peer's over ours, and the state's own error."""
+    """One line of the table, for `cases` that are the same workload on different devices.
+
+    After `label` come medians over the cases: our RMSE, each peer's RMSE over ours, and the error
+    of the state's own preparation.
+    """
     by_case = [_by_method(data, case) for case in cases]
-    ours = np.array([rows["auto"]["rmse"] for rows in by_case])
-    ratios = [np.median([rows[peer]["rmse"] for rows in by_case] / ours) for peer in _SUMMARY_PEERS]
+    our_rmses = np.array([rows["auto"]["rmse"] for rows in by_case])
+    ratios = [
+        np.median([rows[peer]["rmse"] for rows in by_case] / our_rmses) for peer in _SUMMARY_PEERS
+    ]
     return [
         label,
-        f"{np.median(ours):#.2g}",
+        f"{np.median(our_rmses):#.2g}",
+        # One decimal, or none for a ratio that rounds to 10 or more.
         *(f"{ratio:.{int(ratio < 9.95)}f}x" for ratio in ratios),
         f"{np.median([case['state_error'] for case in cases]):#.2g}",
     ]
 
 
 def tabulate(data: Any) -> str:
-    """A row for each workload, and the extremes that its medians hide."""
+    """Tabulate each workload's median errors, and then list the extremes that medians hide.
+
+    The extremes are the cases in which a peer clearly beats us, our least lead over M3 on wide
+    ghz-x, and the worst cost of "auto" over that of the better fixed strategy. A cost is shots
+    times variance.
+    """
     groups = defaultdict(list)
-    costs = []
-    margins = []
-    losses = []
+    auto_cost_ratios = []
+    m3_ratios = []
+    best_peer_ratios = []
     for case in data["cases"]:
         name = case["name"]
         qubits = case["qubits"]
@@ -120,30 +163,36 @@ def tabulate(data: Any) -> str:
             groups[name].append(case)
         elif qubits in _SUMMARY_SIZES:
             groups[f"{name}, {qubits} qubits"].append(case)
-        cost = {ours: rows[ours]["shots"] * rows[ours]["rms_std"] ** 2 for ours in _STRATEGIES}
-        costs.append(cost["auto"] / min(cost["single"], cost["direct"]))
-        ours = rows["auto"]["rmse"]
+        cost = {
+            strategy: rows[strategy]["shots"] * rows[strategy]["rms_std"] ** 2
+            for strategy in _STRATEGIES
+        }
+        auto_cost_ratios.append(cost["auto"] / min(cost["single"], cost["direct"]))
+        our_rmse = rows["auto"]["rmse"]
         if name == "ghz-x" and qubits >= 20:
-            margins.append(rows["M3"]["rmse"] / ours)
+            m3_ratios.append(rows["M3"]["rmse"] / our_rmse)
         best_peer = min(BASELINES, key=lambda peer: rows[peer]["rmse"])
         where = f"{best_peer}, on {name} with {qubits} qubits of {case['device']}"
-        losses.append((rows[best_peer]["rmse"] / ours, where))
+        best_peer_ratios.append((rows[best_peer]["rmse"] / our_rmse, where))
     cells = [_summary_row(data, label, cases) for label, cases in groups.items()]
     header = "Workload", "Our RMSE", *_SUMMARY_PEERS, "State's error"
-    clear = sum(ratio < _CLEAR_LOSS for ratio, _ in losses)
-    (least, where) = min(losses)
+    clear_losses = sum(ratio < _CLEAR_LOSS for ratio, _ in best_peer_ratios)
+    (least_ratio, where) = min(best_peer_ratios)
     return (
         f"{format_table(header, cells)}\n\n"
-        f"- In {clear} of the {len(losses)} cases, some peer's RMSE is below {_CLEAR_LOSS} of "
-        f"ours. The lowest is {least:.2f}: {where}.\n"
-        f"- On ghz-x from 20 qubits up, M3's RMSE is at least {min(margins):.1f} times ours.\n"
-        f'- "auto" needs at most {max(costs):.2f} times the shots of the better of "single" and '
-        '"direct".'
+        f"- In {clear_losses} of the {len(best_peer_ratios)} cases, some peer's RMSE is below "
+        f"{_CLEAR_LOSS} of ours. The lowest is {least_ratio:.2f}: {where}.\n"
+        f"- On ghz-x from 20 qubits up, M3's RMSE is at least {min(m3_ratios):.1f} times ours.\n"
+        f'- "auto" needs at most {max(auto_cost_ratios):.2f} times the shots of the better of '
+        '"single" and "direct".'
     )
 
 
 def draw(data: Any) -> Figure:
-    """For each device: the two GHZ parities against their size, and the other workloads."""
+    """Plot every method's RMSE, with a column of three panels for each device.
+
+    The first two show the GHZ parities against their size, and the third the other workloads.
+    """
     devices = distinct(data["cases"], "device")
     figure, axes = panels(3, len(devices), 3.2 if devices[1:] else 7, sharey=True, squeeze=False)
     for device, column in zip(devices, axes.T, strict=True):
@@ -156,10 +205,10 @@ def draw(data: Any) -> Figure:
                 ax.plot(widths, errors, label=method, **look)
                 ax.set(title=f"{device}: {name}", xlabel="Qubits", yscale="log")
                 log_x(ax, distinct(curve, "qubits"))
-            others = [row for row in rows if not row["name"].startswith("ghz")]
-            places = np.arange(len(others)) + (place - len(_METHODS) / 2) / 15
-            column[2].plot(places, [row["rmse"] for row in others], linestyle="none", **look)
-        labels = [f"{row['name']} {row['qubits']}" for row in others]
+            other_rows = [row for row in rows if not row["name"].startswith("ghz")]
+            places = np.arange(len(other_rows)) + (place - len(_METHODS) / 2) / 15
+            column[2].plot(places, [row["rmse"] for row in other_rows], linestyle="none", **look)
+        labels = [f"{row['name']} {row['qubits']}" for row in other_rows]
         column[2].set_xticks(range(len(labels)), labels, rotation=35, ha="right")
         column[2].set_ylim(3e-4, 10)
     for ax in axes[:, 0]:

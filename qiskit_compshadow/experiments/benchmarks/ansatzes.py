@@ -1,4 +1,8 @@
-"""The energies of ordinary ansatzes, as a user would hand them to an estimator."""
+"""Ordinary ansatzes with their Hamiltonians, as a user would hand them to an estimator.
+
+Each public function returns (circuit, Hamiltonian). Molecules are in the Jordan-Wigner encoding,
+with the spin-up orbitals on the first half of the qubits.
+"""
 
 from functools import reduce
 from itertools import combinations, product
@@ -27,36 +31,53 @@ def hydrogen(size: int) -> tuple[QuantumCircuit, SparsePauliOp]:
 
 
 def hydrogen_uccsd(size: int) -> tuple[QuantumCircuit, SparsePauliOp]:
-    """One Trotter step of UCCSD for H2, with all but its lowest `size` spin orbitals left empty."""
+    """One Trotter step of UCCSD for H2, and its Hamiltonian in the lowest `size` spin orbitals.
+
+    The circuit starts from the Hartree-Fock state. It applies exp(t (T - T^dagger)), with a free
+    parameter t, for each single and double excitation T that keeps the spins.
+    """
     orbitals = size // 2
-    up, down = ([_hop(low, low + k, size) for k in range(1, orbitals)] for low in (0, orbitals))
-    excitations = [*up, *down, *(a @ b for a, b in product(up, down))]
+    up_singles, down_singles = (
+        [_hop(low, low + k, size) for k in range(1, orbitals)] for low in (0, orbitals)
+    )
+    excitations = [
+        *up_singles,
+        *down_singles,
+        *(a @ b for a, b in product(up_singles, down_singles)),
+    ]
     circuit = QuantumCircuit(size)
     circuit.x([0, orbitals])
-    for angle, move in zip(ParameterVector("t", len(excitations)), excitations, strict=True):
-        generator = (1j * (move - move.adjoint())).simplify()
+    for angle, excitation in zip(ParameterVector("t", len(excitations)), excitations, strict=True):
+        generator = (1j * (excitation - excitation.adjoint())).simplify()
         circuit.append(PauliEvolutionGate(generator, angle), circuit.qubits)
     return circuit, active_space("H2", range(orbitals))
 
 
 def uccsd_at_optimum(name: str) -> tuple[QuantumCircuit, SparsePauliOp]:
-    """One Trotter step of UCCSD, at the angles of least energy. LiH keeps only two orbitals."""
-    frozen = 1 if name == "LiH" else 0
-    occupations = hartree_fock(name).mo_occ[frozen:]
+    """One Trotter step of UCCSD at the angles of least energy, and the molecule's Hamiltonian.
+
+    The excitations are all singles and doubles from the Hartree-Fock state that keep the spins. LiH
+    has its lowest orbital frozen and keeps only the next two. Other molecules keep them all.
+    """
+    num_frozen = 1 if name == "LiH" else 0
+    occupations = hartree_fock(name).mo_occ[num_frozen:]
     orbitals = 2 if name == "LiH" else len(occupations)
     size = 2 * orbitals
-    up = np.flatnonzero(occupations > 0)
-    down = orbitals + np.flatnonzero(occupations > 1)
-    filled = [*up.tolist(), *down.tolist()]
-    empty = [qubit for qubit in range(size) if qubit not in filled]
+    up_qubits = np.flatnonzero(occupations > 0)
+    down_qubits = orbitals + np.flatnonzero(occupations > 1)
+    filled_qubits = [*up_qubits.tolist(), *down_qubits.tolist()]
+    empty_qubits = [qubit for qubit in range(size) if qubit not in filled_qubits]
     excitations = []
     for count in (1, 2):
-        for sources, targets in product(combinations(filled, count), combinations(empty, count)):
-            if [q // orbitals for q in sources] == [q // orbitals for q in targets]:  # Same spins.
+        for sources, targets in product(
+            combinations(filled_qubits, count), combinations(empty_qubits, count)
+        ):
+            # q // orbitals is the spin of qubit q, which an excitation must keep.
+            if [q // orbitals for q in sources] == [q // orbitals for q in targets]:
                 hops = (_hop(*move, size) for move in zip(sources, targets, strict=True))
                 excitations.append(reduce(SparsePauliOp.dot, hops))
-    hamiltonian = active_space(name, range(frozen, frozen + orbitals))
-    return _at_optimum(filled, excitations, hamiltonian), hamiltonian
+    hamiltonian = active_space(name, range(num_frozen, num_frozen + orbitals))
+    return _at_optimum(filled_qubits, excitations, hamiltonian), hamiltonian
 
 
 def hydrogen_double_excitation() -> tuple[QuantumCircuit, SparsePauliOp]:
@@ -68,10 +89,20 @@ def hydrogen_double_excitation() -> tuple[QuantumCircuit, SparsePauliOp]:
 def _at_optimum(
     filled: list[int], excitations: list[SparsePauliOp], hamiltonian: SparsePauliOp
 ) -> QuantumCircuit:
-    """The circuit that applies each excitation in turn to the state with `filled` orbitals."""
+    """The circuit that applies exp(t (T - T^dagger)) for each excitation T, at the best angles t.
+
+    The angles are found by a local search from zero, on exact state vectors.
+
+    Args:
+        filled: The qubits that start in |1>.
+        excitations: The operators T, in the order that they are applied.
+        hamiltonian: The energy to minimize.
+    """
     circuit = QuantumCircuit(hamiltonian.num_qubits)
     circuit.x(filled)
-    generators = [(1j * (move - move.adjoint())).simplify() for move in excitations]
+    generators = [
+        (1j * (excitation - excitation.adjoint())).simplify() for excitation in excitations
+    ]
     matrices = [generator.to_matrix(sparse=True) for generator in generators]
     reference = Statevector(circuit).data
 
@@ -81,8 +112,9 @@ def _at_optimum(
             state = expm_multiply(-1j * angle * matrix, state)
         return Statevector(state).expectation_value(hamiltonian).real
 
-    best = minimize(energy, np.zeros(len(generators))).x.round(4)  # The same on every machine.
-    for angle, generator in zip(best.tolist(), generators, strict=True):
+    # Rounding makes the angles the same on every machine.
+    best_angles = minimize(energy, np.zeros(len(generators))).x.round(4)
+    for angle, generator in zip(best_angles.tolist(), generators, strict=True):
         circuit.append(PauliEvolutionGate(generator, angle), circuit.qubits)
     return circuit
 
@@ -97,9 +129,13 @@ def hydrogen_givens(layers: int) -> tuple[QuantumCircuit, SparsePauliOp]:
 
 
 def lithium_hydride_lucj(of_cluster: bool) -> tuple[QuantumCircuit, SparsePauliOp]:
-    """LiH with a frozen core, and one layer of ffsim's LUCJ.
+    """One layer of ffsim's local unitary cluster Jastrow (LUCJ) for LiH, and the Hamiltonian.
 
-    Its angles are those of coupled cluster, or else small random ones.
+    The lowest orbital is frozen, which leaves two electrons in five orbitals, on ten qubits.
+
+    Args:
+        of_cluster: Whether the angles come from the amplitudes of coupled cluster (CCSD). Otherwise
+            they are small random ones, from a fixed seed.
     """
     import ffsim
     from pyscf import cc
@@ -123,11 +159,14 @@ def lithium_hydride_lucj(of_cluster: bool) -> tuple[QuantumCircuit, SparsePauliO
 
 
 def _hop(source: int, target: int, size: int) -> SparsePauliOp:
-    """Moves an electron, in the Jordan-Wigner encoding."""
-    empty, fill = (
+    """The operator a_target^dagger a_source on `size` qubits, which moves one electron.
+
+    In the Jordan-Wigner encoding, a_q is (X + iY) / 2 on qubit q, times Z on every lower qubit.
+    """
+    annihilator, creator = (
         SparsePauliOp.from_sparse_list(
             [("Z" * q + "X", range(q + 1), 0.5), ("Z" * q + "Y", range(q + 1), 0.5j * sign)], size
         )
         for q, sign in ((source, 1), (target, -1))
     )
-    return fill @ empty
+    return creator @ annihilator

@@ -1,4 +1,11 @@
-"""The part of the whole-error benchmark in which gate noise is nearly all of the error."""
+"""The part of the whole-error benchmark in which gate noise is nearly all of the error.
+
+It compares our gate mitigation with Qiskit Runtime's, on a kicked Ising chain. A case is the number
+of qubits and `wide`, which is true for Z on every qubit and false for Z on the middle one. A
+setting is the keyword arguments that a method is tried with. Level 1 mitigates only readout. Level
+2 and "Runtime 2" add zero-noise extrapolation by gate folding. "Absorption" moves the inverse of
+the learned noise into the observable, with qiskit-addon-pna.
+"""
 
 from functools import partial
 from importlib.util import find_spec
@@ -38,15 +45,20 @@ _RUNTIMES = "Runtime 2", "Runtime PEA", "Runtime PEC"
 _COLOURS = "#f6c9a8", "#f08a4b", "#c1121f", "#6b0f1a", "#48a9d6", "#1d4e89", "#10263f", "#6a994e"
 
 _SHOTS = {8: 50_000, 50: 200_000}
-"""By the qubits. Each twirl of the shorter chain is a simulation of a density matrix."""
+"""The total shots, by qubits. Each twirl of the shorter chain is a density-matrix simulation."""
 
 _ABSORBED_TERMS = 30
-"""More change the value by less than 0.003."""
+"""How many of the absorbed observable's terms are measured. More change the value by less than
+0.003."""
 
 
 def _settings(method: str, qubits: int, wide: bool) -> list[dict[str, Any]]:
-    """The settings that a method is tried with. It has none if it cannot run, or is PEC again."""
-    clifford = qubits > 12
+    """The keyword arguments to try `method` with on one case, a dict for each try.
+
+    The list is empty if the method's package is not installed. It is also empty for absorption on a
+    Clifford chain, where absorption is the same as PEC.
+    """
+    clifford = qubits > 12  # As in `deep_problem`.
     if method in ("Runtime PEA", "Runtime PEC") and not find_spec("qiskit_noise_learning"):
         return []
     if method == "Absorption" and (clifford or not find_spec("qiskit_addon_pna")):
@@ -54,11 +66,13 @@ def _settings(method: str, qubits: int, wide: bool) -> list[dict[str, Any]]:
     # Nothing is left of the widest observable at Runtime's default factors.
     factors = [[1, 2, 3], [1, 1.5, 2]] if clifford and wide else [[1, 3, 5]]
     if method == "Runtime 2":
+        # The Clifford chain has no coherent errors, so twirling its gates would only add noise.
         return [{"noise_factors": each, "twirl_gates": not clifford} for each in factors]
     return [{"noise_factors": each} for each in factors] if method == "Runtime PEA" else [{}]
 
 
 def _method(name: str, setting: dict[str, Any]) -> Method:
+    """The method called `name`. Only Runtime's methods use `setting`."""
     if name in _OURS:
         return _OURS[name]
     if name == "Absorption":
@@ -77,22 +91,36 @@ def _errors(
     shots: int,
     repeats: int,
 ) -> Row:
-    """One method's error on the kicked Ising chain, over `repeats` runs of `shots` each."""
+    """One method's error on the kicked Ising chain, over `repeats` runs of `shots` each.
+
+    Returns:
+        The "ideal" value, the "mean" of the runs, their "rmse", the rms of error over std
+            ("rms_score", near 1 for true error bars), and the most shots "spent" by any run.
+    """
     problem, ideal = deep_problem(qubits, wide)
     sampler = SchedulingSampler(problem.backend, rng, clifford=qubits > 12)
     runs = _method(method, setting)(problem, sampler, shots, rng)
-    values, stds, spent = np.transpose(list(islice(runs, repeats)))
+    values, stds, shots_spent = np.transpose(list(islice(runs, repeats)))
     return {
         "ideal": ideal,
         "mean": values.mean(),
         "rmse": np.sqrt(np.mean((values - ideal) ** 2)),
         "rms_score": np.sqrt(np.mean(((values - ideal) / stds) ** 2)),
-        "spent": spent.max(),
+        "spent": shots_spent.max(),
     }
 
 
 def _seconds(rng: np.random.Generator, estimator: str, method: str, qubits: int) -> Row:
-    """A run on Aer as a user would make it, with as many shots for ours as Runtime's takes."""
+    """Time one run of PEA or PEC on Aer, noise learning included, as a user would make it.
+
+    Our estimator gets as many shots as Runtime's takes.
+
+    Args:
+        rng: Seeds Runtime's noise learning.
+        estimator: "CompShadow" or "Runtime".
+        method: "PEA" or "PEC".
+        qubits: The length of the kicked Ising chain.
+    """
     from qiskit_ibm_runtime import Estimator
 
     model = NoiseModel()
@@ -101,28 +129,37 @@ def _seconds(rng: np.random.Generator, estimator: str, method: str, qubits: int)
     backend = AerSimulator(noise_model=model)
     circuit = kicked_ising(qubits, [0.3] * STEPS)
     pubs = [(circuit, "Z" * qubits)]
-    learning = 8192
-    each = 4096
+    learning_shots = 8192
+    default_shots = 4096
     start = perf_counter()
     if estimator == "CompShadow":
-        shots = learning + each * (4 if method == "PEA" else 2)
+        shots = learning_shots + default_shots * (4 if method == "PEA" else 2)
         CompShadowEstimator(backend, {"total_shots": shots, "resilience": resilience}).run(
             pubs
         ).result()
     else:
-        within_shots = {**resilience, "pec": {"noise_gain": 0, "max_overhead": 1}}
-        theirs = Estimator(backend, {"default_shots": each, "resilience": within_shots})
-        layers = theirs.find_unique_layers(pubs)
+        fixed_shot_resilience = {**resilience, "pec": {"noise_gain": 0, "max_overhead": 1}}
+        runtime = Estimator(
+            backend, {"default_shots": default_shots, "resilience": fixed_shot_resilience}
+        )
+        layers = runtime.find_unique_layers(pubs)
         device = start_of_line("Kingston", qubits)
-        maps = learn_as_runtime_does(layers, device, backend, learning, rng)
-        theirs.options.resilience.layer_noise_model = list(zip(layers, maps, strict=True))
-        theirs.options.simulator.layer_noise_model = []
-        theirs.run(pubs).result()
+        noise_maps = learn_as_runtime_does(layers, device, backend, learning_shots, rng)
+        runtime.options.resilience.layer_noise_model = list(zip(layers, noise_maps, strict=True))
+        runtime.options.simulator.layer_noise_model = []
+        runtime.run(pubs).result()
     return {"seconds": perf_counter() - start}
 
 
 def compute(study: Study) -> dict[str, list[Row]]:
-    """Every method gets the same total shots, calibration and learning included."""
+    """Measure each method's error on each case, and time PEA and PEC beside Runtime's.
+
+    Every method gets the same total shots, calibration and learning included. Times are taken only
+    in the full mode, one at a time and each in a new process.
+
+    Returns:
+        The rows of `_errors` under "deep", and the rows of `_seconds` under "times".
+    """
     cases = grid(qubits=_SHOTS, wide=(True, False)) if study.full else grid(qubits=[4], wide=[True])
     points = [
         {
@@ -137,15 +174,15 @@ def compute(study: Study) -> dict[str, list[Row]]:
         for setting in _settings(method, **case)
     ]
     errors = study.map(_errors, points)
-    timed = []
+    timing_points = []
     if study.full and find_spec("qiskit_noise_learning"):
-        timed = grid(method=("PEA", "PEC"), estimator=("CompShadow", "Runtime"), qubits=[5])
-    with local_processes(1, fresh=True) as alone:
-        return {"deep": errors, "times": study.map(_seconds, timed, alone)}
+        timing_points = grid(method=("PEA", "PEC"), estimator=("CompShadow", "Runtime"), qubits=[5])
+    with local_processes(1, fresh=True) as single_worker:
+        return {"deep": errors, "times": study.map(_seconds, timing_points, single_worker)}
 
 
 def _best(rows: list[Row]) -> dict[tuple[int, bool], dict[str, Row]]:
-    """For each case, each method at its best setting."""
+    """The row of each method's setting of least RMSE, by (qubits, wide) and then by method."""
     best: dict[tuple[int, bool], dict[str, Row]] = {}
     for row in rows:
         of_case = best.setdefault((row["qubits"], row["wide"]), {})
@@ -159,23 +196,28 @@ def _name(qubits: int, wide: bool) -> str:
 
 
 def tabulate(data: Any) -> str:
-    """The rms errors, the truth of the error bars, and the times."""
-    best = _best(data["deep"])
-    header = "Method", *(_name(*case) for case in best)
+    """Tabulate each method's RMSE on each case at its best setting, and then any times.
+
+    The figure in brackets is the rms of error over std, which is near 1 for true error bars.
+    """
+    best_rows = _best(data["deep"])
+    header = "Method", *(_name(*case) for case in best_rows)
 
     def across(method: str) -> list[str]:
-        found = (of_case.get(method) for of_case in best.values())
-        return [f"{row['rmse']:.3f} ({row['rms_score']:.2g})" if row else "" for row in found]
+        """A method's cell for each case, empty where it did not run."""
+        method_rows = (of_case.get(method) for of_case in best_rows.values())
+        return [f"{row['rmse']:.3f} ({row['rms_score']:.2g})" if row else "" for row in method_rows]
 
     def lead(of_case: dict[str, Row]) -> str:
+        """The least RMSE of our methods over the least of Runtime's, on one case."""
         ours, theirs = (
             [of_case[m]["rmse"] for m in side if m in of_case] for side in (_OURS, _RUNTIMES)
         )
         return f"{min(ours) / min(theirs):.2f}"
 
-    rows = [("Ideal value", *(f"{of_case['PEC']['ideal']:.3f}" for of_case in best.values()))]
+    rows = [("Ideal value", *(f"{of_case['PEC']['ideal']:.3f}" for of_case in best_rows.values()))]
     rows += [(method, *across(method)) for method in distinct(data["deep"], "method")]
-    rows.append(("Our best over Runtime's best", *map(lead, best.values())))
+    rows.append(("Our best over Runtime's best", *map(lead, best_rows.values())))
     times = []
     for method in distinct(data["times"], "method"):
         ours, theirs = (row["seconds"] for row in select(data["times"], method=method))
@@ -185,13 +227,13 @@ def tabulate(data: Any) -> str:
 
 
 def draw(data: Any, ax: Axes) -> None:
-    """A group of bars for each case."""
-    best = _best(data["deep"])
+    """Draw each method's RMSE at its best setting on `ax`, with a group of bars for each case."""
+    best_rows = _best(data["deep"])
     for place, method in enumerate(distinct(data["deep"], "method")):
-        errors = [of_case.get(method, {}).get("rmse", 0) for of_case in best.values()]
-        places = np.arange(len(best)) + 0.105 * (place - 3.5)
+        errors = [of_case.get(method, {}).get("rmse", 0) for of_case in best_rows.values()]
+        places = np.arange(len(best_rows)) + 0.105 * (place - 3.5)
         ax.bar(places, errors, 0.1, label=method, color=_COLOURS[place])
-    ax.set_xticks(range(len(best)), [_name(*case) for case in best])
+    ax.set_xticks(range(len(best_rows)), [_name(*case) for case in best_rows])
     ax.set(yscale="log", ylabel="Rms error from the ideal value")
     ax.set_title("A kicked Ising chain, under noise that the target does not report")
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)

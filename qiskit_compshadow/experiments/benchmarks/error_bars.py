@@ -1,4 +1,10 @@
-"""Whether `stds` matches the scatter of repeated runs, on Aer."""
+"""Whether `stds` matches the scatter of repeated runs, on Aer.
+
+A score is a value's actual error divided by its `stds`. If the error bars are true, scores have a
+mean of 0 and an rms of 1. The strategies are the estimator's: "single" compresses each term onto
+one measured qubit with CNOTs, "direct" adds no CNOTs and measures every qubit, and "auto" takes the
+mix that is predicted to need the fewest shots.
+"""
 
 from typing import Any
 
@@ -22,17 +28,20 @@ _OBSERVABLES = {
 
 
 def _scores(rng: np.random.Generator, strategy: str) -> Row:
-    """Each observable's error over its std, in one run on a random product state."""
+    """Each observable's error over its std, in one run on a random product state.
+
+    Each qubit is near |0> or |1>, and the only noise is in the readout.
+    """
     backend = FakeZuchongzhi21(gate_scale=0, idle_scale=0)
     circuit = QuantumCircuit(_QUBITS)
     for qubit in range(_QUBITS):
         circuit.ry(np.pi * rng.integers(2) + rng.normal(0, 0.3), qubit)
-    exact = [Statevector(circuit).expectation_value(o).real for o in _OBSERVABLES.values()]
+    exact_values = [Statevector(circuit).expectation_value(o).real for o in _OBSERVABLES.values()]
     estimator = CompShadowEstimator(backend, {"strategy": strategy, "seed": rng.integers(2**62)})
-    wide = [o.apply_layout(None, backend.num_qubits) for o in _OBSERVABLES.values()]
-    pub = flawless(native(circuit, backend)), wide
+    device_observables = [o.apply_layout(None, backend.num_qubits) for o in _OBSERVABLES.values()]
+    pub = flawless(native(circuit, backend)), device_observables
     data = estimator.run([pub]).result()[0].data
-    return dict(zip(_OBSERVABLES, (data.evs - exact) / data.stds, strict=True))
+    return dict(zip(_OBSERVABLES, (data.evs - exact_values) / data.stds, strict=True))
 
 
 def compute(study: Study) -> Any:
@@ -42,7 +51,7 @@ def compute(study: Study) -> Any:
 
 
 def tabulate(rows: Any) -> str:
-    """The rms and the mean of the scores."""
+    """Tabulate the rms and the mean of error over std, for each strategy and observable."""
     cells = []
     for strategy in distinct(rows, "strategy"):
         for name in _OBSERVABLES:
@@ -53,7 +62,7 @@ def tabulate(rows: Any) -> str:
 
 
 def draw(rows: Any) -> Figure:
-    """The scores' distributions, over the normal one."""
+    """Draw histograms of error over std for each observable, with the standard normal curve."""
     figure, axes = panels(1, len(_OBSERVABLES), sharey=True)
     xs = np.linspace(-4, 4, 100)
     for ax, name in zip(axes, _OBSERVABLES, strict=True):

@@ -1,4 +1,8 @@
-"""The fidelity of wide GHZ and graph states, and its shots beside those of direct readout."""
+"""The fidelity of wide GHZ and graph states, and its shots beside those of direct readout.
+
+Direct readout measures every qubit of a Pauli. The strategy "auto" may first compress the Pauli
+onto fewer qubits with CNOTs.
+"""
 
 from copy import copy
 from typing import Any
@@ -23,7 +27,10 @@ _TRUTH_SHOTS = 200_000
 
 
 def prepare(device: str, state: str, size: int) -> QuantumCircuit:
-    """A native circuit for a GHZ state, or for the graph state of a tree of couplers."""
+    """A circuit in a device's own gates that entangles `size` qubits along a tree of couplers.
+
+    `state` is "GHZ" for a GHZ state, or "Graph" for the graph state of the tree.
+    """
     backend = simulator(device)
     edges = region(device, size)
     circuit = ghz(backend.num_qubits, edges)
@@ -38,7 +45,11 @@ def prepare(device: str, state: str, size: int) -> QuantumCircuit:
 def true_fidelity(
     backend: NoisySimulator, circuit: QuantumCircuit, rng: np.random.Generator
 ) -> float:
-    """How often the noisy circuit, undone and read without error, gives all zeros."""
+    """The fidelity of a Clifford circuit's noisy state with its ideal one, by sampling.
+
+    It is the share of shots that give all zeros when the noisy circuit is followed by its noiseless
+    inverse and a perfect readout.
+    """
     qubits = sorted({circuit.find_bit(q).index for step in circuit.data for q in step.qubits})
     echo = circuit.compose(flawless(native(circuit.inverse(), backend)))
     echo.add_register(ClassicalRegister(len(qubits)))
@@ -50,7 +61,12 @@ def true_fidelity(
 
 
 def _measure(rng: np.random.Generator, device: str, state: str, qubits: int, repeats: int) -> Row:
-    """The estimated fidelity of one state under each strategy, beside the true one."""
+    """Estimate one state's fidelity `repeats` times under each strategy, and find the true one.
+
+    Returns:
+        The "truth", and for each strategy the "mean" estimate, the rms "std", the rms
+            "error_over_std" and the mean "shots".
+    """
     backend = simulator(device)
     circuit = prepare(device, state, qubits)
     row: Row = {"truth": true_fidelity(backend, circuit, rng)}
@@ -79,7 +95,7 @@ def compute(study: Study) -> Any:
 
 
 def tabulate(rows: Any) -> str:
-    """The truth, what was found, and the shots of each way."""
+    """Tabulate each true fidelity, our estimate and its shots, and the cost of direct readout."""
     header = (
         "State",
         "Qubits",
@@ -103,20 +119,26 @@ def tabulate(rows: Any) -> str:
 
 
 def draw(rows: Any) -> Figure:
-    """The fidelities beside the truth, and the shots that they took."""
-    figure, (left, right) = panels(1, 2, width=5)
+    """Plot the true and the estimated fidelities against the qubits, and each strategy's shots."""
+    figure, (fidelity_ax, shots_ax) = panels(1, 2, width=5)
     for index, state in enumerate(distinct(rows, "state")):
         of_state = select(rows, state=state)
         color = f"C{index}"
         sizes = np.array([row["qubits"] for row in of_state])
-        left.plot(sizes, [row["truth"] for row in of_state], color=color, label=f"{state}, true")
+        fidelity_ax.plot(
+            sizes, [row["truth"] for row in of_state], color=color, label=f"{state}, true"
+        )
         means, stds = ([row["auto"][key] for row in of_state] for key in ("mean", "std"))
-        left.errorbar(sizes, means, stds, fmt="o", color=color, capsize=3, label=f"{state}, found")
+        fidelity_ax.errorbar(
+            sizes, means, stds, fmt="o", color=color, capsize=3, label=f"{state}, found"
+        )
         for (strategy, name), style in zip(_STRATEGIES.items(), ("o-", "s--"), strict=True):
             shots = [row[strategy]["shots"] for row in of_state]
-            right.plot(sizes, shots, style, color=color, label=f"{state}, {name}")
-    left.set(xlabel="Qubits", ylabel="Fidelity", title="Mean of the runs, with the std of one")
-    right.set(xlabel="Qubits", ylabel="Shots", yscale="log", title="Shots, calibration included")
-    left.legend()
-    right.legend()
+            shots_ax.plot(sizes, shots, style, color=color, label=f"{state}, {name}")
+    fidelity_ax.set(
+        xlabel="Qubits", ylabel="Fidelity", title="Mean of the runs, with the std of one"
+    )
+    shots_ax.set(xlabel="Qubits", ylabel="Shots", yscale="log", title="Shots, calibration included")
+    fidelity_ax.legend()
+    shots_ax.legend()
     return figure

@@ -1,4 +1,10 @@
-"""The shots that a Hamiltonian's energy needs, beside Runtime's grouping with TREX, and mthree."""
+"""The shots that a Hamiltonian's energy needs, beside Runtime's grouping with TREX, and mthree.
+
+Each Hamiltonian, or model, is measured in its exact ground state, so only the measuring gates and
+the readout are noisy. A method's cost is its total shots times the variance of its energy, so a std
+of s takes cost / s**2 shots. The peers are the methods that ours is compared with: TREX and M3. A
+shifted molecule is its `symmetry_shift`, which has the same energy in the molecule's ground state.
+"""
 
 from functools import lru_cache, partial
 from itertools import islice
@@ -42,7 +48,8 @@ _SHIFTED = " shifted"
 _REPEATS = 32
 _MOLECULE_REPEATS = 10
 _WIDE_REPEATS = 2
-"""Each entangled tail is simulated on its own, so molecules get fewer, and N2 the fewest."""
+"""Each circuit that measures in an entangled basis is simulated on its own. So molecules get fewer
+repeats, and N2, the only one past `MAX_QUBITS`, gets the fewest."""
 
 Terms = list[tuple[str, float]]
 
@@ -61,7 +68,12 @@ def _models(study: Study) -> dict[str, SparsePauliOp]:
 
 
 def _terms(name: str, hamiltonian: SparsePauliOp, most_qubits: float = MAX_QUBITS) -> Terms:
-    """Every term but the identity, which needs no shots."""
+    """The nonzero terms as (label, coefficient), less the identity, which needs no shots.
+
+    Raises:
+        ValueError: If the Hamiltonian has more than `most_qubits` qubits, or no such term. `name`
+            is for the message.
+    """
     if hamiltonian.num_qubits > most_qubits:
         raise ValueError(
             f"{name} has {hamiltonian.num_qubits} qubits, and the benchmark finds exact ground "
@@ -75,6 +87,7 @@ def _terms(name: str, hamiltonian: SparsePauliOp, most_qubits: float = MAX_QUBIT
 
 @lru_cache(2)
 def _ground_state(terms: tuple[tuple[str, float], ...]) -> tuple[float, Statevector]:
+    """The least eigenvalue of a sum of terms, and its eigenvector."""
     matrix = SparsePauliOp.from_list(terms).to_matrix(sparse=True)
     if matrix.shape[0] <= 64:
         energies, vectors = np.linalg.eigh(matrix.toarray())
@@ -86,7 +99,11 @@ def _ground_state(terms: tuple[tuple[str, float], ...]) -> tuple[float, Statevec
 
 @lru_cache(2)
 def _molecules_state(terms: tuple[tuple[str, float], ...], name: str) -> tuple[float, Statevector]:
-    """A shifted Hamiltonian has lower states, which have other electrons."""
+    """The value of `terms` in the full-CI ground state of the molecule `name`, and that state.
+
+    The lowest eigenvector would not do: a shifted Hamiltonian has lower states, with other numbers
+    of electrons.
+    """
     state = ground_state(name)
     return state.expectation_value(SparsePauliOp.from_list(terms)).real, state
 
@@ -94,6 +111,17 @@ def _molecules_state(terms: tuple[tuple[str, float], ...], name: str) -> tuple[f
 def _set_up(
     terms: Terms, of_molecule: str | None, rng: np.random.Generator
 ) -> tuple[Problem, HeldStateSampler, float]:
+    """Set up the measurement of `terms` in their exact ground state, on the simulated device.
+
+    Args:
+        terms: The Hamiltonian.
+        of_molecule: The name of a built-in molecule whose ground state to use, or None for the
+            lowest eigenvector of `terms`.
+        rng: The sampler's source of randomness.
+
+    Returns:
+        The problem, a sampler that holds the state in place of preparing it, and the exact energy.
+    """
     key = tuple((label, weight) for label, weight in terms)
     exact, state = _molecules_state(key, of_molecule) if of_molecule else _ground_state(key)
     backend = start_of_line(_DEVICE, state.num_qubits)
@@ -102,7 +130,15 @@ def _set_up(
 
 
 def _ours(rng: np.random.Generator, terms: Terms, of_molecule: str | None, shots: int) -> Row:
-    """Three runs of one estimator, each with a new calibration."""
+    """Run one estimator three times with `shots` each, and report the first run and the third.
+
+    Each run takes a new calibration, but the estimator plans it with what it has learned about the
+    state from the earlier runs.
+
+    Returns:
+        Under "runs", a row for each of the two: its error, std and shots, and its plan's parameter
+            sets and QPU seconds.
+    """
     problem, sampler, exact = _set_up(terms, of_molecule, rng)
     options = {"total_shots": shots, "calibration_max_age": 0, "seed": int(rng.integers(2**62))}
     estimator = CompShadowEstimator(problem.backend, options | {"progress": False}, sampler=sampler)
@@ -121,7 +157,7 @@ def _ours(rng: np.random.Generator, terms: Terms, of_molecule: str | None, shots
                 "qpu_seconds": plan.qpu_seconds,
             }
         )
-    return {"runs": runs[::2]}
+    return {"runs": runs[::2]}  # The second run is dropped.
 
 
 def _peer(
@@ -132,37 +168,52 @@ def _peer(
     method: str,
     repeats: int,
 ) -> Row:
-    """Runs of a peer after its pilot. Each is priced as one job."""
+    """Run the peer `method` `repeats` times, with a budget of `shots` each.
+
+    A peer first tunes itself in a pilot run, which is not charged. The circuits of the last run are
+    priced as one job, and every run is given that price.
+
+    Returns:
+        Under "runs", a row for each: its error, std, shots, parameter sets and QPU seconds.
+    """
     problem, sampler, exact = _set_up(terms, of_molecule, rng)
     outcomes = _PEERS[method](problem, sampler, shots, rng)
     solutions = list(islice(outcomes, repeats - 1))
-    sampler.sent.clear()
+    sampler.sent.clear()  # From here on, `sent` lists the circuits of the last run alone.
     solutions.append(next(outcomes))
     timing = cast(DeviceTiming, ibm_limits(problem.backend, problem.backend.target, {}).timing)
     seconds = JOB_SECONDS
-    for circuit, sets, each in sampler.sent:
+    for circuit, parameter_sets, shots_per_set in sampler.sent:
         load = circuit_load(circuit, timing, partial(np.zeros, (1, circuit.num_parameters)))
-        seconds += sets * each * (load.seconds + timing.between_shots)
-    price = {"parameter_sets": sum(sets for _, sets, _ in sampler.sent), "qpu_seconds": seconds}
+        seconds += parameter_sets * shots_per_set * (load.seconds + timing.between_shots)
+    price = {
+        "parameter_sets": sum(parameter_sets for _, parameter_sets, _ in sampler.sent),
+        "qpu_seconds": seconds,
+    }
     return {
         "runs": [
-            {"method": method, "error": value - exact, "std": std, "shots": spent, **price}
-            for value, std, spent in solutions
+            {"method": method, "error": value - exact, "std": std, "shots": shots_spent, **price}
+            for value, std, shots_spent in solutions
         ]
     }
 
 
 def _summary(runs: list[Row]) -> Row:
-    """The cost, the bias and the scatter of repeated runs. A cost is shots times std squared."""
+    """Sum up one method's repeated runs on one Hamiltonian.
+
+    "cost" is the mean of shots times std squared. "std" is the rms of the runs' stds, and
+    "bias_sem" the standard error of the bias that follows from it. "scatter_over_std" is the actual
+    spread of the errors over "std", which is near 1 if the error bars are true.
+    """
     error, std, shots = (np.array([run[key] for run in runs]) for key in ("error", "std", "shots"))
-    typical = np.sqrt(np.mean(std**2))
+    rms_std = np.sqrt(np.mean(std**2))
     return {
         "repeats": len(runs),
         "cost": np.mean(shots * std**2),
-        "std": typical,
+        "std": rms_std,
         "bias": error.mean(),
-        "bias_sem": typical / len(runs) ** 0.5,
-        "scatter_over_std": error.std(ddof=1) / typical if typical else 1.0,
+        "bias_sem": rms_std / len(runs) ** 0.5,
+        "scatter_over_std": error.std(ddof=1) / rms_std if rms_std else 1.0,
         **{
             key: np.mean([r[key] for r in runs])
             for key in ("shots", "parameter_sets", "qpu_seconds")
@@ -173,7 +224,8 @@ def _summary(runs: list[Row]) -> Row:
 def compute(study: Study) -> Any:
     """Measure each Hamiltonian by each method, in its exact ground state, and sum up the runs.
 
-    A method's cost is its total shots times the variance of the energy.
+    Returns:
+        A row for each Hamiltonian and method, with the entries of `_summary`.
     """
     most_qubits = MAX_QUBITS if study.hamiltonians else np.inf
     models = {}
@@ -191,15 +243,21 @@ def compute(study: Study) -> Any:
         }
         points[str(terms)] = point | {"shots": shots}, repeats  # Two files may hold the same terms.
     longest_first = sorted(points.values(), key=lambda pair: -len(pair[0]["terms"]))
-    measured = study.map(
-        _ours, [p | {"repeat": n} for p, count in longest_first for n in range(count)]
+    results = study.map(
+        _ours,
+        [case | {"repeat": repeat} for case, count in longest_first for repeat in range(count)],
     )
-    measured += study.map(
-        _peer, [p | {"method": m, "repeats": count} for p, count in longest_first for m in _PEERS]
+    results += study.map(
+        _peer,
+        [
+            case | {"method": peer, "repeats": count}
+            for case, count in longest_first
+            for peer in _PEERS
+        ],
     )
     rows = []
     for name, terms in models.items():
-        runs = [run for row in select(measured, terms=terms) for run in row["runs"]]
+        runs = [run for row in select(results, terms=terms) for run in row["runs"]]
         model = {"model": name, "qubits": len(terms[0][0]), "terms": len(terms)}
         for method in distinct(runs, "method"):
             rows.append({**model, "method": method, **_summary(select(runs, method=method))})
@@ -212,14 +270,19 @@ def _figure(value: float) -> str:
 
 
 def tabulate(rows: Any) -> str:
-    """Every method on every model, and then a check of the error bars that costs rest on."""
+    """Tabulate every method's cost on every model, and then a check of the error bars.
+
+    The gain is the least cost of a peer over ours, so below 1 it is a loss. The second table gives
+    each method's actual scatter over its std, pooled over the models.
+    """
     cells = []
     for row in rows:
-        peers = [r["cost"] for r in select(rows, model=row["model"]) if r["method"] in _PEERS]
-        ratio = min(peers) / row["cost"] if row["cost"] else 1.0
+        peer_costs = [r["cost"] for r in select(rows, model=row["model"]) if r["method"] in _PEERS]
+        ratio = min(peer_costs) / row["cost"] if row["cost"] else 1.0
         verdict = (
             "" if row["method"] in _PEERS else f"{ratio:.2f}{' (loss)' if ratio < 0.995 else ''}"
         )
+        # The time to reach chemical accuracy: all but the job's fixed time grows as 1 / std**2.
         seconds = JOB_SECONDS + (row["qpu_seconds"] - JOB_SECONDS) * (row["std"] / _ACCURACY) ** 2
         cells.append(
             (
@@ -240,6 +303,8 @@ def tabulate(rows: Any) -> str:
     checks = []
     for method in distinct(rows, "method"):
         of_method = select(rows, method=method)
+        # Pool the variances by their degrees of freedom. With f degrees in all, a standard
+        # deviation has a relative error of 1 / sqrt(2 f).
         freedoms = [row["repeats"] - 1 for row in of_method]
         squares = [row["scatter_over_std"] ** 2 for row in of_method]
         freedom = sum(freedoms)
@@ -251,20 +316,20 @@ def tabulate(rows: Any) -> str:
 
 
 def draw(rows: Any) -> Figure:
-    """Each method's cost beside TREX's, and its parameter sets."""
-    figure, (costs, sets) = panels(1, 2, width=6.5)
+    """Plot each method's cost over TREX's, and its number of parameter sets, for each model."""
+    figure, (cost_ax, parameter_sets_ax) = panels(1, 2, width=6.5)
     models = distinct(rows, "model")
     methods = distinct(rows, "method")
-    trex = np.array([row["cost"] or 1 for row in select(rows, method="TREX")])
+    trex_costs = np.array([row["cost"] or 1 for row in select(rows, method="TREX")])
     for index, method in enumerate(methods):
         of_method = select(rows, method=method)
         places = np.arange(len(models)) + 0.16 * (index - (len(methods) - 1) / 2)
         looks = style({_FIRST: "CompShadow", _THIRD: "auto"}.get(method, method))
         looks |= {"markersize": 7, "linestyle": "none"}
-        costs.plot(places, [row["cost"] for row in of_method] / trex, label=method, **looks)
-        sets.plot(places, [row["parameter_sets"] for row in of_method], **looks)
-    costs.axhline(1, color="0.3", linestyle="dashed", linewidth=1)
-    for ax, label in ((costs, "Cost over TREX's"), (sets, "Parameter sets")):
+        cost_ax.plot(places, [row["cost"] for row in of_method] / trex_costs, label=method, **looks)
+        parameter_sets_ax.plot(places, [row["parameter_sets"] for row in of_method], **looks)
+    cost_ax.axhline(1, color="0.3", linestyle="dashed", linewidth=1)
+    for ax, label in ((cost_ax, "Cost over TREX's"), (parameter_sets_ax, "Parameter sets")):
         ax.set_xticks(range(len(models)), models, rotation=30, ha="right", rotation_mode="anchor")
         ax.set(yscale="log", ylabel=label, xlim=(-0.6, len(models) - 0.4))
         ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))

@@ -1,4 +1,8 @@
-"""One population of a wide GHZ state, on Aer's noiseless stabilizer simulator."""
+"""One population of a wide GHZ state, on Aer's noiseless stabilizer simulator.
+
+A population is the probability of one bitstring. It is estimated to within `epsilon`, but for a
+chance `_ETA` of failure, and its shots are compared with those that the method's paper prescribes.
+"""
 
 from typing import Any
 
@@ -20,6 +24,7 @@ _EXACT = {"00": 0.5, "11": 0.5, "01": 0.0}
 def _measure(
     rng: np.random.Generator, strategy: str, pattern: str, qubits: int, epsilon: float
 ) -> Row:
+    """Estimate the population of the bitstring that repeats the two bits of `pattern`."""
     options = {"strategy": strategy, "seed": rng.integers(2**62)}
     estimator = CompShadowEstimator(AerSimulator(method="stabilizer"), options)
     estimate = population(estimator, ghz(qubits), pattern * (qubits // 2), epsilon, _ETA)
@@ -30,13 +35,14 @@ def compute(study: Study) -> Any:
     """Run every case. Readout mitigation is on, so that the shots include calibration."""
     qubits, epsilon = (50, 0.05) if study.full else (12, 0.3)
     sizes: dict[str, Any] = {"qubits": [qubits], "epsilon": [epsilon]}
-    # A circuit for each shadow takes minutes to simulate, and the same shots for any bitstring.
+    # "single" has a circuit for each parity that is drawn, which takes minutes to simulate. Its
+    # shots are the same for any bitstring, so it runs on just one.
     single = grid(strategy=["single"], pattern=["00"], **sizes)
     return study.map(_measure, single + grid(strategy=["auto"], pattern=_EXACT, **sizes))
 
 
 def tabulate(rows: Any) -> str:
-    """Each value, and the saving in shots."""
+    """Tabulate each estimate, its shots, and the shots that the paper prescribes over those."""
     cells = [
         (r["strategy"], r["pattern"] * 2 + "...", r["exact"], f"{r['value']:.3f} ± {r['std']:.3f}",
          f"{r['shots']:,}", f"{r['paper_shots'] / r['shots']:,.0f}")
@@ -47,7 +53,7 @@ def tabulate(rows: Any) -> str:
 
 
 def draw(rows: Any) -> Figure:
-    """Each error, within the band of epsilon."""
+    """Plot each estimate's error and std, over a band from -epsilon to epsilon."""
     figure, ax = panels(1, 1, width=6.5)
     labels = [f"{row['strategy']}\n{row['pattern'] * 2}..." for row in rows]
     errors = [row["value"] - row["exact"] for row in rows]

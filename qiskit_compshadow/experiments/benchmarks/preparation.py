@@ -1,4 +1,8 @@
-"""Wide parities on qubits that sometimes start in |1>, with those errors measured and ignored."""
+"""Wide parities on qubits that sometimes start in |1>, with those errors measured and ignored.
+
+A readout calibration takes such preparation errors for readout errors, and so over-corrects, unless
+they are measured too. A cost is total shots times variance.
+"""
 
 from itertools import islice
 from typing import Any
@@ -23,9 +27,20 @@ _DEVICE = "Kingston"
 def _measure(
     rng: np.random.Generator, qubits: int, chance: float, noisy: bool, mode: str, repeats: int
 ) -> Row:
-    """The bias and the cost of a GHZ parity, where each qubit starts in |1> with this `chance`.
+    """The bias and the cost of a GHZ state's X parity, on qubits that sometimes start in |1>.
 
-    `mode` is the option `preparation_errors`. Unless `noisy`, the state's gates are perfect.
+    Errors are taken from the parity of the state that was really prepared, not the ideal one.
+
+    Args:
+        rng: The source of randomness.
+        qubits: The size of the GHZ state.
+        chance: Each qubit's chance of starting in |1>.
+        noisy: Whether the state's gates and waits have noise.
+        mode: The estimator's option `preparation_errors`: "measure" or "ignore".
+        repeats: The number of runs.
+
+    Returns:
+        The "bias", the rms of the stds and of error over std ("rms_score"), and the mean "cost".
     """
     backend = snapshot_simulator(
         fake_backend(_DEVICE), preparation_probabilities=chance, readout_excitation=0.001
@@ -48,7 +63,7 @@ def _measure(
 
 
 def compute(study: Study) -> Any:
-    """Each error is against the state that was really prepared."""
+    """Run each size and chance of starting in |1>, with those errors measured and ignored."""
     cases = grid(qubits=(4, 20, 50), chance=(0.001, 0.003, 0.01), noisy=[False])
     cases += grid(qubits=[50], chance=[0.003], noisy=[True])
     cases = cases if study.full else grid(qubits=(4, 20), chance=[0.003], noisy=[False])
@@ -58,19 +73,22 @@ def compute(study: Study) -> Any:
 
 
 def tabulate(rows: Any) -> str:
-    """A row for each weight and chance."""
+    """Tabulate the bias with preparation errors ignored and measured, for each case.
+
+    The last column is the cost with them measured over the cost with them ignored.
+    """
     header = "Weight", "p", "Gates", "Bias if ignored", "If measured", "Std", "Error/std", "Cost"
     cells = [
         (
-            ours["qubits"],
-            f"{ours['chance']:.1%}",
-            "noisy" if ours["noisy"] else "perfect",
-            *(f"{row['bias']:+.4f}" for row in (ignored, ours)),
-            f"{ours['rms_std']:.4f}",
-            f"{ours['rms_score']:.2f}",
-            f"{ours['cost'] / ignored['cost']:.2f}x",
+            measured_row["qubits"],
+            f"{measured_row['chance']:.1%}",
+            "noisy" if measured_row["noisy"] else "perfect",
+            *(f"{row['bias']:+.4f}" for row in (ignored_row, measured_row)),
+            f"{measured_row['rms_std']:.4f}",
+            f"{measured_row['rms_score']:.2f}",
+            f"{measured_row['cost'] / ignored_row['cost']:.2f}x",
         )
-        for ours, ignored in zip(
+        for measured_row, ignored_row in zip(
             *(select(rows, mode=m) for m in ("measure", "ignore")), strict=True
         )
     ]
@@ -78,7 +96,7 @@ def tabulate(rows: Any) -> str:
 
 
 def draw(rows: Any) -> Figure:
-    """The bias against the weight."""
+    """Plot the bias against the parity's weight for each chance and mode, with perfect gates."""
     figure, ax = panels(1, 1, width=6.5)
     for colour, chance in enumerate(distinct(rows, "chance")):
         for mode, line in (("ignore", "dashed"), ("measure", "solid")):

@@ -1,4 +1,9 @@
-"""Wall time beside BackendEstimatorV2, and how it grows. Each case runs alone, in a new process."""
+"""Wall time beside BackendEstimatorV2, and how it grows. Each case runs alone, in a new process.
+
+Each function that times a case is a task of `Study.map`, and returns a dict with its "seconds". All
+of them take `rng`, `estimator` (`_OURS` or `_THEIRS`) and `size`, though some use only `size`. What
+`size` counts differs from case to case.
+"""
 
 import sys
 from collections.abc import Iterable
@@ -45,18 +50,26 @@ class _Clocked:
         return BitArray(pack_bits(self.rng.integers(2, size=(*shape, width), dtype=bool)), width)
 
     def job(self, start: float, result: Any) -> Any:
+        """Add the time since `start` to `seconds`, and wrap `result` as a finished job."""
         self.seconds += perf_counter() - start
         return SimpleNamespace(result=lambda: result, job_id=lambda: "0", status=lambda: "DONE")
 
 
 class _Sampler(_Clocked, BaseSamplerV2):
+    """A sampler for our estimator that answers with random bits, and times itself."""
+
     def run(self, pubs: Iterable[Any], *, shots: int | None = None) -> Any:
         start = perf_counter()
-        arrays = [(c.cregs[0].name, self.bits((len(v), n), c.num_clbits)) for c, v, n in pubs]
+        arrays = [
+            (circuit.cregs[0].name, self.bits((len(values), pub_shots), circuit.num_clbits))
+            for circuit, values, pub_shots in pubs
+        ]
         return self.job(start, [SimpleNamespace(data=dict([array])) for array in arrays])
 
 
 class _Backend(_Clocked, BackendV2):
+    """A backend for BackendEstimatorV2 that answers with random counts, and times itself."""
+
     max_circuits = None
 
     def __init__(self, rng: np.random.Generator, target: Target) -> None:
@@ -73,7 +86,7 @@ class _Backend(_Clocked, BackendV2):
         return Options()
 
     def run(self, circuits: list[QuantumCircuit], shots: int, **options: Any) -> Any:
-        """Answer with random counts, and note how long that took."""
+        """Answer each circuit with random counts, and add the time that this takes to `seconds`."""
         start = perf_counter()
         experiments = []
         for circuit in circuits:
@@ -86,6 +99,7 @@ class _Backend(_Clocked, BackendV2):
 
 
 def _first_answer(rng: np.random.Generator, estimator: str, size: int) -> Row:
+    """Time a new estimator on the X parity of a GHZ state of `size` qubits, with simulation."""
     backend = fake_backend("Torino")
     circuit = transpile(ghz(size), backend, seed_transpiler=1)
     pub = circuit, SparsePauliOp("X" * size).apply_layout(circuit.layout)
@@ -96,7 +110,11 @@ def _first_answer(rng: np.random.Generator, estimator: str, size: int) -> Row:
 
 
 def _energy(rng: np.random.Generator, estimator: str, problem: str, size: int) -> Row:
-    """A first energy on a noisy snapshot, and then the next one of a loop, at default precision."""
+    """Time two energies in a row on a noisy fake backend, as in a variational loop.
+
+    `problem` names a function in `ansatzes`, which is called with `size`. The first run's time is
+    "seconds", and that of the second, at other angles, is "next_seconds".
+    """
     backend = fake_backend("Guadalupe")
     ansatz, hamiltonian = getattr(ansatzes, problem)(size)
     circuit = transpile(ansatz, backend, seed_transpiler=1)
@@ -112,7 +130,10 @@ def _energy(rng: np.random.Generator, estimator: str, problem: str, size: int) -
 
 
 def _outside_sampler(rng: np.random.Generator, estimator: str, backend: BackendV2, pub: Any) -> Row:
-    """The seconds that an estimator spends on one pub outside its sampler, and its peak memory."""
+    """The seconds that an estimator spends on one pub outside its sampler, and its peak memory.
+
+    Nothing is simulated. A stand-in answers with random bits, and its own time is subtracted.
+    """
     clock: _Clocked
     start = perf_counter()
     if estimator == _OURS:
@@ -125,14 +146,19 @@ def _outside_sampler(rng: np.random.Generator, estimator: str, backend: BackendV
 
 
 def _hamiltonian(rng: np.random.Generator, estimator: str, size: int) -> Row:
-    """Random Pauli terms of weight 1 to 6 on 50 qubits, the same for both estimators."""
+    """Time an estimator, less its sampler, on `size` random terms of weight 1 to 6 on 50 qubits.
+
+    The terms come from a fixed seed, so both estimators get the same ones.
+    """
     backend = fake_backend("Kingston")
     qubits = line("Kingston", 50)
-    draw = np.random.default_rng(0)
+    term_rng = np.random.default_rng(0)
     terms = []
-    for weight in draw.integers(1, 7, size):
-        label = "".join(draw.choice(list("XYZ"), weight))
-        terms.append((label, draw.choice(qubits, weight, replace=False).tolist(), draw.normal()))
+    for weight in term_rng.integers(1, 7, size):
+        label = "".join(term_rng.choice(list("XYZ"), weight))
+        terms.append(
+            (label, term_rng.choice(qubits, weight, replace=False).tolist(), term_rng.normal())
+        )
     edges = list(pairwise(qubits))
     circuit = native(ghz(backend.num_qubits, edges), backend)
     observable = SparsePauliOp.from_sparse_list(terms, backend.num_qubits)
@@ -140,7 +166,7 @@ def _hamiltonian(rng: np.random.Generator, estimator: str, size: int) -> Row:
 
 
 def _sweep(rng: np.random.Generator, estimator: str, size: int) -> Row:
-    """A ten-qubit Ising energy, over bindings of ten parameters."""
+    """Time an estimator, less its sampler, on a ten-qubit Ising energy at `size` bindings."""
     backend = fake_backend("Kingston")
     circuit = ghz(10)
     for qubit, angle in enumerate(ParameterVector("angle", 10)):
@@ -153,6 +179,7 @@ def _sweep(rng: np.random.Generator, estimator: str, size: int) -> Row:
 
 
 def _planning(rng: np.random.Generator, estimator: str, size: int) -> Row:
+    """Time our plan for a single term, which is Z on `size` qubits."""
     backend = fake_backend("Kingston")
     width = backend.target.num_qubits
     pub = QuantumCircuit(width), ("Z" * size).rjust(width, "I")
@@ -162,7 +189,10 @@ def _planning(rng: np.random.Generator, estimator: str, size: int) -> Row:
 
 
 def _deep_plan(rng: np.random.Generator, estimator: str, level: int, size: int) -> Row:
-    """A chain of `size` qubits and 20 CZs for each. Printing the plan predicts its decay."""
+    """Time our plan at resilience `level`, for 20 steps of a kicked Ising chain of `size` qubits.
+
+    The plan is turned into text too, as that predicts how much gate noise shrinks the value.
+    """
     backend = fake_backend("Kingston")
     qubits = list(line("Kingston", size))
     circuit = QuantumCircuit(backend.num_qubits).compose(kicked_ising(size, [0.3] * 20), qubits)
@@ -173,7 +203,11 @@ def _deep_plan(rng: np.random.Generator, estimator: str, level: int, size: int) 
 
 
 def _molecule_plan(rng: np.random.Generator, estimator: str, problem: str, size: int) -> Row:
-    """A first plan for `size` shots, and the next one, which has a run to learn from."""
+    """Time two plans of `size` shots for the molecule `problem`, with a run between them.
+
+    The first plan takes "seconds". The second, which has the run's random bits to learn from, takes
+    "next_seconds".
+    """
     backend = fake_backend("Kingston")
     hamiltonian = molecule(problem)
     qubits = line("Kingston", 50)[: hamiltonian.num_qubits]
@@ -190,34 +224,47 @@ def _molecule_plan(rng: np.random.Generator, estimator: str, problem: str, size:
 
 
 def _shift(rng: np.random.Generator, estimator: str, problem: str, size: int) -> Row:
-    """`symmetry_shift`, and then a first plan of its result for `size` shots."""
+    """Time `symmetry_shift` on the molecule `problem`, and a plan of `size` shots for its result.
+
+    The shift takes "seconds", and the plan takes "planning".
+    """
     backend = fake_backend("Kingston")
     hamiltonian = molecule(problem)
     ansatz = hartree_fock_circuit(problem)
     qubits = line("Kingston", 50)[: hamiltonian.num_qubits]
     start = perf_counter()
-    shifted = symmetry_shift(hamiltonian, ansatz)
+    shifted_hamiltonian = symmetry_shift(hamiltonian, ansatz)
     seconds = perf_counter() - start
-    pub = QuantumCircuit(backend.num_qubits), shifted.apply_layout(list(qubits), backend.num_qubits)
+    pub = (
+        QuantumCircuit(backend.num_qubits),
+        shifted_hamiltonian.apply_layout(list(qubits), backend.num_qubits),
+    )
     CompShadowEstimator(backend, {"total_shots": size}).plan([pub])
-    planning = perf_counter() - start - seconds
-    return {"seconds": seconds, "planning": planning, "megabytes": _peak_megabytes()}
+    planning_seconds = perf_counter() - start - seconds
+    return {"seconds": seconds, "planning": planning_seconds, "megabytes": _peak_megabytes()}
 
 
 def _peak_megabytes() -> float | None:
+    """The most memory that this process has held, or None on Windows."""
     if sys.platform == "win32":
         return None
     import resource
 
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    # macOS counts it in bytes, and Linux in kilobytes.
     return peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def compute(study: Study) -> Any:
-    """Time each case."""
+    """Time each case, one at a time and each in a new process.
+
+    Returns:
+        By the title of each case, a row for each estimator and size. The cases outside the sampler
+            also run ours at ten times the size, to show how its time grows.
+    """
     size = 1000 if study.full else 50
-    large = [{"estimator": _OURS, "size": 10 * size}]
-    both = grid(estimator=(_OURS, _THEIRS), size=[size])
+    tenfold_points = [{"estimator": _OURS, "size": 10 * size}]
+    paired_points = grid(estimator=(_OURS, _THEIRS), size=[size])
     energies = [("Spin chain", "heisenberg_chain", 8)]
     if study.full:
         energies += [
@@ -228,8 +275,8 @@ def compute(study: Study) -> Any:
         ]
     cases: dict[str, tuple[Task, list[Row]]] = {
         "First answer, qubits": (_first_answer, grid(estimator=(_OURS, _THEIRS), size=[6])),
-        "Outside the sampler, terms": (_hamiltonian, both + large),
-        "Outside the sampler, bindings": (_sweep, both + large),
+        "Outside the sampler, terms": (_hamiltonian, paired_points + tenfold_points),
+        "Outside the sampler, bindings": (_sweep, paired_points + tenfold_points),
         "Planning one term, weight": (_planning, grid(estimator=[_OURS], size=[100])),
     }
     for level in (1, 2):
@@ -244,8 +291,10 @@ def compute(study: Study) -> Any:
     for name, problem, qubits in energies:
         points = grid(estimator=(_OURS, _THEIRS), problem=[problem], size=[qubits])
         cases[f"{name} on {qubits} qubits"] = _energy, points
-    with local_processes(1, fresh=True) as alone:
-        return {name: study.map(task, points, alone) for name, (task, points) in cases.items()}
+    with local_processes(1, fresh=True) as single_worker:
+        return {
+            name: study.map(task, points, single_worker) for name, (task, points) in cases.items()
+        }
 
 
 def _with_next_runs(data: Any) -> dict[str, list[Row]]:
@@ -263,14 +312,27 @@ def _label(name: str, row: Row) -> str:
 
 
 def tabulate(data: Any) -> str:
-    """Each time of ours, over theirs or over ours at a tenth of the size."""
+    """Tabulate each of our times, with a ratio to compare it by and any peak memory.
+
+    A case's first row is compared with BackendEstimatorV2, if that ran. A row at ten times the size
+    is compared with the first row, and a symmetry shift with the plan that follows it.
+    """
     cells = []
     for name, rows in _with_next_runs(data).items():
-        ours = select(rows, estimator=_OURS)
-        theirs = select(rows, estimator=_THEIRS)
-        for row in ours:
-            other, of = (theirs, _THEIRS) if row is ours[0] else (ours, "a tenth the size")
-            ratio = f"{row['seconds'] / other[0]['seconds']:.2g} x {of}" if other else ""
+        our_rows = select(rows, estimator=_OURS)
+        their_rows = select(rows, estimator=_THEIRS)
+        for row in our_rows:
+            if row is our_rows[0]:
+                reference_rows = their_rows
+                reference_name = _THEIRS
+            else:
+                reference_rows = our_rows
+                reference_name = "a tenth the size"
+            ratio = (
+                f"{row['seconds'] / reference_rows[0]['seconds']:.2g} x {reference_name}"
+                if reference_rows
+                else ""
+            )
             if "planning" in row:
                 ratio = (
                     f"{row['seconds'] / row['planning']:.2g} x its plan's {row['planning']:.1f} s"
@@ -281,11 +343,11 @@ def tabulate(data: Any) -> str:
 
 
 def draw(data: Any) -> Figure:
-    """The times, as bars."""
+    """Draw a bar for each estimator's time on each case, at the case's first size."""
     figure, ax = panels(1, 1, width=8)
     for shift, estimator in ((-0.2, _OURS), (0.2, _THEIRS)):
         rows = {name: select(of_case, estimator=estimator)[:1] for name, of_case in data.items()}
-        times = [timed[0]["seconds"] if timed else 0 for timed in rows.values()]
+        times = [first_rows[0]["seconds"] if first_rows else 0 for first_rows in rows.values()]
         ax.barh(np.arange(len(data)) + shift, times, 0.4, label=estimator)
     ax.set_yticks(range(len(data)), [_label(name, of_case[0]) for name, of_case in data.items()])
     ax.invert_yaxis()

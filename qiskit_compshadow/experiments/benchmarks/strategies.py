@@ -1,4 +1,9 @@
-"""The plans of "auto" and of "direct" for large molecules, as they would be sent."""
+"""The plans of "auto" and of "direct" for large molecules, as they would be sent.
+
+These are two strategies of the estimator. "direct" measures every qubit of a term. "auto" may add
+CNOTs first, where it predicts that they save shots. A cost is shots times the predicted variance,
+and a plan's gain is the shots that "direct" would need for the same std, over its own.
+"""
 
 from typing import Any
 
@@ -17,26 +22,32 @@ _MODES = {"default": {}, "budget": {"total_shots": _BUDGET}}
 
 
 def _plans(rng: np.random.Generator, name: str, device: str) -> Row:
-    """The shots and the stds that "auto" and "direct" plan for one molecule on one device."""
+    """The shots and the stds that "auto" and "direct" plan for one molecule on one device.
+
+    Returns:
+        The numbers of "qubits" and "terms", and an entry for each of `_MODES`: the default
+            precision, and a fixed budget of shots. An entry has "shots" and "stds", each as [auto,
+            direct], and the "gain" of "auto".
+    """
     hamiltonian = molecule(name)
     pubs = [(hartree_fock_circuit(name), hamiltonian)]
     estimator = CompShadowEstimator(simulator(device), {"progress": False})
     row: Row = {"qubits": hamiltonian.num_qubits, "terms": len(hamiltonian)}
     for mode, options in _MODES.items():
-        auto, direct = (
+        auto_plan, direct_plan = (
             estimator.with_options(strategy=strategy, **options).plan(pubs)
             for strategy in ("auto", "direct")
         )
         row[mode] = {
-            "shots": [auto.total_shots, direct.total_shots],
-            "stds": [float(auto.stds[0]), float(direct.stds[0])],
-            "gain": auto.gain,
+            "shots": [auto_plan.total_shots, direct_plan.total_shots],
+            "stds": [float(auto_plan.stds[0]), float(direct_plan.stds[0])],
+            "gain": auto_plan.gain,
         }
     return row
 
 
 def compute(study: Study) -> Any:
-    """Each molecule is in its Hartree-Fock state. Nothing is sampled."""
+    """Plan each molecule's energy in its Hartree-Fock state, on each device. Nothing is run."""
     if not study.full:
         return study.map(_plans, grid(name=["H2", "LiH"], device=["Torino"]))
     names = "N2 6-31G", "H2O 6-31G", "N2", "H2O"  # The longest work starts first.
@@ -47,12 +58,16 @@ def compute(study: Study) -> Any:
 
 
 def _cost_ratio(plans: Row) -> float:
+    """The shots times variance of "direct", over that of "auto"."""
     auto, direct = np.multiply(plans["shots"], np.square(plans["stds"]))
     return float(direct / auto)
 
 
 def tabulate(rows: Any) -> str:
-    """Each pair of figures is that of "auto", and then that of "direct"."""
+    """Tabulate the planned shots, stds and gains, with each pair as "auto" / "direct".
+
+    A last line checks the gain that each plan reports against the ratio of the two plans' costs.
+    """
     header = "Molecule (qubits)", "Device", "Shots", "Std", "Gain", "Std in 10⁷ shots", "Gain"
     cells = [
         (
@@ -75,7 +90,7 @@ def tabulate(rows: Any) -> str:
 
 
 def draw(rows: Any) -> Figure:
-    """The ratio of the costs against the width."""
+    """Plot the cost of "direct" over that of "auto" against the qubits, for each device."""
     figure, axes = panels(1, 2, sharey=True)
     for ax, mode, title in zip(axes, _MODES, ("Default precision", "10⁷ shots"), strict=True):
         for device in distinct(rows, "device"):

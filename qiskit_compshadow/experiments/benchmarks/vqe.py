@@ -24,29 +24,42 @@ _HAMILTONIAN = SparsePauliOp.from_sparse_list(
 
 
 def descend(rng: np.random.Generator, method: str, steps: int) -> Row:
-    """Gradient descent by parameter shifts on an Ising chain, with the default precision."""
+    """Run gradient descent by parameter shifts on an Ising chain, at the default precision.
+
+    Args:
+        rng: Seeds the estimators.
+        method: "CompShadow" for our estimator, and anything else for BackendEstimatorV2.
+        steps: The steps of descent. Each is one run.
+
+    Returns:
+        The "errors", which are each step's measured energy less the exact ground state's, and the
+            share of all shots that went on calibration.
+    """
     backend = simulator("Torino")
     ansatz = real_amplitudes(_QUBITS, reps=1, entanglement="linear")
     circuit = transpile(ansatz, backend, seed_transpiler=1)
     observable = _HAMILTONIAN.apply_layout(circuit.layout)
-    ours = CompShadowEstimator(backend, {"seed": rng.integers(2**62)})
+    our_estimator = CompShadowEstimator(backend, {"seed": rng.integers(2**62)})
     size = circuit.num_parameters
+    # Row 0 gives the energy itself. The others move each angle by +pi/2 and then by -pi/2, and
+    # the gradient is half the difference of those energies.
     shifts = np.pi / 2 * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
     angles = np.full(size, 0.1)
     energies = []
-    spent = np.zeros(2)
+    shots_spent = np.zeros(2)  # On calibration, and in all.
     for _ in range(steps):
-        theirs = BackendEstimatorV2(backend=backend)
-        theirs.options.seed_simulator = int(rng.integers(2**31))
-        estimator = ours if method == "CompShadow" else theirs
+        # A new seed at each step keeps the simulator from repeating its random numbers.
+        backend_estimator = BackendEstimatorV2(backend=backend)
+        backend_estimator.options.seed_simulator = int(rng.integers(2**31))
+        estimator = our_estimator if method == "CompShadow" else backend_estimator
         result = estimator.run([(circuit, observable, angles + shifts)]).result()
         values = result[0].data.evs
         angles -= _RATE * (values[1 : size + 1] - values[size + 1 :]) / 2
         energies.append(float(values[0]))
-        spent += [result.metadata.get(key, 0) for key in ("calibration_shots", "total_shots")]
+        shots_spent += [result.metadata.get(key, 0) for key in ("calibration_shots", "total_shots")]
     return {
         "errors": (energies - np.linalg.eigvalsh(_HAMILTONIAN.to_matrix())[0]).tolist(),
-        "calibration_share": spent[0] / max(spent[1], 1),
+        "calibration_share": shots_spent[0] / max(shots_spent[1], 1),
     }
 
 
@@ -58,18 +71,20 @@ def compute(study: Study) -> Any:
 
 
 def tabulate(rows: Any) -> str:
-    """The last step."""
+    """Tabulate each estimator's mean energy error at the last step, and its calibration share."""
     cells = []
     for method in distinct(rows, "method"):
         of_method = select(rows, method=method)
-        last = mean_and_sem([row["errors"][-1] for row in of_method])
+        final_error = mean_and_sem([row["errors"][-1] for row in of_method])
         share = max(row["calibration_share"] for row in of_method)
-        cells.append((method, f"{last['mean']:.3f} ± {last['sem']:.3f}", f"{share:.1%}"))
+        cells.append(
+            (method, f"{final_error['mean']:.3f} ± {final_error['sem']:.3f}", f"{share:.1%}")
+        )
     return format_table(("Estimator", "Final energy error", "Shots on calibration"), cells)
 
 
 def draw(rows: Any) -> Figure:
-    """The descent."""
+    """Plot each estimator's energy error against the step, averaged over the repeats."""
     figure, ax = panels(1, 1, width=6.5)
     points = [
         {"method": method, "step": step, **mean_and_sem(errors)}

@@ -1,4 +1,10 @@
-"""The whole error against the ideal value, with noisy gates, waits, preparation and readout."""
+"""The whole error against the ideal value, with noisy gates, waits, preparation and readout.
+
+This module compares the methods on shallow circuits, and adds the results of `deep_circuits`. A
+case is a workload's name, a device and a number of qubits. Level 1 mitigates only readout, and
+level 2 adds zero-noise extrapolation. "Runtime 1" and "Runtime 2" are the same levels of Qiskit
+Runtime. M3 and TPN correct the outcomes with each qubit's readout matrix.
+"""
 
 from copy import copy
 from functools import cache, partial
@@ -57,7 +63,10 @@ def ghz_parity(device: str, size: int) -> tuple[QuantumCircuit, SparsePauliOp]:
 
 
 def _trotter(name: str, size: int) -> tuple[QuantumCircuit, SparsePauliOp]:
-    """Four steps of an Ising chain in a tilted field, from |+...+>."""
+    """Four Trotter steps of an Ising chain in a tilted field from |+...+>, and an observable.
+
+    The observable is X on every qubit if `name` is "Trotter parity", and otherwise the mean of X.
+    """
     circuit = QuantumCircuit(size)
     circuit.h(range(size))
     for _ in range(4):
@@ -74,23 +83,31 @@ def _trotter(name: str, size: int) -> tuple[QuantumCircuit, SparsePauliOp]:
 
 @cache
 def _problem(name: str, device: str, size: int) -> tuple[Problem, float]:
-    """The problem of a workload on a device, and its ideal value."""
+    """Lay the workload `name` out on a line of a device, and return it with its ideal value.
+
+    The simulated device has state-preparation errors as well as its other noise.
+    """
     backend = snapshot_simulator(fake_backend(device), **_PREPARATION)
     if name == "GHZ parity":
         circuit, observable = ghz_parity(device, size)
         return Problem(backend, native(circuit, backend), observable), 1.0
-    small, observable = _trotter(name, size)
+    logical_circuit, observable = _trotter(name, size)
     qubits = list(line(device, size))
     width = backend.num_qubits
-    circuit = native(QuantumCircuit(width).compose(small, qubits), backend)
-    ideal = Statevector(small).expectation_value(observable).real
+    circuit = native(QuantumCircuit(width).compose(logical_circuit, qubits), backend)
+    ideal = Statevector(logical_circuit).expectation_value(observable).real
     return Problem(backend, circuit, observable.apply_layout(qubits, width)), ideal
 
 
 def _errors(
     rng: np.random.Generator, name: str, device: str, qubits: int, method: str, repeats: int
 ) -> Row:
-    """One method's mean and rms error on one workload, over `repeats` runs."""
+    """Run one method `repeats` times on one case, with all the device's noise.
+
+    Returns:
+        The "mean" value, the "rmse" from the ideal value, the rms of the method's error bars
+            ("rms_std", None if it gives none), and the most "shots" that any run took.
+    """
     problem, ideal = _problem(name, device, qubits)
     sampler = SchedulingSampler(problem.backend, rng, clifford=name == "GHZ parity")
     runs = _METHODS[method](problem, sampler, _SHOTS, rng)
@@ -104,11 +121,20 @@ def _errors(
 
 
 def prepared_value(problem: Problem, rng: np.random.Generator, clifford: bool) -> float:
-    """The value of a sum of X terms in the noisy state, by 2**21 shots of a perfect readout."""
+    """The observable's value in the noisy state, from 2**21 shots of a perfect measurement.
+
+    This is what perfect readout mitigation would give.
+
+    Args:
+        problem: Its observable must be a sum of products of X.
+        rng: The source of randomness.
+        clifford: Whether the circuit is Clifford, and so can run on Stim in place of Aer.
+    """
     noise = copy(problem.backend.noise)
     [setting] = problem.settings
     noise.readout = Readout([np.eye(2)] * problem.backend.num_qubits)
     sampler = SchedulingSampler(NoisySimulator("perfect readout", noise), rng, clifford)
+    # rz(pi/2) and then sx turn the X basis into the Z basis.
     layer = QuantumCircuit(len(setting.qubits))
     layer.rz(np.pi / 2, layer.qubits)
     layer.sx(layer.qubits)
@@ -118,30 +144,39 @@ def prepared_value(problem: Problem, rng: np.random.Generator, clifford: bool) -
 
 
 def _prepared(rng: np.random.Generator, name: str, device: str, qubits: int) -> Row:
+    """One case's ideal value, and its value in the state that the noisy device prepares."""
     problem, ideal = _problem(name, device, qubits)
     return {"ideal": ideal, "prepared": prepared_value(problem, rng, name == "GHZ parity")}
 
 
 def compute(study: Study) -> Any:
-    """Every method gets the same total shots, calibrations included."""
-    chosen = _CASES if study.full else _CASES[:1]
-    cases = [{"name": name, "device": device, "qubits": size} for name, device, size in chosen]
+    """Measure each method's error on each case, at equal total shots with calibrations included.
+
+    Returns:
+        The rows of `_prepared` under "states" and those of `_errors` under "errors", with the
+            entries of `deep_circuits.compute`.
+    """
+    chosen_cases = _CASES if study.full else _CASES[:1]
+    cases = [
+        {"name": name, "device": device, "qubits": size} for name, device, size in chosen_cases
+    ]
 
     def repeats(case: Row, method: str) -> int:
         slow = method == "M3" and case["qubits"] >= 20  # Its error there is all bias.
         return 1 if slow or not study.full else 10
 
     points = [{**c, "method": m, "repeats": repeats(c, m)} for c in cases for m in _METHODS]
-    shallow = {"states": study.map(_prepared, cases), "errors": study.map(_errors, points)}
-    return shallow | deep_circuits.compute(study)
+    shallow_results = {"states": study.map(_prepared, cases), "errors": study.map(_errors, points)}
+    return shallow_results | deep_circuits.compute(study)
 
 
 def _rows(data: Any, state: Row) -> list[Row]:
+    """The row of each method on the case of `state`, which is a row of `data["states"]`."""
     return select(data["errors"], **{key: state[key] for key in ("name", "device", "qubits")})
 
 
 def tabulate(data: Any) -> str:
-    """The rms error of each method."""
+    """Give the tables of the deep circuits, and then each method's RMSE on each shallow case."""
     header = "Observable", "Device", "Qubits", "Ideal", "Noisy state", *_METHODS
     cells = [
         (
@@ -155,9 +190,9 @@ def tabulate(data: Any) -> str:
 
 
 def draw(data: Any) -> Figure:
-    """A group of bars for each case."""
-    figure, (above, ax) = panels(2, 1, width=10)
-    deep_circuits.draw(data, above)
+    """Draw each method's RMSE as bars, for the deep circuits above and the shallow ones below."""
+    figure, (deep_ax, ax) = panels(2, 1, width=10)
+    deep_circuits.draw(data, deep_ax)
     methods = distinct(data["errors"], "method")
     states = data["states"]
     colours = "#f08a4b", "#c1121f", "#48a9d6", "#1d4e89", "#6a994e", "#2a9d8f"

@@ -1,4 +1,9 @@
-"""The states and observables of the benchmark. Every state is a stabilizer state."""
+"""The states and observables of the accuracy benchmark. Every state is a stabilizer state.
+
+A workload is a circuit and an observable. Each has a builder, which takes the device's number of
+qubits (`width`), the `edges` of a tree of couplers, and the tree's `qubits` in the order that the
+edges reach them. It returns the circuit, and the terms as (letters, qubits, coefficient).
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -27,7 +32,7 @@ def _ghz_z(width: int, edges: Sequence[Edge], qubits: list[int]) -> tuple[Quantu
 def _string_order(
     width: int, edges: Sequence[Edge], qubits: list[int]
 ) -> tuple[QuantumCircuit, Terms]:
-    """Z Y X...X Y Z on a cluster state."""
+    """The string order parameter Z Y X...X Y Z, in the cluster state of a line."""
     circuit = QuantumCircuit(width)
     circuit.h(qubits)
     for edge in [*edges[::2], *edges[1::2]]:
@@ -45,7 +50,12 @@ def _ising(width: int, edges: Sequence[Edge], qubits: list[int]) -> tuple[Quantu
 def _jordan_wigner(
     width: int, edges: Sequence[Edge], qubits: list[int]
 ) -> tuple[QuantumCircuit, Terms]:
-    """Fermions with one on each dimer. They hop within dimers, and over eight long distances."""
+    """Fermions on a line, with one shared by each pair of neighbours, and their hopping energy.
+
+    Each pair is in (|01> + |10>) / sqrt(2). The observable has a hop within each pair, and eight
+    fixed random hops over at least half the line. In the Jordan-Wigner encoding a hop is X Z...Z X
+    + Y Z...Z Y, so the long hops are terms of high weight.
+    """
     circuit = QuantumCircuit(width)
     size = len(qubits)
     rng = np.random.default_rng(0)
@@ -53,9 +63,9 @@ def _jordan_wigner(
         circuit.h(a)
         circuit.x(b)
         circuit.cx(a, b)
-    far = [(i, j) for i, j in combinations(range(size), 2) if j - i >= size // 2]
+    far_pairs = [(i, j) for i, j in combinations(range(size), 2) if j - i >= size // 2]
     hops = [(i, i + 1, -1 / size) for i in range(0, size, 2)]
-    hops += [(i, j, -1 / 8) for i, j in rng.permutation(far)[:8].tolist()]
+    hops += [(i, j, -1 / 8) for i, j in rng.permutation(far_pairs)[:8].tolist()]
     return circuit, [
         (end + "Z" * (j - i - 1) + end, qubits[i : j + 1], weight)
         for i, j, weight in hops
@@ -74,13 +84,18 @@ def _all_pairs(
 def _scattered(
     width: int, edges: Sequence[Edge], qubits: list[int]
 ) -> tuple[QuantumCircuit, Terms]:
-    """The mean of eight random weight-6 terms that are spread over the chip, in a product state."""
+    """The mean of eight random weight-6 terms that are spread over the chip, in a product state.
+
+    Each qubit is in |+> or |0>, and a term has X or Z on it to match. So every term's value is 1.
+    """
     circuit = QuantumCircuit(width)
     rng = np.random.default_rng(0)
     basis = {qubit: "XZ"[rng.integers(2)] for qubit in qubits}
     circuit.h([qubit for qubit in qubits if basis[qubit] == "X"])
     supports = [rng.permutation(qubits)[:6].tolist() for _ in range(8)]
-    return circuit, [("".join(map(basis.__getitem__, s)), s, 1 / 8) for s in supports]
+    return circuit, [
+        ("".join(basis[qubit] for qubit in support), support, 1 / 8) for support in supports
+    ]
 
 
 WORKLOADS: dict[str, tuple[Builder, tuple[int, ...]]] = {
@@ -105,7 +120,11 @@ class Workload(NamedTuple):
 
 @cache
 def workload(name: str, device: str, size: int) -> Workload:
-    """Lay a workload out on a device."""
+    """Build the workload `name` on `size` connected qubits of a device, with its exact value.
+
+    Raises:
+        ValueError: If the workload needs a line, and the qubits chosen on the device are not one.
+    """
     width = simulator(device).num_qubits
     edges = region(device, size)
     qubits = [edges[0][0], *(qubit for _, qubit in edges)]
@@ -115,4 +134,6 @@ def workload(name: str, device: str, size: int) -> Workload:
     observable = SparsePauliOp.from_sparse_list(terms, width)
     state = StabilizerState(circuit)
     values = [state.expectation_value(pauli).real for pauli in observable.paulis]
-    return Workload(circuit, observable, float(observable.coeffs.real @ values))
+    return Workload(
+        circuit=circuit, observable=observable, exact=float(observable.coeffs.real @ values)
+    )

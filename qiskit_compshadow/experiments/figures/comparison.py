@@ -1,4 +1,8 @@
-"""The four methods by size, shots and noise, with the balanced twirl as a fifth."""
+"""The errors of the paper's four methods by size, shots and noise, and of the balanced twirl.
+
+`methods` defines all five. A gate scale or a readout scale multiplies that kind of error in the
+model of the Zuchongzhi device.
+"""
 
 from typing import Any
 
@@ -16,10 +20,12 @@ _SCALES = (0.25, 0.5, 1, 1.5, 2, 3, 4)
 
 
 def _by_size(rng: np.random.Generator, qubits: int) -> Found:
+    """Yield each method's error on one random basis state, with infinite shots."""
     return Parity.of_basis_state(qubits, rng).limits({qubits: model().noise.readout}, "qubits")
 
 
 def _by_shots(rng: np.random.Generator, shots: int) -> Found:
+    """Yield each method's error on one random basis state, with `shots` in all."""
     parity = Parity.of_basis_state(_QUBITS, rng)
     for name, options in TWIRLED.items():
         yield abs(parity.sampled(model(), options, shots) - parity.exact), {"method": name}
@@ -29,6 +35,7 @@ def _by_shots(rng: np.random.Generator, shots: int) -> Found:
 
 
 def _by_noise(rng: np.random.Generator, gate_scale: float) -> Found:
+    """Yield three methods' errors with infinite shots, at `gate_scale` and each readout scale."""
     parity = Parity.of_basis_state(_QUBITS, rng)
     backend = model(gate_scale=gate_scale, idle_scale=gate_scale)
     runs = {name: parity.exact_run(backend, TWIRLED[name]) for name in (BALANCED, PAPER)}
@@ -40,7 +47,7 @@ def _by_noise(rng: np.random.Generator, gate_scale: float) -> Found:
 
 
 def compute(study: Study) -> Any:
-    """Mean errors on random basis states."""
+    """Average the errors over random basis states, by size, by shots and by noise scale."""
     shots = (100, 1000, 10_000, 100_000) if study.full else (300, 10_000)
     gates = (1e-6, 1e-4, 1e-2, 0.25, 0.5, 1, 2, 3, 4) if study.full else (1e-4, 0.25, 1, 4)
     return {
@@ -51,22 +58,26 @@ def compute(study: Study) -> Any:
 
 
 def tabulate(data: Any) -> str:
-    """The errors at six qubits with infinite shots."""
+    """Tabulate the mean errors at six qubits and infinite shots, beside the paper's method's."""
     rows = select(data["size"], qubits=_QUBITS)
-    [paper] = select(rows, method=PAPER)
+    [paper_row] = select(rows, method=PAPER)
     cells = [
         (
-            r["method"],
-            f"{r['mean']:.2g} ± {r['sem']:.1g}",
-            f"{paper['mean'] / r['mean']:,.2f}",
+            row["method"],
+            f"{row['mean']:.2g} ± {row['sem']:.1g}",
+            f"{paper_row['mean'] / row['mean']:,.2f}",
         )
-        for r in rows
+        for row in rows
     ]
     return format_table(("Method", "Mean error", "CompShadow's over it"), cells)
 
 
 def draw(data: Any) -> Figure:
-    """Panels a to d. Panel c has a map for each twirl, and d a plot for each kind of noise."""
+    """Plot the mean errors by (a) qubits, (b) shots, and (d) gate noise and readout noise.
+
+    The two maps (c) show unfolding's error over CompShadow's against both noise scales, for the
+    random twirl and for the balanced one. A contour marks where the errors are equal.
+    """
     figure, ((size, random_map, gates), (shots, balanced_map, readouts)) = panels(2, 3)
     curves(size, data["size"], "qubits")
     size.set(title="(a) Infinite shots", xlabel="Qubits")
@@ -80,20 +91,21 @@ def draw(data: Any) -> Figure:
         ax.set(yscale="log", ylabel="Mean error")
     for ax in (size, readouts):
         errors_from_zero(ax)
-    xs = [scale for scale in distinct(data["noise"], "gate_scale") if scale >= _SCALES[0]]
+    gate_scales = [scale for scale in distinct(data["noise"], "gate_scale") if scale >= _SCALES[0]]
 
     def errors(method: str) -> np.ndarray:
+        """A method's mean errors, of shape (readout scales, gate scales)."""
         rows = select(data["noise"], method=method)
-        return np.array([[r["mean"] for r in select(rows, gate_scale=x)] for x in xs]).T
+        return np.array([[r["mean"] for r in select(rows, gate_scale=x)] for x in gate_scales]).T
 
     for ax, method in ((random_map, PAPER), (balanced_map, BALANCED)):
         # Unfolding runs no gates, so all its columns measure the same thing.
         ratio = errors("unfolding").mean(axis=1, keepdims=True) / (errors(method) + 1e-16)
-        reach = 10 if method == PAPER else 1e6
-        norm = LogNorm(1 / reach, reach)
-        mesh = ax.pcolormesh(xs, _SCALES, ratio, norm=norm, cmap="RdBu", shading="gouraud")
+        largest_ratio = 10 if method == PAPER else 1e6
+        norm = LogNorm(1 / largest_ratio, largest_ratio)
+        mesh = ax.pcolormesh(gate_scales, _SCALES, ratio, norm=norm, cmap="RdBu", shading="gouraud")
         if ratio.min() < 1 < ratio.max():
-            ax.contour(xs, _SCALES, ratio, [1], colors=style(BALANCED)["color"])
+            ax.contour(gate_scales, _SCALES, ratio, [1], colors=style(BALANCED)["color"])
         figure.colorbar(mesh, ax=ax, extend="max")
         ax.set(xlabel="Gate error scale", ylabel="Readout error scale")
         ax.set_title(f"(c) Unfolding's error over\nthat of {method}", fontsize=11)

@@ -13,6 +13,7 @@ _STRENGTHS = (0, 0.001, 0.0025, 0.005, 0.01, 0.02, 0.03, 0.04)
 
 
 def _errors(rng: np.random.Generator) -> Found:
+    """Yield each method's error on one random basis state, at each strength of crosstalk."""
     readouts = {strength: model(crosstalk=strength).noise.readout for strength in _STRENGTHS}
     return Parity.of_basis_state(6, rng).limits(readouts, "crosstalk")
 
@@ -23,7 +24,7 @@ def compute(study: Study) -> Any:
 
 
 def draw(rows: Any) -> Figure:
-    """One panel, whose scale is linear near zero."""
+    """Plot each method's mean error against the crosstalk, on a scale that is linear near 0."""
     figure, ax = panels(1, 1, width=7.5)
     curves(ax, rows, "crosstalk")
     errors_from_zero(ax)

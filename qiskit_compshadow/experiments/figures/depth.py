@@ -1,4 +1,8 @@
-"""Compression of depth 1 beside full compression, under readout that is correlated in pairs."""
+"""Compression of depth 1 beside full compression, under readout that is correlated in pairs.
+
+Compression moves a parity onto fewer qubits with CNOTs. The full chain leaves one qubit to measure.
+Depth 1 is a single layer of CNOTs, and leaves half of the qubits.
+"""
 
 from functools import cache
 from typing import Any
@@ -22,17 +26,20 @@ _METHODS = {
 
 @cache
 def _paired() -> FakeZuchongzhi21:
+    """The Zuchongzhi model, with the readout of qubits 0 to 7 correlated only within pairs."""
     pairs = [(qubit, qubit + 1) for qubit in range(0, 8, 2)]
     return FakeZuchongzhi21(readout_matrices={p: model().noise.readout.matrix(p) for p in pairs})
 
 
 def _by_size(rng: np.random.Generator, qubits: int) -> Found:
+    """Yield each method's error on one random basis state, with infinite shots."""
     parity = Parity.of_basis_state(qubits, rng)
     for name, options in _METHODS.items():
         yield abs(parity.exact_run(_paired(), options).value() - parity.exact), {"method": name}
 
 
 def _by_shots(rng: np.random.Generator, shots: int) -> Found:
+    """Yield each method's error on one random six-qubit basis state, with `shots` in all."""
     parity = Parity.of_basis_state(6, rng)
     for name, options in _METHODS.items():
         yield abs(parity.sampled(_paired(), options, shots) - parity.exact), {"method": name}

@@ -19,11 +19,15 @@ _QUBITS = 6
 _HALF = (0, 1, 2)
 _END = 6.0
 _ENTROPIES = {"Uniform field": False, "Disorder": True}
+"""The name of each curve of entropy, and whether its fields are disordered."""
+
 _PAIRS = {"Adjacent: qubits 2 and 3": (2, 3), "Distant: qubits 1 and 5": (1, 5)}
+"""The name of each curve of mutual information, and its qubits. Both have disordered fields."""
 
 
 @cache
 def _spectrum(disorder: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues and eigenvectors of sum_i B_i Z_i + sum_(i<j) (XX + YY) / (2 (j - i)**2)."""
     fields = np.random.default_rng(0).uniform(7, 13, _QUBITS) if disorder else [10] * _QUBITS
     terms = [("Z", [qubit], field) for qubit, field in enumerate(fields)]
     pairs = combinations(range(_QUBITS), 2)
@@ -32,17 +36,22 @@ def _spectrum(disorder: bool) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _state(disorder: bool, time: float) -> Statevector:
+    """The Neel state |010101> after it has evolved for `time`."""
     energies, vectors = _spectrum(disorder)
     return Statevector(vectors @ (np.exp(-1j * energies * time) * vectors[0b010101].conj()))
 
 
 def _exact(curve: str, time: float) -> float:
-    """The exact Renyi entropy, or mutual information, of one of the figure's curves at `time`."""
+    """The exact Renyi entropy, or mutual information, of one of the figure's curves at `time`.
+
+    The entropy is that of order 2, S = -log2(Tr rho**2), and the mutual information of qubits a and
+    b is S(a) + S(b) - S(a, b).
+    """
     state = _state(_ENTROPIES.get(curve, True), time)
 
     def entropy(*qubits: int) -> float:
-        rest = [qubit for qubit in range(_QUBITS) if qubit not in qubits]
-        return -np.log2(partial_trace(state, rest).purity().real)
+        other_qubits = [qubit for qubit in range(_QUBITS) if qubit not in qubits]
+        return -np.log2(partial_trace(state, other_qubits).purity().real)
 
     if curve in _ENTROPIES:
         return entropy(*_HALF)
@@ -51,6 +60,7 @@ def _exact(curve: str, time: float) -> float:
 
 
 def _probe(rng: np.random.Generator, time: float) -> Found:
+    """Yield one measurement of each curve at `time`, by the estimator on a noiseless device."""
     estimator = noiseless_estimator(rng, strategy="single", default_shots=512)
     circuits = {disorder: QuantumCircuit(_QUBITS) for disorder in (False, True)}
     for disorder, circuit in circuits.items():
@@ -71,7 +81,7 @@ def compute(study: Study) -> Any:
 
 
 def tabulate(data: Any) -> str:
-    """How far the points lie from the curves."""
+    """Tabulate how far each curve's measured means lie from the exact values."""
     cells = []
     for curve in data["exact"]:
         rows = select(data["points"], curve=curve)
@@ -82,7 +92,7 @@ def tabulate(data: Any) -> str:
 
 
 def draw(data: Any) -> Figure:
-    """Entropy, and mutual information."""
+    """Plot (a) the entropies and (b) the mutual informations, exact and measured."""
     figure, axes = panels(1, 2, width=5)
     titles = "(a) Entropy of qubits 0 to 2", "(b) Mutual information, with disorder"
     for ax, names, title in zip(axes, ([*_ENTROPIES], [*_PAIRS]), titles, strict=True):

@@ -1,4 +1,9 @@
-"""The parity of GHZ states that are sent through a lossy channel, with no other noise."""
+"""The parity of GHZ states that are sent through a lossy channel, with no other noise.
+
+The loss is the chance of losing each qubit, and a copy of the state that loses any is discarded.
+The protocol "compressed" moves the parity onto one qubit and sends only that qubit. "direct" sends
+them all.
+"""
 
 from typing import Any
 
@@ -18,7 +23,15 @@ _TARGET = 0.01
 
 
 def _send(rng: np.random.Generator, qubits: int, copies: int) -> Found:
-    """An odd GHZ state has the parity 0. An even one has no variance, and so shows nothing."""
+    """Estimate the Z parity of a GHZ state from `copies` sent, at each loss and by each protocol.
+
+    `qubits` must be odd. The parity is then 0, so the size of an estimate is its error. With an
+    even number the parity has no variance, and so shows nothing.
+
+    Yields:
+        For each loss and protocol, the error and then the copies that a std of `_TARGET` would
+            need, each with its labels.
+    """
     estimator = noiseless_estimator(rng)
     circuit = ghz(qubits)
     for loss in _LOSSES:
@@ -42,7 +55,7 @@ def compute(study: Study) -> Any:
 
 
 def tabulate(data: Any) -> str:
-    """The largest state at the largest loss."""
+    """Tabulate both protocols' errors and copies needed, at 11 qubits and the largest loss."""
     rows = select(data["size"], qubits=11, loss=_LOSSES[-1])
     cells = []
     for quantity in distinct(rows, "quantity"):
@@ -52,7 +65,7 @@ def tabulate(data: Any) -> str:
 
 
 def draw(data: Any) -> Figure:
-    """Panels a to c."""
+    """Plot the error by (a) copies and (b) qubits, and (c) the copies needed by qubits."""
     figure, axes = panels(1, 3)
     for ax, title, rows, x, quantity in (
         (axes[0], "(a) Nine qubits", data["copies"], "copies", "error"),

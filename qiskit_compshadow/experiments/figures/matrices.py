@@ -18,7 +18,7 @@ def compute(study: Study) -> Any:
 
 
 def draw(rows: Any) -> Figure:
-    """A map of each."""
+    """Draw each readout matrix as a heat map, on one logarithmic colour scale."""
     figure, axes = panels(1, len(rows), width=3.4)
     for ax, row in zip(axes, rows, strict=True):
         image = ax.imshow(np.maximum(row["matrix"], 1e-5), norm=LogNorm(1e-5, 1))

@@ -1,4 +1,11 @@
-"""The paper's setting: Z on every qubit of a line of the Zuchongzhi model, by each method."""
+"""The paper's test case: Z on every qubit of a line of the Zuchongzhi model, by each method.
+
+The estimator carries out three methods. `PAPER` compresses the parity onto one qubit with a chain
+of CNOTs, under random Pauli twirls. `BALANCED` is the same chain under twirls that use each Pauli
+equally often. "model-free" is the paper's name for TREX. Two more methods correct the outcomes of
+direct readout with each qubit's readout matrix: "TPN" inverts their tensor product, and "unfolding"
+is iterative Bayesian unfolding.
+"""
 
 from __future__ import annotations
 
@@ -30,7 +37,7 @@ TWIRLED: dict[str, dict[str, Any]] = {
 """The estimator's options for each method that it carries out."""
 
 CORRECTIONS = {"TPN": tensor_product, "unfolding": unfold}
-"""As in the paper, these get each qubit's matrix exactly, at no cost in shots."""
+"""As in the paper, these corrections get each qubit's matrix exactly, at no cost in shots."""
 
 model = cache(FakeZuchongzhi21)
 
@@ -50,16 +57,16 @@ class Parity:
 
     @classmethod
     def of_basis_state(cls, size: int, rng: np.random.Generator) -> Parity:
-        """For a random basis state."""
+        """The parity of a random basis state of `size` qubits."""
         return cls(Statevector.from_int(int(rng.integers(2**size)), 2**size), rng)
 
     def exact_run(self, backend: FakeZuchongzhi21, options: Mapping[str, Any]) -> ExactRun:
-        """The estimator's circuits, with infinitely many shots."""
+        """Build the estimator's run for this parity, to be read with infinitely many shots."""
         blank = QuantumCircuit(self._size)
         return ExactRun(backend, blank, "Z" * self._size, options, self._rng, self._state)
 
     def sampled(self, backend: FakeZuchongzhi21, options: Mapping[str, Any], shots: int) -> float:
-        """The estimator on a basis state, with these shots in all."""
+        """The estimator's value from `shots` in all. The state must be a basis state."""
         index = int(self._state.probabilities().argmax())
         circuit = basis_state(self._size, [q for q in range(self._size) if index >> q & 1])
         settings = {**options, "total_shots": shots, "seed": int(self._rng.integers(2**62))}
@@ -67,15 +74,21 @@ class Parity:
         return float(CompShadowEstimator(backend, settings).run(pubs).result()[0].data.evs)
 
     def corrected(self, method: str, readout: Readout, shots: int = 0, **settings: Any) -> float:
-        """Direct readout under a correction. With 0 shots, there are infinitely many."""
-        read: Floats = readout.matrix(range(self._size)) @ self._state.probabilities()
+        """The parity from direct readout, corrected by one of `CORRECTIONS`.
+
+        With `shots` of 0, the exact probabilities are corrected. `settings` go to the correction.
+        """
+        frequencies: Floats = readout.matrix(range(self._size)) @ self._state.probabilities()
         if shots:
-            read = self._rng.multinomial(shots, read / read.sum()) / shots
+            frequencies = self._rng.multinomial(shots, frequencies / frequencies.sum()) / shots
         matrices = np.array([readout.matrix([qubit]) for qubit in range(self._size)])
-        return CORRECTIONS[method](all_outcomes(self._size), read, matrices, **settings)
+        return CORRECTIONS[method](all_outcomes(self._size), frequencies, matrices, **settings)
 
     def limits(self, readouts: Mapping[Any, Readout], label: str) -> Found:
-        """The error of each method with infinite shots, under each readout."""
+        """Yield each method's absolute error with infinite shots, under each readout model.
+
+        Each error comes with its labels: "method", and under `label` the model's key in `readouts`.
+        """
         runs = {name: self.exact_run(model(), options) for name, options in TWIRLED.items()}
         for key, readout in readouts.items():
             values = {name: run.value(readout) for name, run in runs.items()}

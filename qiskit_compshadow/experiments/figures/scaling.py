@@ -1,4 +1,8 @@
-"""The error against the number of copies, without noise: compression costs no extra copies."""
+"""The error against the number of copies, without noise: compression costs no extra copies.
+
+A copy is one shot. The strategy "single" compresses a parity onto one measured qubit with CNOTs,
+and "direct" measures every qubit.
+"""
 
 from typing import Any
 
@@ -36,7 +40,7 @@ def compute(study: Study) -> Any:
 
 
 def tabulate(rows: Any) -> str:
-    """The mean of error times the square root of the copies."""
+    """Tabulate error times sqrt(copies), averaged over the copies, by strategy and size."""
     sizes = distinct(rows, "qubits")
     cells = []
     for strategy in distinct(rows, "strategy"):
@@ -47,7 +51,7 @@ def tabulate(rows: Any) -> str:
 
 
 def draw(rows: Any) -> Figure:
-    """A panel for each strategy."""
+    """Plot the mean error against the copies for each strategy, beside the paper's 0.7/sqrt(N)."""
     figure, axes = panels(1, 2, sharey=True)
     titles = {"single": "(a) CompShadow", "direct": "(b) Direct readout"}
     for ax, (strategy, title) in zip(axes, titles.items(), strict=True):

@@ -1,4 +1,8 @@
-"""The errors by the number of twirl instances, and by the iterations of unfolding."""
+"""The errors by the number of twirl instances, and by the iterations of unfolding.
+
+A twirl instance is one random choice of the Pauli gates that randomize a circuit's errors.
+`methods` defines the methods.
+"""
 
 from typing import Any
 
@@ -15,7 +19,11 @@ _COUNTS = {PAPER: "Instances", "model-free": "Instances", "unfolding": "Iteratio
 
 
 def _errors(rng: np.random.Generator, states: str, qubits: int) -> Found:
-    """Yield one random state's error for each number of twirl instances, and of iterations."""
+    """Yield one random state's errors with infinite shots, as each method's "count" grows.
+
+    The count is of twirl instances for CompShadow and the model-free method, and of iterations for
+    unfolding. `states` is "Haar" for a Haar-random state, or "Basis" for a basis state.
+    """
     if states == "Haar":
         parity = Parity(random_statevector(2**qubits, seed=rng), rng)
     else:
@@ -37,7 +45,7 @@ def compute(study: Study) -> Any:
 
 
 def draw(rows: Any) -> Figure:
-    """A row for each kind of state, and a column for each method."""
+    """Plot error against count, with a row for each kind of state and a column for each method."""
     figure, axes = panels(2, 3, sharey=True)
     for states, row_of_axes in zip(distinct(rows, "states"), axes, strict=True):
         for ax, (method, counted) in zip(row_of_axes, _COUNTS.items(), strict=True):
