@@ -232,9 +232,8 @@ def _in_heaviest_setting(
     # Shape (observables, settings).
     setting_weights = csr_array(goal.squares @ coverage.by_setting(fractions).T)
     heaviest_setting = np.zeros(setting_weights.shape[0], dtype=np.intp)
-    lightest_first = np.argsort(
-        setting_weights.data, kind="stable"
-    )  # So the heaviest is written last.
+    # In this order each observable's heaviest setting is written last, and so is the one kept.
+    lightest_first = np.argsort(setting_weights.data, kind="stable")
     heaviest_setting[by_entry(setting_weights)[lightest_first]] = setting_weights.indices[
         lightest_first
     ]

@@ -131,9 +131,8 @@ def size_for_demands(demands: Sequence[ShotDemand], wanted: SetPreferences, scop
     surplus = blocks * table.block * sizes[:, None] - table.shots
     waste_if_fixed = np.where(surplus > 0, _TOO_MANY_COST, _TOO_FEW_COST) * np.abs(surplus)
     waste = table.share(np.where(table.at_most, waste_if_fixed, surplus))
-    is_user_given = table.at_most & (
-        table.shots == table.shots.round()
-    )  # Calibrations are seldom whole.
+    # Whole numbers tell the user's own shots from those of calibrations, which are seldom whole.
+    is_user_given = table.at_most & (table.shots == table.shots.round())
     waste -= _EXACT_BONUS * (surplus[:, is_user_given] == 0).all(axis=1)
     cost = waste + _cost_of_sets(sizes, table.sets(blocks), wanted, scope)
     return int(sizes[cost.argmin()])
