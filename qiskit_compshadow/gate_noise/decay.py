@@ -1,4 +1,9 @@
-"""How far gate noise shrinks whole observables, and what it costs to extrapolate that away."""
+"""How far gate noise shrinks whole observables, and what it costs to extrapolate that away.
+
+A noise factor is the multiple of its own noise at which a circuit is run. A path is one sequence of
+Paulis that a term can take backwards through the circuit. An observable's value is a sum of parts,
+one for each path of each term, and each part decays at its own rate.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Self
@@ -44,39 +49,58 @@ class Decay(NamedTuple):
 
     @classmethod
     def of(cls, paths: Paths, weights: csr_array, complete: bool) -> Self:
-        """`weights` has the shape (observables, terms), and `complete` is that of the errors."""
-        sizes = abs(weights).multiply(paths.presence + _LEAST_PRESENCE).tocsr()
-        total = sizes.sum(axis=1)
+        """The decay of each observable, as an average over the paths of its terms.
+
+        A term counts by the size of its coefficient times the guessed square of its ideal value.
+        The rate is -ln of the mean share of the signal that a path keeps.
+
+        Args:
+            paths: The sampled paths of each term.
+            weights: Shape (observables, terms): the coefficients.
+            complete: Whether a gate with no known error is certain to have none. If not, paths that
+                meet no error at all mean that the decay is unknown.
+        """
+        term_weights = abs(weights).multiply(paths.presence + _LEAST_PRESENCE).tocsr()
+        total_weight = term_weights.sum(axis=1)
 
         def average(by_path: Floats) -> Floats:
-            return sizes @ (paths.weights * by_path).sum(axis=1) / np.where(total > 0, total, 1)
+            by_term = (paths.weights * by_path).sum(axis=1)
+            return term_weights @ by_term / np.where(total_weight > 0, total_weight, 1)
 
-        kept = np.where(total > 0, average(np.exp(-paths.neg_log_fidelities)), 1)
-        rates = np.clip(-np.log(kept + TINY), 0, LARGEST_RATE)
-        mean = average(paths.neg_log_fidelities)
-        spreads = np.sqrt(np.maximum(average(paths.neg_log_fidelities**2) - mean**2, 0)) / (
-            mean + TINY
-        )
+        signal_left = np.where(total_weight > 0, average(np.exp(-paths.neg_log_fidelities)), 1)
+        rates = np.clip(-np.log(signal_left + TINY), 0, LARGEST_RATE)
+        mean_rate = average(paths.neg_log_fidelities)
+        rate_variance = np.maximum(average(paths.neg_log_fidelities**2) - mean_rate**2, 0)
+        spreads = np.sqrt(rate_variance) / (mean_rate + TINY)
+        # An observable of one term, which has one path, decays as one exponential.
         one_part = (np.diff(weights.indptr) <= 1) & (abs(weights) @ paths.branched == 0)
         spreads = np.where(one_part, 0, np.clip(spreads, _LEAST_SPREAD, 1))
-        present = np.sqrt(total / np.maximum(abs(weights).sum(axis=1), TINY))
+        sizes_of_parts = np.sqrt(total_weight / np.maximum(abs(weights).sum(axis=1), TINY))
         known = complete or bool(paths.neg_log_fidelities.any())
-        return cls(rates, spreads, present, known)
+        return cls(rates=rates, spreads=spreads, sizes=sizes_of_parts, known=known)
 
 
 def factors_with_signal(rate: float, folding: bool) -> tuple[float, ...]:
-    """Three noise factors, up to 1, 3 and 5, for a decay of this rate."""
+    """Three evenly spaced noise factors from 1, which leave some signal at this decay rate.
+
+    They are at most 1, 3 and 5. With `folding`, the spacing is one of `_FOLDING_STEPS`.
+    """
     step = np.clip(_STEP_NEG_LOG_FIDELITY / (rate + TINY), _FOLDING_STEPS[0], _FOLDING_STEPS[-1])
     if folding:
         step = min(_FOLDING_STEPS, key=lambda choice: abs(np.log(choice / step)))
-    return tuple(round(1 + count * round(float(step), 1 + folding), 2) for count in range(3))
+    spacing = round(float(step), 2 if folding else 1)
+    return tuple(round(1 + count * spacing, 2) for count in range(3))
 
 
 def weights_at_zero(factors: Sequence[float], model: str, rates: Floats) -> Floats:
-    """Shape (observables, factors): how the value at each factor counts in that at zero noise."""
+    """Shape (observables, factors): the weight of each factor's value in the value at zero noise.
+
+    The weights are those of a least-squares fit of the extrapolator `model`. `rates` has the decay
+    rate of each observable, which matters only to an exponential model.
+    """
     design = np.vander(factors, max(2, free_parameters(model)))[None]
     if "exponential" not in model:
         return np.linalg.pinv(design)[:, -1].repeat(len(rates), axis=0)
     # About a known rate, a fit of exponentials is one of a polynomial times that decay.
-    kept = np.exp(-np.minimum(rates[:, None] * factors, 2 * LARGEST_RATE))
-    return np.linalg.pinv(design * kept[..., None], rtol=0)[:, -1]
+    signal_left = np.exp(-np.minimum(rates[:, None] * factors, 2 * LARGEST_RATE))
+    return np.linalg.pinv(design * signal_left[..., None], rtol=0)[:, -1]

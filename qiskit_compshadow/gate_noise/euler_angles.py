@@ -22,7 +22,7 @@ def snapped(angles: NDArray[Any]) -> Floats:
 
 
 def from_angles(angles: NDArray[Any]) -> Unitaries:
-    """The gates, up to a phase."""
+    """The matrices of shape (..., 2, 2) for angles of shape (..., 3), up to a global phase."""
     first, middle, last = np.moveaxis(snapped(angles), -1, 0)
     top = np.sin(middle / 2) * np.exp(-0.5j * (first + last))
     side = np.cos(middle / 2) * np.exp(0.5j * (first - last))
@@ -30,7 +30,12 @@ def from_angles(angles: NDArray[Any]) -> Unitaries:
 
 
 def to_angles(unitaries: Unitaries) -> Floats:
-    """Undo `from_angles`. Clifford gates that differ by a Pauli then differ by half turns."""
+    """The angles of shape (..., 3), from -pi to pi, for matrices of shape (..., 2, 2).
+
+    This undoes `from_angles`. Clifford gates that differ by a Pauli get angles that differ by half
+    turns. Scaled to a determinant of -1, the top row of rz(a) sx rz(b) sx rz(c), in circuit order,
+    is sin(b / 2) exp(-i (a + c) / 2) and cos(b / 2) exp(i (a - c) / 2).
+    """
     scaled = unitaries / np.sqrt(-np.linalg.det(unitaries) + 0j)[..., None, None]
     top = scaled[..., 0, 0]
     side = scaled[..., 0, 1]

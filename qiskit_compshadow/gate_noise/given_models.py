@@ -2,6 +2,9 @@
 
 The noise that is cancelled must be that of the gates which are sent. So a circuit is cut into the
 layers that the model has, and each CZ runs in the direction that the model gives it.
+
+The model is a list of pairs: a box that holds one layer, and that layer's Pauli-Lindblad map. An
+entangler is one of a layer's two-qubit gates, and a generator is one Pauli error of a map.
 """
 
 from collections import defaultdict, deque
@@ -45,26 +48,44 @@ class GivenLayer(NamedTuple):
 def read_model(
     model: Iterable[tuple[CircuitInstruction, PauliLindbladMap]], circuits: Sequence[QuantumCircuit]
 ) -> list[GivenLayer]:
-    """The layers of `model`. Its boxes may be on the qubits of any of the user's `circuits`."""
+    """Turn each pair of a box and its noise into a `GivenLayer` on physical qubits.
+
+    Args:
+        model: The user's `layer_noise_model`. A map acts after its gates, unless an annotation of
+            the box has the site "before".
+        circuits: The user's circuits. A box may be on the qubits of any of them.
+
+    Raises:
+        ValueError: If the physical qubits of a box cannot be told.
+    """
     layers = []
     for box, noise in model:
         qubits = _physical_qubits(box.qubits, circuits)
-        place = dict(zip(box.operation.body.qubits, qubits, strict=True))
+        physical_qubit = dict(zip(box.operation.body.qubits, qubits, strict=True))
         entanglers = (
-            PlacedStep(step, tuple(place[qubit] for qubit in step.qubits))
+            PlacedStep(step, tuple(physical_qubit[qubit] for qubit in step.qubits))
             for step in box.operation.body.data
             if len(step.qubits) == 2 and step.name != "barrier"
         )
         sites = (getattr(note, "site", None) for note in box.operation.annotations)
         before_gates = any(site == "before" for site in sites)
         layers.append(
-            GivenLayer(layer_gates(entanglers), tuple(sorted(qubits)), noise, before_gates)
+            GivenLayer(
+                gates=layer_gates(entanglers),
+                qubits=tuple(sorted(qubits)),
+                noise=noise,
+                before_gates=before_gates,
+            )
         )
     return layers
 
 
 def _physical_qubits(qubits: Sequence[Qubit], circuits: Sequence[QuantumCircuit]) -> list[int]:
-    """A box comes without its circuit. If that is not at hand, it must have had one register."""
+    """The index of each of a box's `qubits`, in the first of `circuits` that has them all.
+
+    A box comes without its circuit. If none of `circuits` has the qubits, they must all be in one
+    register, and their indices in that register are used. Otherwise this raises ValueError.
+    """
     for circuit in circuits:
         if set(circuit.qubits).issuperset(qubits):
             return [circuit.find_bit(qubit).index for qubit in qubits]
@@ -78,10 +99,15 @@ def _physical_qubits(qubits: Sequence[Qubit], circuits: Sequence[QuantumCircuit]
 
 
 def given_noise(layer: UniqueLayer, model: Sequence[GivenLayer]) -> LayerNoise:
-    """The noise just after `layer`, by the entry of the model that has its gates.
+    """The noise just after `layer`, from the entry of the user's model that has its gates.
 
     Runtime's first layers twirl fewer qubits than its later ones, so the same gates may have
-    several entries. The one that has most of the layer's qubits is taken.
+    several entries. An entry whose gates also have the same directions is preferred, and then the
+    one whose qubits differ least from the layer's. Noise that is given before the gates is moved
+    through them.
+
+    Raises:
+        ValueError: If no entry has exactly the layer's gates.
     """
     entries = [entry for entry in model if _undirected(entry.gates) == _undirected(layer.gates)]
     if not entries:
@@ -96,6 +122,8 @@ def given_noise(layer: UniqueLayer, model: Sequence[GivenLayer]) -> LayerNoise:
         return entry.gates != layer.gates, len(set(entry.qubits) ^ set(layer.qubits))
 
     entry = min(entries, key=mismatch)
+    # Each term is (label, qubits, rate). Identities and rates of 0 are dropped, and a noiseless
+    # layer gets one generator of rate 0, so that the arrays below are not empty.
     terms = [term for term in entry.noise.to_sparse_list() if term[0] and term[2]]
     terms = terms or [("Z", [0], 0.0)]
     generators = np.zeros((entry.qubits[-1] + 1, len(terms)), dtype=np.uint8)
@@ -123,69 +151,101 @@ def _undirected(gates: Iterable[LayerGate]) -> frozenset[LayerGate]:
 
 
 def cut_as_given(circuit: QuantumCircuit, given: Sequence[Gates], target: Target) -> QuantumCircuit:
-    """An equal circuit whose layers are all among `given`, or `circuit` if none is found."""
+    """An equal circuit that falls into the layers of the user's model, with a barrier after each.
+
+    Args:
+        circuit: A native circuit. It is not changed.
+        given: The gates of each layer that the model has.
+        target: Tells whether a CZ can run in the direction that the model gives it.
+
+    Returns:
+        The reordered circuit. It is `circuit` itself if its layers are already among `given`, if no
+        such order is found, or if it holds anything but one-qubit gates, Clifford entanglers and
+        barriers.
+    """
     layers = cut_into_layers(circuit)
     if all(layer_gates(layer.entanglers) in given for layer in layers[:-1]):
         return circuit
-    queues: defaultdict[int, deque[Any]] = defaultdict(deque)
-    gates_on: defaultdict[int, list[LayerGate]] = defaultdict(list)
+    steps_on: defaultdict[int, deque[Any]] = defaultdict(deque)
+    entanglers_on: defaultdict[int, list[LayerGate]] = defaultdict(list)
     for step in circuit.data:
         qubits = tuple(circuit.find_bit(qubit).index for qubit in step.qubits)
         if step.name in CLIFFORD_ENTANGLERS:
             for qubit in qubits:
-                queues[qubit].append(step)
-                gates_on[qubit].append(LayerGate(qubits, step.name, step.label or ""))
+                steps_on[qubit].append(step)
+                entanglers_on[qubit].append(LayerGate(qubits, step.name, step.label or ""))
         elif len(qubits) == 1 and has_matrix(step):
-            queues[qubits[0]].append(step)
+            steps_on[qubits[0]].append(step)
         elif step.name != "barrier":
             return circuit
-    sequence = _find_sequence(gates_on, given)
+    sequence = _find_sequence(entanglers_on, given)
     if sequence is None:
         return circuit
-    cut = circuit.copy_empty_like()
+    reordered = circuit.copy_empty_like()
     for gates in sequence:
         for gate in gates:
+            # Write each qubit's one-qubit gates up to the entangler, which is then left in `step`.
             for qubit in gate.qubits:
-                while len((step := queues[qubit].popleft()).qubits) == 1:
-                    cut.append(step)
-            runs = target.instruction_supported(gate.name, gate.qubits)
-            cut.append(step.operation, gate.qubits if runs else step.qubits)
-        cut.barrier()
-    for steps in queues.values():
+                while len((step := steps_on[qubit].popleft()).qubits) == 1:
+                    reordered.append(step)
+            direction_supported = target.instruction_supported(gate.name, gate.qubits)
+            reordered.append(step.operation, gate.qubits if direction_supported else step.qubits)
+        reordered.barrier()
+    for steps in steps_on.values():
         for step in steps:
-            cut.append(step)
-    return cut
+            reordered.append(step)
+    return reordered
 
 
 def _find_sequence(
     gates_on: dict[int, list[LayerGate]], given: Sequence[Gates]
 ) -> list[Gates] | None:
-    """Layers of `given` that give each qubit its entanglers in order, by a depth-first search."""
-    done: defaultdict[int, int] = defaultdict(int)
+    """Find an order of the `given` layers that gives every qubit its entanglers in turn.
+
+    The search is depth-first. It tries the largest layer that fits first, and among equals one
+    whose gates have the circuit's directions.
+
+    Args:
+        gates_on: For each qubit, the circuit's entanglers on it, in order.
+        given: The layers that may be used, each any number of times.
+
+    Returns:
+        The layers in order, or None if there is no such order or the search meets more than
+        `_MOST_DEAD_ENDS` dead ends.
+    """
+    gates_placed: defaultdict[int, int] = defaultdict(int)
 
     def next_layers() -> Iterator[Gates]:
-        upcoming = {q: gates[done[q]] for q, gates in gates_on.items() if done[q] < len(gates)}
-        ready = {g for g in upcoming.values() if all(upcoming.get(q) == g for q in g.qubits)}
-        either_way = _undirected(ready)
-        fitting = [gates for gates in given if gates and _undirected(gates) <= either_way]
-        return iter(sorted(fitting, key=lambda gates: (-len(gates), not ready.issuperset(gates))))
+        next_gate_on = {
+            q: gates[gates_placed[q]]
+            for q, gates in gates_on.items()
+            if gates_placed[q] < len(gates)
+        }
+        # A gate is ready when it is the next one on both of its qubits.
+        ready_gates = {
+            g for g in next_gate_on.values() if all(next_gate_on.get(q) == g for q in g.qubits)
+        }
+        either_way = _undirected(ready_gates)
+        fitting_layers = [gates for gates in given if gates and _undirected(gates) <= either_way]
+        fitting_layers.sort(key=lambda gates: (-len(gates), not ready_gates.issuperset(gates)))
+        return iter(fitting_layers)
 
     def advance(gates: Gates, by: int) -> None:
         for qubit in (qubit for gate in gates for qubit in gate.qubits):
-            done[qubit] += by
+            gates_placed[qubit] += by
 
     sequence: list[Gates] = []
-    choices = [next_layers()]
+    untried_layers = [next_layers()]
     dead_ends = 0
-    while any(done[qubit] < len(gates) for qubit, gates in gates_on.items()):
-        if (gates := next(choices[-1], None)) is not None:
+    while any(gates_placed[qubit] < len(gates) for qubit, gates in gates_on.items()):
+        if (gates := next(untried_layers[-1], None)) is not None:
             sequence.append(gates)
             advance(gates, 1)
-            choices.append(next_layers())
+            untried_layers.append(next_layers())
             continue
         dead_ends += 1
         if not sequence or dead_ends > _MOST_DEAD_ENDS:
             return None
         advance(sequence.pop(), -1)
-        choices.pop()
+        untried_layers.pop()
     return sequence

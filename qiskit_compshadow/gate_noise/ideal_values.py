@@ -1,4 +1,8 @@
-"""The ideal values of a narrow circuit's terms. They only size a run, and reach no result."""
+"""The ideal values of a narrow circuit's terms. They only size a run, and reach no result.
+
+A term is a column of letters, one for each qubit: 0 to 3 are I, X, Z, Y. A binding is one choice of
+values for the circuit's parameters.
+"""
 
 from collections.abc import Sequence
 
@@ -13,15 +17,18 @@ _WIDEST = 12
 
 
 def ideal_squares(layers: Sequence[Layer], columns: Columns, terms: Bytes) -> Floats | None:
-    """Each term's squared value, averaged over the bindings, or None if the circuit is too wide.
+    """Each term's squared ideal value, by state-vector simulation, averaged over the bindings.
 
     Args:
-        layers: The circuit, which has only rotations and entanglers.
-        columns: Its parameter values.
+        layers: The circuit, which has only one-qubit gates and two-qubit gates.
+        columns: The values of each parameter, by binding.
         terms: Shape (qubits, terms): their letters.
+
+    Returns:
+        One square for each term, or None if the gates and terms use more than `_WIDEST` qubits.
     """
-    touched = (qubit for layer in layers for qubit in (*layer.rotations, *layer.entangled))
-    qubits = sorted({*touched, *np.flatnonzero(terms.any(axis=1)).tolist()})
+    gate_qubits = (qubit for layer in layers for qubit in (*layer.rotations, *layer.entangled))
+    qubits = sorted({*gate_qubits, *np.flatnonzero(terms.any(axis=1)).tolist()})
     if len(qubits) > _WIDEST:
         return None
     axis = {qubit: -1 - place for place, qubit in enumerate(qubits)}
@@ -36,7 +43,10 @@ def ideal_squares(layers: Sequence[Layer], columns: Columns, terms: Bytes) -> Fl
 
 
 def _applied(gates: Unitaries, axes: list[int], states: Unitaries) -> Unitaries:
-    """`gates` has a matrix for each binding, or one for all. The first axis is its lowest bit."""
+    """The `states`, of shape (bindings, 2, ..., 2), after a gate on the qubits with these `axes`.
+
+    `gates` has a matrix for each binding, or one for all. `axes[0]` is the matrix's lowest bit.
+    """
     last = [-1 - place for place in range(len(axes))]
     moved = np.moveaxis(states, axes, last)
     changed = moved.reshape(len(moved), -1, gates.shape[-1]) @ gates.swapaxes(1, 2)
@@ -44,14 +54,22 @@ def _applied(gates: Unitaries, axes: list[int], states: Unitaries) -> Unitaries:
 
 
 def _squared_values(states: Unitaries, letters: Bytes) -> Floats:
-    """`states` has the shape (bindings, amplitudes), and `letters` a row for each of its qubits."""
+    """The squared expectation value of each Pauli term, averaged over the states.
+
+    Up to a phase, a Pauli takes the basis state s to (-1)^popcount(s & z) times the basis state s ^
+    x. Here x marks its X and Y letters, and z its Z and Y letters.
+
+    Args:
+        states: Shape (bindings, amplitudes).
+        letters: Shape (qubits of the states, terms). The first row is the lowest bit.
+    """
     bits = 1 << np.arange(len(letters))
-    flips = bits @ np.isin(letters, (X, Y))
-    phases = bits @ np.isin(letters, (Z, Y))
-    strings = np.arange(states.shape[1])
+    x_masks = bits @ np.isin(letters, (X, Y))
+    z_masks = bits @ np.isin(letters, (Z, Y))
+    basis_states = np.arange(states.shape[1])
     squares = []
-    for flip, phase in zip(flips, phases, strict=True):
-        signs = (-1.0) ** np.bitwise_count(strings & phase)
-        values = (states[:, strings ^ flip].conj() * states) @ signs
+    for x_mask, z_mask in zip(x_masks, z_masks, strict=True):
+        signs = (-1.0) ** np.bitwise_count(basis_states & z_mask)
+        values = (states[:, basis_states ^ x_mask].conj() * states) @ signs
         squares.append(np.mean(np.abs(values) ** 2))
     return np.array(squares)

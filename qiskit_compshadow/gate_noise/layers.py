@@ -1,4 +1,8 @@
-"""Cuts a circuit into layers of two-qubit gates, each as early as it can be."""
+"""Cuts a circuit into layers of two-qubit gates, each as early as it can be.
+
+An entangler is a two-qubit gate that can be twirled, as listed in `ENTANGLERS`. A rotation is a
+one-qubit gate, and a step is any instruction.
+"""
 
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -42,32 +46,39 @@ class Layer:
 
 
 def cut_into_layers(circuit: QuantumCircuit) -> list[Layer]:
-    """A barrier holds entanglers back, and lets one-qubit gates through to the next entangler."""
+    """Cut a circuit into layers, with each entangler in the earliest layer that it can join.
+
+    A one-qubit gate joins the layer of the next instruction on its qubit, or else the last layer,
+    which has no entanglers. A barrier holds entanglers back, but lets one-qubit gates through.
+    Barriers and global phases are left out of the result.
+    """
     index = {qubit: place for place, qubit in enumerate(circuit.qubits)}
     layers: defaultdict[int, Layer] = defaultdict(Layer)
-    depth: defaultdict[object, int] = defaultdict(int)
-    waiting: dict[int, list[CircuitInstruction]] = {}
+    next_level: defaultdict[object, int] = defaultdict(int)
+    unplaced_gates: dict[int, list[CircuitInstruction]] = {}
     for step in circuit.data:
         qubits = tuple(map(index.__getitem__, step.qubits))
         if len(qubits) == 1 and has_matrix(step):
-            waiting.setdefault(qubits[0], []).append(step)
+            unplaced_gates.setdefault(qubits[0], []).append(step)
             continue
         wires = (*qubits, *step.clbits)
-        level = max(map(depth.__getitem__, wires), default=0)
+        level = max(map(next_level.__getitem__, wires), default=0)
         entangles = step.name in ENTANGLERS
-        depth.update(dict.fromkeys(wires, level + entangles))
+        next_level.update(dict.fromkeys(wires, level + entangles))
         if step.name == "barrier" or (not qubits and has_matrix(step)):
             continue
         layer = layers[level]
-        before = {q: waiting.pop(q) for q in qubits if q in waiting}
+        gates_before = {q: unplaced_gates.pop(q) for q in qubits if q in unplaced_gates}
         if entangles:
-            layer.rotations.update(before)
+            layer.rotations.update(gates_before)
             layer.entanglers.append(PlacedStep(step, qubits))
         else:
-            layer.others.extend(PlacedStep(gate, (q,)) for q in before for gate in before[q])
+            layer.others.extend(
+                PlacedStep(gate, (q,)) for q in gates_before for gate in gates_before[q]
+            )
             layer.others.append(PlacedStep(step, qubits))
-    last = max(depth.values(), default=0)
-    layers[last].rotations.update(waiting)
+    last = max(next_level.values(), default=0)
+    layers[last].rotations.update(unplaced_gates)
     return [layers[level] for level in range(last + 1)]
 
 
@@ -81,13 +92,19 @@ def twirled_qubits(
 ) -> list[tuple[int, ...]]:
     """For each layer but the last, the qubits that one of Runtime's strategies twirls.
 
-    The `spectators` count as qubits of the circuit, though no entangler may act on them.
+    Args:
+        layers: From `cut_into_layers`.
+        strategy: "active" twirls the qubits of a layer's own entanglers, "active-accum" those of
+            all entanglers so far, "active-circuit" those of the whole circuit, and "all" every
+            qubit.
+        width: The number of qubits in the circuit.
+        spectators: Qubits that "active-circuit" twirls too, even if no entangler acts on them.
     """
-    chosen = [layer.entangled for layer in layers[:-1]]
+    qubits_by_layer = [layer.entangled for layer in layers[:-1]]
     if strategy == "active-accum":
-        chosen = list(accumulate(chosen, lambda before, now: before | now))
+        qubits_by_layer = list(accumulate(qubits_by_layer, lambda before, now: before | now))
     elif strategy == "active-circuit":
-        chosen = [set(spectators).union(*chosen)] * len(chosen)
+        qubits_by_layer = [set(spectators).union(*qubits_by_layer)] * len(qubits_by_layer)
     elif strategy == "all":
-        chosen = [set(range(width))] * len(chosen)
-    return [tuple(sorted(qubits)) for qubits in chosen]
+        qubits_by_layer = [set(range(width))] * len(qubits_by_layer)
+    return [tuple(sorted(qubits)) for qubits in qubits_by_layer]

@@ -12,6 +12,9 @@ are independent with a mean of 0, and each r_j has a gamma distribution of mean 
 that distribution's Laplace transform, the mean of exp(-r_j x) is (1 + r x / k)^-k. A fit with the
 slopes s_i has the error sum_i s_i f(x_i) - f(0). Its mean square is e^T M e, for e = (-1, s) and
 the moments M of f. The model is this package's own, and `tests/decaying.py` tests it.
+
+Below, a node is the noise factor of one circuit. A measured value may be a weighted mean over
+several nodes, and `shares` has those weights. The parts are the terms of the sum over j.
 """
 
 from functools import partial
@@ -92,52 +95,64 @@ def plausible_curves(
     bounds: Floats,
     fitted: Floats,
 ) -> PlausibleCurves:
-    """Weigh the curves of each row of `data`.
+    """The second moments of the true curve behind each row of `data`.
+
+    Where the data fixes an exponential, the curves are spread about that one. Otherwise the moments
+    are averaged over `_RATES`, by the posterior chance of each rate. The prior is log-normal about
+    the predicted rate, and the likelihood is Gaussian, at the amplitude that fits best.
 
     Args:
-        prior: For each row.
+        prior: The expected decay of each value.
         nodes: The noise factor of each circuit.
         shares: Shape (factors, nodes): the weight of each circuit in each column of `data`.
-        data: Shape (values, factors).
-        covariance: Of each row.
+        data: Shape (values, factors): the measured values.
+        covariance: Shape (values, factors, factors): that of each row of `data`.
         bounds: The largest size that each true value can have.
         fitted: Shape (values, 2): the amplitude and the rate where the data fixes them, else NaN.
     """
-    predicted = _predicted_rates(prior)
-    width = np.where(np.isnan(prior.rates), _UNKNOWN_MISPREDICTION, _MISPREDICTION)
+    predicted_rates = _predicted_rates(prior)
+    log_rate_std = np.where(np.isnan(prior.rates), _UNKNOWN_MISPREDICTION, _MISPREDICTION)
     moments = partial(_moments, prior, nodes, shares)
-    fixed = ~np.isnan(fitted[:, 0])
+    is_fixed = ~np.isnan(fitted[:, 0])
     amplitudes, rates = np.nan_to_num(fitted).T
-    total = _whole(*moments(rates, amplitudes**2), amplitudes**2)
-    if fixed.all():
-        return PlausibleCurves(total, rates)
-    candidates = []
-    logs = []
+    total_moments = _whole(*moments(rates, amplitudes**2), amplitudes**2)
+    if is_fixed.all():
+        return PlausibleCurves(total_moments, rates)
+    moments_by_rate = []
+    log_posteriors = []
     for rate in _RATES:
         curve, parts = moments(np.full(len(data), rate), np.zeros(len(data)))
-        weights = np.linalg.inv(covariance + parts)
-        information = np.einsum("vf,vfg,vg->v", curve, weights, curve) + 1 / (bounds**2 + TINY)
-        overlap = np.einsum("vf,vfg,vg->v", curve, weights, data)
-        misfit = np.einsum("vf,vfg,vg->v", data, weights, data) - overlap**2 / information
+        inverse_covariance = np.linalg.inv(covariance + parts)
+        # Generalised least squares for the amplitude, with a prior whose std is `bounds`. The best
+        # amplitude is overlap / information, and its variance is 1 / information.
+        data_information = np.einsum("vf,vfg,vg->v", curve, inverse_covariance, curve)
+        information = data_information + 1 / (bounds**2 + TINY)
+        overlap = np.einsum("vf,vfg,vg->v", curve, inverse_covariance, data)
+        misfit = (
+            np.einsum("vf,vfg,vg->v", data, inverse_covariance, data) - overlap**2 / information
+        )
         # A value is often exactly 0, so that is not held against a rate at which it would show.
         deviance = misfit + np.linalg.slogdet(covariance + parts)[1]
-        logs.append(-(deviance + (np.log(rate / predicted) / width) ** 2) / 2)
+        prior_deviance = (np.log(rate / predicted_rates) / log_rate_std) ** 2
+        log_posteriors.append(-(deviance + prior_deviance) / 2)
         squares = np.minimum((overlap / information) ** 2 + 1 / information, bounds**2)
-        candidates.append(_whole(curve, parts, squares))
-    chances = np.exp(logs - np.max(logs, axis=0))
+        moments_by_rate.append(_whole(curve, parts, squares))
+    chances = np.exp(log_posteriors - np.max(log_posteriors, axis=0))
     chances /= chances.sum(axis=0)
-    weighed = np.einsum("rv,rvfg->vfg", chances, candidates)
-    total = np.where(fixed[:, None, None], total, weighed)
-    return PlausibleCurves(total, np.where(fixed, rates, _RATES @ chances))
+    mean_moments = np.einsum("rv,rvfg->vfg", chances, moments_by_rate)
+    total_moments = np.where(is_fixed[:, None, None], total_moments, mean_moments)
+    return PlausibleCurves(total_moments, np.where(is_fixed, rates, _RATES @ chances))
 
 
 def expected_model_error(
     prior: DecayPrior, factors: Floats, slopes: Floats, amplitudes: Floats
 ) -> Floats:
-    """The rms error of each value at zero noise, if it decays as predicted from `amplitudes`.
+    """The rms error that extrapolation leaves in each value, if it decays as predicted.
+
+    This counts only the mismatch between the fitted curve and the true one, and no shot noise.
 
     Args:
-        prior: For each value.
+        prior: The expected decay of each value.
         factors: The noise factors.
         slopes: Shape (values, factors): how the value at zero noise moves with the data.
         amplitudes: The expected size of each ideal value.
@@ -154,17 +169,29 @@ def _predicted_rates(prior: DecayPrior) -> Floats:
 def _moments(
     prior: DecayPrior, nodes: Floats, shares: Floats, rates: Floats, squares: Floats
 ) -> tuple[Floats, Floats]:
-    """An exponential's curve at each factor, and the covariance of the other parts."""
-    cancelling = np.maximum(prior.sizes, _LEAST_SIZE) * prior.norms
-    sizes = np.where(prior.spreads > 0, _PARTS**2 * (squares + cancelling**2), 0)
+    """The main exponential at each measured factor, and the covariance that the other parts add.
+
+    Args:
+        prior: The expected decay of each value.
+        nodes: The noise factor of each circuit.
+        shares: Shape (factors, nodes): the weight of each circuit in each measured value.
+        rates: For each value, the rate of its main exponential.
+        squares: For each value, that exponential's squared amplitude. The parts grow with it.
+
+    Returns:
+        The curve for an amplitude of 1, of shape (values, factors), and the covariance, of shape
+        (values, factors, factors).
+    """
+    cancelling_sizes = np.maximum(prior.sizes, _LEAST_SIZE) * prior.norms
+    part_variances = np.where(prior.spreads > 0, _PARTS**2 * (squares + cancelling_sizes**2), 0)
     least_rates = _predicted_rates(prior) * ~np.isnan(prior.rates)
     parts = _spread_parts(np.maximum(rates, least_rates), prior.spreads, nodes)
-    parts = shares @ parts @ shares.T * sizes[:, None, None]
+    parts = shares @ parts @ shares.T * part_variances[:, None, None]
     return np.exp(-rates[:, None] * nodes) @ shares.T, parts
 
 
 def _whole(curve: Floats, parts: Floats, squares: Floats) -> Floats:
-    """`PlausibleCurves.moments` for such a curve with these squared amplitudes, and its parts."""
+    """`PlausibleCurves.moments`, from the two results of `_moments` and the squared amplitudes."""
     curve = np.hstack([np.ones((len(curve), 1)), curve])
     total = squares[:, None, None] * curve[:, :, None] * curve[:, None]
     total[:, 1:, 1:] += parts
@@ -172,14 +199,18 @@ def _whole(curve: Floats, parts: Floats, squares: Floats) -> Floats:
 
 
 def _spread_parts(rates: Floats, spreads: Floats, nodes: Floats) -> Floats:
-    """The mean product, at two nodes, of what a part of size 1 adds to the plain exponential.
+    """The second moments of what a part of size 1 adds to the plain exponential.
 
-    Its rate has a gamma distribution.
+    That is E[g(x) g(y)] for each two nodes x and y, where g(x) = exp(-r_j x) - exp(-r x), and r_j
+    has a gamma distribution of mean r.
 
     Args:
-        rates: For each value, the mean rate of its parts.
+        rates: For each value, the mean rate r of its parts.
         spreads: For each value, the std of those rates over their mean.
-        nodes: The noise factors. The result has the shape (values, nodes, nodes).
+        nodes: The noise factors.
+
+    Returns:
+        Shape (values, nodes, nodes).
     """
     rates = rates[:, None, None]
     shapes = np.maximum(spreads, _LEAST_SPREAD)[:, None, None] ** -2

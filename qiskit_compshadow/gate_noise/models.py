@@ -6,6 +6,10 @@ each Pauli on one qubit or on two coupled ones. The user's may have any.
 
 This is the model of Qiskit's `PauliLindbladMap`, which IBM's documentation credits to van den Berg,
 Minev, Kandala and Temme, Nature Physics 19, 1116 (2023).
+
+An entangler is one of a layer's two-qubit gates, and a coupler is a pair of neighbouring qubits. A
+letter is a one-qubit Pauli as a number: 0 to 3 are I, X, Z, Y. A dressing is the one-qubit gate, of
+two sx pulses, that carries a qubit's twirl before each layer.
 """
 
 from collections.abc import Iterable
@@ -109,17 +113,25 @@ def layer_gates(entanglers: Iterable[PlacedStep]) -> tuple[LayerGate, ...]:
 
 
 def expected_noise(layer: UniqueLayer, errors: GateErrors) -> LayerNoise:
-    """The generators to learn. Their rates are guessed by taking each error to be depolarising."""
+    """The generators to learn for a layer, with rates that are guessed from the device's errors.
+
+    There are 3 generators for each twirled qubit, and 9 for each coupler. Each error is taken to be
+    depolarising. A qubit's 3 generators share the error of its dressing, and of any wait while the
+    gates run. A gate's error is shared by the 15 generators on its two qubits.
+    """
+    # Each generator is (two qubits, two letters). One on a single qubit is padded with an identity.
     generators = [((q, q), (letter, 0)) for q in layer.qubits for letter in (1, 2, 3)]
     generators += product(layer.couplers, product((1, 2, 3), repeat=2))  # type: ignore[arg-type]
     qubits, letters = (np.array(column) for column in zip(*generators, strict=True))
     # Of the 3 Paulis on a qubit, 2 anticommute with any one of them, and 8 of the 15 on a pair.
-    dressing = {q: 2 * errors.neg_log_fidelities("sx", (q,))[1:].mean() for q in layer.qubits}
+    # Each takes twice its rate from the log fidelity, which gives the divisors 4 and 16 below.
+    qubit_errors = {q: 2 * errors.neg_log_fidelities("sx", (q,))[1:].mean() for q in layer.qubits}
     if errors.waits_decay:
         seconds = max(errors.seconds(gate.name, gate.qubits) for gate in layer.gates)
-        for idle in dressing.keys() - {qubit for gate in layer.gates for qubit in gate.qubits}:
-            dressing[idle] += errors.waiting(idle, seconds)[1:].mean()
-    rates = np.array([dressing[a] / 4 if a == b else 0.0 for a, b in qubits.tolist()])
+        busy_qubits = {qubit for gate in layer.gates for qubit in gate.qubits}
+        for idle_qubit in qubit_errors.keys() - busy_qubits:
+            qubit_errors[idle_qubit] += errors.waiting(idle_qubit, seconds)[1:].mean()
+    rates = np.array([qubit_errors[a] / 4 if a == b else 0.0 for a, b in qubits.tolist()])
     for pair, name, label in layer.gates:
         neg_log_fidelity = errors.neg_log_fidelities(label or name, pair)[1:].mean()
         rates[np.isin(qubits, pair).all(axis=1)] += neg_log_fidelity / 16

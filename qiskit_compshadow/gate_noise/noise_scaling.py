@@ -5,14 +5,19 @@ A generator's rate r is scaled by adding (s - 1) r. How depends on what it does 
 - If it cannot reach the term, nothing is needed.
 - If it just shrinks the term, the term is multiplied by exp(-2 (s - 1) r).
 - Otherwise its Pauli is put into some of the parameter sets, at random. To take noise away, those
-  sets count with a minus sign, and the term is multiplied by exp(2 (1 - s) r).
+  parameter sets count with a minus sign, and the term is multiplied by exp(2 (1 - s) r).
 
 Terms that share a circuit share the Paulis, but each has its own signs and its own factor.
 
-Most of the spread between sets is then foreseeable: a Pauli that nearly always anticommutes with
-a term just flips it. So each set also gets a prediction, whose exact mean is known. Estimation
-takes out what the predictions' own scatter explains. Such a control variate adds no bias, however
-poor it is.
+Most of the spread between parameter sets is then foreseeable: a Pauli that nearly always
+anticommutes with a term just flips it. So each parameter set also gets a prediction, whose exact
+mean is known. Estimation takes out what the predictions' own scatter explains. Such a control
+variate adds no bias, however poor it is.
+
+A generator is one Pauli error of a layer's Pauli-Lindblad noise model. A parameter set is one row
+of angles for the twirled circuit. A dressing is the general one-qubit gate, of three angles, that
+comes before a layer and carries its twirl. A term's light cone holds the Paulis that the term can
+be on each qubit, when it is carried backwards to a layer.
 """
 
 import math
@@ -33,7 +38,7 @@ from .paulis import MATRICES
 PEA_INSTEAD = "use PEA: pec_mitigation off, resilience_level=2 and zne.amplifier='pea'"
 """The remedy for a PEC that costs too much."""
 CERTAIN = 255
-"""A chance is kept as so many steps, in one byte."""
+"""The byte that stands for a chance of 1. A chance p is stored as round(p * CERTAIN)."""
 
 
 class ReachCounts(NamedTuple):
@@ -53,12 +58,12 @@ class ReachCounts(NamedTuple):
 
 
 class InsertedPaulis(NamedTuple):
-    """What the Paulis in each set of a circuit mean for its terms.
+    """What the Paulis inserted in each parameter set of a circuit mean for its terms.
 
     Attributes:
-        signs: Shape (terms, sets): 1 where a term's parity counts with a minus sign.
-        predictions: Shape (terms, sets): the predicted signed parity, over that of a set with no
-            Paulis.
+        signs: Shape (terms, parameter sets): 1 where a term's parity counts with a minus sign.
+        predictions: Shape (terms, parameter sets): the predicted signed parity, divided by that of
+            a parameter set with no Paulis.
         means: For each term, the exact mean of its predictions.
     """
 
@@ -80,10 +85,10 @@ class NoiseScaling:
     Attributes:
         model: Every unique layer of the run.
         sequence: Which of those each of the circuit's layers is.
-        light_cones: From `trace_light_cones`.
+        light_cones: Shape (layers, qubits, terms), from `trace_light_cones`.
         chances: For each layer, of shape (its generators, terms): the predicted chance that a term
             anticommutes with a generator, where `CERTAIN` is 1.
-        noise_scale: None is the least that `max_overhead` allows.
+        noise_scale: The factor on the noise, or None for the least that `max_overhead` allows.
     """
 
     model: Sequence[LayerNoise]
@@ -99,20 +104,25 @@ class NoiseScaling:
 
     @cached_property
     def counts(self) -> ReachCounts:
-        """Over all the circuit's layers."""
+        """How often each generator reaches each term, summed over the circuit's layers."""
         counts = np.zeros((4, self.light_cones.shape[2], len(self.expected_rates)))
-        places = generator_slices(self.model)
-        for index, light_cone, steps in zip(
+        slices = generator_slices(self.model)
+        for index, light_cone, chance_bytes in zip(
             self.sequence, self.light_cones, self.chances, strict=True
         ):
-            anticommutations = steps / CERTAIN
-            of_layer = (
+            anticommutations = chance_bytes / CERTAIN
+            layer_counts = (
                 *effects(self.model[index], light_cone),
                 anticommutations,
-                4 * anticommutations * (1 - anticommutations),
+                4 * anticommutations * (1 - anticommutations),  # The variance of a random sign.
             )
-            counts[..., places[index]] += np.swapaxes(of_layer, 1, 2)
-        return ReachCounts(*counts)
+            counts[..., slices[index]] += np.swapaxes(layer_counts, 1, 2)
+        return ReachCounts(
+            shrinking=counts[0],
+            changing=counts[1],
+            anticommutations=counts[2],
+            unforeseen=counts[3],
+        )
 
     @property
     def expected_rates(self) -> Floats:
@@ -137,41 +147,56 @@ class NoiseScaling:
         noise_scale: float,
         rng: np.random.Generator,
     ) -> tuple[NDArray[Any], InsertedPaulis]:
-        """Put Paulis into parameter sets.
+        """Insert random Paulis after each layer, by merging them into the next dressings' angles.
+
+        A generator of rate r is inserted with the chance (1 - exp(-2 abs(s - 1) r)) / 2, for the
+        noise scale s. One that changes no term is never inserted, as `log_factors` accounts for it.
 
         Args:
-            angles: Shape (sets, parameters).
-            dressings: From `GateTwirl.next_dressings`.
-            rates: Of every generator. None is negative.
-            noise_scale: On them.
-            rng: Decides where they are inserted.
+            angles: Shape (parameter sets, parameters). It is not changed.
+            dressings: Shape (layers, qubits): the column of `angles` at which a qubit's next
+                dressing starts, or -1 if it has none. From `GateTwirl.next_dressings`.
+            rates: The rate of every generator of the run. No rate is negative.
+            noise_scale: The factor on those rates.
+            rng: Decides which Paulis each parameter set gets.
+
+        Returns:
+            The new angles, and the signs and predictions with which each term must be read.
         """
         angles = angles.copy()
-        places = generator_slices(self.model)
+        slices = generator_slices(self.model)
         signs = np.zeros((len(angles), self.light_cones.shape[2]), dtype=np.uint8)
         predictions = np.ones(signs.shape)
         means = np.ones(signs.shape[1])
         for depth, (index, columns) in enumerate(zip(self.sequence, dressings, strict=True)):
             noise = self.model[index]
             shrinks, changes = effects(noise, self.light_cones[depth])
-            needed = changes.any(axis=1)
-            chances = -np.expm1(-2 * abs(noise_scale - 1) * rates[places[index]]) / 2 * needed
-            rows, inserted = np.nonzero(rng.random((len(angles), len(chances))) < chances)
-            # A term that it would just shrink has only changed its sign, which is put right.
-            flips = shrinks | changes & (noise_scale < 1)
-            predicted = (1 - 2 * (self.chances[depth] / CERTAIN)) * np.where(flips, -1, 1)
-            np.bitwise_xor.at(signs, rows, flips[inserted])
-            np.multiply.at(predictions, rows, predicted[inserted])
-            means *= (1 + chances[:, None] * (predicted - 1)).prod(axis=0)
+            changes_a_term = changes.any(axis=1)
+            chances = (
+                -np.expm1(-2 * abs(noise_scale - 1) * rates[slices[index]]) / 2 * changes_a_term
+            )
+            rows, generators = np.nonzero(rng.random((len(angles), len(chances))) < chances)
+            # Shape (generators, terms): whether an insertion flips the term's recorded sign. A term
+            # that the generator would just shrink has only changed sign, which is put right. To
+            # cancel noise, an insertion that changes the term counts with a minus sign.
+            flips = shrinks | (changes & (noise_scale < 1))
+            predicted_factors = (1 - 2 * (self.chances[depth] / CERTAIN)) * np.where(flips, -1, 1)
+            np.bitwise_xor.at(signs, rows, flips[generators])
+            np.multiply.at(predictions, rows, predicted_factors[generators])
+            means *= (1 + chances[:, None] * (predicted_factors - 1)).prod(axis=0)
+            # The product of the Paulis on each qubit. Up to a phase, it is the XOR of their codes.
             letters = np.zeros((len(angles), max(len(columns), noise.qubits.max() + 1)), np.uint8)
             np.bitwise_xor.at(
-                letters, (rows[:, None], noise.qubits[inserted]), noise.letters[inserted]
+                letters, (rows[:, None], noise.qubits[generators]), noise.letters[generators]
             )
+            # Each product runs just before its qubit's next dressing, and is merged into that.
             rows, qubits = np.nonzero(letters[:, : len(columns)] * (columns >= 0))
             entries = rows[:, None], columns[qubits, None] + np.arange(3)
             paulis = MATRICES[letters[rows, qubits]]
             angles[entries] = to_angles(from_angles(angles[entries]) @ paulis)
-        return angles, InsertedPaulis(signs.T.copy(), predictions.T.copy(), means)
+        return angles, InsertedPaulis(
+            signs=signs.T.copy(), predictions=predictions.T.copy(), means=means
+        )
 
 
 @dataclass(eq=False, kw_only=True)

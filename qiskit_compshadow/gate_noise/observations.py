@@ -2,6 +2,11 @@
 
 The readout is described as the layer is, by generators with rates: a flip of each measured qubit,
 and a joint flip of each coupler. They follow the layer's own generators in every array here.
+
+A layer is a set of two-qubit gates that run together. A learning circuit prepares Pauli
+eigenstates, repeats the twirled layer `depth` times, and measures. A generator is a Pauli error
+that occurs at some rate, and a coupler is a pair of neighbouring qubits. A Pauli's image is the
+Pauli that the ideal layer turns it into. Paulis are columns of letters, with 0 to 3 for I, X, Z, Y.
 """
 
 from collections.abc import Iterator, Mapping
@@ -29,8 +34,9 @@ class LearningParities(NamedTuple):
         means: The mean of each parity.
         deviations: Shape (parities, independent twirls). Its product with its transpose is the
             covariance of `means`, which counts shot noise and what the twirl leaves.
-        flips: Shape (parities, chances): 1 where an error flips a parity. A generator has a chance
-            after the odd repeats of the layer, and another after the even ones.
+        flips: Shape (parities, chances): 1 where an error flips a parity. A chance is an occasion
+            for an error: each generator after the odd repeats of the layer, then each generator
+            after the even repeats, and then each flip of the readout.
         repeats: Shape (chances, generators): how often a generator gets each chance.
         exponents: Shape (parities, generators): its product with the rates is the log of `means`.
     """
@@ -68,42 +74,53 @@ def _read_learning_circuit(
 ) -> Iterator[LearningParities]:
     """Yield the parities of one learning circuit, for each basis that it was run in.
 
-    A Pauli is prepared on each qubit and coupler. After an even depth it is back, and after an odd
-    one it is its image under the layer. An image is of use only if the basis reads it, and if it
-    still lies on one qubit or one coupler.
+    A Pauli is prepared on each qubit and coupler. After an even depth that Pauli is back, and after
+    an odd depth it has become its image under the layer. An image is of use only if the basis
+    measures it, and if it still lies on one qubit or one coupler.
+
+    Args:
+        noise: Has the layer and its generators.
+        depth: How often the circuit repeats the layer.
+        bits: Packed, of shape (bases, independent twirls, instances in each, shots, bytes).
+        exact_preparation: Whether qubits are known to start in |0>. If not, an image must also lie
+            on the same qubits as its Pauli, so that their preparation errors cancel.
     """
     layer = noise.layer
     supports = _supports(layer)
     bases = learning_bases(layer, depth)
-    after_odd = (depth + 1) // 2
-    after_even = depth // 2
-    own = _identity(len(noise.rates))
-    of_layer = hstack([after_odd * own, after_even * own]).T
-    matrix = csr_array if len(noise.rates) > _MOST_DENSE_GENERATORS else as_dense
-    repeats = matrix(block_diag([of_layer, _identity(supports.shape[1])]))
-    for prepared, measured, of_basis in zip(bases.prepared.T, bases.measured.T, bits, strict=False):
+    odd_repeats = (depth + 1) // 2
+    even_repeats = depth // 2
+    each_generator = _identity(len(noise.rates))
+    layer_repeats = hstack([odd_repeats * each_generator, even_repeats * each_generator]).T
+    to_matrix = csr_array if len(noise.rates) > _MOST_DENSE_GENERATORS else as_dense
+    repeats = to_matrix(block_diag([layer_repeats, _identity(supports.shape[1])]))
+    for prepared, measured, basis_bits in zip(
+        bases.prepared.T, bases.measured.T, bits, strict=False
+    ):
         paulis = supports * prepared[:, None]
         images, signs = through_layer(layer, paulis)
-        final = paulis
+        final_paulis = paulis
         usable = np.ones(len(signs), dtype=bool)
         if depth % 2:
-            final = images
+            final_paulis = images
             usable = ((images == 0) | (images == measured[:, None])).all(axis=0)
             usable &= _is_among(np.sign(images), supports)
             usable &= exact_preparation | (np.sign(images) == supports).all(axis=0)
         else:
             signs = np.ones(len(signs))
-        read = np.sign(final[:, usable])
-        by_twirl = signs[usable] * _parity_means(of_basis, read[list(layer.qubits)])
-        twirls = len(by_twirl)
-        means = by_twirl.mean(axis=0)
-        of_readout = read.T.astype(float) @ supports % 2
-        of_gates = (noise.anticommutes_with(letters[:, usable]).T for letters in (images, paulis))
-        flips = matrix(np.hstack([*of_gates, of_readout]))
+        read_qubits = np.sign(final_paulis[:, usable])
+        means_by_twirl = signs[usable] * _parity_means(basis_bits, read_qubits[list(layer.qubits)])
+        twirls = len(means_by_twirl)
+        means = means_by_twirl.mean(axis=0)
+        # A readout error flips a parity if the two share an odd number of qubits. A gate error
+        # flips it by anticommuting with the image after an odd repeat, or the Pauli after an even.
+        readout_flips = read_qubits.T.astype(float) @ supports % 2
+        gate_flips = (noise.anticommutes_with(letters[:, usable]).T for letters in (images, paulis))
+        flips = to_matrix(np.hstack([*gate_flips, readout_flips]))
         yield LearningParities(
-            shots=of_basis[..., 0].size,
+            shots=basis_bits[..., 0].size,
             means=means,
-            deviations=(by_twirl - means).T / np.sqrt(twirls * (twirls - 1)),
+            deviations=(means_by_twirl - means).T / np.sqrt(twirls * (twirls - 1)),
             flips=flips,
             repeats=repeats,
             exponents=-2 * flips @ repeats,
@@ -136,7 +153,12 @@ def _is_among(columns: Bytes, known: Bytes) -> np.ndarray:
 
 
 def _parity_means(bits: Bytes, supports: Bytes) -> Floats:
-    """Shape (twirls, parities). `supports` has a row for each bit, and one or two 1s a column."""
+    """Shape (twirls, parities): the mean of each parity, as +1 or -1, in each independent twirl.
+
+    Args:
+        bits: Packed, of shape (independent twirls, instances in each, shots, bytes).
+        supports: Shape (measured bits, parities): 1 on the one or two bits of each parity.
+    """
     first = supports.argmax(axis=0)
     last = len(supports) - 1 - supports[::-1].argmax(axis=0)
     outcomes = unpack_bits(bits.reshape(len(bits), -1, bits.shape[-1]), len(supports))

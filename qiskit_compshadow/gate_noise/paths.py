@@ -12,6 +12,11 @@ step.
 
 A measured bit is carried as one more qubit. Its measurement is then a CNOT onto it, and a gate
 under a condition is controlled by it. So a misread counts just where feed-forward passes it on.
+
+A letter is a one-qubit Pauli as a number: 0 to 3 are I, X, Z, Y. The code of a Pauli on a gate's
+qubits has the letter of the j-th qubit as its digit j in base 4. A layer holds one-qubit rotations
+and then entanglers, which are two-qubit gates on different qubits. Under a twirl, a qubit's
+rotations and the twirl's Paulis merge into one general gate, called a dressing.
 """
 
 from collections import defaultdict
@@ -31,8 +36,9 @@ from .layers import CLIFFORD_ENTANGLERS, Layer, cut_into_layers, has_matrix
 from .paulis import Columns, Unitaries, X, Y, clifford_images, transfer, unitaries_of
 
 _PATHS = 4096
+"""The paths of all terms together, so that a step takes a few microseconds. Every term gets at
+least one."""
 _MOST_PATHS_OF_A_TERM = 512
-"""In all, so that a step takes a few microseconds. A term has at least one."""
 
 _OFF_AXIS_WEIGHT = 0.2
 """Only a path that starts as I and Z adds to a value. A sample may hold none such, so each X or Y
@@ -50,9 +56,14 @@ _FRESH_BIT = np.array([0, X, 0, X], dtype=np.uint8)
 
 
 class _Step(NamedTuple):
-    """Going backwards, a code gets its negative log fidelity and then moves.
+    """One event that a path passes backwards: it first loses signal, and then changes its Pauli.
 
-    `moves` is the code before for each code after, or else their cumulative chances, or None.
+    Attributes:
+        qubits: The qubits that the step acts on. A classical bit counts as one more qubit.
+        neg_log_fidelities: For each Pauli code after the step, -ln of the factor on its signal.
+        moves: None if no Pauli changes. With one axis, the code before the step for each code after
+            it. With two axes, a row for each code after it, of the cumulative chances of the codes
+            before it.
     """
 
     qubits: tuple[int, ...]
@@ -61,15 +72,16 @@ class _Step(NamedTuple):
 
 
 class Paths(NamedTuple):
-    """Some paths of each of some terms.
+    """Equally many sampled paths for each of some terms.
 
     Attributes:
-        neg_log_fidelities: Shape (terms, paths): what each meets in all.
+        neg_log_fidelities: Shape (terms, paths): each path's sum over the whole circuit.
         weights: Shape (terms, paths). The weights of a term's paths add up to 1.
         presence: For each term, a guess at the square of its ideal value.
         squares: For each term, the sum of the squares of the paths that add to its value.
         branched: For each term, whether it has more than one path.
-        after_layers: If they were asked for, the letters of all paths after each layer.
+        after_layers: For each layer but the last, the letters of all paths just after it, of shape
+            (qubits and classical bits, terms * paths). Empty unless they were asked for.
     """
 
     neg_log_fidelities: Floats
@@ -88,59 +100,71 @@ def follow_paths(
     dressed: Sequence[tuple[int, ...]] | None = None,
     keep_letters: bool = False,
 ) -> Paths:
-    """Carry `terms`, which are letters, back to the start.
+    """Sample Pauli paths of each term backwards through a circuit, and add up the noise they meet.
 
     Args:
-        layers: The circuit.
-        columns: Its parameter values. A gate's chances are averaged over them.
-        terms: Shape (qubits, terms).
+        layers: The circuit, cut into layers.
+        columns: The values of each parameter, by binding. A gate's chances are averaged over them.
+        terms: Shape (qubits, terms): the letters of each term at the end of the circuit.
         errors: The gate errors of the device.
-        dressed: If the gates are twirled, the qubits of each layer that get a dressing.
-        keep_letters: Whether to fill in `after_layers`.
+        dressed: For each layer but the last, the qubits that get a dressing. None if the gates are
+            not twirled.
+        keep_letters: Whether to fill in `after_layers` of the result.
+
+    Returns:
+        The paths, weighted in favour of those that reach the start as I and Z alone. Only such a
+        Pauli has a nonzero value in |0...0>.
     """
-    count = int(np.clip(_PATHS // terms.shape[1], 1, _MOST_PATHS_OF_A_TERM))
+    paths_per_term = int(np.clip(_PATHS // terms.shape[1], 1, _MOST_PATHS_OF_A_TERM))
     timeline = _Timeline(errors, columns, len(terms))
     after_layers = []
-    by_layer = [
+    steps_by_layer = [
         list(timeline.steps(layer, None if dressed is None else [*dressed, ()][depth]))
         for depth, layer in enumerate(layers)
     ]
-    letters = np.pad(terms, [(0, len(timeline.bit_rows)), (0, 0)]).repeat(count, axis=1)
+    # A row for each qubit and then each classical bit, and a column for each path.
+    letters = np.pad(terms, [(0, len(timeline.bit_rows)), (0, 0)]).repeat(paths_per_term, axis=1)
     neg_log_fidelities = np.zeros(letters.shape[1])
     branched = np.zeros(letters.shape[1], dtype=bool)
     rng = np.random.default_rng(0)  # Fixed, so that plan() and run() agree.
-    for steps in reversed(by_layer):
+    for steps in reversed(steps_by_layer):
         if keep_letters:
             after_layers.append(letters.copy())
-        for qubits, by_code, moves in reversed(steps):
+        for qubits, loss_by_code, moves in reversed(steps):
+            # Pack each path's letters on these qubits into one code, two bits for each qubit.
             codes = letters[qubits[0]]
             for digit, qubit in enumerate(qubits[1:], 1):
                 codes = codes | letters[qubit] << 2 * digit
             if not codes.any():
                 continue
-            neg_log_fidelities += by_code.take(codes)
+            neg_log_fidelities += loss_by_code.take(codes)
             if moves is None:
                 continue
             if moves.ndim == 1:
                 codes = moves.take(codes)
             else:
-                branched |= (np.diff(moves, prepend=0).max(axis=1) < _CERTAIN).take(codes)
+                code_branches = np.diff(moves, prepend=0).max(axis=1) < _CERTAIN
+                branched |= code_branches.take(codes)
+                # Inverse transform sampling: count the cumulative chances below a uniform draw.
                 draws = rng.random(len(codes))
                 codes = sum((edge.take(codes) < draws).view(np.uint8) for edge in moves.T[:-1])
-            for digit, qubit in enumerate(qubits):
+            for digit, qubit in enumerate(qubits):  # Unpack the codes into letters again.
                 letters[qubit] = codes >> 2 * digit & 3
-    off_axis = ((letters == X) | (letters == Y)).sum(axis=0).reshape(-1, count)
+    # Shape (terms, paths): how many X and Y letters each path has at the start of the circuit.
+    off_axis = ((letters == X) | (letters == Y)).sum(axis=0).reshape(-1, paths_per_term)
     weights = _OFF_AXIS_WEIGHT ** (off_axis - off_axis.min(axis=1, keepdims=True))
-    several = np.asarray(branched.reshape(-1, count).any(axis=1))
+    term_branched = np.asarray(branched.reshape(-1, paths_per_term).any(axis=1))
     # With one path, the value is known to be 0 or else 1 or -1.
-    presence = np.where(several, (_OFF_AXIS_WEIGHT**off_axis).mean(axis=1), off_axis[:, 0] == 0)
+    presence = np.where(
+        term_branched, (_OFF_AXIS_WEIGHT**off_axis).mean(axis=1), off_axis[:, 0] == 0
+    )
     return Paths(
-        neg_log_fidelities=neg_log_fidelities.reshape(-1, count),
+        neg_log_fidelities=neg_log_fidelities.reshape(-1, paths_per_term),
         weights=weights / weights.sum(axis=1, keepdims=True),
         presence=presence,
-        squares=(off_axis == 0).mean(axis=1) if count >= _MANY_PATHS else presence,
-        branched=several,
-        after_layers=after_layers[:0:-1],
+        squares=(off_axis == 0).mean(axis=1) if paths_per_term >= _MANY_PATHS else presence,
+        branched=term_branched,
+        after_layers=after_layers[:0:-1],  # In circuit order, and without the last layer.
     )
 
 
@@ -160,16 +184,23 @@ class _Timeline:
         self._known_moves: dict[tuple[object, ...], np.ndarray] = {}
 
     def steps(self, layer: Layer, dressed: tuple[int, ...] | None) -> Iterator[_Step]:
-        """The steps of one layer in order, with the waits at its start and its end.
+        """Yield the steps of one layer in order, with the waits before and after its entanglers.
 
-        `dressed` has the qubits that a twirl covers, or is None if gates are not twirled.
+        Layers must be given in circuit order, as each advances the clocks of its qubits.
+
+        Args:
+            layer: The next layer of the circuit.
+            dressed: The qubits that get a dressing, which costs two sx pulses. None if gates are
+                not twirled. Empty for the last layer of a twirled circuit, whose rotations count as
+                free.
         """
         for step, qubits in layer.others:
             yield from self._other(step, qubits)
         for qubit in sorted({*layer.rotations, *(dressed or ())}):
             gates = layer.rotations.get(qubit, [])
             pulses = [error_label(gate) for gate in gates]
-            if dressed is not None:  # The last rotations then join the tail, and are calibrated.
+            if dressed is not None:
+                # The last rotations join the measurement's own pulses, which are calibrated.
                 pulses = ["sx", "sx"] if dressed else []
             yield self._rotation(qubit, gates, pulses)
         yield from self._wait_for_each_other(dressed or ())
@@ -180,7 +211,16 @@ class _Timeline:
         )
 
     def _rotation(self, qubit: int, gates: list[CircuitInstruction], pulses: list[str]) -> _Step:
-        """The pulses turn the axes between their errors, so each error counts as its mean."""
+        """One step for consecutive one-qubit gates. It also advances the qubit's clock.
+
+        The pulses turn the axes between their errors, so each error counts as its mean over X, Y
+        and Z.
+
+        Args:
+            qubit: The qubit that the gates act on.
+            gates: The ideal gates, which decide how a Pauli changes.
+            pulses: The names or labels of the gates that really run, which decide the noise.
+        """
         errors = self._errors
         place = (qubit,)
         counts: defaultdict[str, int] = defaultdict(int)
@@ -199,7 +239,11 @@ class _Timeline:
         )
 
     def _other(self, step: CircuitInstruction, qubits: tuple[int, ...]) -> Iterator[_Step]:
-        """The steps of one instruction that is no plain rotation, after the wait for its qubits."""
+        """Yield the steps of an entangler, delay, reset, measurement or other lone instruction.
+
+        Its qubits first wait for each other, and their clocks then advance by its duration. An
+        instruction on more than `_WIDEST_GATE` qubits gives no step, unless it is an `if_else`.
+        """
         if step.name == "if_else":
             yield from self._conditional(step, qubits)
             return
@@ -222,6 +266,8 @@ class _Timeline:
         elif step.name.startswith("reset"):
             yield _Step(qubits, neg_log_fidelities, _RESET)
         elif step.name.startswith("measure"):
+            # In circuit order: the qubit's error, a fresh bit, a CNOT from the qubit onto the bit,
+            # and a misread, which shrinks a Z or a Y on the bit.
             bit = self._row(step.clbits[0])
             yield _Step(qubits, neg_log_fidelities)
             yield _Step((bit,), np.zeros(4), _FRESH_BIT)
@@ -233,10 +279,15 @@ class _Timeline:
             yield _Step(qubits, neg_log_fidelities, self._moves([step] if has_matrix(step) else []))
 
     def _row(self, bit: object) -> int:
+        """The row of a classical bit among the letters. A new bit gets the next free row."""
         return self.bit_rows.setdefault(bit, self._qubits + len(self.bit_rows))
 
     def _conditional(self, step: CircuitInstruction, qubits: tuple[int, ...]) -> Iterator[_Step]:
-        """Exact for Paulis under one bit, or under the parity of several. For the rest, a guess."""
+        """Yield the steps of an `if_else`, with each gate in it controlled by each tested bit.
+
+        The result is exact for Paulis under one bit, or under the parity of several. For any other
+        gate or condition it is a guess. `qubits` are those of the whole `if_else`.
+        """
         bits = [self._row(bit) for bit in tested_bits(step.operation)]
         for layer in (layer for block in step.operation.blocks for layer in cut_into_layers(block)):
             rotations = [(gates, (qubit,)) for qubit, gates in layer.rotations.items()]
@@ -252,6 +303,7 @@ class _Timeline:
                     yield _Step((*places, bit), np.zeros(4 ** (len(places) + 1)), moves)
 
     def _wait_for_each_other(self, qubits: tuple[int, ...]) -> Iterator[_Step]:
+        """Advance the qubits' clocks to the latest among them, and yield a step for each wait."""
         started = [qubit for qubit in qubits if qubit in self._clock]
         end = max(map(self._clock.__getitem__, started), default=0.0)
         for qubit in started:
@@ -260,10 +312,11 @@ class _Timeline:
                 yield _Step((qubit,), self._errors.waiting(qubit, seconds))
 
     def _moves(self, gates: list[CircuitInstruction]) -> np.ndarray | None:
-        """Where these gates take each Pauli, going backwards, or None if there are none.
+        """`_Step.moves` for the product of `gates`, or None if there are no gates.
 
-        For a Clifford that is one image for each Pauli. Otherwise it is a row of cumulative
-        chances, which are the squares of the Pauli transfer matrix, averaged over the bindings.
+        For a Clifford, each Pauli has one image. Otherwise each Pauli has a row of cumulative
+        chances, which are the squares of the Pauli transfer matrix, averaged over the bindings. The
+        result is cached by the gates' names and angles, or by their matrices.
         """
         if not gates:
             return None
@@ -275,14 +328,19 @@ class _Timeline:
         )
         if key not in self._known_moves:
             chances = (transfer(unitaries_of(gates, self._columns)) ** 2).mean(axis=0)
-            certain = chances.max(axis=1).min() > _CERTAIN
-            moves = chances.argmax(axis=1).astype(np.uint8) if certain else chances.cumsum(axis=1)
+            is_clifford = chances.max(axis=1).min() > _CERTAIN
+            moves = (
+                chances.argmax(axis=1).astype(np.uint8) if is_clifford else chances.cumsum(axis=1)
+            )
             self._known_moves[key] = moves
         return self._known_moves[key]
 
 
 def _controlled(matrix: Unitaries) -> CircuitInstruction:
-    """A gate under one more qubit, which comes last. Any multiple of a Pauli gives a Clifford."""
+    """The gate `matrix`, controlled by one more qubit, which comes last.
+
+    The global phase is taken out first, so that any multiple of a Pauli gives a Clifford.
+    """
     first_entry = matrix.flat[np.abs(matrix).argmax()]
     unphased = matrix * abs(first_entry) / first_entry
     return CircuitInstruction(UnitaryGate(block_diag(np.eye(len(matrix)), unphased)))

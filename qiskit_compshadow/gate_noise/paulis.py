@@ -40,7 +40,10 @@ def pauli_matrices(qubits: int) -> Unitaries:
 
 
 def transfer(unitaries: Unitaries) -> Floats:
-    """For stacked gates, the part of each Pauli after one that each Pauli before it makes."""
+    """The Pauli transfer matrix of each of some stacked gates, of shape (gates, codes, codes).
+
+    Entry (a, b) is Tr(P_a U P_b U^-1) / 2^n: how much of Pauli a the gate U makes from Pauli b.
+    """
     size = unitaries.shape[-1]
     paulis = pauli_matrices(size.bit_length() - 1)
     moved = unitaries[:, None] @ paulis @ unitaries.conj().swapaxes(1, 2)[:, None]

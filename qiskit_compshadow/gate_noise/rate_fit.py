@@ -13,6 +13,10 @@ noise model and its source.
 A generator and its image under the layer act alike in a deep learning circuit, which so measures
 the sum of their rates. Only depth 1 measures the difference, and poorly or not at all. Neither rate
 is negative, so the difference is at most the sum. What that bound leaves open counts as noise.
+
+A generator is one Pauli error of the layer's noise model, and its image is the Pauli that the ideal
+layer turns it into. A learning circuit repeats the twirled layer `depth` times, and measures
+parities. The fit also has rates for readout errors, which follow the layer's own in every array.
 """
 
 from collections.abc import Mapping, Sequence
@@ -102,26 +106,41 @@ class _NormalEquations(NamedTuple):
 def fit_rates(
     noise: LayerNoise, learning_circuits: Mapping[int, Bytes], exact_preparation: bool
 ) -> FittedRates:
-    """Fit the rates of `noise`. The arguments are those of `read_learning_circuits`."""
-    observed = read_learning_circuits(noise, learning_circuits, exact_preparation)
-    count = len(noise.rates)
-    bounds = np.full(observed[0].repeats.shape[1], _LARGEST_READOUT_RATE)
-    bounds[:count] = _LARGEST_RATE
-    pairs = _confused_pairs(noise)
-    prior = _prior(bounds, pairs, np.full(len(pairs), _FIRST_DIFFERENCE))
-    rates, _ = _solve(observed, prior, np.zeros(len(bounds)))
-    prior = _prior(bounds, pairs, _difference_stds(rates, pairs))
-    rates, equations = _solve(observed, prior, rates)
+    """Fit the rate of each of a layer's generators, and find the uncertainty of those rates.
 
-    inverse = inv(equations.information)
-    [of_readout, *of_layer] = (inverse[:count] @ each for each in equations.noise)
-    of_prior = (prior @ inverse[:, :count]).T
-    # The wide bounds only keep the fit finite. What no learning circuit shows is no larger than the
-    # rates.
+    The fit runs twice. The first holds each generator's rate close to its image's, and finds their
+    sum. The second lets the two differ by about as much as that sum allows.
+
+    Args:
+        noise: Has the layer and its generators. The values of its guessed rates are not used.
+        learning_circuits: By depth, the packed bits of each learning circuit, from depth 0 up.
+        exact_preparation: Whether qubits are known to start in |0>.
+    """
+    parities = read_learning_circuits(noise, learning_circuits, exact_preparation)
+    count = len(noise.rates)
+    prior_stds = np.full(parities[0].repeats.shape[1], _LARGEST_READOUT_RATE)
+    prior_stds[:count] = _LARGEST_RATE
+    pairs = _confused_pairs(noise)
+    prior = _prior(prior_stds, pairs, np.full(len(pairs), _FIRST_DIFFERENCE))
+    rates, _ = _solve(parities, prior, np.zeros(len(prior_stds)))
+    prior = _prior(prior_stds, pairs, _difference_stds(rates, pairs))
+    rates, equations = _solve(parities, prior, rates)
+
+    covariance = inv(equations.information)
+    # How each independent source of noise moves the layer's rates. The first is depth 0's.
+    [readout_noise, *layer_noise] = (covariance[:count] @ each for each in equations.noise)
+    prior_noise = (prior @ covariance[:, :count]).T
+    # The wide prior only keeps the fit finite. What no learning circuit shows is no larger than the
+    # rates, so that prior's part of the uncertainty is rescaled to their size.
     sizes = np.abs(rates[:count])
-    of_prior[:, :count] *= _UNSEEN_OVER_RATE * np.maximum(sizes, sizes.mean()) / _LARGEST_RATE
+    prior_noise[:, :count] *= _UNSEEN_OVER_RATE * np.maximum(sizes, sizes.mean()) / _LARGEST_RATE
     whitening = _whitening_of_first(count, equations.information)
-    return FittedRates(rates[:count], np.hstack([*of_layer, of_prior]), of_readout, whitening)
+    return FittedRates(
+        rates=rates[:count],
+        noise=np.hstack([*layer_noise, prior_noise]),
+        readout_noise=readout_noise,
+        whitening=whitening,
+    )
 
 
 def _whitening_of_first(count: int, information: Floats) -> Floats:
@@ -137,7 +156,13 @@ def _whitening_of_first(count: int, information: Floats) -> Floats:
 def _solve(
     observed: Sequence[LearningParities], prior: csr_array, rates: Floats
 ) -> tuple[Floats, _NormalEquations]:
-    """Take Gauss-Newton steps from `rates`. From no noise at all, they do not overshoot."""
+    """Take Gauss-Newton steps from `rates`, until one is negligible or `_MOST_STEPS` are taken.
+
+    From rates of zero, the steps do not overshoot.
+
+    Returns:
+        The fitted rates, and the normal equations from just before the last step.
+    """
     for _ in range(_MOST_STEPS):
         equations = _normal_equations(observed, prior, rates)
         step = cho_solve(cho_factor(equations.information), equations.gradient)
@@ -148,30 +173,42 @@ def _solve(
 
 
 def _step_length(observed: Sequence[LearningParities], rates: Floats, step: Floats) -> float:
-    """The share of a step to take, so that no mean grows far on the word of a straight line."""
+    """The share of a Gauss-Newton `step` to take from `rates`, which is at most 1.
+
+    The step comes from a linear model of exponentials, which holds only nearby. So it is shortened
+    if it would raise the log of any predicted mean by more than `_LONGEST_STEP`. A rise counts only
+    from the level of shot noise, 1 / sqrt(shots), upwards.
+    """
     growth = _LONGEST_STEP
-    for each in observed:
-        now = each.exponents @ rates
-        then = each.exponents @ (rates + step)
-        shot_noise = -np.log(each.shots) / 2
-        growth = max(growth, (then - np.maximum(now, shot_noise)).max(initial=0))
+    for parities in observed:
+        log_means = parities.exponents @ rates
+        log_means_after = parities.exponents @ (rates + step)
+        log_shot_noise = -np.log(parities.shots) / 2
+        rises = log_means_after - np.maximum(log_means, log_shot_noise)
+        growth = max(growth, rises.max(initial=0))
     return _LONGEST_STEP / growth
 
 
 def _normal_equations(
     observed: Sequence[LearningParities], prior: csr_array, rates: Floats
 ) -> _NormalEquations:
-    """The Gauss-Newton equations at `rates`, summed over the prior and every measured basis."""
+    """The Gauss-Newton equations at `rates`, summed over the prior and every measured basis.
+
+    The information is J^T C^-1 J + P^T P, and the gradient is J^T C^-1 (measured - m) - P^T P r.
+    Here m are the means that the rates r predict, J = diag(m) @ exponents is their Jacobian, C is
+    their covariance, and P is `prior`.
+    """
     information = (prior.T @ prior).toarray()
     gradient = -information @ rates
     noise = []
-    physical = _rates_for_weights(observed, rates)
-    for each in observed:
-        means = np.exp(each.exponents @ rates)
-        weighted = each.exponents.T @ (means[:, None] * np.linalg.inv(_covariance(each, physical)))
-        information += each.exponents.T @ (weighted * means).T
-        gradient += weighted @ (each.means - means)
-        noise.append(weighted @ each.deviations)
+    weighting_rates = _rates_for_weights(observed, rates)
+    for parities in observed:
+        means = np.exp(parities.exponents @ rates)
+        inverse_covariance = np.linalg.inv(_covariance(parities, weighting_rates))
+        weighted_jacobian = parities.exponents.T @ (means[:, None] * inverse_covariance)  # J^T C^-1
+        information += parities.exponents.T @ (weighted_jacobian * means).T
+        gradient += weighted_jacobian @ (parities.means - means)
+        noise.append(weighted_jacobian @ parities.deviations)
     information += _DAMPING * np.diag(information.diagonal())
     return _NormalEquations(information, gradient, noise)
 
@@ -183,18 +220,26 @@ def _rates_for_weights(observed: Sequence[LearningParities], rates: Floats) -> F
 
 
 def _covariance(parities: LearningParities, rates: Floats) -> Floats:
-    """The shot noise of the means. An error that flips two parities leaves their product be."""
-    chances = parities.repeats @ rates
-    together = as_dense((parities.flips * chances) @ parities.flips.T)
-    alone = together.diagonal()
-    apart = -2 * (alone + alone[:, None])
-    covariance = (np.exp(apart + 4 * together) - np.exp(apart)) / parities.shots
+    """Shape (parities, parities): the shot-noise covariance of the means, if `rates` are true.
+
+    Let s_ab be the summed rate of the errors that flip both parities a and b. Such an error leaves
+    their product as it is. So one shot has Cov(a, b) = exp(-2 s_aa - 2 s_bb) (exp(4 s_ab) - 1).
+    """
+    total_rates = parities.repeats @ rates
+    shared_rates = as_dense((parities.flips * total_rates) @ parities.flips.T)
+    own_rates = shared_rates.diagonal()
+    log_product_of_means = -2 * (own_rates + own_rates[:, None])
+    mean_of_product = np.exp(log_product_of_means + 4 * shared_rates)
+    covariance = (mean_of_product - np.exp(log_product_of_means)) / parities.shots
     # One shot moves a mean by 2 / shots, and no mean is known more finely than that.
-    return covariance + np.eye(len(alone)) / parities.shots**2
+    return covariance + np.eye(len(own_rates)) / parities.shots**2
 
 
 def _confused_pairs(noise: LayerNoise) -> Indices:
-    """Shape (pairs, 2): each generator whose image under the layer is another, and that image."""
+    """Shape (pairs, 2): the indices of each two generators that the layer turns into each other.
+
+    A learning circuit of even depth measures only the sum of such a pair's rates.
+    """
     count = len(noise.rates)
     letters = np.zeros((noise.layer.qubits[-1] + 1, count), dtype=np.uint8)
     np.bitwise_or.at(letters, (noise.qubits.T, np.arange(count)), noise.letters.T)
@@ -211,7 +256,13 @@ def _difference_stds(rates: Floats, pairs: Indices) -> Floats:
 
 
 def _prior(bounds: Floats, pairs: Indices, widths: Floats) -> csr_array:
-    """A row for each rate, and for each pair's difference: that over its assumed std."""
+    """The matrix P of a Gaussian prior, which adds the squared norm of P @ rates to chi-squared.
+
+    Args:
+        bounds: The prior std of each rate. Each gives a row with 1 / std on that rate.
+        pairs: Shape (pairs, 2): indices of rates. Each gives a row for the difference of the two.
+        widths: The prior std of each pair's difference.
+    """
     count = len(bounds)
     of_pairs = count + np.arange(len(pairs))
     rows = np.concatenate([np.arange(count), of_pairs, of_pairs])
