@@ -19,24 +19,33 @@ _DROPPED = (
 
 
 def plain_copy(circuit: QuantumCircuit, target: Target) -> tuple[QuantumCircuit, tuple[str, ...]]:
-    """A copy with no final measurements and no names that could clash, and any warning of that."""
+    """Copy the user's circuit, and put the copy into a standard form.
+
+    The copy has one quantum register, "q", and classical registers whose names cannot clash with
+    the estimator's. It has no final measurements and no global phase, and no classical bits if it
+    uses none. Its delays are on the target's time grid, and each Aer `PauliLindbladError` is split
+    into its generators.
+
+    Returns:
+        The copy, and a warning if final measurements were dropped.
+    """
     plain = QuantumCircuit(QuantumRegister(circuit.num_qubits, "q"))
     plain.add_bits(circuit.clbits)
     for index, register in enumerate(circuit.cregs):
         plain.add_register(ClassicalRegister(name=f"user{index}", bits=list(register)))
     plain.compose(with_true_names(circuit, target), inplace=True)
     # Qiskit's remove_final_measurements also drops measurements that a later condition reads.
-    dropped = False
-    while plain.num_clbits and (final := final_measurements(plain)):
-        dropped = True
-        for position in sorted(final, reverse=True):
+    dropped_measurements = False
+    while plain.num_clbits and (final_positions := final_measurements(plain)):
+        dropped_measurements = True
+        for position in sorted(final_positions, reverse=True):
             del plain.data[position]
     if plain.num_clbits and not plain.num_vars and not any(step.clbits for step in plain.data):
         # Registers that are never written would only add to the size of every result.
-        quantum = QuantumCircuit(*plain.qregs)
+        without_clbits = QuantumCircuit(*plain.qregs)
         for instruction in plain.data:
-            quantum.append(instruction, copy=False)
-        plain = quantum
+            without_clbits.append(instruction, copy=False)
+        plain = without_clbits
     if "delay" in plain.count_ops():
         for position, step in enumerate(plain.data):
             if step.name == "delay":
@@ -44,19 +53,19 @@ def plain_copy(circuit: QuantumCircuit, target: Target) -> tuple[QuantumCircuit,
     if _holds_errors(plain):
         plain = replace_steps(plain, _lindblad_factors)
     plain.global_phase = 0
-    return plain, (_DROPPED,) if dropped else ()
+    return plain, (_DROPPED,) if dropped_measurements else ()
 
 
 def _holds_errors(circuit: QuantumCircuit) -> bool:
     """Whether one of Aer's errors is placed in the circuit, or in any circuit within it."""
-    unusual = (
+    nonstandard_steps = (
         step for step in circuit.data if not (step.is_standard_gate() or step.is_directive())
     )
-    for step in unusual:
+    for step in nonstandard_steps:
         operation = step.operation
-        inner = [operation.definition] if _is_sub_circuit(operation) else []
-        inner += getattr(operation, "blocks", ())
-        if step.name == "quantum_channel" or any(map(_holds_errors, inner)):
+        inner_circuits = [operation.definition] if _is_sub_circuit(operation) else []
+        inner_circuits += getattr(operation, "blocks", ())
+        if step.name == "quantum_channel" or any(map(_holds_errors, inner_circuits)):
             return True
     return False
 
@@ -66,9 +75,13 @@ def _is_sub_circuit(operation: Any) -> bool:
 
 
 def _lindblad_factors(step: CircuitInstruction) -> QuantumCircuit | None:
-    """One of Aer's `PauliLindbladError`s, as an error for each generator on just its own qubits.
+    """Split a step that is an Aer `PauliLindbladError` into one small error for each generator.
 
     Written out whole, an error on n qubits has up to 4^n Paulis.
+
+    Returns:
+        A circuit to put in the step's place, or None to keep the step. A sub-circuit that holds
+        errors is replaced by its definition, with such errors split.
     """
     if _is_sub_circuit(step.operation) and _holds_errors(step.operation.definition):
         return replace_steps(step.operation.definition, _lindblad_factors)
@@ -82,10 +95,10 @@ def _lindblad_factors(step: CircuitInstruction) -> QuantumCircuit | None:
 
 
 def without_leading_resets(circuit: QuantumCircuit, keep_plain_resets: bool) -> QuantumCircuit:
-    """The circuit, with no reset of a qubit that nothing has touched yet.
+    """The circuit without its resets of qubits that nothing has touched yet, and so are in |0>.
 
-    That of an `initialize` always goes, in a sub-circuit too. With `keep_plain_resets`, one that
-    the user wrote stays.
+    Such a reset inside an `initialize` always goes, in a sub-circuit too. With `keep_plain_resets`,
+    a `reset` that the user wrote stays. If no reset goes, `circuit` itself is returned.
     """
     return _without_resets(circuit, set(range(circuit.num_qubits)), keep_plain_resets) or circuit
 
@@ -93,29 +106,36 @@ def without_leading_resets(circuit: QuantumCircuit, keep_plain_resets: bool) -> 
 def _without_resets(
     circuit: QuantumCircuit, untouched: set[int], keep_plain_resets: bool
 ) -> QuantumCircuit | None:
-    """The circuit less its resets of `untouched` qubits, or None if it has none.
+    """A copy of `circuit` without its resets of `untouched` qubits, or None if none is removed.
 
-    Each qubit that the circuit acts on is taken out of `untouched`.
+    Args:
+        circuit: The user's circuit, or the definition of a step in it. An `initialize` or a
+            sub-circuit that loses a reset is replaced by what is left of its definition.
+        untouched: The indices of the qubits that are still in |0>. Each qubit that the circuit acts
+            on is removed from this set, in place.
+        keep_plain_resets: Whether to remove only the resets inside an `initialize`.
     """
     rewritten = circuit.copy_empty_like()
     changed = False
     for step in circuit.data:
         qubits = [circuit.find_bit(qubit).index for qubit in step.qubits]
-        fresh = {place for place, qubit in enumerate(qubits) if qubit in untouched}
-        inside = None
-        if fresh and step.name == "reset" and not keep_plain_resets:
+        untouched_places = {place for place, qubit in enumerate(qubits) if qubit in untouched}
+        new_definition = None
+        if untouched_places and step.name == "reset" and not keep_plain_resets:
             changed = True
             continue
-        if fresh and not step.is_standard_gate():
+        if untouched_places and not step.is_standard_gate():
             operation = step.operation
             is_sub_circuit = _is_sub_circuit(operation)
             if isinstance(operation, Initialize) or is_sub_circuit:
-                keep = keep_plain_resets and is_sub_circuit
-                inside = _without_resets(operation.definition, fresh, keep)
-        if inside is None:
+                keep_inner_resets = keep_plain_resets and is_sub_circuit
+                new_definition = _without_resets(
+                    operation.definition, untouched_places, keep_inner_resets
+                )
+        if new_definition is None:
             rewritten.append(step, copy=False)
         else:
-            rewritten.compose(inside, step.qubits, step.clbits, inplace=True)
+            rewritten.compose(new_definition, step.qubits, step.clbits, inplace=True)
             changed = True
         if step.name != "barrier":
             untouched.difference_update(qubits)

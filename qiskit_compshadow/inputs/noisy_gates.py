@@ -31,7 +31,22 @@ class HiddenGates(NamedTuple):
 def hide_noisy_gates(
     circuit: QuantumCircuit, model: Any, target: Target
 ) -> tuple[HiddenGates, list[str]]:
-    """Hide the gates whose noise transpiling could change. A warning names any that are lost."""
+    """Swap each gate whose noise transpiling could change for an opaque stand-in.
+
+    Where the target reports errors of its own, the gates that it reports them for are left to the
+    transpiler, except `id`. Where it reports none and the model makes any gate noisy, the other
+    native gates are hidden too. Only gates that Aer can run are hidden, and on a device with a
+    coupling map only those on one or two qubits.
+
+    Args:
+        circuit: The circuit to transpile. It is not changed.
+        model: The user's Aer noise model, or None.
+        target: The gates that the circuit will be transpiled into.
+
+    Returns:
+        The circuit with its stand-ins and the gates that they replace, and a list of at most one
+        warning. The warning names the noisy gates that could not be hidden, whose errors are lost.
+    """
     noisy_labels = {label for label, _ in quantum_errors(model)}
     other_native_names = set[str]()
     if any(_reports_errors(target, name) for name in target.operation_names):
@@ -45,40 +60,41 @@ def hide_noisy_gates(
     if not noisy_labels and all(step.name != _PLACED_ERROR for step, _ in walk(circuit)):
         return HiddenGates(circuit, ()), []
     gates: list[Instruction] = []
-    lost: set[str] = set()
-    routed = target.build_coupling_map() is not None
+    lost_labels: set[str] = set()
+    has_coupling_map = target.build_coupling_map() is not None
 
     def hide(step: CircuitInstruction) -> Instruction | QuantumCircuit | None:
         """A stand-in for a step that is to be hidden, or a sub-circuit with its own steps hidden.
 
-        It gives None for a step that the transpiler may rewrite.
+        A step that the transpiler may rewrite gives None. Each hidden gate is added to `gates`, and
+        the label of each noisy gate that cannot be hidden to `lost_labels`.
         """
         gate = step.operation
-        noisy = isinstance(gate, Gate) and not noisy_labels.isdisjoint((step.name, step.label))
+        is_noisy = isinstance(gate, Gate) and not noisy_labels.isdisjoint((step.name, step.label))
         if step.name == _PLACED_ERROR:
-            wanted = "kraus" in target  # Only a simulator, which takes channels, can run it.
+            should_hide = "kraus" in target  # Only a simulator, which takes channels, can run it.
         else:
             stays_noiseless = isinstance(gate, Gate) and step.name in other_native_names
-            wanted = (noisy or stays_noiseless) and step.name in _aers_gates()
-        can_be_placed = gate.num_qubits <= 2 or not routed
-        if wanted and can_be_placed:
+            should_hide = (is_noisy or stays_noiseless) and step.name in _aers_gates()
+        can_be_placed = gate.num_qubits <= 2 or not has_coupling_map
+        if should_hide and can_be_placed:
             gates.append(gate)
             return _stand_in(gate.num_qubits, str(len(gates) - 1))
-        if noisy:
-            lost.add(step.label or step.name)
+        if is_noisy:
+            lost_labels.add(step.label or step.name)
         if type(gate) in (Gate, Instruction) and gate.definition is not None:
-            known = len(gates)
-            inside = replace_steps(gate.definition, hide)
-            return inside if len(gates) > known else None
+            gates_before = len(gates)
+            hidden_definition = replace_steps(gate.definition, hide)
+            return hidden_definition if len(gates) > gates_before else None
         return None
 
-    hidden = replace_steps(circuit, hide)
+    hidden_circuit = replace_steps(circuit, hide)
     warning = (
-        f"The noise model has errors for {sorted(lost)}, which the backend cannot run as they "
-        "are. They are transpiled into other gates, and those errors do not apply. Put the "
+        f"The noise model has errors for {sorted(lost_labels)}, which the backend cannot run as "
+        "they are. They are transpiled into other gates, and those errors do not apply. Put the "
         "errors on standard gates, or on a labelled UnitaryGate of up to two qubits."
     )
-    return HiddenGates(hidden, tuple(gates)), [warning] if lost else []
+    return HiddenGates(hidden_circuit, tuple(gates)), [warning] if lost_labels else []
 
 
 def with_stand_ins(target: Target, gates: Sequence[Instruction]) -> Target:
@@ -86,15 +102,15 @@ def with_stand_ins(target: Target, gates: Sequence[Instruction]) -> Target:
     if not gates:
         return target
     coupling = target.build_coupling_map()
-    wider = deepcopy(target)
+    extended_target = deepcopy(target)
     for size in sorted({gate.num_qubits for gate in gates}):
         places = None
         if coupling is not None and size == 1:
             places = dict.fromkeys(zip(range(target.num_qubits)))
         elif coupling is not None:
             places = dict.fromkeys(pair for edge in coupling for pair in (edge, edge[::-1]))
-        wider.add_instruction(_stand_in(size, None), places)
-    return wider
+        extended_target.add_instruction(_stand_in(size, None), places)
+    return extended_target
 
 
 def reveal_gates(circuit: QuantumCircuit, gates: Sequence[Instruction]) -> QuantumCircuit:

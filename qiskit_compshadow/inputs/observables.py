@@ -64,7 +64,15 @@ def parse_observables(observables: Any) -> tuple[tuple[int, ...], list[PauliSum]
 
 
 def _parse(value: Any) -> PauliSum:
-    """One observable as real weights on distinct Pauli strings. ValueError if not Hermitian."""
+    """One observable, as real weights on distinct Pauli strings.
+
+    Projectors are expanded into Paulis, equal strings are summed, and weights of 0 are dropped.
+
+    Raises:
+        TypeError: If `value` is not a kind of observable.
+        ValueError: If it cannot be read, is not Hermitian, has a coefficient that is not finite, or
+            has too many projectors.
+    """
     observable = _sparse(value)
     if not np.isfinite(observable.coeffs[:]).all():
         raise ValueError("An observable has a NaN or infinite coefficient; give finite numbers.")
@@ -73,24 +81,26 @@ def _parse(value: Any) -> PauliSum:
     qubits = observable.indices[:].tolist()
     bases = observable.bit_terms[:].tolist()
     coefficients = observable.coeffs[:].tolist()
-    summed: dict[PauliString, complex] = {}
+    coefficient_of: dict[PauliString, complex] = {}
     for (start, stop), coefficient in zip(
         pairwise(observable.boundaries[:].tolist()), coefficients, strict=True
     ):
         term = PauliString(tuple(qubits[start:stop]), tuple(bases[start:stop]))
-        summed[term] = summed.get(term, 0) + coefficient
-    scale = max(map(abs, coefficients), default=0)
+        coefficient_of[term] = coefficient_of.get(term, 0) + coefficient
+    largest_coefficient = max(map(abs, coefficients), default=0)
     # Qiskit's estimators take anything below 1e-8 for rounding, however small the rest is.
-    real = max((abs(coefficient.real) for coefficient in summed.values()), default=0)
-    rounding = max(1e-9 * scale, min(1e-8, real / 2))
-    for term, coefficient in summed.items():
-        if abs(coefficient.imag) > rounding:
+    largest_real_part = max(
+        (abs(coefficient.real) for coefficient in coefficient_of.values()), default=0
+    )
+    imaginary_tolerance = max(1e-9 * largest_coefficient, min(1e-8, largest_real_part / 2))
+    for term, coefficient in coefficient_of.items():
+        if abs(coefficient.imag) > imaginary_tolerance:
             raise ValueError(
                 f"An observable is not Hermitian: {str(term) or 'the identity'} has the "
                 f"coefficient {coefficient}. Estimate its real and imaginary parts separately."
             )
-    constant = summed.pop(PauliString((), ()), 0).real
-    terms = {term: weight.real for term, weight in summed.items() if weight.real}
+    constant = coefficient_of.pop(PauliString((), ()), 0).real
+    terms = {term: weight.real for term, weight in coefficient_of.items() if weight.real}
     return PauliSum(observable.num_qubits, constant, terms)
 
 
@@ -123,13 +133,18 @@ def _sparse(value: Any) -> SparseObservable:
 
 
 def _expand_projectors(observable: SparseObservable) -> SparseObservable:
-    """The observable in Paulis alone. Each projector doubles a term, so too many are refused."""
-    seen = np.concatenate([[0], np.cumsum(observable.bit_terms[:] >= len(BASES))])
-    projectors = np.diff(seen[observable.boundaries[:]])
-    if sum(1 << count for count in projectors.tolist() if count) > MAX_PROJECTOR_TERMS:
+    """The observable with each projector, such as |0><0| = (I + Z) / 2, written in Paulis.
+
+    Raises:
+        ValueError: If that would give over `MAX_PROJECTOR_TERMS` terms. A term with n projectors
+            becomes 2^n terms.
+    """
+    projectors_so_far = np.concatenate([[0], np.cumsum(observable.bit_terms[:] >= len(BASES))])
+    projectors_by_term = np.diff(projectors_so_far[observable.boundaries[:]])
+    if sum(1 << count for count in projectors_by_term.tolist() if count) > MAX_PROJECTOR_TERMS:
         raise ValueError(
-            f"An observable projects on up to {projectors.max()} qubits at once, and expands "
-            f"into more than {MAX_PROJECTOR_TERMS} Pauli terms. For the probability of a "
+            f"An observable projects on up to {projectors_by_term.max()} qubits at once, and "
+            f"expands into more than {MAX_PROJECTOR_TERMS} Pauli terms. For the probability of a "
             "bitstring, use population()."
         )
     return observable.as_paulis()

@@ -1,4 +1,8 @@
-"""Estimator pubs, checked and copied."""
+"""Estimator pubs, checked and copied.
+
+A binding is one row of values for a circuit's parameters. A pub's observables and bindings are
+broadcast against each other, and each pair gives one result.
+"""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -50,15 +54,15 @@ class ParsedPub:
 def parse_pubs(pubs: Iterable[EstimatorPubLike], precision: float | None) -> list[ParsedPub]:
     """Check every pub, and say in any error which one is at fault."""
     _check_precision(precision)
-    parsed = []
+    parsed_pubs = []
     for index, pub in enumerate(pubs):
         try:
-            parsed.append(_parse(pub, precision))
+            parsed_pubs.append(_parse(pub, precision))
         except ValueError as error:
             raise ValueError(f"Pub {index}: {error}") from error
         except TypeError as error:
             raise TypeError(f"Pub {index}: {error}") from error
-    return parsed
+    return parsed_pubs
 
 
 def _check_precision(precision: Any) -> None:
@@ -71,7 +75,16 @@ def _check_precision(precision: Any) -> None:
 
 
 def _parse(pub: Any, default_precision: float | None) -> ParsedPub:
-    """Check one pub, and note which observable and which binding each of its results has."""
+    """Check one pub, and note which observable and which binding each of its results has.
+
+    Args:
+        pub: An `EstimatorPub`, or a tuple (circuit, observables[, values[, precision]]).
+        default_precision: The precision that `run()` was given, for a pub that has none.
+
+    Raises:
+        TypeError: If a part of the pub is of the wrong kind.
+        ValueError: If a part is invalid, or the parts do not fit each other.
+    """
     if isinstance(pub, EstimatorPub):
         pub = (pub.circuit, pub.observables, pub.parameter_values, pub.precision)
     if not isinstance(pub, Sequence) or not 2 <= len(pub) <= 4:
@@ -84,19 +97,19 @@ def _parse(pub: Any, default_precision: float | None) -> ParsedPub:
         raise TypeError(f"A pub starts with a QuantumCircuit, not a {type(circuit).__name__}.")
     _check_precision(precision)
     precision = default_precision if precision is None else precision
-    observable_shape, parsed = parse_observables(observables)
-    for observable in parsed:
+    observable_shape, pauli_sums = parse_observables(observables)
+    for observable in pauli_sums:
         if observable.num_qubits != circuit.num_qubits:
             raise ValueError(
                 f"The observable has {observable.num_qubits} qubits and the circuit has "
                 f"{circuit.num_qubits}. If the circuit was transpiled, pass "
                 "observable.apply_layout(circuit.layout)."
             )
-    array = _parse_values(circuit, values)
-    binding_shape = array.shape[:-1]
+    value_array = _parse_values(circuit, values)
+    binding_shape = value_array.shape[:-1]
     try:
         observable_index, binding_index = np.broadcast_arrays(
-            np.arange(len(parsed)).reshape(observable_shape),
+            np.arange(len(pauli_sums)).reshape(observable_shape),
             np.arange(math.prod(binding_shape)).reshape(binding_shape),
         )
     except ValueError:
@@ -106,13 +119,13 @@ def _parse(pub: Any, default_precision: float | None) -> ParsedPub:
             "axis: [[a], [b]]."
         ) from None
     return ParsedPub(
-        circuit,
-        parsed,
-        array.reshape(math.prod(binding_shape), circuit.num_parameters),
-        observable_index,
-        binding_index,
-        None if precision is None else float(precision),
-        _snapshot(circuit.metadata),
+        circuit=circuit,
+        observables=pauli_sums,
+        values=value_array.reshape(math.prod(binding_shape), circuit.num_parameters),
+        observable_index=observable_index,
+        binding_index=binding_index,
+        precision=None if precision is None else float(precision),
+        metadata=_snapshot(circuit.metadata),
     )
 
 
@@ -124,7 +137,10 @@ def _snapshot(metadata: dict[Any, Any]) -> dict[Any, Any]:
 
 
 def _check_shape(parameters: int, values: Any) -> None:
-    """Raise ValueError unless the last axis of `values` has one entry for each parameter."""
+    """Raise ValueError unless the last axis of `values` has one entry for each parameter.
+
+    With just one parameter, any shape that is not ragged is accepted.
+    """
     try:
         shape = np.shape(values)
     except ValueError:

@@ -13,32 +13,46 @@ from ..common.circuits import by_parameter, evaluate, unused_name
 
 
 def wrap_rzz(circuit: QuantumCircuit, values: Floats) -> tuple[QuantumCircuit, Floats] | None:
-    """An equal circuit with every `rzz` in range, and its values. None if they all are already."""
+    """Rewrite each `rzz` whose angle leaves the range from 0 to pi/2 at any binding.
+
+    An angle is split into n pi + rest, with the rest between -pi/2 and pi/2. The gate becomes
+    rz(pi) on both qubits if n is odd, and rzz(abs(rest)), with rx(pi) on its first qubit before and
+    after if the rest is negative. Each such gate gets three new parameters for those angles.
+
+    Args:
+        circuit: A native circuit. It is not changed.
+        values: Shape (bindings, parameters), in the order of `circuit.parameters`.
+
+    Returns:
+        A circuit that is equal up to a phase, and the values of its own parameters at each binding.
+        None if every angle is in range already.
+    """
     columns = by_parameter(circuit, values)
-    angles = {}
+    angles_to_wrap = {}
     for position, step in enumerate(circuit.data):
         if step.name == "rzz":
-            given = np.broadcast_to(evaluate(step.params[0], columns), len(values))
-            if given.min() < 0 or given.max() > np.pi / 2:
-                angles[position] = given
-    if not angles:
+            gate_angles = np.broadcast_to(evaluate(step.params[0], columns), len(values))
+            if gate_angles.min() < 0 or gate_angles.max() > np.pi / 2:
+                angles_to_wrap[position] = gate_angles
+    if not angles_to_wrap:
         return None
-    fresh = iter(ParameterVector(unused_name("rzz", columns), 3 * len(angles)))
-    wrapped = circuit.copy_empty_like()
+    new_parameters = iter(ParameterVector(unused_name("rzz", columns), 3 * len(angles_to_wrap)))
+    wrapped_circuit = circuit.copy_empty_like()
     for position, step in enumerate(circuit.data):
-        if position not in angles:
-            wrapped.append(step, copy=False)
+        if position not in angles_to_wrap:
+            wrapped_circuit.append(step, copy=False)
             continue
-        turns = np.round(angles[position] / np.pi)
-        rest = angles[position] - np.pi * turns
-        phase = next(fresh)
-        flip = next(fresh)
-        angle = next(fresh)
-        columns[phase] = np.pi * (turns % 2)
+        half_turns = np.round(angles_to_wrap[position] / np.pi)
+        rest = angles_to_wrap[position] - np.pi * half_turns
+        phase = next(new_parameters)
+        flip = next(new_parameters)
+        angle = next(new_parameters)
+        columns[phase] = np.pi * (half_turns % 2)
         columns[flip] = np.where(rest < 0, np.pi, 0)
         columns[angle] = np.minimum(np.abs(rest), np.pi / 2)
-        wrapped.rz(phase, step.qubits)
-        wrapped.rx(flip, step.qubits[0])
-        wrapped.rzz(angle, *step.qubits)
-        wrapped.rx(flip, step.qubits[0])
-    return wrapped, np.column_stack([columns[parameter] for parameter in wrapped.parameters])
+        wrapped_circuit.rz(phase, step.qubits)
+        wrapped_circuit.rx(flip, step.qubits[0])
+        wrapped_circuit.rzz(angle, *step.qubits)
+        wrapped_circuit.rx(flip, step.qubits[0])
+    new_values = np.column_stack([columns[parameter] for parameter in wrapped_circuit.parameters])
+    return wrapped_circuit, new_values

@@ -1,4 +1,8 @@
-"""The user's circuits, made ready for a device."""
+"""The user's circuits, made ready for a device.
+
+A state is a circuit that prepares the user's state in the device's own (native) gates, together
+with its layout. The observed qubits are those that the user's observables act on.
+"""
 
 from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass, field, replace
@@ -68,7 +72,17 @@ class TwirlableGates(NamedTuple):
 
 @dataclass(frozen=True)
 class _CircuitContents:
-    """A cache key. Circuits are mutable, so they are recognised by what they hold."""
+    """A cache key. Circuits are mutable, so they are recognised by what they hold.
+
+    Attributes:
+        level: The transpiler's optimization level.
+        placed: Whether the circuit is on physical qubits already, and must stay on them.
+        warnings: The warnings that its state will carry.
+        outline: A hashable summary, as the circuit itself can only be compared.
+        circuit: The circuit to transpile, with stand-ins for `hidden_gates`.
+        hidden_gates: The noisy gates that the transpiler must not rewrite.
+        as_given: See `NativeStateCircuit.as_given`.
+    """
 
     level: int
     placed: bool
@@ -90,7 +104,14 @@ class StateTranspiler:
     def __init__(
         self, backend: BackendV2, target: Target, twirlable: TwirlableGates | None
     ) -> None:
-        """Where gates are twirled, only those that are `twirlable` count as native."""
+        """Work out which of the device's gates a circuit may keep, and which it is written in.
+
+        Args:
+            backend: Names the transpiler's plugins.
+            target: All the device's instructions.
+            twirlable: None if gates are not twirled. Otherwise only the gates on several qubits
+                that it lists count as native.
+        """
         self._backend = backend
         self._whole_target = target
         self.native_target = self._written = target
@@ -113,9 +134,21 @@ class StateTranspiler:
     def prepare(
         self, circuit: QuantumCircuit, observed: Collection[int], level: int, model: Any = None
     ) -> NativeStateCircuit:
-        """Keep a native circuit on its qubits, and transpile any other at this level.
+        """Clean a user's circuit, and transpile it unless it is native already.
 
-        The gates that the user's Aer noise `model` names are kept as they are.
+        A circuit that is native, or that has a layout, stays on its qubits. Transpiled states are
+        cached by the contents of the circuit.
+
+        Args:
+            circuit: The user's circuit. It is not changed.
+            observed: The circuit's qubits that will be measured. The layout weighs their readout
+                errors, and those of the qubits that earlier calls gave for an equal circuit.
+            level: The transpiler's optimization level.
+            model: The user's Aer noise model, or None. Gates whose noise in that model transpiling
+                could change are kept as they are, where that is possible.
+
+        Raises:
+            ValueError: If the circuit is wider than the backend, or cannot be transpiled for it.
         """
         if self.native_target.num_qubits and circuit.num_qubits > self.native_target.num_qubits:
             raise ValueError(
@@ -135,11 +168,18 @@ class StateTranspiler:
         outline = plain.num_qubits, len(plain.data), tuple(plain.parameters), *labels
         placed = is_native or circuit.layout is not None
         key = _CircuitContents(
-            level, placed, (*warnings, *lost_errors), outline, *hidden, plain if is_native else None
+            level=level,
+            placed=placed,
+            warnings=(*warnings, *lost_errors),
+            outline=outline,
+            circuit=hidden.circuit,
+            hidden_gates=hidden.gates,
+            as_given=plain if is_native else None,
         )
         # All that was ever observed counts, so that a loop over observables settles on one layout.
-        (seen := self._observed(key)).update(observed)
-        return self._transpiled(key, None if key.placed else frozenset(seen))
+        ever_observed = self._observed(key)
+        ever_observed.update(observed)
+        return self._transpiled(key, None if key.placed else frozenset(ever_observed))
 
     def within_bounds(
         self, state: NativeStateCircuit, values: Floats
@@ -164,5 +204,5 @@ class StateTranspiler:
 def _state(
     circuit: QuantumCircuit, layout: Sequence[int], warnings: tuple[str, ...]
 ) -> NativeStateCircuit:
-    active = {q for step, qubits in walk(circuit) if step.name != "delay" for q in qubits}
-    return NativeStateCircuit(circuit, tuple(layout), frozenset(active), warnings=warnings)
+    active_qubits = {q for step, qubits in walk(circuit) if step.name != "delay" for q in qubits}
+    return NativeStateCircuit(circuit, tuple(layout), frozenset(active_qubits), warnings=warnings)

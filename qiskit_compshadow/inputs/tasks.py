@@ -1,4 +1,10 @@
-"""Splits pubs into estimation tasks: sets of terms to be measured at a set of bindings."""
+"""Splits pubs into estimation tasks: sets of terms to be measured at a set of bindings.
+
+A term is one Pauli string of an observable, and a binding is one row of parameter values. Gate
+mitigation measures a task in several variants, which have more gate noise or less. A noise scaler
+makes the variants, and a combiner turns their values into the result. A dead gate is one whose
+reported error leaves no signal.
+"""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
@@ -117,27 +123,37 @@ def make_tasks(
     options: CompShadowOptions,
     model: Any = None,
 ) -> list[EstimationTask]:
-    """List what must be measured, under the user's Aer noise `model` if there is one.
+    """Transpile the circuit of each pub, and split the pub into estimation tasks.
 
-    Multiples of the identity need nothing.
+    Pubs that hold the same circuit object share one transpilation. A pub gives no task if it has no
+    results, or if its observables are all multiples of the identity.
+
+    Args:
+        pubs: The user's checked pubs.
+        transpiler: Writes their circuits in the device's gates.
+        options: Has the transpiler's optimization level.
+        model: The user's Aer noise model, or None. Transpiling keeps the gates that it makes noisy.
     """
-    observed: defaultdict[int, set[int]] = defaultdict(set)
-    wanted = {}
+    observed_by_circuit: defaultdict[int, set[int]] = defaultdict(set)
+    pubs_to_measure = {}
     for index, pub in enumerate(pubs):
         terms = [term for observable in pub.observables for term in observable.terms]
         if terms and pub.binding_index.size:
-            observed[id(pub.circuit)].update(*(term.qubits for term in terms))
-            wanted[index] = pub
-    circuits = {id(pub.circuit): pub.circuit for pub in wanted.values()}
+            observed_by_circuit[id(pub.circuit)].update(*(term.qubits for term in terms))
+            pubs_to_measure[index] = pub
+    circuits = {id(pub.circuit): pub.circuit for pub in pubs_to_measure.values()}
     states = {
-        key: transpiler.prepare(circuit, observed[key], options.optimization_level, model)
+        key: transpiler.prepare(
+            circuit, observed_by_circuit[key], options.optimization_level, model
+        )
         for key, circuit in circuits.items()
     }
     tasks: list[EstimationTask] = []
-    for index, pub in wanted.items():
+    for index, pub in pubs_to_measure.items():
         state = states[id(pub.circuit)]
-        column = {parameter.name: i for i, parameter in enumerate(pub.circuit.parameters)}
-        values = pub.values[:, [column[parameter.name] for parameter in state.circuit.parameters]]
+        column_of = {parameter.name: i for i, parameter in enumerate(pub.circuit.parameters)}
+        native_order = [column_of[parameter.name] for parameter in state.circuit.parameters]
+        values = pub.values[:, native_order]
         tasks += _split(index, pub, *transpiler.within_bounds(state, values))
     return [_with_warnings(task, transpiler.dead_gates) for task in tasks]
 
@@ -147,13 +163,15 @@ def _with_warnings(task: EstimationTask, dead: Collection[PlacedName]) -> Estima
     task = task.warning_of(*task.state.warnings)
     if not dead:
         return task
-    used = dead_gates_before(task.state.circuit, task.observed, dead)
+    dead_gates_used = dead_gates_before(task.state.circuit, task.observed, dead)
     # The plan names each dead qubit that is observed.
-    used = [(name, on) for name, on in used if len(on) > 1 or on[0] not in task.observed]
-    if not used:
+    dead_gates_used = [
+        (name, on) for name, on in dead_gates_used if len(on) > 1 or on[0] not in task.observed
+    ]
+    if not dead_gates_used:
         return task
-    gates = ", ".join(f"{name} on {qubits}" for name, qubits in used[:_DEAD_GATES_SHOWN])
-    if len(used) > _DEAD_GATES_SHOWN:
+    gates = ", ".join(f"{name} on {qubits}" for name, qubits in dead_gates_used[:_DEAD_GATES_SHOWN])
+    if len(dead_gates_used) > _DEAD_GATES_SHOWN:
         gates += ", ..."
     return task.warning_of(
         f"The circuit of pub {task.pub} uses gates that the device reports as dead, with an error "
@@ -166,32 +184,50 @@ def _with_warnings(task: EstimationTask, dead: Collection[PlacedName]) -> Estima
 def _split(
     index: int, pub: ParsedPub, state: NativeStateCircuit, values: NDArray[np.float64]
 ) -> Iterator[EstimationTask]:
-    """The tasks of pub `index`: one for each group of bindings that meet the same observables."""
+    """Yield a pub's tasks: one for each group of bindings that meet the same observables.
+
+    A group whose observables are all multiples of the identity gives no task.
+
+    Args:
+        index: The index of the pub in the run.
+        pub: The pub.
+        state: Its native circuit, whose layout moves the terms to physical qubits.
+        values: Shape (bindings, parameters), in the order of `state.circuit.parameters`.
+    """
     # After broadcasting, every binding meets equally many observables, but not the same ones.
-    result_indices = np.argsort(pub.binding_index, axis=None, kind="stable").reshape(
-        len(pub.values), -1
+    results_by_binding = np.argsort(pub.binding_index, axis=None, kind="stable")
+    result_indices = results_by_binding.reshape(len(pub.values), -1)
+    observables_by_binding = pub.observable_index.ravel()[result_indices]
+    binding_groups = grouped(
+        range(len(observables_by_binding)),
+        lambda binding: observables_by_binding[binding].tobytes(),
     )
-    met = pub.observable_index.ravel()[result_indices]
-    alike = grouped(range(len(met)), lambda binding: met[binding].tobytes())
-    unmoved = state.layout == tuple(range(len(state.layout)))
-    for bindings in alike.values():
-        observables = [pub.observables[i].terms for i in met[bindings[0]]]
-        place: dict[PauliString, int] = {}
-        columns = [place.setdefault(term, len(place)) for terms in observables for term in terms]
-        if not place:
+    has_trivial_layout = state.layout == tuple(range(len(state.layout)))
+    for bindings in binding_groups.values():
+        observables = [pub.observables[i].terms for i in observables_by_binding[bindings[0]]]
+        # Each distinct term gets a column of the sparse weights, in order of first appearance.
+        column_of_term: dict[PauliString, int] = {}
+        columns = [
+            column_of_term.setdefault(term, len(column_of_term))
+            for terms in observables
+            for term in terms
+        ]
+        if not column_of_term:
             continue
         entries = [weight for terms in observables for weight in terms.values()]
         starts = np.cumsum([0, *map(len, observables)])
-        weights = csr_array((entries, columns, starts), shape=(len(observables), len(place)))
-        labels = tuple(place)
-        terms = labels if unmoved else tuple(term.moved(state.layout) for term in labels)
+        weights = csr_array(
+            (entries, columns, starts), shape=(len(observables), len(column_of_term))
+        )
+        labels = tuple(column_of_term)
+        terms = labels if has_trivial_layout else tuple(term.moved(state.layout) for term in labels)
         yield EstimationTask(
-            index,
-            state,
-            values[bindings],
-            terms,
-            labels,
-            weights,
-            result_indices[bindings],
-            pub.precision,
+            pub=index,
+            state=state,
+            values=values[bindings],
+            terms=terms,
+            labels=labels,
+            weights=weights,
+            result_indices=result_indices[bindings],
+            precision=pub.precision,
         )

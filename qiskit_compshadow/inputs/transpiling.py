@@ -1,4 +1,9 @@
-"""Transpiles a circuit that is not native, for the qubits that will be observed."""
+"""Transpiles a circuit that is not native, for the qubits that will be observed.
+
+A native circuit holds only instructions that the device runs, on qubits that support them. A qubit
+is observed if one of the user's observables acts on it. A dead gate is one whose reported error
+leaves no signal.
+"""
 
 from collections.abc import Collection
 from contextlib import suppress
@@ -22,17 +27,20 @@ _LAYOUT_ONLY = "compshadow_layout"
 
 
 def with_entanglers(target: Target, names: Collection[str]) -> Target:
-    """`target`, less its other gates on several qubits. One that has none of these is whole."""
-    dropped = {
+    """`target`, with no gates on several qubits except those in `names`.
+
+    A target that has none of `names` is returned whole, as it would be left with no such gate.
+    """
+    dropped_names = {
         name
         for name in target.operation_names
         if isinstance(gate := target.operation_from_name(name), Gate)
         and gate.num_qubits > 1
         and name not in names
     }
-    if not dropped or set(names).isdisjoint(target.operation_names):
+    if not dropped_names or set(names).isdisjoint(target.operation_names):
         return target
-    return filtered_target(target, lambda name, _: name not in dropped)
+    return filtered_target(target, lambda name, _: name not in dropped_names)
 
 
 def to_native(
@@ -78,7 +86,15 @@ def _transpiled(
     level: int,
     observed: Collection[int] | None,
 ) -> tuple[QuantumCircuit, list[int]]:
-    """One attempt at `to_native`, on this `target`. It raises Qiskit's own errors."""
+    """One attempt at `to_native`, with the same arguments and results, on just this `target`.
+
+    To choose a layout, the `observed` qubits are measured for the time of the transpilation, so
+    that their readout errors count. Parts of the circuit that no gate joins are placed side by side
+    if the device allows it.
+
+    Raises:
+        QiskitError: If the transpiler fails.
+    """
     coupling = target.build_coupling_map()
     # Level 0 takes the lowest qubits, whether or not they are joined.
     in_pieces = coupling is not None and not coupling.is_connected()
@@ -99,9 +115,10 @@ def _transpiled(
         return passes.run(source)
 
     def laid_out(observed: Collection[int]) -> QuantumCircuit:
-        if (joined := _joined(circuit)) is not None:
+        """Transpile onto qubits that the passes choose. The result may hold trial measurements."""
+        if (joined_circuit := _joined(circuit)) is not None:
             with suppress(QiskitError):  # The device may have no island that holds all the parts.
-                trial = run(_measured(joined, observed), None)
+                trial = run(_measured(joined_circuit, observed), None)
                 return run(circuit, trial.layout.initial_index_layout(filter_ancillas=True))
         return run(_measured(circuit, observed), None)
 
@@ -127,22 +144,25 @@ def _best_place(target: Target) -> PassManager:
 
 
 def _joined(circuit: QuantumCircuit) -> QuantumCircuit | None:
-    """A circuit whose layout keeps unentangled parts side by side, if there are several."""
+    """A copy of `circuit` with a CNOT from each unconnected part to the next, or None if it is one.
+
+    The copy is used only to find a layout, which then keeps the parts side by side.
+    """
     graph = rx.PyGraph()
     graph.add_nodes_from(range(circuit.num_qubits))
     graph.add_edges_from_no_data([e for _, qubits in walk(circuit) for e in pairwise(qubits)])
     parts = sorted(sorted(part) for part in rx.connected_components(graph))
     if len(parts) == 1:
         return None
-    joined = circuit.copy()
-    joined.barrier()
-    for left, right in pairwise(parts):
-        joined.cx(left[-1], right[0])
-    return joined
+    joined_circuit = circuit.copy()
+    joined_circuit.barrier()
+    for part_before, part_after in pairwise(parts):
+        joined_circuit.cx(part_before[-1], part_after[0])
+    return joined_circuit
 
 
 def _measured(circuit: QuantumCircuit, qubits: Collection[int]) -> QuantumCircuit:
-    """The transpiler weighs the readout of a qubit only if it sees it measured."""
+    """A copy of `circuit` that measures `qubits`, so that a layout weighs their readout errors."""
     measured = circuit.copy()
     register = ClassicalRegister(len(qubits), _LAYOUT_ONLY)
     measured.add_register(register)
@@ -153,28 +173,37 @@ def _measured(circuit: QuantumCircuit, qubits: Collection[int]) -> QuantumCircui
 
 
 def _unmeasured(native: QuantumCircuit) -> QuantumCircuit:
-    """Undo `_measured`, and drop the global phase."""
-    extra = {bit for register in native.cregs if register.name == _LAYOUT_ONLY for bit in register}
+    """Remove the barrier, measurements and register that `_measured` added to a circuit.
+
+    The global phase of `native` is set to 0 in place. If nothing was added, `native` is returned.
+    """
+    added_bits = {
+        bit for register in native.cregs if register.name == _LAYOUT_ONLY for bit in register
+    }
     native.global_phase = 0
-    if not extra:
+    if not added_bits:
         return native
-    plain = QuantumCircuit(
+    stripped_circuit = QuantumCircuit(
         *native.qregs,
-        [bit for bit in native.clbits if bit not in extra],
+        [bit for bit in native.clbits if bit not in added_bits],
         *(register for register in native.cregs if register.name != _LAYOUT_ONLY),
     )
     for variable in native.iter_declared_vars():
-        plain.add_uninitialized_var(variable)
+        stripped_circuit.add_uninitialized_var(variable)
     for stretch in native.iter_declared_stretches():
-        plain.add_stretch(stretch)
+        stripped_circuit.add_stretch(stretch)
     for step in native.data:
-        if step.label != _LAYOUT_ONLY and extra.isdisjoint(step.clbits):
-            plain.append(step, copy=False)
-    return plain
+        if step.label != _LAYOUT_ONLY and added_bits.isdisjoint(step.clbits):
+            stripped_circuit.append(step, copy=False)
+    return stripped_circuit
 
 
 def cancellation_warnings(circuit: QuantumCircuit, level: int) -> list[str]:
-    """A warning if this level cancels most of the CNOTs. They are counted with no routing."""
+    """A warning if optimization `level` cancels over half of the circuit's CNOTs, or else none.
+
+    The user may have added those gates on purpose, to amplify noise. They are counted with no
+    routing, and a circuit of fewer than three gets no warning.
+    """
     if not level:
         return []
 
@@ -183,14 +212,14 @@ def cancellation_warnings(circuit: QuantumCircuit, level: int) -> list[str]:
         return sum(step.name == "cx" for step, _ in walk(passes.run(circuit)))
 
     try:
-        before = cnots(0)
-        after = cnots(level) if before >= 3 else before
+        cnots_before = cnots(0)
+        cnots_after = cnots(level) if cnots_before >= 3 else cnots_before
     except QiskitError:  # It holds something that only the backend knows.
         return []
     warning = (
-        f"Transpiling cancelled most of the circuit's two-qubit gates: {before} CNOTs became "
-        f"{after}. If they are meant to add noise, as in folding for extrapolation, set "
+        f"Transpiling cancelled most of the circuit's two-qubit gates: {cnots_before} CNOTs became "
+        f"{cnots_after}. If they are meant to add noise, as in folding for extrapolation, set "
         "optimization_level=0. To keep the optimization without this warning, transpile the "
         "circuit yourself."
     )
-    return [warning] if 2 * after < before else []
+    return [warning] if 2 * cnots_after < cnots_before else []
