@@ -1,4 +1,8 @@
-"""Calibrations, and their store. The shots of any auxiliary measurement are kept as one."""
+"""Calibrations, and their store. The shots of any auxiliary measurement are kept as one.
+
+An auxiliary measurement is a circuit that is run only to correct the data, such as a readout
+calibration or a noise-learning circuit.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass

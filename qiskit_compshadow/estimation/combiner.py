@@ -2,6 +2,10 @@
 
 `mitigation/` has the implementations. Combiners chain: each gets the values that the one before it
 gave, with their covariance. So no combiner may take its inputs to be independent.
+
+A task is some observables of one pub, at some bindings. A variant is a copy of a task whose gate
+noise a noise scaler has multiplied by a noise factor. A value is one entry of a pub's `evs`, and
+its unit is its largest coefficient.
 """
 
 from abc import ABC, abstractmethod

@@ -2,6 +2,10 @@
 
 To first order, a combiner with the Jacobian J turns a covariance C into J C J^T. Its model
 variance is then added to the diagonal. That part is also kept apart, as no shots reduce it.
+
+A variant is a pub's circuit at one level of gate noise. A combiner, such as extrapolation, turns
+the values of the variants into fewer values. Its model variance allows for its own model being
+wrong. A value's unit is its largest coefficient.
 """
 
 from itertools import product
@@ -34,31 +38,40 @@ class CombinedValues(NamedTuple):
 
 
 def combine_variants(estimates: RunEstimates, index: int) -> CombinedValues:
-    """The final values of pub `index`. With no combiners, they are those of its one variant."""
+    """Apply the combiners of pub `index` in turn, and give its final values and their variances.
+
+    With no combiners, the values are those of the pub's one variant.
+    """
     pub = estimates.recipe.pubs[index]
-    parts = estimates.parts(index)
+    pub_estimates = estimates.parts(index)
     if not pub.combiners:
-        ones = np.ones(parts.values.shape)
-        return CombinedValues(parts.values[:, 0], ones, parts.variance[:, 0], 0 * parts.scale, [])
+        ones = np.ones(pub_estimates.values.shape)
+        return CombinedValues(
+            values=pub_estimates.values[:, 0],
+            jacobian=ones,
+            shot_variance=pub_estimates.variance[:, 0],
+            model_variance=0 * pub_estimates.scale,
+            steps=[],
+        )
     facts = _pub_facts(estimates, index)
-    values = parts.values / parts.scale[:, None]
-    of_shots = estimates.covariance_between_variants(index)
-    of_models = np.zeros(of_shots.shape)
-    jacobian = np.broadcast_to(np.eye(pub.variants), of_shots.shape)
+    values = pub_estimates.values / pub_estimates.scale[:, None]
+    shot_covariance = estimates.covariance_between_variants(index)
+    model_covariance = np.zeros(shot_covariance.shape)
+    jacobian = np.broadcast_to(np.eye(pub.variants), shot_covariance.shape)
     steps = []
     for combiner in pub.combiners:
-        step = combiner.combine(VariantValues(values, of_shots + of_models), facts)
+        step = combiner.combine(VariantValues(values, shot_covariance + model_covariance), facts)
         values = step.values
         jacobian = step.jacobian @ jacobian
-        of_shots = _propagated(of_shots, step.jacobian)
-        of_models = _propagated(of_models, step.jacobian)
-        of_models += step.model_variance[:, :, None] * np.eye(values.shape[1])
+        shot_covariance = _propagated(shot_covariance, step.jacobian)
+        model_covariance = _propagated(model_covariance, step.jacobian)
+        model_covariance += step.model_variance[:, :, None] * np.eye(values.shape[1])
         steps.append(step)
     return CombinedValues(
-        values=values.squeeze(axis=1) * parts.scale,
+        values=values.squeeze(axis=1) * pub_estimates.scale,
         jacobian=jacobian[:, 0],
-        shot_variance=np.maximum(of_shots[:, 0, 0], 0),
-        model_variance=of_models[:, 0, 0],
+        shot_variance=np.maximum(shot_covariance[:, 0, 0], 0),
+        model_variance=model_covariance[:, 0, 0],
         steps=steps,
     )
 
@@ -72,14 +85,14 @@ def _pub_facts(estimates: RunEstimates, index: int) -> PubFacts:
     """What combiners may know of pub `index`: the sizes of its values, and any measured decay."""
     pub = estimates.recipe.pubs[index]
     units = estimates.parts(index).scale
+    # For each value and variant, the sums of its coefficients' sizes and squares, in its unit.
     sums = np.zeros((len(units), pub.variants))
     squares = np.zeros_like(sums)
     for part in pub.contributions:
         sizes = np.abs(part.weights.data) / by_entry(part.weights, units[part.result_indices[0]])
-        sums[part.result_indices, part.variant] += with_entries(part.weights, sizes).sum(axis=1)
-        squares[part.result_indices, part.variant] += with_entries(part.weights, sizes**2).sum(
-            axis=1
-        )
+        where = part.result_indices, part.variant
+        sums[where] += with_entries(part.weights, sizes).sum(axis=1)
+        squares[where] += with_entries(part.weights, sizes**2).sum(axis=1)
     rates, spreads = _measured_decays(estimates, pub)
     return PubFacts(
         pub=index,
@@ -93,9 +106,13 @@ def _pub_facts(estimates: RunEstimates, index: int) -> PubFacts:
 
 
 def _measured_decays(estimates: RunEstimates, pub: PubRecipe) -> tuple[Floats, Floats]:
-    """The mean decay rate of each value's terms, and their std over that mean.
+    """How fast gate noise shrinks each value, by the noise that the run has measured.
 
-    Each term counts by the size of its coefficient.
+    A term is multiplied by about exp(-rate), and counts by the size of its coefficient.
+
+    Returns:
+        For each value, the mean rate of its terms, or NaN if no gate noise was measured; and the
+        std of the rates, between terms and between each term's Pauli paths, over that mean.
     """
     total_weight, summed_rates, summed_squares = np.zeros((3, pub.constants.size))
     parts = [part for part in pub.contributions if part.variant == pub.least_noisy_variant]

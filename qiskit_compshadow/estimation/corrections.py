@@ -1,4 +1,9 @@
-"""The reading half of an auxiliary measurement. `planning/auxiliary.py` has the sending half."""
+"""The reading half of an auxiliary measurement. `planning/auxiliary.py` has the sending half.
+
+An auxiliary measurement is a circuit that is run only to correct the data, and a calibration is its
+shots. A shared measurement corrects every data circuit. Any other corrects the circuits that end in
+one tail, which is the gates before the measurements.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -60,9 +65,18 @@ class Correction(ABC):
     def read_all(
         cls, name: str, recipe: EstimationRecipe, shots: Sequence[CircuitOutcomes]
     ) -> dict[int, Self]:
-        """The corrections of this kind, from the `shots` of each of the recipe's calibrations.
+        """Build the corrections of one kind of auxiliary measurement.
 
-        Each of its measurements gives one, under its index. A kind may instead read several as one.
+        By default each shared measurement of the kind gives one. A subclass may instead read
+        several measurements as one.
+
+        Args:
+            name: The name of the kind.
+            recipe: Lists the run's measurements, and the data circuits that they serve.
+            shots: The outcomes of each of `recipe.calibrations`.
+
+        Returns:
+            Each correction, by the index of its calibration.
         """
         served = [part for pub in recipe.pubs for part in pub.contributions]
         sources = recipe.shared.get(name, ())
@@ -78,7 +92,7 @@ class Correction(ABC):
 
     @abstractmethod
     def variances(self, slopes: csr_array) -> Floats:
-        """What its noise adds to that of each value."""
+        """The variance that the measurement's noise adds to each value."""
 
     @abstractmethod
     def covariance(self, slopes: csr_array) -> Floats:
@@ -97,7 +111,7 @@ class Correction(ABC):
         return set()
 
     def metadata(self) -> dict[str, Any]:
-        """What it adds to that of the run."""
+        """The entries that this correction adds to the run's metadata."""
         return {}
 
     def warnings(self, pub: int, stds: Floats, slopes: Floats, to_ideal: bool) -> list[str]:

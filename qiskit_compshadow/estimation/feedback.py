@@ -1,4 +1,10 @@
-"""Sums up what a finished run has shown, for the planning of later runs."""
+"""Sums up what a finished run has shown, for the planning of later runs.
+
+A task is some observables of one pub, at some bindings. A setting is one way to measure some of its
+terms, and has one circuit. Its tail is the gates before the measurements, and each tail has a
+readout calibration. A task's `coverage` lists its settings and the terms that each reads. Its
+`goal` has each observable's unit, which is the std that a precision of 1 allows.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -32,8 +38,13 @@ def _task_feedback(
 ) -> TaskFeedback:
     """What the run has shown of one task: its terms' moments, and the variances that it reached.
 
-    `parts` has the circuit of each of the task's measurement settings, in their order. Variances
-    are in the units of the task's goal, and are those of its worst binding.
+    Variances are in the units of the task's goal, and are those of its worst binding. A
+    calibration's variance is multiplied by its shots, which gives what it would add with one shot.
+
+    Args:
+        planned: The task and its plan.
+        parts: The circuit of each of the task's settings, in their order.
+        results: The finished run.
     """
     goal = planned.allocation.goal
     coverage = planned.allocation.coverage
@@ -41,23 +52,23 @@ def _task_feedback(
     estimates = results.estimates.parts(planned.task.pub)
     outcomes = [results.samples[part.circuit] for part in parts]
     shots = np.array([circuit.shots for circuit in outcomes], dtype=float)  # With any top-up.
-    to_goal = (estimates.scale[result_indices] / goal.unit) ** 2
+    to_goal_units = (estimates.scale[result_indices] / goal.unit) ** 2
     where = result_indices, planned.task.variant
     moments = {}
-    sources = {}
+    calibration_of = {}
     for setting, part, circuit, with_covariance in zip(
         coverage.settings, parts, outcomes, _worth_a_covariance(planned, shots), strict=True
     ):
-        of_parities = SettingMoments(*circuit.moments(setting.masks, with_covariance))
-        moments[setting] = of_parities.times(setting.signs)
+        parity_moments = SettingMoments(*circuit.moments(setting.masks, with_covariance))
+        moments[setting] = parity_moments.times(setting.signs)
         if part.calibration is not None:
-            sources[setting.tail] = part.calibration
+            calibration_of[setting.tail] = part.calibration
     calibration_variance = {}
-    for tail, index in sources.items():
+    for tail, index in calibration_of.items():
         noise = estimates.calibrations[index]
-        taken = results.estimates.auxiliary[index].shots
-        variance = noise.spread_over(estimates.values.shape)[where] * to_goal
-        calibration_variance[tail] = taken * variance.max(axis=0)
+        calibration_shots = results.estimates.auxiliary[index].shots
+        variance = noise.spread_over(estimates.values.shape)[where] * to_goal_units
+        calibration_variance[tail] = calibration_shots * variance.max(axis=0)
     return TaskFeedback(
         subject=planned.planner.subject(planned.task),
         earlier=planned.history,
@@ -66,21 +77,27 @@ def _task_feedback(
         shots=shots,
         split=planned.split,
         moments=moments,
-        data_variance=(estimates.shot_noise[where] * to_goal).max(axis=0) / planned.task.share,
+        data_variance=(estimates.shot_noise[where] * to_goal_units).max(axis=0)
+        / planned.task.share,
         calibration_variance=calibration_variance,
     )
 
 
 def _worth_a_covariance(planned: PlannedTask, shots: np.ndarray) -> np.ndarray:
-    """Whether to learn the covariance of each setting's terms, for those of most shots first.
+    """For each of a task's settings, whether to learn the covariance of its terms.
 
-    A covariance helps only to split a coefficient among the settings that read its term.
+    A covariance helps only to split a coefficient among the settings that read its term. So none is
+    learned unless some term is read twice, and the task has few observables. Settings of several
+    terms are then taken, those of most `shots` first, while the entries of their matrices, times
+    the number of observables, stay within `_MOST_CORRELATIONS`.
     """
     coverage = planned.allocation.coverage
     observables = len(planned.allocation.goal.unit)
-    sizes = np.diff(coverage.starts)
+    terms_by_setting = np.diff(coverage.starts)
     order = np.argsort(-shots, kind="stable")
-    wanted = np.zeros(len(sizes), dtype=bool)
+    within_budget = np.zeros(len(terms_by_setting), dtype=bool)
     if observables <= _FEW_OBSERVABLES and len(coverage.term) > coverage.num_terms:
-        wanted[order] = np.cumsum(sizes[order] ** 2) * observables <= _MOST_CORRELATIONS
-    return wanted & (sizes > 1)
+        within_budget[order] = (
+            np.cumsum(terms_by_setting[order] ** 2) * observables <= _MOST_CORRELATIONS
+        )
+    return within_budget & (terms_by_setting > 1)

@@ -1,4 +1,15 @@
-"""What is needed to turn a run's bits into its result."""
+"""What is needed to turn a run's bits into its result.
+
+The words of this module:
+
+- A data circuit measures the user's terms in one setting: a basis for each qubit, and then a tail.
+- A tail is the Clifford gates before the measurements. Its roots are the qubits that are measured.
+- A tail's blocks are any groups of qubits that it reads in an entangled basis.
+- A reading is one term in one setting. A term may be read in several settings.
+- An auxiliary measurement is run only to correct the data, and a calibration is its shots. A shared
+  one corrects all the data, and any other is the readout calibration of one tail.
+- A variant is a copy of a task with its gate noise scaled. Combiners turn variants into one value.
+"""
 
 import time
 from collections import defaultdict
@@ -27,12 +38,13 @@ from .reuse import CalibrationFinder
 
 
 class Blocks(NamedTuple):
-    """What a data circuit that reads entangled blocks needs besides.
+    """The extra facts that are needed of a data circuit that reads entangled blocks.
 
     Attributes:
-        reference: The calibration of direct readout.
-        mask: The measured bits that are in the blocks.
-        neg_log_fidelities: For each term, the predicted one of the blocks' CNOTs.
+        reference: The index of the calibration that reads the same roots with no gates.
+        mask: The measured bits that are in the blocks, packed.
+        neg_log_fidelities: For each term, the predicted -ln of the share of its signal that the
+            blocks' CNOTs leave.
     """
 
     reference: int
@@ -108,10 +120,15 @@ class SharedSource(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class PubRecipe:
-    """One pub's identity part, in its own shape, and all else that its result is made of.
+    """All that one pub's result is made of, besides the bits.
 
-    If it is `promised`, the precision is the std that the user expects of each whole value. Its
-    `combiners` are applied in turn to the values of its variants.
+    Attributes:
+        constants: The identity's part of each value, in the pub's own shape.
+        contributions: What each of the pub's data circuits adds to its values.
+        precision: The target precision.
+        circuit_metadata: A copy of the metadata of the user's circuit.
+        combiners: They are applied in turn to the values of the pub's variants.
+        promised: Whether `precision` is the std that the user expects of each whole value.
     """
 
     constants: Floats
@@ -181,17 +198,17 @@ def write_recipe(
     """
     sources = _auxiliary_sources(plan, stored)
     calibration_of: dict[Tail, int] = {}
-    shared = defaultdict(list)
+    shared_sources = defaultdict(list)
     for index, measurement in enumerate(sources):
         if measurement.shared:
-            shared[measurement.name].append(SharedSource(index, measurement.tail.qubits))
+            shared_sources[measurement.name].append(SharedSource(index, measurement.tail.qubits))
         else:
             calibration_of[measurement.tail] = index
-    contributions = _contributions(plan, calibration_of, with_supports=bool(shared))
+    contributions = _contributions(plan, calibration_of, with_supports=bool(shared_sources))
     tasks = grouped((planned.task for planned in plan.tasks), lambda task: task.pub)
     # If `max_overhead` has cut any shots, the plan has warned that the precision will be missed.
-    capped = plan.capped or any(planned.task.cost.capped for planned in plan.tasks)
-    out_of_reach = {p.task.pub for p in plan.tasks if is_out_of_reach(p.task, options)}
+    shots_were_cut = plan.capped or any(planned.task.cost.capped for planned in plan.tasks)
+    pubs_out_of_reach = {p.task.pub for p in plan.tasks if is_out_of_reach(p.task, options)}
     recipes = [
         PubRecipe(
             constants=pub.constants,
@@ -200,11 +217,11 @@ def write_recipe(
             circuit_metadata=pub.metadata,
             combiners=tuple(each.for_pub(pub, tasks.get(index, []), options) for each in combiners),
             promised=options.promises_precision(pub.precision)
-            and not (capped or index in out_of_reach),
+            and not (shots_were_cut or index in pubs_out_of_reach),
         )
         for index, pub in enumerate(pubs)
     ]
-    return EstimationRecipe(recipes, list(sources.values()), dict(shared))
+    return EstimationRecipe(recipes, list(sources.values()), dict(shared_sources))
 
 
 def _auxiliary_sources(
@@ -212,25 +229,33 @@ def _auxiliary_sources(
 ) -> dict[AuxiliaryMeasurement, PendingCalibration | Calibration]:
     """Where the shots of each auxiliary measurement are: in a circuit of the run, or in store.
 
-    The readout calibrations come first, and then the measurements that correct all the data.
+    The readout calibrations come first, and then the measurements that correct all the data. An
+    entry's position becomes its index in `EstimationRecipe.calibrations`.
     """
     sources: dict[AuxiliaryMeasurement, PendingCalibration | Calibration] = {}
     now = time.time()
+    # A circuit's role is what it measures: data, or an auxiliary measurement.
     for circuit, (role, _) in enumerate(plan.circuits):
         if isinstance(role, AuxiliaryMeasurement):
             sources[role] = PendingCalibration(stored.key(role), now, circuit)
     for measurement in plan.reused:
-        if found := stored.find(measurement):
-            sources[measurement] = found
+        if stored_calibration := stored.find(measurement):
+            sources[measurement] = stored_calibration
     return dict(sorted(sources.items(), key=lambda entry: entry[0].shared))
 
 
 def _contributions(
     plan: RunPlan, calibration_of: Mapping[Tail, int], with_supports: bool
 ) -> defaultdict[int, list[CircuitContribution]]:
-    """What each data circuit gives to its pub, by the index of that pub.
+    """What each data circuit gives to its pub's values, in lists by the index of the pub.
 
-    A task's `share` is its weight in a variant that is a mean over several circuits.
+    The weights include the sign with which a parity gives its term, and the task's `share`, which
+    is its weight in a variant that is a mean over several circuits.
+
+    Args:
+        plan: What the run will send.
+        calibration_of: The index of each tail's readout calibration, if it has one.
+        with_supports: Whether to fill in `supports`, which only shared measurements need.
     """
     contributions = defaultdict(list)
     for planned, circuits in plan.circuits_by_task().items():
@@ -268,19 +293,31 @@ def _blocks(setting: MeasurementSetting, calibration_of: Mapping[Tail, int]) -> 
 
 
 def _supports(tail: Tail, observed: frozenset[int]) -> tuple[tuple[int, ...], ...]:
-    """An ancilla is left out: it starts the same in data and calibration, so its errors cancel."""
+    """For each root, the observed qubits whose parity it reads in the tail's calibration.
+
+    An ancilla is left out: it starts the same in data and calibration, so its errors cancel.
+    """
     return tuple(tuple(q for q in parity if q in observed) for parity in tail.parities)
 
 
 def _by_setting(planned: PlannedTask) -> Iterator[tuple[Indices, csr_array]]:
-    """For each setting: the observables that draw on it, and their weights on its terms."""
+    """Yield each setting's part of the task's coefficients, in the order of the settings.
+
+    `planned.split` has a row for each observable and a column for each reading, and the readings of
+    one setting are adjacent. Each setting's columns are cut out, less their empty rows.
+
+    Yields:
+        The indices of the observables that use the setting, and their weights, of shape (those
+        observables, the setting's terms).
+    """
     by_reading = planned.split.tocsc()
     for start, stop in pairwise(planned.allocation.coverage.starts.tolist()):
-        edges = by_reading.indptr[start : stop + 1]
-        entries = slice(edges[0], edges[-1])
+        column_starts = by_reading.indptr[start : stop + 1]
+        entries = slice(column_starts[0], column_starts[-1])
         observables, rows = np.unique(by_reading.indices[entries], return_inverse=True)
-        columns = np.repeat(np.arange(stop - start), np.diff(edges))
+        columns = np.repeat(np.arange(stop - start), np.diff(column_starts))
+        # The entries are in column order. Sort them by row, to build a CSR matrix directly.
         order = np.argsort(rows, kind="stable")
-        starts = np.searchsorted(rows[order], np.arange(len(observables) + 1))
-        parts = by_reading.data[entries][order], columns[order], starts
-        yield observables, csr_array(parts, shape=(len(observables), stop - start))
+        row_starts = np.searchsorted(rows[order], np.arange(len(observables) + 1))
+        csr_parts = by_reading.data[entries][order], columns[order], row_starts
+        yield observables, csr_array(csr_parts, shape=(len(observables), stop - start))

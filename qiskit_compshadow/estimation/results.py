@@ -1,4 +1,10 @@
-"""Puts a run's estimates into the result that the user gets."""
+"""Puts a run's estimates into the result that the user gets.
+
+A variant is a pub's circuit at one level of gate noise, and combiners turn the variants' values
+into one. A correction gives each term a factor, from an auxiliary measurement such as the readout
+calibration. A shared one serves all the data. A block is a group of qubits that is read in an
+entangled basis.
+"""
 
 from collections.abc import Iterator
 from functools import cache, partial
@@ -32,22 +38,28 @@ class ResultBuilder:
         self._combined = cache(partial(combine_variants, estimates))
 
     def result(self) -> PrimitiveResult:
-        """The result of the run."""
+        """Build the run's result: a `PubResult` for each pub, and metadata with the shots spent.
+
+        Each call issues the warnings about the values, such as for a calibration that has no
+        signal.
+        """
         pubs = self._recipe.pubs
         corrections = self.estimates.corrections.values()
-        if lost := set[int]().union(*(correction.lost_qubits() for correction in corrections)):
+        lost_qubits = set[int]().union(*(correction.lost_qubits() for correction in corrections))
+        if lost_qubits:
             warn(
-                f"The calibration factor of the parity read on physical qubits {sorted(lost)} "
-                "cannot be told from zero, so the values that use it, and their stds, mean "
-                "little. Spend more shots, or move the circuit or readout_qubit to better qubits."
+                "The calibration factor of the parity read on physical qubits "
+                f"{sorted(lost_qubits)} cannot be told from zero, so the values that use it, and "
+                "their stds, mean little. Spend more shots, or move the circuit or readout_qubit "
+                "to better qubits."
             )
-        spent = [samples.bits[..., 0].size for samples in self.samples]
-        taken = self._recipe.new_circuits().values()
+        shots_by_circuit = [samples.bits[..., 0].size for samples in self.samples]
+        calibration_circuits = self._recipe.new_circuits().values()
         metadata: dict[str, Any] = {
             "version": 2,
-            "total_shots": sum(spent),
-            "calibration_shots": sum(spent[circuit] for circuit in taken),
-            "reused_calibrations": len(self._recipe.calibrations) - len(taken),
+            "total_shots": sum(shots_by_circuit),
+            "calibration_shots": sum(shots_by_circuit[circuit] for circuit in calibration_circuits),
+            "reused_calibrations": len(self._recipe.calibrations) - len(calibration_circuits),
         }
         for correction in corrections:
             metadata.update(correction.metadata())
@@ -56,7 +68,11 @@ class ResultBuilder:
         return PrimitiveResult([self._pub_result(index) for index in range(len(pubs))], metadata)
 
     def covariance(self, index: int) -> Floats:
-        """The covariance of the flattened values of pub `index`."""
+        """Shape (values, values): the covariance of the flattened final values of pub `index`.
+
+        Raises:
+            ValueError: If the pub has more than `MAX_COVARIANCE_SIZE` values.
+        """
         pub = self._recipe.pubs[index]
         if (size := pub.constants.size) > MAX_COVARIANCE_SIZE:
             raise ValueError(
@@ -67,8 +83,12 @@ class ResultBuilder:
         if not pub.combiners:
             return covariance[:, 0, :, 0]
         combined = self._combined(index)
-        of_shots = np.einsum("af,afbg,bg->ab", combined.jacobian, covariance, combined.jacobian)
-        return of_shots + np.diag(combined.model_variance * self.estimates.parts(index).scale ** 2)
+        # J C J^T, where a and b are values, and f and g are their variants.
+        shot_covariance = np.einsum(
+            "af,afbg,bg->ab", combined.jacobian, covariance, combined.jacobian
+        )
+        model_variance = combined.model_variance * self.estimates.parts(index).scale ** 2
+        return shot_covariance + np.diag(model_variance)
 
     def stds(self, index: int, of_shots_alone: bool = False) -> Floats:
         """The std of each flattened value of pub `index`, or the part that more shots reduce."""
@@ -114,21 +134,26 @@ class ResultBuilder:
             )
         lost_in_blocks = self.estimates.parts(index).lost_in_blocks[:, pub.least_noisy_variant]
         bias = _UNEVEN_HALVES * np.abs(lost_in_blocks)
-        if (telling := bias > stds).any():
+        if (bias_exceeds_std := bias > stds).any():
             yield (
                 f"Pub {index} was read in entangled bases, whose calibration takes a circuit and "
                 f"its inverse to be equally noisy. If they are not, a value may be off by "
-                f"{bias[telling].max():.2g}, which is more than its std. With strategy='direct' "
-                "it is read without them."
+                f"{bias[bias_exceeds_std].max():.2g}, which is more than its std. With "
+                "strategy='direct' it is read without them."
             )
         yield from self._warnings_of_corrections(index, stds)
         for step in self._combined(index).steps:
             yield from step.warnings
 
     def _cause_of_large_stds(self, index: int) -> str:
-        """Why the stds of pub `index` are above its precision, and the remedy."""
-        most = PRECISION_SLACK * self._recipe.pubs[index].precision
-        if self.stds(index, of_shots_alone=True).max() <= most:
+        """Sentences that say why the stds of pub `index` are above its precision, and what to do.
+
+        If the noise of the shots alone would meet the precision, the advice is that of the combiner
+        with the largest model variance. Otherwise it is to ask for a finer precision, or to run
+        again where the estimator can learn from this run.
+        """
+        largest_allowed_std = PRECISION_SLACK * self._recipe.pubs[index].precision
+        if self.stds(index, of_shots_alone=True).max() <= largest_allowed_std:
             steps = self._combined(index).steps
             return max(steps, key=lambda step: step.model_variance.max()).model_error_advice
         cause = (
@@ -140,16 +165,20 @@ class ResultBuilder:
         return f"{cause}, or run the pub again, as an adaptive estimator learns its size."
 
     def _warnings_of_corrections(self, index: int, stds: Floats) -> Iterator[str]:
-        """What the shared auxiliary measurements have to say of pub `index`."""
+        """Yield the warnings that the shared corrections have about the values of pub `index`.
+
+        Each correction is given the values' `stds`, and how the values of the least noisy variant
+        move with its parameters, in the user's units.
+        """
         pub = self._recipe.pubs[index]
-        parts = self.estimates.parts(index)
+        pub_estimates = self.estimates.parts(index)
         to_ideal = bool(pub.combiners) or self._recipe.scaler is not None
-        for source in parts.calibrations.keys() & self.estimates.shared.keys():
-            noise = parts.calibrations[source]
+        for source in pub_estimates.calibrations.keys() & self.estimates.shared.keys():
+            noise = pub_estimates.calibrations[source]
             rows = np.flatnonzero(noise.variants == pub.least_noisy_variant)
             result_indices = noise.result_indices[rows]
             slopes = np.zeros((len(stds), noise.slopes.shape[1]))
             slopes[result_indices] = (
-                noise.slopes[rows].toarray() * parts.scale[result_indices, None]
+                noise.slopes[rows].toarray() * pub_estimates.scale[result_indices, None]
             )
             yield from self.estimates.corrections[source].warnings(index, stds, slopes, to_ideal)

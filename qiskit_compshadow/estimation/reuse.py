@@ -1,4 +1,9 @@
-"""Decides which stored calibrations a run may use in place of new ones."""
+"""Decides which stored calibrations a run may use in place of new ones.
+
+A calibration is the shots of an auxiliary measurement, which is a circuit that is run only to
+correct the data. A stored one matches a run if it is of the same measurement, under the same
+conditions.
+"""
 
 import time
 from dataclasses import dataclass, field
@@ -25,13 +30,17 @@ class ReuseRule(NamedTuple):
 
     @classmethod
     def of(cls, options: CompShadowOptions, queues: bool) -> Self:
-        """Behind a queue, data may be taken hours after it is sent, so the user must opt in."""
+        """The rule that the options give, on a device that `queues` its jobs or does not.
+
+        Behind a queue, data may be taken hours after it is sent. So there the estimator's own
+        calibrations are reused only if the user opts in.
+        """
         return cls(options.calibration_max_age, queues and not options.reuses_across_queues)
 
     def allows(self, calibration: Calibration) -> bool:
         """Whether `calibration` may be used now."""
-        young = abs(time.time() - calibration.time) < self.max_age
-        return young and (calibration.loaded or not self.only_loaded)
+        is_recent = abs(time.time() - calibration.time) < self.max_age
+        return is_recent and (calibration.loaded or not self.only_loaded)
 
 
 @dataclass(frozen=True)

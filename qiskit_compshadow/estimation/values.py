@@ -7,6 +7,14 @@ part of that sum, taken shot by shot, which counts the covariance of terms that 
 
 A pub's values are flattened here. Each is measured in one variant or several, so most arrays have
 the shape (values, variants).
+
+The words of this module:
+
+- A variant is the pub's circuit at one level of gate noise.
+- An auxiliary measurement is run only to correct the data. Its shots are called a calibration, a
+  `source` is its index, and a `Correction` turns it into a factor for each term.
+- A `part` is a `CircuitContribution`: what one data circuit adds to a pub's values.
+- A value's unit, or `scale`, is its largest coefficient.
 """
 
 import math
@@ -62,7 +70,7 @@ class PubEstimates(NamedTuple):
         data_variance: From the data shots.
         shot_noise: The data's variance, without what the twirl leaves.
         rare_outcomes: What is allowed for outcomes that have seldom or never varied.
-        calibrations: What each adds to that, by its index in the recipe.
+        calibrations: The variance that each auxiliary measurement adds, by its index in the recipe.
         lost_in_blocks: What the CNOTs of entangled bases are predicted to take from each value.
     """
 
@@ -85,7 +93,14 @@ class PubEstimates(NamedTuple):
 
 
 class _Addends(NamedTuple):
-    """What each term of a circuit adds to each value that uses it, in the value's unit."""
+    """What each term of a circuit adds to each value that uses it, in the value's unit.
+
+    Attributes:
+        part: The data circuit.
+        amounts: For each pair of a value and one of its terms, the term's corrected, weighted mean.
+        result_indices: The value of each pair.
+        terms: The term of each pair, as an index among the circuit's.
+    """
 
     part: CircuitContribution
     amounts: Floats
@@ -98,7 +113,7 @@ class RunEstimates:
 
     Attributes:
         auxiliary: The shots of each of the recipe's calibrations.
-        corrections: By their index among those.
+        corrections: The correction that each calibration gives, by the calibration's index.
         shared: The corrections that serve all the data.
         parts: Gives the values of a pub by its index, and the sources of their variance.
     """
@@ -110,6 +125,15 @@ class RunEstimates:
         kinds: AuxiliaryKinds,
         progress: bool = False,
     ) -> None:
+        """Read each auxiliary measurement into its correction. Pubs are estimated on demand.
+
+        Args:
+            recipe: How the run's bits become values.
+            samples: The outcomes of each of the run's circuits.
+            kinds: The class of correction for each kind of auxiliary measurement. Exactly one kind,
+                the readout calibration, serves only some circuits. The rest are shared by all.
+            progress: Whether to show a progress bar while a pub is estimated.
+        """
         self.recipe = recipe
         self.samples = samples
         self._progress = progress
@@ -129,94 +153,130 @@ class RunEstimates:
         self._asymmetries = cache(lambda i, roots: readout_asymmetries(self.auxiliary[i], roots))
 
     def factors(self, pub: PubRecipe) -> dict[str, dict[str, float]]:
-        """Each kind's factor for each term, in the circuit of most shots that reads it."""
+        """The correction factors for a pub's metadata, by the name of their kind and then by term.
+
+        A term that several circuits read gets its factors from the one with the most shots. A kind
+        that does not correct a term gives it 1.
+        """
         ones = dict.fromkeys((label for part in pub.contributions for label in part.labels), 1.0)
         kinds: list[type[Correction]] = [self._of_tails, *map(type, self.corrections.values())]
         factors = {kind.factors_name: dict(ones) for kind in dict.fromkeys(kinds)}
+        # Circuits of more shots come later, and overwrite the factors of the earlier ones.
         for part in sorted(pub.contributions, key=lambda part: self.samples[part.circuit].shots):
             products: defaultdict[str, Floats] = defaultdict(lambda: np.ones(1))
-            for index, (shown, _, _) in self._factors(part).items():
+            for index, (term_factors, _, _) in self._factors(part).items():
                 name = self.corrections[index].factors_name
-                products[name] = products[name] * shown
-            for name, shown in products.items():
-                factors[name].update(zip(part.labels, shown.tolist(), strict=True))
+                products[name] = products[name] * term_factors
+            for name, term_factors in products.items():
+                factors[name].update(zip(part.labels, term_factors.tolist(), strict=True))
         return factors
 
     def covariance(self, index: int) -> Floats:
-        """Shape (values, variants, values, variants): the covariance of all of pub `index`."""
-        parts = self.parts(index)
-        shape = parts.values.shape
-        total = np.diag(parts.rare_outcomes.ravel())
+        """The covariance of all the values of pub `index`, in all variants, in the user's units.
+
+        It sums the allowance for rare outcomes, each data circuit's noise, and each auxiliary
+        measurement's. The shape is (values, variants, values, variants).
+        """
+        estimates = self.parts(index)
+        shape = estimates.values.shape
+        total = np.diag(estimates.rare_outcomes.ravel())
         for part in self.recipe.pubs[index].contributions:
-            weights = self._weights(part, parts.scale)
+            weights = self._weights(part, estimates.scale)
             remainders = self._twirl_remainders(part, weights)
-            for binding, (result_indices, left) in enumerate(
+            for binding, (result_indices, remainder) in enumerate(
                 zip(part.result_indices, remainders, strict=True)
             ):
-                shown = self.samples[part.circuit].covariance(binding, part.masks, weights)
+                measured_covariance = self.samples[part.circuit].covariance(
+                    binding, part.masks, weights
+                )
                 rows = np.ravel_multi_index((result_indices, part.variant), shape)
-                total[np.ix_(rows, rows)] += shown + left @ left.T
-        for source, noise in parts.calibrations.items():
+                total[np.ix_(rows, rows)] += measured_covariance + remainder @ remainder.T
+        for source, noise in estimates.calibrations.items():
             rows = np.ravel_multi_index((noise.result_indices, noise.variants), shape)
             total[np.ix_(rows, rows)] += self.corrections[source].covariance(noise.slopes)
-        return total.reshape(shape * 2) * parts.scale[:, None] * parts.scale[:, None, None, None]
+        return (
+            total.reshape(shape * 2)
+            * estimates.scale[:, None]
+            * estimates.scale[:, None, None, None]
+        )
 
     def covariance_between_variants(self, index: int) -> Floats:
         """Shape (values, variants, variants), for pub `index`, in the square of each value's unit.
 
         Variants are run apart, so only the auxiliary measurements that they share join them.
         """
-        parts = self.parts(index)
-        size, count = parts.values.shape
-        independent = parts.data_variance + parts.rare_outcomes
-        total = independent[:, :, None] * np.eye(count)
-        for source, noise in parts.calibrations.items():
-            alone = noise.spread_over((size, count))
+        estimates = self.parts(index)
+        num_values, num_variants = estimates.values.shape
+        independent_variance = estimates.data_variance + estimates.rare_outcomes
+        total = independent_variance[:, :, None] * np.eye(num_variants)
+        for source, noise in estimates.calibrations.items():
+            own_variance = noise.spread_over((num_values, num_variants))
             rows = np.arange(len(noise.result_indices))
-            for a, b in combinations_with_replacement(range(count), 2):
+            for a, b in combinations_with_replacement(range(num_variants), 2):
                 # Cov(a, b) = (Var(a + b) - Var(a) - Var(b)) / 2.
-                times = (noise.variants == a) * 1.0 + (noise.variants == b)
-                adding = csr_array((times, (noise.result_indices, rows)), (size, len(rows)))
-                of_sum = self.corrections[source].variances(adding @ noise.slopes)
-                total[:, [a, b], [b, a]] += ((of_sum - alone[:, a] - alone[:, b]) / 2)[:, None]
+                # `sum_of_variants` adds up each value's rows of a and b, or doubles one if a == b.
+                multiplicity = (noise.variants == a) * 1.0 + (noise.variants == b)
+                sum_of_variants = csr_array(
+                    (multiplicity, (noise.result_indices, rows)), (num_values, len(rows))
+                )
+                variance_of_sum = self.corrections[source].variances(sum_of_variants @ noise.slopes)
+                covariance = (variance_of_sum - own_variance[:, a] - own_variance[:, b]) / 2
+                total[:, [a, b], [b, a]] += covariance[:, None]
         return total
 
     def _estimate(self, index: int) -> PubEstimates:
-        """Add up what each data circuit gives to the values and the variances of pub `index`."""
+        """The values of pub `index` in each variant, and each source of their variance.
+
+        Each data circuit adds its corrected, weighted means to the values, and its own noise to
+        their variances. An auxiliary measurement may serve several circuits, whose errors from it
+        then move together. So its variance is found at the end, from the addends of all of them.
+        """
         pub = self.recipe.pubs[index]
         scale = _scale(pub)
         shape = len(scale), pub.variants
-        values, raw, variance, shot_noise, rare_data_shift, lost = np.zeros((6, *shape))
+        values, raw, variance, shot_noise, rare_data_shift, lost_in_blocks = np.zeros((6, *shape))
         addends = defaultdict(list)
         for part in progress_bar("Estimating", self._progress, pub.contributions):
             samples = self.samples[part.circuit]
             weights = self._weights(part, scale)
-            means, from_repeats, from_shots = samples.measure(part.masks, weights)
+            means, circuit_variance, circuit_shot_noise = samples.measure(part.masks, weights)
             multipliers = math.prod(factors.multiplier for factors in self._factors(part).values())
             where = part.result_indices, part.variant
             values[where] += (part.weights @ (means * multipliers).T).T
             raw[where] += (part.weights @ means.T).T
             if part.blocks is not None:
-                lost[where] += (
-                    part.weights @ (means * multipliers * part.blocks.neg_log_fidelities).T
-                ).T
+                lost_by_term = means * multipliers * part.blocks.neg_log_fidelities
+                lost_in_blocks[where] += (part.weights @ lost_by_term.T).T
             remainders = self._twirl_remainders(part, weights)
-            variance[where] += from_repeats + (remainders**2).sum(axis=2)
-            shot_noise[where] += from_shots
+            variance[where] += circuit_variance + (remainders**2).sum(axis=2)
+            shot_noise[where] += circuit_shot_noise
             # One rare outcome is allowed for in each value, in the circuit where it counts most.
-            moved = rare_shift_of_sums(means, from_shots, weights, samples.shots)
-            rare_data_shift[where] = np.maximum(rare_data_shift[where], moved)
+            rare_shift = rare_shift_of_sums(means, circuit_shot_noise, weights, samples.shots)
+            rare_data_shift[where] = np.maximum(rare_data_shift[where], rare_shift)
+            # One entry for each binding and each stored weight.
             amounts = weights.data * means[:, weights.indices]
             result_indices = by_entry(weights, part.result_indices)
             terms = np.tile(weights.indices, len(result_indices))
             for source in self._factors(part):
                 addends[source].append(
-                    _Addends(part, amounts.ravel(), result_indices.ravel(), terms)
+                    _Addends(
+                        part=part,
+                        amounts=amounts.ravel(),
+                        result_indices=result_indices.ravel(),
+                        terms=terms,
+                    )
                 )
         calibrations = {source: self._noise(source, addends[source], shape) for source in addends}
         rare_outcomes = rare_data_shift**2 + self._rare_auxiliary_variance(calibrations, shape)
         return PubEstimates(
-            values, raw, scale, variance, shot_noise, rare_outcomes, calibrations, lost
+            values=values,
+            raw=raw,
+            scale=scale,
+            data_variance=variance,
+            shot_noise=shot_noise,
+            rare_outcomes=rare_outcomes,
+            calibrations=calibrations,
+            lost_in_blocks=lost_in_blocks,
         )
 
     def _factors_by_source(self, part: CircuitContribution) -> dict[int, TermFactors]:
@@ -232,6 +292,10 @@ class RunEstimates:
         return with_entries(weights, entries)
 
     def _twirl_remainders(self, part: CircuitContribution, weights: csr_array) -> Floats:
+        """Shape (bindings, observables, errors): what a twirl of lone instances leaves in values.
+
+        There are no such errors if the circuit has no calibration, or shows its twirl's spread.
+        """
         samples = self.samples[part.circuit]
         if part.calibration is None or not samples.sparse:
             return np.zeros((*part.result_indices.shape, 0))
@@ -241,31 +305,57 @@ class RunEstimates:
     def _noise(
         self, source: int, addends: Sequence[_Addends], shape: tuple[int, int]
     ) -> CalibrationVariance:
-        """The variance that one auxiliary measurement adds, through the circuits that it serves."""
+        """The variance that one auxiliary measurement adds, through the circuits that it serves.
+
+        By the chain rule, a value's slope in one of the measurement's parameters is the sum, over
+        its terms, of the term's addend times the slope of the log of the term's factor.
+
+        Args:
+            source: The index of the measurement's correction.
+            addends: Those of each data circuit of the pub that the measurement serves.
+            shape: The pub's numbers of values and of variants.
+        """
         parts, amounts, _, terms = zip(*addends, strict=True)
         places = [
             np.ravel_multi_index((each.result_indices, each.part.variant), shape)
             for each in addends
         ]
-        starts = np.cumsum([0, *(len(part.masks) for part in parts)])
-        columns = np.concatenate([local + n for local, n in zip(terms, starts, strict=False)])
-        used, rows = np.unique(np.concatenate(places), return_inverse=True)
-        by_term = csr_array((np.concatenate(amounts), (rows, columns)), (len(used), starts[-1]))
+        # `by_term` has a row for each served variant of a value, and the terms of each circuit in
+        # turn as its columns.
+        term_starts = np.cumsum([0, *(len(part.masks) for part in parts)])
+        columns = np.concatenate(
+            [own_terms + start for own_terms, start in zip(terms, term_starts, strict=False)]
+        )
+        served_places, rows = np.unique(np.concatenate(places), return_inverse=True)
+        by_term = csr_array(
+            (np.concatenate(amounts), (rows, columns)), (len(served_places), term_starts[-1])
+        )
         correction = self.corrections[source]
         slopes = by_term @ correction.sensitivities(parts)
-        result_indices, variants = np.unravel_index(used, shape)
-        return CalibrationVariance(result_indices, variants, slopes, correction.variances(slopes))
+        result_indices, variants = np.unravel_index(served_places, shape)
+        return CalibrationVariance(
+            result_indices=result_indices,
+            variants=variants,
+            slopes=slopes,
+            variance=correction.variances(slopes),
+        )
 
     def _rare_auxiliary_variance(
         self, noises: dict[int, CalibrationVariance], shape: tuple[int, int]
     ) -> Floats:
-        """The variance from one rare outcome of each kind, where it moves each value most."""
-        largest: defaultdict[type, Floats] = defaultdict(lambda: np.zeros(shape))
+        """Shape (values, variants): the allowance for unseen outcomes of auxiliary measurements.
+
+        Each kind of measurement is allowed one more rare shot, in the measurement where that would
+        move a value most. The squares of those shifts are summed over the kinds.
+        """
+        largest_shifts: defaultdict[type, Floats] = defaultdict(lambda: np.zeros(shape))
         for source, noise in noises.items():
             correction = self.corrections[source]
-            moved = correction.rare_outcome_shifts(noise.slopes)
-            np.maximum.at(largest[type(correction)], (noise.result_indices, noise.variants), moved)
-        return sum((moved**2 for moved in largest.values()), np.zeros(shape))
+            shifts = correction.rare_outcome_shifts(noise.slopes)
+            np.maximum.at(
+                largest_shifts[type(correction)], (noise.result_indices, noise.variants), shifts
+            )
+        return sum((shifts**2 for shifts in largest_shifts.values()), np.zeros(shape))
 
 
 def _scale(pub: PubRecipe) -> Floats:

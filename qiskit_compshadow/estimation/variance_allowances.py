@@ -2,6 +2,10 @@
 
 An outcome that has not varied may still be one that varies. And a twirl of one instance leaves an
 error that is the same in every shot.
+
+A root is a measured qubit, and a term is measured as the parity of some roots. An instance of the
+twirl flips some roots before they are measured, and the flips are undone in the bits. A binding is
+one row of the user's parameter values.
 """
 
 import numpy as np
@@ -45,18 +49,23 @@ def rare_shift_of_sums(means: Floats, variances: Floats, weights: csr_array, sho
         weights: Shape (sums, terms).
         shots: The shots for each binding.
     """
-    alone = rare_shift_by_variance(variances, 2 * row_maxima(weights) / shots)
+    by_largest_term = rare_shift_by_variance(variances, 2 * row_maxima(weights) / shots)
     if not (by_term := rare_shift_of_means(means, shots)).any():
-        return alone
-    return np.maximum(alone, (abs(weights) @ by_term.T).T)
+        return by_largest_term
+    return np.maximum(by_largest_term, (abs(weights) @ by_term.T).T)
 
 
 def _fading(seen: Floats) -> Floats:
+    """A factor that falls from 1 to 0 as `seen`, a count of rare outcomes, becomes enough."""
     return np.sqrt(np.clip(1 - seen / _ENOUGH_RARE_OUTCOMES, 0, 1))
 
 
 def readout_asymmetries(calibration: CircuitOutcomes, roots: int) -> Floats:
-    """For each root, how far a twirl's flip moves its mean. That is P(0|1) - P(1|0), in size."""
+    """For each root, how far a twirl's flip moves its mean. That is P(0|1) - P(1|0), in size.
+
+    It is measured as the std of the root's mean between the calibration's instances, less what shot
+    noise explains. `roots` is the number of measured qubits.
+    """
     shots = calibration.bits.shape[3]
     masks = make_masks([[root] for root in range(roots)], roots)
     means = np.hstack([1 - 2 * odd.mean(axis=2) for _, odd in parities(calibration.bits, masks)])
@@ -67,19 +76,21 @@ def readout_asymmetries(calibration: CircuitOutcomes, roots: int) -> Floats:
 def twirl_remainders(
     data: CircuitOutcomes, masks: Bytes, weights: csr_array, asymmetries: Floats
 ) -> Floats:
-    """What an unbalanced twirl leaves in weighted sums of parities.
+    """The errors that asymmetric readout leaves in sums of parities, if the twirl is unbalanced.
 
     A root that is read with the asymmetry d adds d or -d, by its flip, times the parity of the
-    term's other roots. Each root and each instance has a sign of its own.
+    term's other roots. Each root and each instance has a sign of its own, so their errors are
+    independent.
 
     Args:
-        data: The shots of one circuit.
+        data: The shots of one circuit, with one instance in each repeat of its twirl.
         masks: For each term, the packed bits whose parity it is.
         weights: Shape (sums, terms).
-        asymmetries: For each root, which is a measured qubit: the size of P(0 if 1) - P(1 if 0).
+        asymmetries: For each root, the size of P(0|1) - P(1|0).
 
     Returns:
-        Shape (bindings, sums, independent errors): the size of each.
+        Shape (bindings, sums, instances * roots): how far each error moves each sum. The squares
+        along the last axis add up to the sum's variance.
     """
     bindings, instances, _, shots, _ = data.bits.shape
     by_root = unpack_bits(masks, len(asymmetries)) * asymmetries
