@@ -1,4 +1,8 @@
-"""Warns of each pub whose gate noise cannot be undone with the shots that a plan gives it."""
+"""Warns of each pub whose gate noise cannot be undone with the shots that a plan gives it.
+
+A task is some observables of one pub, at one level of gate noise. Its `decay` predicts that gate
+noise multiplies each observable by exp(-rate).
+"""
 
 import math
 from collections.abc import Iterator
@@ -16,19 +20,26 @@ _HOPELESS_STD = 0.25
 
 
 def lost_signal_warnings(plan: RunPlan, options: CompShadowOptions) -> Iterator[str]:
-    """At most one warning for each pub whose gate noise is mitigated."""
-    mitigated = (planned for planned in plan.tasks if planned.task.decay is not None)
-    for pub, tasks in grouped(mitigated, lambda planned: planned.task.pub).items():
-        kept = min(np.exp(-p.task.decay.rates.max()) for p in tasks if p.task.decay)
-        cause = f"Gate noise is predicted to leave {kept:.2g} of a signal in pub {pub}"
+    """Yield at most one warning for each pub whose gate noise is mitigated.
+
+    The warning is for the first of these that holds:
+
+    1. Little signal is left, and the predicted std is large beside the coefficients.
+    2. The error of the fitted curve, which no shots reduce, puts the precision out of reach.
+    3. `max_overhead` has cut the shots, and the user has not fixed their number.
+    """
+    mitigated_tasks = (planned for planned in plan.tasks if planned.task.decay is not None)
+    for pub, tasks in grouped(mitigated_tasks, lambda planned: planned.task.pub).items():
+        signal_left = min(np.exp(-p.task.decay.rates.max()) for p in tasks if p.task.decay)
+        cause = f"Gate noise is predicted to leave {signal_left:.2g} of a signal in pub {pub}"
         largest_std = max(_relative_std(plan, planned) for planned in tasks)
-        if kept < _WEAK_SIGNAL and largest_std > _HOPELESS_STD:
+        if signal_left < _WEAK_SIGNAL and largest_std > _HOPELESS_STD:
             yield (
                 f"{cause}, and these shots cannot recover it. Shorten the circuit, move it to "
                 "better qubits, or spend more."
             )
-        elif limited := [p.task for p in tasks if is_out_of_reach(p.task, options)]:
-            allowance = np.max(limited[0].cost.model_errors)
+        elif tasks_out_of_reach := [p.task for p in tasks if is_out_of_reach(p.task, options)]:
+            allowance = np.max(tasks_out_of_reach[0].cost.model_errors)
             yield (
                 f"{cause}, and its stds will allow about {allowance:.2g} for "
                 "the choice of the fitted curve. No shots reduce that, so the precision cannot be "

@@ -1,4 +1,9 @@
-"""The method of a run: the noise scaler and the combiners that its options choose."""
+"""The method of a run: the noise scaler and the combiners that its options choose.
+
+A task is some observables of one pub, at some bindings. A noise scaler turns each task into
+variants, which have its gate noise multiplied by different noise factors. Combiners turn the values
+of the variants into the result.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -59,7 +64,11 @@ class Method(NamedTuple):
         return TwirlableGates.of(scaler.entanglers, options.twirling.group, scaler.takes_only_gates)
 
     def mitigate(self, tasks: Sequence[EstimationTask], setup: ScalerSetup) -> MitigatedTasks:
-        """Prepare the tasks of a run, and make their variants."""
+        """Prepare the tasks of a run, and make their variants.
+
+        If the scaler or a combiner refuses a task, nothing is raised. The result then has the
+        reason, and all the tasks unmitigated, so that a plan can still be shown.
+        """
         try:
             prepared = self.scaler.prepare(tasks, setup)
             return MitigatedTasks(prepared, self.variants(prepared, setup))
@@ -71,16 +80,22 @@ class Method(NamedTuple):
     def variants(
         self, prepared: Sequence[EstimationTask], setup: ScalerSetup
     ) -> list[EstimationTask]:
-        """The variants of the prepared tasks, each with its cost."""
+        """The variants of all the prepared tasks, in one flat list, each with its predicted cost.
+
+        For each pub, the first combiner that wants any noise factors chooses them. The scaler makes
+        the variants, and each combiner then adds how much it magnifies their noise.
+        """
         options = setup.options
         variants = []
-        for of_pub in grouped(prepared, lambda task: task.pub).values():
-            wishes = (combiner.wanted_factors(of_pub, options) for combiner in self.combiners)
-            factors = next(filter(None, wishes), None)
-            by_task = self.scaler.variants(of_pub, factors, setup)
+        for pub_tasks in grouped(prepared, lambda task: task.pub).values():
+            wanted_factors = (
+                combiner.wanted_factors(pub_tasks, options) for combiner in self.combiners
+            )
+            factors = next(filter(None, wanted_factors), None)
+            by_task = self.scaler.variants(pub_tasks, factors, setup)
             for combiner in self.combiners:
                 by_task = combiner.with_costs(by_task, factors or (), options)
-            variants += [variant for of_task in by_task for variant in of_task]
+            variants += [variant for task_variants in by_task for variant in task_variants]
         return variants
 
 

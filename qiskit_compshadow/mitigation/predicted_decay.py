@@ -1,4 +1,8 @@
-"""Predicts how much of each task's signal gate noise will leave."""
+"""Predicts how much of each task's signal gate noise will leave.
+
+A task is some observables of one pub, at some bindings of its parameters. A path is one sequence of
+Paulis that a term can take backwards through the circuit, and the errors on it shrink the term.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -42,12 +46,16 @@ def with_decay(task: EstimationTask, paths: Paths, errors: GateErrors) -> Estima
 def predicted_decays(
     pubs: Sequence[ParsedPub], tasks: Sequence[EstimationTask], errors: GateErrors
 ) -> tuple[Floats, ...]:
-    """The share of each value that gate noise leaves, from tasks whose noise is not yet scaled."""
+    """For each pub, in its own shape, the share of each value that gate noise will leave.
+
+    The noise of `tasks` must not have been scaled yet. The share is NaN where nothing is known of
+    the errors, and 1 for a value that no task measures.
+    """
     decays = [np.ones(pub.constants.shape) for pub in pubs]
     for task in tasks:
         decay = task.decay or _decay_of(task, errors)
-        kept = np.exp(-decay.rates) if decay.known else np.nan
-        decays[task.pub].reshape(-1)[task.result_indices] = kept
+        signal_left = np.exp(-decay.rates) if decay.known else np.nan
+        decays[task.pub].reshape(-1)[task.result_indices] = signal_left
     return tuple(decays)
 
 
@@ -56,23 +64,35 @@ def _decay_of(task: EstimationTask, errors: GateErrors) -> Decay:
 
 
 def _cost_of_rewriting(task: EstimationTask, decay: Decay, errors: GateErrors) -> Iterator[str]:
-    """What a native circuit has lost, if some of its gates were rewritten to be twirled."""
-    given = task.state.as_given
-    sent = task.state.circuit
-    if given is None or sent.num_nonlocal_gates() <= given.num_nonlocal_gates():
+    """Yield a note if rewriting a native circuit for its twirl has added two-qubit gates.
+
+    The note gives both counts of gates. Where it can be predicted, it also compares the signal that
+    is left under `decay` with what the user's own circuit would have kept.
+    """
+    given_circuit = task.state.as_given
+    sent_circuit = task.state.circuit
+    if (
+        given_circuit is None
+        or sent_circuit.num_nonlocal_gates() <= given_circuit.num_nonlocal_gates()
+    ):
         return
-    entanglers = {step.name for step, qubits in walk(given) if len(qubits) > 1}
-    names = sorted(entanglers.difference(sent.count_ops()))
+    entanglers = {step.name for step, qubits in walk(given_circuit) if len(qubits) > 1}
+    rewritten_names = sorted(entanglers.difference(sent_circuit.count_ops()))
     note = (
-        f"The {names} gates of pub {task.pub} are rewritten so that they can be twirled: "
-        f"{given.num_nonlocal_gates()} two-qubit gates become {sent.num_nonlocal_gates()}."
+        f"The {rewritten_names} gates of pub {task.pub} are rewritten so that they can be twirled: "
+        f"{given_circuit.num_nonlocal_gates()} two-qubit gates become "
+        f"{sent_circuit.num_nonlocal_gates()}."
     )
-    if decay.known and given.parameters == sent.parameters and not given.has_control_flow_op():
-        as_given = replace(task, state=replace(task.state, circuit=given, twirl=None))
+    if (
+        decay.known
+        and given_circuit.parameters == sent_circuit.parameters
+        and not given_circuit.has_control_flow_op()
+    ):
+        as_given = replace(task, state=replace(task.state, circuit=given_circuit, twirl=None))
         note += (
             f" Gate noise then leaves {np.exp(-decay.rates.max()):.2g} of the signal, in place of "
             f"{np.exp(-_decay_of(as_given, errors).rates.max()):.2g}."
         )
-    if "rzz" in names:
+    if "rzz" in rewritten_names:
         note += " Level 2 keeps an rzz as it is."
     yield note

@@ -1,4 +1,9 @@
-"""The interface of a noise scaler, which turns an estimation task into its variants."""
+"""The interface of a noise scaler, which turns an estimation task into its variants.
+
+A task is some observables of one pub, at some bindings. A variant is a copy of a task with its gate
+noise multiplied by a noise factor, and a combiner turns the variants' values into the result. Data
+circuits measure the user's terms. An auxiliary measurement is run only to correct them.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -78,7 +83,8 @@ class NoiseScaler(ABC):
         entanglers: The gates on two qubits that a circuit may keep when its gates are twirled.
         takes_only_gates: Whether a circuit may hold nothing but gates.
         varies_by_set: Whether each parameter set is a random draw from its variant. More shots of
-            the same sets then leave a std as it is, so a run is not topped up or learned from.
+            the same parameter sets then leave a std as it is, so a run is not topped up or
+            learned from.
         measurements: The auxiliary measurements that it needs, besides those of every run. A
             scaler that has any must give some `run_data`, by which a run finds it again.
     """

@@ -1,4 +1,10 @@
-"""Gives tasks a twirl of their gates, and says what that leaves out or changes."""
+"""Gives tasks a twirl of their gates, and says what that leaves out or changes.
+
+A task is some observables of one pub, and its state is the native circuit that they are measured
+on. A twirl cuts that circuit into layers of two-qubit gates. Before each layer, a qubit's one-qubit
+gates and random Paulis merge into one gate in rz and sx, called a dressing. An instance is one
+random draw of the Paulis.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -43,11 +49,19 @@ def twirled_tasks(
     options: CompShadowOptions,
     errors: GateErrors,
 ) -> list[EstimationTask]:
-    """The tasks with their gates twirled, if the options ask for that and there are any gates."""
+    """The tasks with their gates twirled, if `twirling.enable_gates` is set.
+
+    A task stays untwirled if its circuit has no two-qubit gates that can be twirled. It also stays
+    so, with a warning, if the length of a delay is a parameter or an expression such as a stretch.
+    Twirls are kept in `transpiler` for later runs.
+
+    Raises:
+        MethodRefusalError: If a circuit has control flow.
+    """
     twirling = options.twirling
     if not twirling.enable_gates:
         return list(tasks)
-    twirled = []
+    new_tasks = []
     for task in tasks:
         check_twirlable(task.state.circuit)
         key = task.state, twirling.strategy, twirling.group
@@ -59,8 +73,8 @@ def twirled_tasks(
             task = task.warning_of(obstacle)
         elif len(layers) > 1:
             task = with_twirled_state(task, state, errors)
-        twirled.append(task)
-    return twirled
+        new_tasks.append(task)
+    return new_tasks
 
 
 def check_twirlable(circuit: QuantumCircuit) -> None:
@@ -96,10 +110,10 @@ def with_twirled_state(
 
 
 def _untwirled_gates(layers: Sequence[Layer], pub: int) -> Iterator[str]:
-    if left := untwirlable(layers):
+    if gate_names := untwirlable(layers):
         yield (
-            f"The gates {sorted(left)} of pub {pub} cannot be twirled, {_STAY_COHERENT}. Write "
-            "them with cx, cz or ecr, or set twirling.enable_gates to False."
+            f"The gates {sorted(gate_names)} of pub {pub} cannot be twirled, {_STAY_COHERENT}. "
+            "Write them with cx, cz or ecr, or set twirling.enable_gates to False."
         )
 
 
@@ -124,38 +138,47 @@ def _delay_obstacle(layers: Sequence[Layer], pub: int) -> str | None:
 
 
 def _lost_errors(layers: Sequence[Layer], pub: int, model: Any) -> Iterator[str]:
-    """A dressing takes the place of one-qubit gates, and has only the errors of its own pulses."""
-    noisy = {label for label, _ in quantum_errors(model)}
-    if not noisy:
+    """Yield a warning if the twirl replaces one-qubit gates that the Aer `model` makes noisy.
+
+    A dressing takes the place of those gates, and has only the errors of its own rz and sx. An
+    error on x is not counted as lost if sx has one too.
+    """
+    noisy_labels = {label for label, _ in quantum_errors(model)}
+    if not noisy_labels:
         return
     gates = (gate for layer in layers for gates in layer.rotations.values() for gate in gates)
-    same_pulses = {"rz", "sx", "x"} if "sx" in noisy else {"rz"}
-    if lost := noisy.intersection(map(error_label, gates)) - same_pulses:
+    same_pulses = {"rz", "sx", "x"} if "sx" in noisy_labels else {"rz"}
+    if lost_labels := noisy_labels.intersection(map(error_label, gates)) - same_pulses:
         yield (
-            f"A twirl of the gates writes the {sorted(lost)} of pub {pub} in rz and sx, so the "
-            "noise model's errors on them are not simulated. Put those errors on sx."
+            f"A twirl of the gates writes the {sorted(lost_labels)} of pub {pub} in rz and sx, so "
+            "the noise model's errors on them are not simulated. Put those errors on sx."
         )
 
 
 def _stretched_schedule(twirl: GateTwirl, pub: int, errors: GateErrors) -> Iterator[str]:
-    """A twirl puts each delay between two layers, where all the qubits wait for the longest."""
+    """Yield a warning if the twirl makes a circuit with delays noticeably longer.
+
+    A twirl puts each delay between two layers, where all the qubits wait for the longest. The sum
+    of those waits is compared with the time that the delays add to the untwirled circuit.
+    """
     if "delay" not in twirl.circuit.count_ops():
         return
-    twirled = set[int]().union(*twirl.qubits)
+    twirled_qubits = set[int]().union(*twirl.qubits)
     between_layers = 0.0
     for layer in twirl.layers:
         waits: defaultdict[int, float] = defaultdict(float)
         for step, qubits in layer.others:
-            if step.name == "delay" and qubits[0] in twirled:
+            if step.name == "delay" and qubits[0] in twirled_qubits:
                 waits[qubits[0]] += delay_seconds(step.operation, errors.target.dt) or 0.0
         between_layers += max(waits.values(), default=0.0)
     length = _length(twirl.circuit, errors, with_delays=True)
-    added = between_layers - (length - _length(twirl.circuit, errors, with_delays=False))
-    if added > _NOTICEABLE_STRETCH * length:
+    added_seconds = between_layers - (length - _length(twirl.circuit, errors, with_delays=False))
+    if added_seconds > _NOTICEABLE_STRETCH * length:
         yield (
             f"Twirling the gates of pub {pub} moves its delays between the layers, where they add "
-            f"about {added * 1e6:.2g} microseconds to its {length * 1e6:.2g}. Its qubits then "
-            "decay for longer. Give the circuit unscheduled, or set twirling.enable_gates to False."
+            f"about {added_seconds * 1e6:.2g} microseconds to its {length * 1e6:.2g}. Its qubits "
+            "then decay for longer. Give the circuit unscheduled, or set twirling.enable_gates to "
+            "False."
         )
 
 

@@ -1,4 +1,9 @@
-"""The noise scaler of level 2, which replaces a gate G by G G^-1 G."""
+"""The noise scaler of level 2, which replaces a gate G by G G^-1 G.
+
+A task is some observables of one pub, and its state is the native circuit that they are measured
+on. A variant is a copy of a task with its gate noise multiplied by a noise factor. A factor that is
+not odd is reached by a mixture: a weighted mean over several folded circuits.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -49,16 +54,21 @@ class GateFolding(NoiseScaler):
     def variants(
         self, tasks: Sequence[EstimationTask], factors: Sequence[float] | None, setup: ScalerSetup
     ) -> list[list[EstimationTask]]:
-        """See `NoiseScaler.variants`. A factor that is not odd takes a mixture of circuits."""
+        """For each task of one pub, a copy for each folded circuit of each noise factor.
+
+        A copy's `variant` is the index of its factor, and its `share` is its weight in that
+        factor's mixture. With no `factors`, the one variant is not folded. Every copy carries the
+        pub's warnings of noise that is not amplified evenly.
+        """
         factors = factors or (1.0,)
         folds = [[_folded(task.state, factor, setup) for factor in factors] for task in tasks]
-        every_fold = [fold for of_task in folds for fold in of_task]
+        every_fold = [fold for task_folds in folds for fold in task_folds]
         warnings = tuple(_warnings(tasks[0], factors, every_fold, setup.options))
         notes = tuple(_notes(every_fold))
         variants = []
-        for task, of_task in zip(tasks, folds, strict=True):
-            remarked = replace(task.warning_of(*warnings), notes=(*task.notes, *notes))
-            variants.append(list(_copies(remarked, of_task)))
+        for task, task_folds in zip(tasks, folds, strict=True):
+            task_with_remarks = replace(task.warning_of(*warnings), notes=(*task.notes, *notes))
+            variants.append(list(_copies(task_with_remarks, task_folds)))
         return variants
 
 
@@ -79,9 +89,14 @@ def _folded(state: NativeStateCircuit, factor: float, setup: ScalerSetup) -> _Fo
         target = setup.transpiler.native_target
         amplification = amplify(state.circuit, factor, amplifier, target, model, twirl is not None)
         shares = {}
-        for circuit, reached, share in amplification.mixture:
-            own_twirl = None if twirl is None else GateTwirl(circuit, twirl.strategy, twirl.group)
-            shares[replace(state, circuit=circuit, noise_factor=reached, twirl=own_twirl)] = share
+        for circuit, reached_factor, share in amplification.mixture:
+            folded_twirl = (
+                None if twirl is None else GateTwirl(circuit, twirl.strategy, twirl.group)
+            )
+            folded_state = replace(
+                state, circuit=circuit, noise_factor=reached_factor, twirl=folded_twirl
+            )
+            shares[folded_state] = share
         return _FoldedStates(shares, amplification.unamplified, amplification.repeated)
 
     return setup.transpiler.derived((state, factor, amplifier, model_state(model)), fold)

@@ -3,6 +3,9 @@
 A gate G is followed by its inverse and by G again. That is all that hardware can do. Under an Aer
 model it may add other noise than G's: the inverse can have another error, or none, and an error
 that does not commute with G acts differently between the two. There the error itself is repeated.
+
+A step is one instruction, and its fold is the list of steps that are added to it. Under a twirl,
+one-qubit gates merge into one gate before each layer of two-qubit gates, called a dressing.
 """
 
 import math
@@ -39,7 +42,14 @@ class Folder:
     def __init__(
         self, circuit: QuantumCircuit, target: Target, model: Any, gate_twirling: bool
     ) -> None:
-        """`model` is the user's Aer noise model, or None."""
+        """Make ready to fold the steps of `circuit`.
+
+        Args:
+            circuit: The native circuit whose steps will be given.
+            target: Has the native gates, and their reported errors.
+            model: The user's Aer noise model, or None.
+            gate_twirling: Whether the folded circuit will have its gates twirled.
+        """
         self._circuit = circuit
         self._target = target
         self._model = model
@@ -64,8 +74,11 @@ class Folder:
     def _fold(self, step: CircuitInstruction) -> list[CircuitInstruction]:
         """The steps that add twice the noise of `step`, and otherwise do nothing.
 
-        That is usually its inverse and then itself. Where that would not double the error of an Aer
-        model, two steps that carry just the error take their place.
+        For a gate, they are usually its inverse and then the gate again. Where those would not
+        double the error of an Aer model, two identities that carry just the error take their place,
+        and the step's label is added to `repeated`. With no model, a noisy measurement or reset
+        cannot be folded, and its name is added to `unamplified`. The list is empty if there is
+        nothing to add.
         """
         if step.name in _CHANNELS:
             return [step, step]
@@ -88,12 +101,19 @@ class Folder:
         return [_carrying_error_of(step)] * 2
 
     def _inverse(self, step: CircuitInstruction) -> list[CircuitInstruction]:
-        """The native inverse of a gate, made of the gate itself where hardware has no other way."""
-        around = {"sx": RZGate(math.pi), "rzz": XGate()}.get(step.name)
+        """Native steps that undo the gate `step`.
+
+        Hardware has no inverse of sx or of rzz. So sx is put between two rz(pi), and rzz between
+        two x on its first qubit, which reverses the rotation.
+
+        Raises:
+            ValueError: If the inverse cannot be written in the backend's gates.
+        """
+        reversing_gate = {"sx": RZGate(math.pi), "rzz": XGate()}.get(step.name)
         try:
-            if around is not None:
-                reverse = CircuitInstruction(around, step.qubits[:1])
-                steps = [reverse, step, reverse]
+            if reversing_gate is not None:
+                reversing_step = CircuitInstruction(reversing_gate, step.qubits[:1])
+                steps = [reversing_step, step, reversing_step]
             elif (inverse := step.operation.inverse()) == step.operation:
                 steps = [step]
             else:
@@ -108,31 +128,36 @@ class Folder:
     def _native(
         self, part: CircuitInstruction, given: CircuitInstruction
     ) -> Sequence[CircuitInstruction]:
-        supported = self._target.instruction_supported(part.name, self.places(part))
-        if supported or part.name == given.name:
+        """One `part` of the inverse of the gate `given`, translated if the target cannot run it."""
+        is_supported = self._target.instruction_supported(part.name, self.places(part))
+        if is_supported or part.name == given.name:
             return [part]
-        alone = QuantumCircuit(*self._circuit.qregs)
-        alone.append(part)
-        return list(translated(alone, self._target).data)
+        lone_circuit = QuantumCircuit(*self._circuit.qregs)
+        lone_circuit.append(part)
+        return list(translated(lone_circuit, self._target).data)
 
     def _error(self, step: CircuitInstruction) -> Any:
         return quantum_error_of(self._model, error_label(step), self.places(step))
 
     def _doubles_noise(self, step: CircuitInstruction, fold: list[CircuitInstruction]) -> bool:
-        """Whether the model makes `fold` the same channel as two of the step's errors."""
+        """Whether, under the Aer model, `fold` is the same channel as the step's error run twice.
+
+        For a step with no error, that means that the fold has none either. A noisy step on more
+        than two qubits always gives False.
+        """
         error = self._error(step)
-        errors = [self._error(part) for part in fold]
+        fold_errors = [self._error(part) for part in fold]
         if error is None or not fold:
-            return error is None and all(added is None for added in errors)
+            return error is None and all(part_error is None for part_error in fold_errors)
         if len(step.qubits) > 2:  # Its channels are slow to compare, and repeating is never wrong.
             return False
-        noisy = SuperOp(np.eye(4 ** len(step.qubits)))
-        for part, added in zip(fold, errors, strict=True):
+        fold_channel = SuperOp(np.eye(4 ** len(step.qubits)))
+        for part, part_error in zip(fold, fold_errors, strict=True):
             wires = [step.qubits.index(qubit) for qubit in part.qubits]
-            noisy = noisy.compose(_bound(part), wires)
-            if added is not None:
-                noisy = noisy.compose(superoperator(added), wires)
-        return noisy == superoperator(error).power(2)
+            fold_channel = fold_channel.compose(_bound(part), wires)
+            if part_error is not None:
+                fold_channel = fold_channel.compose(superoperator(part_error), wires)
+        return fold_channel == superoperator(error).power(2)
 
 
 def _contents(step: CircuitInstruction) -> tuple[object, ...]:

@@ -1,4 +1,10 @@
-"""The unique layers of a run's circuits, and what scaling their noise does to each term."""
+"""The unique layers of a run's circuits, and what scaling their noise does to each term.
+
+A task is some observables of one pub, on a circuit that is cut into twirled layers of two-qubit
+gates. A layer's noise is a list of generators, which are Pauli errors with rates. The noise scale
+is the factor on those rates. A path is one sequence of Paulis that a term can take backwards
+through the circuit, and an instance is one random draw of the twirl and the inserted Paulis.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -59,18 +65,25 @@ class TermScaling(NamedTuple):
 
 
 def layers_of(task: EstimationTask, target: Target) -> list[UniqueLayer]:
-    """Each layer of the task's twirled circuit. A circuit that holds anything else is refused."""
+    """The layers of the task's twirled circuit, in order, as what their noise depends on.
+
+    A task with no twirl has none.
+
+    Raises:
+        MethodRefusalError: If the circuit holds more than one-qubit gates, cx, cz and ecr.
+    """
     if (twirl := task.state.twirl) is None:
         return []
     gates = [gate for layer in twirl.layers for gate in (*layer.others, *layer.entanglers)]
     not_rotations = {
         step.name for step, qubits in gates if len(qubits) > 1 or not step.is_standard_gate()
     }
-    if foreign := not_rotations.difference(CLIFFORD_ENTANGLERS):
+    if unsupported_names := not_rotations.difference(CLIFFORD_ENTANGLERS):
         raise MethodRefusalError(
             f"Pub {task.pub} cannot be cut into layers of cx, cz or ecr, as PEA and PEC need, "
-            f"because of its {sorted(foreign)}. Write it without those, and do not schedule it. "
-            "Or use resilience_level=2 with neither PEA nor PEC, which folds any gates."
+            f"because of its {sorted(unsupported_names)}. Write it without those, and do not "
+            "schedule it. Or use resilience_level=2 with neither PEA nor PEC, which folds any "
+            "gates."
         )
     # Where any pair can interact, those that do are taken to be the neighbours.
     couplers = {qubits for _, qubits in gates}.union(target.build_coupling_map() or ())
@@ -81,7 +94,14 @@ def layers_of(task: EstimationTask, target: Target) -> list[UniqueLayer]:
 def run_noise(
     tasks: Sequence[EstimationTask], given: Sequence[GivenLayer] | None, errors: GateErrors
 ) -> RunNoise:
-    """The noise of the tasks' layers: the user's `given` model, or else the expected one."""
+    """Find the unique layers of all the tasks' circuits, and the noise of each.
+
+    The noise is the user's `given` model. If that is None, the noise is to be learned, and has
+    rates that are guessed from `errors`.
+
+    Raises:
+        MethodRefusalError: If `given` lacks a layer, or a circuit cannot be cut into layers.
+    """
     index: dict[UniqueLayer, int] = {}
     sequences = {}
     for twirl, task in {task.state.twirl: task for task in tasks}.items():
@@ -96,7 +116,12 @@ def run_noise(
 
 
 def with_term_scaling(task: EstimationTask, noise: RunNoise, errors: GateErrors) -> EstimationTask:
-    """The task with its `TermScaling` at a noise scale of 1, and the decay that `noise` gives."""
+    """A copy of the task with its `TermScaling`, at a noise scale of 1, and its predicted decay.
+
+    Sampled paths give the chance that each term anticommutes with each generator after each layer.
+    A path decays by twice the rate of each generator that it anticommutes with, so the decay
+    follows the layers' `noise`, which may be the user's, in place of the device's gate `errors`.
+    """
     paths = paths_of(task, errors, keep_letters=True)
     twirl = task.state.twirl
     sequence = noise.sequences[twirl]
@@ -106,8 +131,8 @@ def with_term_scaling(task: EstimationTask, noise: RunNoise, errors: GateErrors)
         layer_noise = noise.model[index]
         # The axes are generators k, terms t and paths p.
         anticommutations = layer_noise.anticommutes_with(letters).reshape(-1, *paths.weights.shape)
-        steps = CERTAIN * np.einsum("ktp,tp->kt", anticommutations, paths.weights)
-        chances.append(steps.round().astype(np.uint8))
+        chance_bytes = CERTAIN * np.einsum("ktp,tp->kt", anticommutations, paths.weights)
+        chances.append(chance_bytes.round().astype(np.uint8))
         neg_log_fidelities += 2 * np.einsum("k,ktp->tp", layer_noise.rates, anticommutations)
     columns = by_parameter(task.state.circuit, task.values)
     scaling = NoiseScaling(
@@ -117,22 +142,31 @@ def with_term_scaling(task: EstimationTask, noise: RunNoise, errors: GateErrors)
         chances=chances,
         noise_scale=1.0,
     )
-    data = TermScaling(scaling, _expected_squares(task, paths), paths.squares)
+    term_scaling = TermScaling(
+        scaling=scaling, ideal_squares=_expected_squares(task, paths), path_squares=paths.squares
+    )
     return with_decay(
-        replace(task, scaler_data=data),
+        replace(task, scaler_data=term_scaling),
         paths._replace(neg_log_fidelities=neg_log_fidelities),
         errors,
     )
 
 
 def _expected_squares(task: EstimationTask, paths: Paths) -> Floats:
-    """The square of each term's ideal value. Paths that add up can make it pass their share."""
+    """The square that is expected of each term's ideal value.
+
+    If any term has several paths, a narrow circuit is simulated. Otherwise the paths' own squares
+    are used. Paths that add up can give more than those, so a term of several paths then gets at
+    least `_TYPICAL_SQUARE`.
+    """
     twirl = task.state.twirl
-    exact = None
+    exact_squares = None
     if twirl is not None and paths.branched.any():
-        exact = ideal_squares(twirl.layers, some_bindings(task), task.letters)
-    guess = np.where(paths.branched, np.maximum(paths.squares, _TYPICAL_SQUARE), paths.squares)
-    return guess if exact is None else exact
+        exact_squares = ideal_squares(twirl.layers, some_bindings(task), task.letters)
+    guessed_squares = np.where(
+        paths.branched, np.maximum(paths.squares, _TYPICAL_SQUARE), paths.squares
+    )
+    return guessed_squares if exact_squares is None else exact_squares
 
 
 def variance_factors(task: EstimationTask, noise_scale: float, shots: int) -> Floats:
@@ -151,21 +185,27 @@ def variance_factors(task: EstimationTask, noise_scale: float, shots: int) -> Fl
     counts = data.scaling.counts
     noisy_square = data.path_squares * np.exp(-4 * counts.anticommutations @ rates)
     between_instances = noisy_square * -np.expm1(-abs(noise_scale - 1) * counts.unforeseen @ rates)
-    logs = np.clip(data.scaling.log_factors(rates, noise_scale), -_LARGEST_LOG, _LARGEST_LOG)
-    by_term = np.exp(2 * logs) * (1 + shots * between_instances)
+    log_factors = np.clip(data.scaling.log_factors(rates, noise_scale), -_LARGEST_LOG, _LARGEST_LOG)
+    by_term = np.exp(2 * log_factors) * (1 + shots * between_instances)
     return _by_observable(task.weights, by_term)
 
 
 def learning_exposures(task: EstimationTask, variances: Floats) -> Floats:
-    """`MitigationCost.exposures` under PEC, which multiplies the data's variances by these."""
+    """For each observable, how much of its variance comes from the learned rates, relatively.
+
+    This is `MitigationCost.exposures`. An error in the rates moves a term in proportion to its
+    ideal value, and to how often the generators anticommute with it. The square of that is divided
+    by `variances`, the factor on each observable's variance from the data. The result is relative
+    to the mean that the learning is sized for.
+    """
     data: TermScaling = task.scaler_data
     squared_slopes = (data.scaling.counts.anticommutations**2).sum(axis=1) + TINY
 
     def share_of_learning(squares: Floats) -> Floats:
         return _by_observable(task.weights, squares * squared_slopes) / variances
 
-    sized_for = share_of_learning(np.maximum(data.ideal_squares, LEAST_SQUARE))
-    return share_of_learning(data.ideal_squares) / sized_for.mean()
+    planned_shares = share_of_learning(np.maximum(data.ideal_squares, LEAST_SQUARE))
+    return share_of_learning(data.ideal_squares) / planned_shares.mean()
 
 
 def _by_observable(weights: csr_array, by_term: Floats) -> Floats:

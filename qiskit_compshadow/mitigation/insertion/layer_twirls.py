@@ -1,4 +1,9 @@
-"""Cuts and twirls circuits so that the noise which is learned, or given, is the noise they meet."""
+"""Cuts and twirls circuits so that the noise which is learned, or given, is the noise they meet.
+
+A task is some observables of one pub, and its state is the native circuit that they are measured
+on. A layer is a set of two-qubit gates that run together. The observed qubits are those that a
+task's terms act on.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -23,15 +28,19 @@ from .layer_scaling import layers_of
 def twirled_for_learning(
     tasks: Sequence[EstimationTask], setup: ScalerSetup, given: Sequence[GivenLayer] | None
 ) -> list[EstimationTask]:
-    """The tasks with their gates twirled. `given` is the user's model of the layers' noise."""
+    """The tasks with their circuits cut into twirled layers, as PEA and PEC need.
+
+    Tasks that share a state also share its twirl. `given` is the user's model of the layers' noise,
+    or None if the noise will be learned.
+    """
     by_state = grouped(tasks, lambda task: task.state)
-    states = {state: _twirled(sharing, setup, given) for state, sharing in by_state.items()}
-    twirled = []
+    states = {state: _twirled(state_tasks, setup, given) for state, state_tasks in by_state.items()}
+    twirled_tasks = []
     for task in tasks:
         state = states[task.state]
         warnings = _unlearned_waits(cast(GateTwirl, state.twirl), task.pub, setup.errors)
-        twirled.append(with_twirled_state(task, state, setup.errors).warning_of(*warnings))
-    return twirled
+        twirled_tasks.append(with_twirled_state(task, state, setup.errors).warning_of(*warnings))
+    return twirled_tasks
 
 
 def unique_layer_boxes(
@@ -46,7 +55,15 @@ def unique_layer_boxes(
 def _twirled(
     tasks: Sequence[EstimationTask], setup: ScalerSetup, given: Sequence[GivenLayer] | None
 ) -> NativeStateCircuit:
-    """The one state that all of `tasks` have, with its twirl. Later runs reuse it."""
+    """Twirl the one state that all of `tasks` have. Later runs reuse the result.
+
+    If the noise will be learned, each CZ that is the same both ways is turned to ascend, which
+    leaves fewer different layers. With the user's `given` model, the circuit is instead reordered
+    into the model's layers, where that is possible.
+
+    Raises:
+        MethodRefusalError: If the circuit has control flow.
+    """
     state = tasks[0].state
     check_twirlable(state.circuit)
     twirling = setup.options.twirling
@@ -81,14 +98,15 @@ def _reversible_czs(circuit: QuantumCircuit, errors: GateErrors) -> frozenset[tu
             labels[qubits].add(error_label(step))
 
     def is_symmetric(label: str, pair: tuple[int, ...]) -> bool:
+        # The transpose swaps the two qubits' letters, so both arrays list the Paulis in one order.
         other_way = errors.neg_log_fidelities(label, pair[::-1]).reshape(4, 4).T.ravel()
         return np.allclose(errors.neg_log_fidelities(label, pair), other_way)
 
     return frozenset(
         pair
-        for pair, of_pair in labels.items()
+        for pair, pair_labels in labels.items()
         if errors.target.instruction_supported("cz", pair[::-1])
-        and all(is_symmetric(label, pair) for label in of_pair)
+        and all(is_symmetric(label, pair) for label in pair_labels)
     )
 
 
@@ -98,16 +116,19 @@ def _with_czs_reversed(
     """The circuit with the two qubits swapped in each CZ that acts on one of these `pairs`."""
     if not pairs:
         return circuit
-    changed = circuit.copy_empty_like()
+    new_circuit = circuit.copy_empty_like()
     for step in circuit.data:
         qubits = tuple(circuit.find_bit(qubit).index for qubit in step.qubits)
         reverse = step.name == "cz" and qubits in pairs
-        changed.append(step.replace(qubits=step.qubits[::-1]) if reverse else step, copy=False)
-    return changed
+        new_circuit.append(step.replace(qubits=step.qubits[::-1]) if reverse else step, copy=False)
+    return new_circuit
 
 
 def _unlearned_waits(twirl: GateTwirl, pub: int, errors: GateErrors) -> Iterator[str]:
-    """Noise is learned only on the qubits that a layer's twirl covers."""
+    """Yield a warning if qubits wait outside a layer's twirl, where their noise is not learned.
+
+    Only the strategy "active" is warned of, and only if the user has given no Aer noise model.
+    """
     waits_may_be_noisy = errors.model is None
     some_wait = len(set(twirl.qubits)) > 1
     if twirl.strategy == "active" and some_wait and waits_may_be_noisy:

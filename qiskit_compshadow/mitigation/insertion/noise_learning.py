@@ -2,6 +2,12 @@
 
 A measurement is one learning circuit of one layer. All the learning circuits of a run are read
 together, as one correction whose parameters are the rates. `gate_noise` has the physics.
+
+A layer's noise is a list of generators, which are Pauli errors with rates. A learning circuit
+repeats the twirled layer `depth` times, in several bases. It is an auxiliary measurement, which is
+run only to correct the data, and its shots are kept as a calibration. The noise scale is the factor
+by which inserted Paulis multiply the rates. A request is the shots that one task wants, and a
+`part` is what one data circuit adds to a pub's values.
 """
 
 import math
@@ -82,32 +88,33 @@ class LearningCircuit(AuxiliaryMeasurement):
 
     @classmethod
     def needs(cls, run: RunOutline) -> AuxiliaryNeeds:
-        """Learning circuits for every layer of a model that the user has not given."""
+        """The learning circuits that a run needs, and the shots that each should get.
+
+        Each task has a best number of shots for each layer. The layer gets the root of the sum of
+        their squares, as `TaskRequest.squared_need` weighs them, and splits that among its depths
+        in fixed shares. Layers on the same qubits share depth 0, which gets the most that any of
+        them wants. Nothing is needed if the user has given the noise model.
+        """
         data: TermScaling | None = run.requests[0].task.scaler_data
         if data is None or any(noise.given for noise in data.scaling.model):
             return AuxiliaryNeeds()
         scaling = data.scaling
-        claims = np.zeros(len(scaling.model))
+        squared_needs = np.zeros(len(scaling.model))
         for request in run.requests:
-            claims += [request.squared_need(shots) for shots in _best_shots(request)]
-        wanted: defaultdict[LearningCircuit, float] = defaultdict(float)
-        for noise, claim in zip(scaling.model, claims, strict=True):
-            for learning_circuit, share in zip(
-                cls.of(noise), (_READOUT_SHARE, *_DEPTH_SHARES), strict=True
-            ):
-                wanted[learning_circuit] = max(wanted[learning_circuit], share * math.sqrt(claim))
+            squared_needs += [request.squared_need(shots) for shots in _best_shots(request)]
+        shots_by_circuit: defaultdict[LearningCircuit, float] = defaultdict(float)
+        for noise, squared_need in zip(scaling.model, squared_needs, strict=True):
+            shares = (_READOUT_SHARE, *_DEPTH_SHARES)
+            for learning_circuit, share in zip(cls.of(noise), shares, strict=True):
+                shots = share * math.sqrt(squared_need)
+                shots_by_circuit[learning_circuit] = max(shots_by_circuit[learning_circuit], shots)
         fixed = all(request.fixed for request in run.requests)
-        return AuxiliaryNeeds(
-            [
-                (
-                    learning_circuit,
-                    AuxiliaryRequest(
-                        shots, _LEAST_SHOTS * learning_circuit.bindings, fixed, random=True
-                    ),
-                )
-                for learning_circuit, shots in wanted.items()
-            ]
-        )
+        requests = []
+        for learning_circuit, shots in shots_by_circuit.items():
+            least_shots = _LEAST_SHOTS * learning_circuit.bindings
+            size = AuxiliaryRequest(shots=shots, least_shots=least_shots, fixed=fixed, random=True)
+            requests.append((learning_circuit, size))
+        return AuxiliaryNeeds(requests)
 
     @property
     def bindings(self) -> int:
@@ -124,34 +131,49 @@ class LearningCircuit(AuxiliaryMeasurement):
         return TwirledContents(self.tail, bases, state, values)
 
     def identity(self, device: Device, options: CompShadowOptions) -> list[Any]:
-        """The layer, its bases, and the errors that are reported of its gates."""
+        """What a stored measurement must match to be reused in place of this one.
+
+        That is the layer, the depth, the prepared bases, and the error that the device reports for
+        each of the layer's gates, in both directions.
+        """
         entries = (
             device.target[native_name(device.target, gate.name)] for gate in self.layer.gates
         )
-        reported = [
+        reported_errors = [
             [getattr(table.get(pair), "error", None) for pair in (gate.qubits, gate.qubits[::-1])]
             for gate, table in zip(self.layer.gates, entries, strict=True)
         ]
         bases = learning_bases(self.layer, self.depth).prepared[list(self.layer.qubits)]
-        return [self.name, self.layer, self.depth, bases.tolist(), reported]
+        return [self.name, self.layer, self.depth, bases.tolist(), reported_errors]
 
 
 def _best_shots(request: TaskRequest) -> Floats:
-    """The shots to learn each layer, on the scale of `allocation.calibration`, by Neyman's rule."""
+    """For each unique layer, the shots that one task would best spend on learning its noise.
+
+    By Neyman's rule, a layer's shots are to the data's as the std that one shot of its learning
+    circuits leaves in the values is to that of one data shot. That std grows with how often the
+    layer's generators anticommute with the terms, and falls with the greatest depth. All the layers
+    together are limited by `_LARGEST_SHARE`. The shots are for one binding and a precision of 1.
+    """
     data: TermScaling = request.task.scaler_data
     scaling = data.scaling
     allocation = request.allocation
     if not scaling.model:
         return np.zeros(0)
-    weights = allocation.goal.squares.T @ allocation.priority
+    # Each term's squared coefficient, summed over the observables by their weight in the plan.
+    term_weights = allocation.goal.squares.T @ allocation.priority
     # An error in the rates moves each term in proportion to its value.
-    sized = weights * np.maximum(data.ideal_squares, LEAST_SQUARE)
-    squares = sized @ scaling.counts.anticommutations**2 / max(weights.sum(), 1e-300)
+    weighted_squares = term_weights * np.maximum(data.ideal_squares, LEAST_SQUARE)
+    squared_slopes = (
+        weighted_squares @ scaling.counts.anticommutations**2 / max(term_weights.sum(), 1e-300)
+    )
     depths = np.array([learning_depths(noise)[-1] for noise in scaling.model])
-    stds = np.sqrt([squares[place].sum() for place in generator_slices(scaling.model)]) / depths
+    stds = (
+        np.sqrt([squared_slopes[place].sum() for place in generator_slices(scaling.model)]) / depths
+    )
     shares = _SHOT_STD * stds
-    largest = _LARGEST_SHARE * math.sqrt(max(request.task.cost.sampling_overhead, 1))
-    return allocation.data.sum() * shares * min(1, largest / max(shares.sum(), 1e-300))
+    largest_total_share = _LARGEST_SHARE * math.sqrt(max(request.task.cost.sampling_overhead, 1))
+    return allocation.data.sum() * shares * min(1, largest_total_share / max(shares.sum(), 1e-300))
 
 
 def layer_noise_recipe(
@@ -161,7 +183,15 @@ def layer_noise_recipe(
     exact_preparation: bool,
     rng: np.random.Generator,
 ) -> LayerNoiseRecipe | None:
-    """What a run keeps of its layers' noise, or None if it measures nothing."""
+    """What a run keeps of its layers' noise, or None if it has no data circuits.
+
+    Args:
+        recipe: Has the run's calibrations, among which the learning circuits are found by key.
+        plan: Has the data circuits. Each keeps the scaling of just the terms that it reads.
+        stored: Gives the key of a learning circuit, and the run's options.
+        exact_preparation: Whether qubits are known to start in |0>.
+        rng: Gives the seed from which the inserted Paulis will be drawn.
+    """
     circuits = {
         place: measurement.planned.task.scaler_data.scaling.of_terms(measurement.setting.terms)
         for place, measurement in plan.data.items()
@@ -169,9 +199,14 @@ def layer_noise_recipe(
     if not circuits:
         return None
     model = list(next(iter(circuits.values())).model)
-    index = {source.key: place for place, source in enumerate(recipe.calibrations)}
+    index_of_key = {source.key: place for place, source in enumerate(recipe.calibrations)}
     learning_circuits = [
-        {} if noise.given else {p.depth: index[stored.key(p)] for p in LearningCircuit.of(noise)}
+        {}
+        if noise.given
+        else {
+            circuit.depth: index_of_key[stored.key(circuit)]
+            for circuit in LearningCircuit.of(noise)
+        }
         for noise in model
     ]
     return LayerNoiseRecipe(
@@ -190,7 +225,10 @@ def layer_noise_of(recipe: EstimationRecipe) -> LayerNoiseRecipe:
 
 
 def fit_layers(recipe: LayerNoiseRecipe, bits: Mapping[int, Bytes]) -> list[FittedRates]:
-    """Each layer's rates, from the bits of each calibration. The user's are taken to be exact."""
+    """Fit the rates of each unique layer. Rates that the user gave are taken to be exact.
+
+    `bits` has the untwirled bits of each learning circuit, by its index among the calibrations.
+    """
     return [
         FittedRates.exact(noise.rates)
         if noise.given
@@ -236,14 +274,23 @@ class LayerNoiseCorrection(Correction):
         return {_JOINTLY: cls(recipe, layer_noise_of(recipe), shots)}
 
     def factors(self, part: CircuitContribution) -> TermFactors:
-        """Paulis were put in at rates that cannot be negative. The fitted ones have no bias."""
+        """The factor on each term of one data circuit that completes the scaling of its noise.
+
+        Paulis were inserted at rates that cannot be negative, which biases them. The fitted rates
+        have no such bias, so the log of each factor is corrected by its slopes times the
+        difference. The multiplier is also divided by exp(v / 2), where v is that log's variance, up
+        to 1.
+        """
         scaling = self._noise.circuits[part.circuit]
         noise_scale = self._noise_scales[part.circuit]
         slopes = 2 * (1 - noise_scale) * scaling.counts.anticommutations
-        logs = scaling.log_factors(self._used, noise_scale) + slopes @ (self._fitted - self._used)
+        bias_correction = slopes @ (self._fitted - self._used)
+        log_factors = scaling.log_factors(self._used, noise_scale) + bias_correction
         # Noise in an exponent raises the mean of its exponential.
-        unbiased = np.exp(logs - np.minimum(self.variances(slopes), 1) / 2)
-        return TermFactors(np.exp(logs), unbiased, np.exp(logs))
+        unbiased_factors = np.exp(log_factors - np.minimum(self.variances(slopes), 1) / 2)
+        return TermFactors(
+            shown=np.exp(log_factors), multiplier=unbiased_factors, slope=np.exp(log_factors)
+        )
 
     def sensitivities(self, parts: Sequence[CircuitContribution]) -> csr_array:
         """How each term's log factor is predicted to move with each rate: exact if Clifford."""
@@ -283,14 +330,14 @@ class LayerNoiseCorrection(Correction):
             "layer_noise_model": [(n.layer.box(), n.as_map(rates.clip(0))) for n, rates in pairs]
         }
         if pubs[0].variants == 1:
-            first = (next(iter(pub.contributions), None) for pub in pubs)
+            first_parts = (next(iter(pub.contributions), None) for pub in pubs)
             metadata["pec_noise_gains"] = [
-                self._noise_scales[p.circuit] if p else 0.0 for p in first
+                self._noise_scales[p.circuit] if p else 0.0 for p in first_parts
             ]
         return metadata
 
     def warnings(self, pub: int, stds: Floats, slopes: Floats, to_ideal: bool) -> list[str]:
-        """Noise that the limit on the overhead has left."""
+        """A warning if `pec.max_overhead` made the "auto" noise gain leave some gate noise."""
         circuit = self._recipe.pubs[pub].contributions[0].circuit
         if self._noise.circuits[circuit].noise_scale is not None or not self._noise_scales[circuit]:
             return []
@@ -301,16 +348,21 @@ class LayerNoiseCorrection(Correction):
         ]
 
     def _moves(self, slopes: csr_array | Floats) -> Floats:
-        """Shape (values, independent sources of noise)."""
-        own = [np.empty((slopes.shape[0], 0))]
+        """Shape (values, independent sources of noise): how one std of each moves each value.
+
+        `slopes` has the shape (values, rates). Each layer's own learning circuits are sources of
+        their own. Layers on the same qubits share the circuit of depth 0, so their moves from that
+        circuit are added up.
+        """
+        moves_by_layer = [np.empty((slopes.shape[0], 0))]
         by_readout_circuit = dict[int | None, Floats]()
         places = generator_slices(self._noise.model)
         for place, fit, learning_circuits in zip(
             places, self._fits, self._noise.learning_circuits, strict=True
         ):
-            own.append(slopes[:, place] @ fit.noise)
-            earlier = by_readout_circuit.get(learning_circuits.get(0), 0)
+            moves_by_layer.append(slopes[:, place] @ fit.noise)
+            earlier_moves = by_readout_circuit.get(learning_circuits.get(0), 0)
             by_readout_circuit[learning_circuits.get(0)] = (
-                earlier + slopes[:, place] @ fit.readout_noise
+                earlier_moves + slopes[:, place] @ fit.readout_noise
             )
-        return np.hstack([*own, *by_readout_circuit.values()])
+        return np.hstack([*moves_by_layer, *by_readout_circuit.values()])

@@ -1,4 +1,10 @@
-"""The noise scaler of PEA and PEC, which inserts random Paulis by a model of each layer's noise."""
+"""The noise scaler of PEA and PEC, which inserts random Paulis by a model of each layer's noise.
+
+A task is some observables of one pub. A variant is a copy of a task with its gate noise multiplied
+by a noise scale: at least 1 in probabilistic error amplification (PEA), and 0 for full
+probabilistic error cancellation (PEC). A combiner, such as extrapolation, turns the variants'
+values into one.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -86,7 +92,11 @@ class PauliInsertion(NoiseScaler):
         exact_preparation: bool,
         rng: np.random.Generator,
     ) -> LayerNoiseRecipe | None:
-        """See `NoiseScaler.run_data`. It is no JSON, but has an entry of its own in job files."""
+        """The run's noise model and each circuit's scaling, or None if it measures nothing.
+
+        The arguments are those of `NoiseScaler.run_data`. The result is not JSON, but has an entry
+        of its own in job files.
+        """
         return layer_noise_recipe(recipe, plan, stored, exact_preparation, rng)
 
     def first_stage(self, record: RunRecord) -> FirstStage:
@@ -112,12 +122,22 @@ def _amplified(
 def _cancelled(
     tasks: Sequence[EstimationTask], options: CompShadowOptions
 ) -> list[list[EstimationTask]]:
+    """The variants of PEC: one for each task of a pub, with as much noise cancelled as is allowed.
+
+    The noise scale is `pec.noise_gain`. For "auto" it is left open until the noise is learned, and
+    the cost is predicted for the least scale that `pec.max_overhead` is expected to allow.
+    """
     scalings = [task.scaler_data.scaling for task in tasks]
     pec = options.resilience.pec
-    overhead = log_overhead(scalings, scalings[0].expected_rates)
-    asked = None if pec.noise_gain == "auto" else pec.noise_gain
-    expected, warnings = _expected_noise_scale(tasks[0].pub, overhead, asked, pec)
-    return [[_scaled(task, asked, expected, options).warning_of(*warnings)] for task in tasks]
+    log_of_overhead = log_overhead(scalings, scalings[0].expected_rates)
+    asked_scale = None if pec.noise_gain == "auto" else pec.noise_gain
+    expected_scale, warnings = _expected_noise_scale(
+        tasks[0].pub, log_of_overhead, asked_scale, pec
+    )
+    return [
+        [_scaled(task, asked_scale, expected_scale, options).warning_of(*warnings)]
+        for task in tasks
+    ]
 
 
 def _scaled(
@@ -126,10 +146,14 @@ def _scaled(
     expected_scale: float,
     options: CompShadowOptions,
 ) -> EstimationTask:
-    """The task with its noise multiplied by `noise_scale`, and with what that costs.
+    """A copy of the task with its noise multiplied by `noise_scale`, and with what that costs.
 
-    A `noise_scale` of None is the least that PEC can afford, which is known only after the
-    learning.
+    Args:
+        task: A task that has its `TermScaling`.
+        noise_scale: None stands for the least that PEC can afford, which is known only after the
+            noise is learned.
+        expected_scale: The noise scale for which the cost is predicted.
+        options: Give the shots in each instance of the twirl.
     """
     data: TermScaling = task.scaler_data
     scaling = replace(data.scaling, noise_scale=noise_scale)
@@ -150,27 +174,35 @@ def _scaled(
 def _expected_noise_scale(
     pub: int, log_of_overhead: float, asked: float | None, pec: PecOptions
 ) -> tuple[float, list[str]]:
-    """The share of the noise that is predicted to stay, and a warning if that was not asked.
+    """The share of a pub's noise that PEC is predicted to leave, and any warning of that.
 
     Args:
         pub: The index of the pub, for messages.
         log_of_overhead: The log of the factor on its variance if all noise were cancelled.
-        asked: The user's `pec.noise_gain`, or None for "auto". One that would pass the limit on the
-            overhead is refused.
-        pec: Has that limit.
+        asked: The user's `pec.noise_gain`, or None for "auto".
+        pec: Has `max_overhead`, the limit on that factor.
+
+    Returns:
+        `asked` if it is given, and otherwise the least share that the limit allows. The list has a
+        warning if "auto" leaves any noise.
+
+    Raises:
+        MethodRefusalError: If `asked` would pass the limit.
     """
-    least = least_noise_scale(log_of_overhead, pec.max_overhead)
+    least_scale = least_noise_scale(log_of_overhead, pec.max_overhead)
     overhead = np.exp(min(log_of_overhead, _LARGEST_LOG))
     cause = (
         f"Cancelling all the noise of pub {pub} is predicted to multiply its variance by "
         f"{overhead:.3g}, and pec.max_overhead is {pec.max_overhead}"
     )
     remedy = f"Raise that limit, shorten the circuit, or {PEA_INSTEAD}."
-    if asked is not None and asked < least - 1e-9:
+    if asked is not None and asked < least_scale - 1e-9:
         raise MethodRefusalError(
-            f"{cause}. That allows a pec.noise_gain of {least:.2f} or more. {remedy}"
+            f"{cause}. That allows a pec.noise_gain of {least_scale:.2f} or more. {remedy}"
         )
     if asked is not None:
         return asked, []
-    warning = f"{cause}. So {least:.0%} of the noise will stay, which is not in stds. {remedy}"
-    return least, [warning] if least > 0 else []
+    warning = (
+        f"{cause}. So {least_scale:.0%} of the noise will stay, which is not in stds. {remedy}"
+    )
+    return least_scale, [warning] if least_scale > 0 else []

@@ -3,6 +3,9 @@
 The Paulis follow from the run's seed and the learned rates. Two processes that finish the same
 saved run may each have had to learn, and so have different rates. Each data job therefore carries
 a label with its rates, which comes back with its bits.
+
+A data circuit measures the user's terms. The learning circuits, which run first, measure the rate
+of each Pauli error of each layer. A circuit's place is its index among the run's circuits.
 """
 
 import zlib
@@ -47,7 +50,14 @@ class PauliInsertions(FirstStage):
         return list(filter(self._has_paulis, self._record.sampler_jobs))
 
     def finish(self, bits: Mapping[int, Bytes]) -> None:
-        """Fit the noise to the `bits` of `circuits`, and insert the Paulis if they are pending."""
+        """Fit the noise, and insert its Paulis into the circuits of the run's record, in place.
+
+        Nothing is done unless the Paulis are pending.
+
+        Args:
+            bits: The bits of each of `circuits()`, by its place, as the sampler gave them. Learning
+                circuits that an earlier run took are read from the recipe.
+        """
         record = self._record
         with self._lock:
             if not self.pending:
@@ -55,14 +65,12 @@ class PauliInsertions(FirstStage):
             learning_circuits = {}
             for index in self._learning_circuits():
                 if isinstance(source := record.recipe.calibrations[index], PendingCalibration):
-                    learning_circuits[index] = record.circuits[source.circuit].untwirl(
-                        bits[source.circuit]
-                    )
+                    circuit = record.circuits[source.circuit]
+                    learning_circuits[index] = circuit.untwirl(bits[source.circuit])
                 else:
                     learning_circuits[index] = source.samples.bits
-            rates = np.concatenate(
-                [fit.physical() for fit in fit_layers(self._noise, learning_circuits)]
-            )
+            fits = fit_layers(self._noise, learning_circuits)
+            rates = np.concatenate([fit.physical() for fit in fits])
             self._adopt(rates, self._with_paulis(rates))
 
     def label(self, job: SamplerJobRecord) -> str | None:
@@ -72,7 +80,15 @@ class PauliInsertions(FirstStage):
         return _label(self._noise.rates, self._record.circuits)
 
     def accept(self, job: SamplerJobRecord, label: str | None) -> None:
-        """Make ready to read the bits that came back with `label`, or raise JobGoneError."""
+        """Make sure that the record has the Paulis that `job` was sent with, to read its bits by.
+
+        If `label` has other rates than the record, and no data job has been accepted yet, the
+        record's circuits are rebuilt in place with the label's rates. Dry runs, and jobs with no
+        Paulis, need no check.
+
+        Raises:
+            JobGoneError: If the record cannot be made to match the job.
+        """
         if self._record.dry_run or not self._has_paulis(job):
             return
         with self._lock:
@@ -103,17 +119,21 @@ class PauliInsertions(FirstStage):
         return any(scaling is not None and scaling.injects for scaling in scalings)
 
     def _with_paulis(self, rates: Floats) -> list[RunCircuit]:
-        """The run's circuits with the Paulis of `rates`, in place of any that they have."""
+        """A new list of the run's circuits, with the Paulis of `rates` in place of any they have.
+
+        The Paulis are drawn from the run's seed, so the same rates always give the same ones.
+        """
         noise = self._noise
         circuits = list(self._record.circuits)
         # A Pauli is its own inverse, so putting the same ones in again takes them out.
-        for each in [rates] if noise.rates is None else [noise.rates, rates]:
+        for inserted_rates in [rates] if noise.rates is None else [noise.rates, rates]:
             rng = np.random.Generator(np.random.PCG64(noise.seed))
-            for place, noise_scale in circuit_noise_scales(self._record.recipe, each).items():
+            noise_scales = circuit_noise_scales(self._record.recipe, inserted_rates)
+            for place, noise_scale in noise_scales.items():
                 circuit = circuits[place]
                 if isinstance(circuit, GateTwirledCircuit) and circuit.dressings is not None:
                     angles, insertions = noise.circuits[place].inject(
-                        circuit.angles, circuit.dressings, each, noise_scale, rng
+                        circuit.angles, circuit.dressings, inserted_rates, noise_scale, rng
                     )
                     circuits[place] = replace(circuit, angles=angles, insertions=insertions)
         return circuits

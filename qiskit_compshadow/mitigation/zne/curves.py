@@ -1,4 +1,8 @@
-"""Fits each of Runtime's extrapolators to values at several noise factors, by least squares."""
+"""Fits each of Runtime's extrapolators to values at several noise factors, by least squares.
+
+A noise factor is the multiple of its own gate noise at which a circuit is run. A measured value may
+be a mixture: a weighted mean over several circuits, whose own noise factors are called nodes.
+"""
 
 from __future__ import annotations
 
@@ -56,7 +60,7 @@ class FittedModel(NamedTuple):
     Attributes:
         values: Shape (values, points).
         slopes: Shape (values, points, noise factors): how those move with the data.
-        chance: For each value, that of a fit as poor as this under a true model.
+        chance: For each value, the p-value: the chance of so poor a fit if the model is true.
         determined: For each value, whether the data fixes the model's parameters.
         model_variance: Shape (values, points): what is allowed for its being the wrong curve.
     """
@@ -91,20 +95,40 @@ def whitening(covariance: Floats) -> Floats:
 def fit_model(
     name: str, design: NoiseDesign, data: Floats, whiten: Floats, at: Floats
 ) -> FittedModel:
-    """The extrapolator `name` for each row of `data`, evaluated at the noise factors `at`."""
-    count = len(data)
-    size = free_parameters(name)
+    """Fit one extrapolator to each row of `data`, by generalised least squares.
+
+    Args:
+        name: Runtime's name of a polynomial or of a sum of exponentials. Or "fallback", which gives
+            the value at the least noise factor everywhere.
+        design: The noise factors of the data.
+        data: Shape (values, noise factors).
+        whiten: For each value, a matrix that makes its errors independent, with a variance of 1.
+        at: The noise factors at which to evaluate the fitted curves.
+
+    Returns:
+        The curves at `at`, with a `model_variance` of 0. Exponentials count as determined only if
+        each amplitude is clearly nonzero, and no rate is clearly negative.
+    """
+    num_values = len(data)
+    num_parameters = free_parameters(name)
     factors = design.factors
     if name == "fallback":
-        slopes = np.zeros((count, len(at), len(factors)))
+        slopes = np.zeros((num_values, len(at), len(factors)))
         slopes[..., factors.argmin()] = 1
         values = (slopes @ data[..., None])[..., 0]
-        always = np.ones(count, bool)
-        return FittedModel(values, slopes, np.ones(count), always, np.zeros(values.shape))
-    determined = np.full(count, len(np.unique(factors)) >= size)
+        all_determined = np.ones(num_values, bool)
+        return FittedModel(
+            values=values,
+            slopes=slopes,
+            chance=np.ones(num_values),
+            determined=all_determined,
+            model_variance=np.zeros(values.shape),
+        )
+    determined = np.full(num_values, len(np.unique(factors)) >= num_parameters)
+    # `jacobian` is the slope of the curve in its parameters at the data, and `gradient` at `at`.
     if "exponential" in name:
-        parameters = fit_exponentials(size // 2, design, data, whiten)
-        fitted, jacobian = design.exponentials(parameters)
+        parameters = fit_exponentials(num_parameters // 2, design, data, whiten)
+        fitted_data, jacobian = design.exponentials(parameters)
         values, gradient = _exponentials(parameters, at)
         inverse = pseudo_inverse(whiten @ jacobian)
         # Where an amplitude is lost in its noise, the rate means nothing and the fit can run wild.
@@ -113,16 +137,24 @@ def fit_model(
         # A value that grows with the noise is a difference of decays, and bends the other way.
         determined &= (parameters[:, 1::2] > -margins[:, 1::2]).all(axis=1)
     else:
-        jacobian, gradient = (np.vander(x / factors.max(), size) for x in (design.nodes, at))
+        jacobian, gradient = (
+            np.vander(x / factors.max(), num_parameters) for x in (design.nodes, at)
+        )
         jacobian = design.shares @ jacobian
         inverse = pseudo_inverse(whiten @ jacobian)
         parameters = (inverse @ whiten @ data[..., None])[..., 0]
-        fitted = parameters @ jacobian.T
+        fitted_data = parameters @ jacobian.T
         values = parameters @ gradient.T
-    freedom = len(factors) - size
-    chance = chdtrc(freedom, misfit(fitted, data, whiten)) if freedom > 0 else np.ones(count)
+    freedom = len(factors) - num_parameters
+    chance = (
+        chdtrc(freedom, misfit(fitted_data, data, whiten)) if freedom > 0 else np.ones(num_values)
+    )
     return FittedModel(
-        values, gradient @ inverse @ whiten, chance, determined, np.zeros(values.shape)
+        values=values,
+        slopes=gradient @ inverse @ whiten,
+        chance=chance,
+        determined=determined,
+        model_variance=np.zeros(values.shape),
     )
 
 
@@ -147,14 +179,19 @@ def _exponentials(parameters: Floats, at: Floats) -> tuple[Floats, Floats]:
 
 
 def fit_exponentials(count: int, design: NoiseDesign, data: Floats, whiten: Floats) -> Floats:
-    """Damped Gauss-Newton steps for all rows at once, from the curve through two points.
+    """Fit a sum of exponentials a exp(-b x) to each row of `data`, by damped Gauss-Newton steps.
+
+    Each fit starts from the exponential through the row's two least noisy points. A step is kept
+    only if it does not raise the row's chi-squared, and otherwise the next is shorter.
 
     Args:
-        count: How many exponentials a exp(-b x) are summed: 1 or 2. The result has a and b of each,
-            in a row for each value.
+        count: How many exponentials are summed: 1 or 2.
         design: The noise factors x.
         data: Shape (values, noise factors).
         whiten: For each value, a matrix that makes its errors independent, with a variance of 1.
+
+    Returns:
+        Shape (values, 2 * count): the amplitude a and the rate b of each exponential in turn.
     """
     factors = design.factors
     first, second = np.argsort(factors)[:2]
@@ -163,16 +200,15 @@ def fit_exponentials(count: int, design: NoiseDesign, data: Floats, whiten: Floa
     amplitude = data[:, first] * np.exp(rate * factors[first]) / count
     rates = [rate] if count == 1 else [rate / 2, 2 * rate + 0.01]
     parameters = np.column_stack([column for b in rates for column in (amplitude, b)])
-    length = np.ones((len(data), 1))
+    step_length = np.ones((len(data), 1))
     for _ in range(_STEPS * count**2):
-        fitted, jacobian = design.exponentials(parameters)
-        step = (pseudo_inverse(whiten @ jacobian) @ whiten @ (data - fitted)[..., None])[
-            ..., 0
-        ] * length
+        fitted_data, jacobian = design.exponentials(parameters)
+        full_step = pseudo_inverse(whiten @ jacobian) @ whiten @ (data - fitted_data)[..., None]
+        step = full_step[..., 0] * step_length
         if not (np.abs(step) > 1e-9).any():
             break
-        trial = misfit(design.exponentials(parameters + step)[0], data, whiten)
-        better = (trial <= misfit(fitted, data, whiten))[:, None]
-        parameters = np.where(better, parameters + step, parameters)
-        length = np.where(better, np.minimum(2 * length, 1), length / 4)
+        trial_misfit = misfit(design.exponentials(parameters + step)[0], data, whiten)
+        is_better = (trial_misfit <= misfit(fitted_data, data, whiten))[:, None]
+        parameters = np.where(is_better, parameters + step, parameters)
+        step_length = np.where(is_better, np.minimum(2 * step_length, 1), step_length / 4)
     return parameters

@@ -1,4 +1,9 @@
-"""The combiner of level 2 and PEA, which fits a curve to the variants and reads it at no noise."""
+"""The combiner of level 2 and PEA, which fits a curve to the variants and reads it at no noise.
+
+A variant is a pub's circuit with its gate noise multiplied by a noise factor. Folding may reach a
+factor only as a mixture: a weighted mean over several circuits. A value is a sum of parts, one for
+each Pauli path of each term, and noise shrinks each part by exp(-rate * factor).
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -77,13 +82,20 @@ class Extrapolation(Combiner):
         factors: Sequence[float],
         options: CompShadowOptions,
     ) -> list[list[EstimationTask]]:
-        """See `Combiner.with_costs`. It refuses variants that reach too few different factors."""
-        needed = options.resilience.zne.least_factors
-        reached = {task.state.noise_factor for of_task in variants for task in of_task}
-        if len(reached) < needed:
+        """The variants of each of a pub's tasks, each with the shots that extrapolation needs.
+
+        The arguments are those of `Combiner.with_costs`.
+
+        Raises:
+            MethodRefusalError: If the circuits reach fewer different noise factors than a fit
+                needs.
+        """
+        least_factors = options.resilience.zne.least_factors
+        reached_factors = {task.state.noise_factor for of_task in variants for task in of_task}
+        if len(reached_factors) < least_factors:
             raise MethodRefusalError(
-                f"Pub {variants[0][0].pub} has too few layers of gates to reach {needed} different "
-                f"noise factors near {list(factors)}. Give odd ones, such as 1, 3 and 5."
+                f"Pub {variants[0][0].pub} has too few layers of gates to reach {least_factors} "
+                f"different noise factors near {list(factors)}. Give odd ones, such as 1, 3 and 5."
             )
         return [with_extrapolation_costs(of_task, factors, options) for of_task in variants]
 
@@ -91,7 +103,11 @@ class Extrapolation(Combiner):
     def for_pub(
         cls, pub: ParsedPub, variants: Sequence[EstimationTask], options: CompShadowOptions
     ) -> Self:
-        """See `Combiner.for_pub`. With no variants, it has the factors that were asked for."""
+        """The settings that extrapolate one pub, with the predicted decay of each of its values.
+
+        The noise factors are those that the pub's `variants` really reach. A pub that measures
+        nothing has no variants, and gets the factors in the options.
+        """
         zne = options.resilience.zne
         mixtures = _mixtures(variants, zne.factors)
         factors = tuple(round(sum(f * share for f, share in mixture), 6) for mixture in mixtures)
@@ -113,7 +129,11 @@ class Extrapolation(Combiner):
         )
 
     def combine(self, inputs: VariantValues, facts: PubFacts) -> Combination:
-        """Each value at zero noise, by the first model that its data supports."""
+        """Extrapolate each value to zero noise, by the first model that its data supports.
+
+        The result also has Runtime's arrays for the pub's data, the chosen model and its curve for
+        the metadata, and warnings of values that may be off by more than their stds.
+        """
         outcome = extrapolate(
             np.array(self.noise_factors),
             inputs.values,
@@ -153,12 +173,12 @@ class Extrapolation(Combiner):
         well, though the other parts may cancel it in the ideal value.
         """
         rate_stds = np.nan_to_num(facts.decay_rates * facts.decay_spreads)
-        if uneven := int((rate_stds * min(self.noise_factors) > _LARGEST_RATE_STD).sum()):
+        if uneven_count := int((rate_stds * min(self.noise_factors) > _LARGEST_RATE_STD).sum()):
             yield (
                 f"In pub {facts.pub}, the gate noise that was learned shrinks the parts of "
-                f"{uneven} of the {len(rate_stds)} values very unevenly. No one curve describes "
-                "such a sum, so they may be off by more than stds. Use PEC, or move to better "
-                "qubits."
+                f"{uneven_count} of the {len(rate_stds)} values very unevenly. No one curve "
+                "describes such a sum, so they may be off by more than stds. Use PEC, or move to "
+                "better qubits."
             )
 
     def _settings(self) -> dict[str, Any]:
@@ -169,13 +189,16 @@ class Extrapolation(Combiner):
         }
 
     def _prior(self, facts: PubFacts) -> DecayPrior | None:
-        """Each value's decay: as the run measured it where it did, and otherwise as predicted."""
+        """Each value's decay: as the run measured it where it did, and otherwise as predicted.
+
+        A measured spread can only widen the predicted one. None if no decay was predicted.
+        """
         if not self.rates:
             return None
         rates, spreads, sizes = np.array([self.rates, self.spreads, self.sizes], dtype=float)
-        measured = ~np.isnan(facts.decay_rates)
+        is_measured = ~np.isnan(facts.decay_rates)
         return DecayPrior(
-            rates=np.where(measured, np.minimum(facts.decay_rates, LARGEST_RATE), rates),
+            rates=np.where(is_measured, np.minimum(facts.decay_rates, LARGEST_RATE), rates),
             spreads=np.where(spreads > 0, np.clip(facts.decay_spreads, spreads, 1), 0),
             sizes=sizes,
             norms=facts.norms,
@@ -188,9 +211,9 @@ def _mixtures(variants: Sequence[EstimationTask], asked: Sequence[float]) -> Mix
     for task in variants:
         shares[task.variant][task.state] = task.share
     mixtures = []
-    for of_variant, factor in zip(shares, asked, strict=True):
-        reached = tuple((state.noise_factor, share) for state, share in of_variant.items())
-        mixtures.append(reached or ((factor, 1.0),))
+    for share_by_state, factor in zip(shares, asked, strict=True):
+        mixture = tuple((state.noise_factor, share) for state, share in share_by_state.items())
+        mixtures.append(mixture or ((factor, 1.0),))
     return tuple(mixtures)
 
 

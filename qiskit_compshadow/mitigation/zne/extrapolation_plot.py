@@ -31,24 +31,26 @@ def plot_extrapolation(
         raise ValueError(
             "The result has no extrapolation of CompShadowEstimator's. Run with resilience_level=2."
         )
-    shown = np.arange(data.size).reshape(data.shape)[() if index is None else index].ravel()
-    if len(shown) > _MOST_CURVES:
+    flat_indices = np.arange(data.size).reshape(data.shape)[() if index is None else index].ravel()
+    if len(flat_indices) > _MOST_CURVES:
         raise ValueError(
-            f"That is {len(shown)} values, and a plot shows at most {_MOST_CURVES}. Choose some "
-            f"with index, from the shape {data.shape}."
+            f"That is {len(flat_indices)} values, and a plot shows at most {_MOST_CURVES}. Choose "
+            f"some with index, from the shape {data.shape}."
         )
     if ax is None:
         _, ax = plt.subplots(figsize=(6.4, 4), layout="constrained")
-    for flat in shown:
-        place = tuple(map(int, np.unravel_index(flat, data.shape)))
-        along, evs, stds = (zne["curve"][name] for name in ("noise_factors", "evs", "stds"))
+    for flat_index in flat_indices:
+        place = tuple(map(int, np.unravel_index(flat_index, data.shape)))
+        curve_factors, evs, stds = (zne["curve"][name] for name in ("noise_factors", "evs", "stds"))
         name = f"{list(place)}: " if place else ""
         value = _with_std(data.evs[place], data.stds[place])
-        [line] = ax.plot(along, evs[place], label=f"{name}{value}, {zne['extrapolator'][place]}")
+        [line] = ax.plot(
+            curve_factors, evs[place], label=f"{name}{value}, {zne['extrapolator'][place]}"
+        )
         colour = line.get_color()
         low = evs[place] - stds[place]
         high = evs[place] + stds[place]
-        ax.fill_between(along, low, high, color=colour, alpha=0.2, linewidth=0)
+        ax.fill_between(curve_factors, low, high, color=colour, alpha=0.2, linewidth=0)
         points = data.evs_noise_factors[place]
         bars = data.stds_noise_factors[place]
         ax.errorbar(zne["noise_factors"], points, bars, fmt="o", color=colour, markersize=4)

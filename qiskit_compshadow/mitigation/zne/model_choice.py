@@ -7,6 +7,10 @@ comes closest is taken, and failing that the value at the least noise. Both of t
 
 Where the data alone cannot fix an exponential's rate, the predicted decay helps it. And each
 model's error bar at zero noise has what `model_error.py` allows for its being the wrong curve.
+
+A noise factor is the multiple of its own gate noise at which a circuit is run. A mixture reaches
+one factor as a weighted mean over several circuits. `whiten` has a matrix for each value that makes
+the errors of its data independent, with a variance of 1.
 """
 
 from collections.abc import Sequence
@@ -79,7 +83,10 @@ def extrapolate(
     mixtures: Mixtures = (),
     prior: DecayPrior | None = None,
 ) -> ExtrapolationOutcome:
-    """Fit each row of `data`.
+    """Fit every model to each row of `data`, choose one for the row, and read it at zero noise.
+
+    A row takes the first usable model that passes the chi-squared test, or else the usable one that
+    comes closest, or else its own value at the least noise.
 
     Args:
         factors: The noise factors.
@@ -87,78 +94,116 @@ def extrapolate(
         covariance: Shape (values, noise factors, noise factors).
         bounds: The largest size that each true value can have.
         models: Runtime's names of extrapolators, in order of preference.
-        points: Where to evaluate them.
-        mixtures: The mixtures of circuits that reach the factors, unless each is one circuit's.
-        prior: Without one, error bars count only the noise of the data.
+        points: Further noise factors at which to evaluate every model.
+        mixtures: For each factor, the noise factor and the share of each circuit in its mixture.
+            Empty if each factor is one circuit's.
+        prior: The expected decay of each value. Without one, error bars count only the noise of the
+            data, and no signal is marked as lost.
     """
     names = [*models, "fallback"]
-    at = np.array([*drawn_factors(factors), *points])
+    at = np.array([*drawn_factors(factors), *points])  # The first of these is zero noise.
     whiten = whitening(covariance)
     with np.errstate(all="ignore"):  # A fit that diverges is found out below.
         design = NoiseDesign.of(factors, mixtures)
         curves = [fit_model(name, design, data, whiten, at) for name in names]
         if prior is not None:
-            plausible, fixed = _plausible(prior, design, data, whiten, bounds)
+            plausible, fixed_by_data = _plausible(prior, design, data, whiten, bounds)
             if "exponential" in names:
-                aided = _aided_exponential(plausible, data, whiten, bounds, at)
+                aided_fit = _aided_exponential(plausible, data, whiten, bounds, at)
                 place = names.index("exponential")
-                curves[place] = _either(fixed, curves[place], aided)
-            for curve in curves:  # It is least where there is data, and fades out towards that.
+                curves[place] = _either(fixed_by_data, curves[place], aided_fit)
+            # The allowance for a wrong curve is whole at zero noise, and fades to nothing at the
+            # least factor that has data.
+            for curve in curves:
                 fading = np.clip(1 - at / factors.min(), 0, 1) ** 2
                 curve.model_variance[:] = (
                     plausible.squared_error(curve.slopes[:, 0])[:, None] * fading
                 )
-        zero = np.array([curve.values[:, 0] for curve in curves])
+        values_at_zero = np.array([curve.values[:, 0] for curve in curves])
         stds = np.array([curve.stds(covariance)[:, 0] for curve in curves])
+    # `usable`, `p_values` and `passes_test` have the shape (models and the fallback, values).
     usable = np.array([curve.determined for curve in curves])
     # A value a little past its bound is the model's error, and is shown rather than hidden.
-    usable &= np.abs(zero) <= 1.1 * bounds + SIGMAS * stds
-    usable[-1] = False
-    chance = np.where(usable, [curve.chance for curve in curves], -1)
-    good = chance > _FALSE_ALARM / max(len(data), 1)
-    closest = np.where(usable.any(axis=0), chance.argmax(axis=0), len(models))
-    choice = np.where(good.any(axis=0), good.argmax(axis=0), closest)
+    usable &= np.abs(values_at_zero) <= 1.1 * bounds + SIGMAS * stds
+    usable[-1] = False  # The added fallback is taken only if no model is usable.
+    p_values = np.where(usable, [curve.chance for curve in curves], -1)
+    passes_test = p_values > _FALSE_ALARM / max(len(data), 1)  # Bonferroni's correction.
+    closest_model = np.where(usable.any(axis=0), p_values.argmax(axis=0), len(models))
+    choice = np.where(passes_test.any(axis=0), passes_test.argmax(axis=0), closest_model)
     rows = np.arange(len(data))
-    chosen = FittedModel(*(np.array(field)[choice, rows] for field in zip(*curves, strict=True)))
-    asked = [curve.at(slice(_DRAWN_POINTS, None)) for curve in curves[:-1]]
-    doubtful = np.asarray(~good.any(axis=0))
+    # In each field, take every value's row from the model that was chosen for that value.
+    chosen_fit = FittedModel(
+        *(np.array(field)[choice, rows] for field in zip(*curves, strict=True))
+    )
+    curves_at_points = [curve.at(slice(_DRAWN_POINTS, None)) for curve in curves[:-1]]
+    doubtful = np.asarray(~passes_test.any(axis=0))
     lost = np.zeros(len(data), dtype=bool)
-    at_zero = chosen.at(slice(1))
+    at_zero = chosen_fit.at(slice(1))
     if prior is not None:
-        of_data = np.sqrt(covariance.diagonal(axis1=1, axis2=2).max(axis=1))
-        bar = np.maximum(_LOST_STD * prior.norms, _LOST_GROWTH * of_data)
-        lost = at_zero.stds(covariance)[:, 0] > bar
-    drawn = chosen.at(slice(_DRAWN_POINTS))
-    return ExtrapolationOutcome(at_zero, np.array(names)[choice], doubtful, lost, asked, drawn)
+        data_stds = np.sqrt(covariance.diagonal(axis1=1, axis2=2).max(axis=1))
+        lost_threshold = np.maximum(_LOST_STD * prior.norms, _LOST_GROWTH * data_stds)
+        lost = at_zero.stds(covariance)[:, 0] > lost_threshold
+    drawn_curve = chosen_fit.at(slice(_DRAWN_POINTS))
+    return ExtrapolationOutcome(
+        at_zero=at_zero,
+        chosen=np.array(names)[choice],
+        doubtful=doubtful,
+        lost=lost,
+        curves=curves_at_points,
+        drawn=drawn_curve,
+    )
 
 
 def _plausible(
     prior: DecayPrior, design: NoiseDesign, data: Floats, whiten: Floats, bounds: Floats
 ) -> tuple[PlausibleCurves, np.ndarray]:
-    """The curves that each value may follow, and whether the data fixes its exponential."""
+    """The curves that each value may follow, and whether its data alone fixes an exponential.
+
+    One exponential is fitted to each row of `data`. It counts as fixed if its amplitude is over
+    `_WELL_FIXED` stds from zero, and its rate is neither clearly negative nor too large to leave
+    any signal. `plausible_curves` builds on the fixed fits, and weighs many rates for the rest.
+    """
     parameters = fit_exponentials(1, design, data, whiten)
     inverse = pseudo_inverse(whiten @ design.exponentials(parameters)[1])
-    (amplitudes, rates) = parameters.T
-    (of_amplitudes, of_rates) = np.hypot.reduce(inverse, 2).T
-    fixed = (np.abs(amplitudes) > _WELL_FIXED * of_amplitudes) & (rates > -SIGMAS * of_rates)
-    fixed &= rates < LARGEST_RATE  # On pure noise, a fit can run off to where its curve is all 0.
-    fitted = np.where(fixed[:, None], np.column_stack([amplitudes, rates.clip(0)]), np.nan)
+    amplitudes, rates = parameters.T
+    # Whitened data has a variance of 1, so a parameter's std is the norm of its row of `inverse`.
+    amplitude_stds, rate_stds = np.hypot.reduce(inverse, 2).T
+    is_fixed = (np.abs(amplitudes) > _WELL_FIXED * amplitude_stds) & (rates > -SIGMAS * rate_stds)
+    # On pure noise, a fit can run off to where its curve is all 0.
+    is_fixed &= rates < LARGEST_RATE
+    fixed_parameters = np.where(
+        is_fixed[:, None], np.column_stack([amplitudes, rates.clip(0)]), np.nan
+    )
     covariance = np.linalg.inv(whiten.swapaxes(1, 2) @ whiten)
-    return plausible_curves(prior, *design, data, covariance.astype(float), bounds, fitted), fixed
+    curves = plausible_curves(
+        prior, *design, data, covariance.astype(float), bounds, fixed_parameters
+    )
+    return curves, is_fixed
 
 
 def _aided_exponential(
     plausible: PlausibleCurves, data: Floats, whiten: Floats, bounds: Floats, at: Floats
 ) -> FittedModel:
-    """Fit just the amplitude of the mean plausible curve, and allow for the rest as noise."""
-    curve, rest = plausible.mean_curve()
-    whiten = whitening(np.linalg.inv(whiten.swapaxes(1, 2) @ whiten) + rest)
+    """An exponential fit for data that is too noisy to fix a rate, evaluated at the factors `at`.
+
+    The shape of the curve is the mean of the `plausible` ones, and only its amplitude is fitted.
+    The scatter of those curves about their mean is added to the covariance of the data. A fit
+    counts as determined if the std of its amplitude is below the value's bound.
+    """
+    curve, curve_covariance = plausible.mean_curve()
+    whiten = whitening(np.linalg.inv(whiten.swapaxes(1, 2) @ whiten) + curve_covariance)
     inverse = pseudo_inverse(whiten @ curve[..., None])
     slopes = np.exp(-plausible.rates[:, None] * at)[..., None] * (inverse @ whiten)
     values = (slopes @ data[..., None])[..., 0]
     chance = chdtrc(data.shape[1] - 1, misfit(values[:, :1] * curve, data, whiten))
     determined = np.hypot.reduce(inverse[:, 0], axis=1) < bounds
-    return FittedModel(values, slopes, chance, determined, np.zeros(values.shape))
+    return FittedModel(
+        values=values,
+        slopes=slopes,
+        chance=chance,
+        determined=determined,
+        model_variance=np.zeros(values.shape),
+    )
 
 
 def _either(first: np.ndarray, chosen: FittedModel, other: FittedModel) -> FittedModel:
