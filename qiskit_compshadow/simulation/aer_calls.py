@@ -5,6 +5,8 @@ be short, while a long one goes to a worker process that can be killed.
 
 No library's worker will do. That of multiprocessing runs the user's script again. That of loky
 cannot start inside a pool, holds up an exit after Ctrl-C, and outlives a parent that is killed.
+
+A piece (`PubPiece`) is one circuit with some of its parameter sets, and the shots for each.
 """
 
 import os
@@ -29,10 +31,25 @@ _IMPORTABLE = ("qiskit", "qiskit_aer", "qiskit_ibm_runtime", "qiskit_compshadow"
 def call_aer(
     simulator: Any, pieces: Sequence[PubPiece], method: str | None, seed: int
 ) -> list[Bytes]:
-    """The bits of pieces that have the same shots."""
+    """Run pieces that all want the same shots, in one call to Aer.
+
+    Args:
+        simulator: A backend that runs on Aer.
+        pieces: The circuits and their parameter sets.
+        method: The simulation method to ask for, or None to leave the simulator's own setting.
+        seed: The seed of the simulation.
+
+    Returns:
+        For each piece, the packed bits of its last register, of shape (parameter sets, shots,
+        bytes).
+
+    Raises:
+        RuntimeError: If the simulation fails.
+    """
     if method is None and mixes_methods(simulator, pieces):
-        led = [*whole_pubs([leading_pub(pieces[0].shots)]), *pieces]
-        return _call(simulator, led, method, seed)[1:]
+        # A dummy circuit goes first, to avoid a fault of Aer's. Its bits are dropped.
+        all_pieces = [*whole_pubs([leading_pub(pieces[0].shots)]), *pieces]
+        return _call(simulator, all_pieces, method, seed)[1:]
     return _call(simulator, pieces, method, seed)
 
 
@@ -44,9 +61,9 @@ def _call(simulator: Any, pieces: Sequence[PubPiece], method: str | None, seed: 
     settings.update(shots=pieces[0].shots, seed_simulator=seed)
     if method is not None:
         settings["method"] = method
-    many = sum(len(piece.sets) for piece in pieces) >= (os.cpu_count() or 1)
-    if many and getattr(simulator.options, "max_parallel_experiments", 0) is None:
-        # By default threads share each set, and on a busy machine they mostly wait.
+    fills_all_cores = sum(len(piece.sets) for piece in pieces) >= (os.cpu_count() or 1)
+    if fills_all_cores and getattr(simulator.options, "max_parallel_experiments", 0) is None:
+        # By default threads share each parameter set, and on a busy machine they mostly wait.
         settings["max_parallel_experiments"] = 0
     result = simulator.run(circuits, parameter_binds=binds, **settings).result()
     if not result.success:
@@ -57,7 +74,8 @@ def _call(simulator: Any, pieces: Sequence[PubPiece], method: str | None, seed: 
 
 
 def _bits(piece: PubPiece, experiments: Sequence[Any]) -> Bytes:
-    # Counts are quicker than memory, and the order of a set's shots does not matter.
+    """The packed bits of the piece's last register, of shape (parameter sets, shots, bytes)."""
+    # Counts are quicker than memory, and the order of a parameter set's shots does not matter.
     width = len(piece.circuit.cregs[-1])
     shots = counted_shots(experiments, width, piece.circuit.num_clbits - width)
     return shots.reshape(len(experiments), piece.shots, -1)
@@ -66,15 +84,18 @@ def _bits(piece: PubPiece, experiments: Sequence[Any]) -> Bytes:
 def can_move(simulator: Any) -> bool:
     """Whether another process can be trusted to rebuild this simulator."""
     parts = simulator, getattr(simulator, "noise", simulator)
-    known = all(type(part).__module__.partition(".")[0] in _IMPORTABLE for part in parts)
-    return known and "run" not in vars(simulator) and simulator.options.executor is None
+    is_importable = all(type(part).__module__.partition(".")[0] in _IMPORTABLE for part in parts)
+    return is_importable and "run" not in vars(simulator) and simulator.options.executor is None
 
 
 class WorkerProcess:
     """A process that holds a copy of a simulator. It ends when its input does."""
 
     def __init__(self, simulator: Any, pause: Callable[[], None]) -> None:
-        """`pause` is called again and again while a reply is awaited."""
+        """Start the process. The simulator is sent with the first call.
+
+        `pause` is called again and again while a reply is awaited, and may raise to stop the wait.
+        """
         self._pause = pause
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
@@ -86,14 +107,20 @@ class WorkerProcess:
         self._unsent = [simulator]
 
     def call(self, pieces: Sequence[PubPiece], method: str | None, seed: int) -> list[Bytes]:
-        """`call_aer`, in the process."""
+        """Run `call_aer` in the worker process, and return its bits or raise its exception.
+
+        Raises:
+            RuntimeError: If the process ends before it has replied.
+        """
         requests: Any = self._process.stdin
         replies: Any = self._process.stdout
         try:
             for message in (*self._unsent, (pieces, method, seed)):
                 _send(message, requests)
             self._unsent = []
-            (listener := Thread(target=replies.peek, daemon=True)).start()
+            # A thread blocks until the reply begins, which leaves this one free to call `pause`.
+            listener = Thread(target=replies.peek, daemon=True)
+            listener.start()
             while listener.is_alive():
                 listener.join(POLL_SECONDS)
                 self._pause()
@@ -119,7 +146,12 @@ class WorkerProcess:
 
 
 def serve() -> None:
-    """The worker's side: take a simulator, and then answer calls."""
+    """Run the worker process: read a pickled simulator from stdin, and then answer calls.
+
+    Each request has the other arguments of `call_aer`. Each reply is the pickled bits, or the
+    exception that was raised. The loop ends when a pipe is closed.
+    """
+    # Keep the real stdout for replies, and send anything that is printed to stderr.
     replies = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
     with suppress(EOFError, BrokenPipeError):

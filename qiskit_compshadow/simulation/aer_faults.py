@@ -4,6 +4,8 @@ Aer binds parameters itself, which is quick, but it takes those of a controlled 
 and cannot work out the noise of a swept delay. So only its plain rotations are left for it to
 bind. It also crashes on some multiplexers, which are therefore written out. And it spoils Kraus
 errors when a call changes its method from one circuit to the next.
+
+A piece (`PubPiece`) is one circuit with some of its parameter sets, and a row is one parameter set.
 """
 
 from collections.abc import Iterable, Iterator, Sequence, Set
@@ -57,44 +59,62 @@ def with_plain_measurements(circuit: QuantumCircuit) -> QuantumCircuit:
 
 
 def _plain_measurement(step: CircuitInstruction) -> Instruction | QuantumCircuit | None:
+    """What replaces one of IBM's mid-circuit measurements or resets, or None for any other step."""
     if step.name.startswith("measure_reset"):
-        both = QuantumCircuit(1, 1)
-        both.measure(0, 0)
-        both.reset(0)
-        return both
+        measure_and_reset = QuantumCircuit(1, 1)
+        measure_and_reset.measure(0, 0)
+        measure_and_reset.reset(0)
+        return measure_and_reset
     if step.name.startswith("measure_"):
         return Measure()
     return Reset() if step.name.startswith("reset_") else None
 
 
 def safe_for_aer(pieces: Iterable[PubPiece]) -> Iterator[PubPiece]:
-    """Pieces that ask for the same shots, and that Aer runs correctly."""
-    known: dict[int, tuple[QuantumCircuit, QuantumCircuit, list[int]]] = {}
+    """Rewrite pieces so that Aer runs them correctly.
+
+    IBM's mid-circuit measurements become plain ones, and multiplexers are decomposed. Parameters
+    that Aer cannot bind are bound here, which splits a piece into one for each distinct row of
+    their values. The new pieces together ask for the same shots as `pieces`.
+    """
+    # By the id of a circuit: the circuit, which is held so that its id is not reused, its rewritten
+    # form, and the columns of the parameters to bind here.
+    rewrites: dict[int, tuple[QuantumCircuit, QuantumCircuit, list[int]]] = {}
     for piece in pieces:
-        if id(piece.circuit) not in known:
-            mended = write_out(with_plain_measurements(piece.circuit), {"multiplexer"})
-            known[id(piece.circuit)] = piece.circuit, mended, _columns_to_bind(mended)
-        _, circuit, columns = known[id(piece.circuit)]
+        if id(piece.circuit) not in rewrites:
+            safe_circuit = write_out(with_plain_measurements(piece.circuit), {"multiplexer"})
+            rewrites[id(piece.circuit)] = (
+                piece.circuit,
+                safe_circuit,
+                _columns_to_bind(safe_circuit),
+            )
+        _, circuit, columns = rewrites[id(piece.circuit)]
         if not columns:
             yield replace(piece, circuit=circuit)
             continue
         parameters = list(circuit.parameters)
-        distinct, groups = np.unique(piece.values[:, columns], axis=0, return_inverse=True)
+        distinct_values, groups = np.unique(piece.values[:, columns], axis=0, return_inverse=True)
         groups = groups.ravel()  # NumPy 2.0.0 gives a column.
-        members = np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
-        for values, rows in zip(distinct, members, strict=True):
-            bound = circuit.assign_parameters(
+        # For each distinct row of values, the indices of the piece's rows that have it.
+        rows_by_group = np.split(
+            np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1]
+        )
+        for values, rows in zip(distinct_values, rows_by_group, strict=True):
+            bound_circuit = circuit.assign_parameters(
                 {parameters[column]: value for column, value in zip(columns, values, strict=True)}
             )
-            alike = piece.rows(rows)
-            yield replace(alike, circuit=bound, values=np.delete(alike.values, columns, axis=1))
+            part = piece.rows(rows)
+            yield replace(
+                part, circuit=bound_circuit, values=np.delete(part.values, columns, axis=1)
+            )
 
 
 def mixes_methods(source: Any, pieces: Sequence[PubPiece]) -> bool:
     """Whether a call of these pieces, to a simulator or its sampler, must start with `leading_pub`.
 
     Left to choose, Aer takes a state vector for some circuits and a density matrix for others. If
-    a state vector comes first, the density matrices get wrong errors, with no word of it.
+    a state vector comes first, the density matrices silently get wrong errors. `source` is the
+    simulator or the sampler.
     """
     simulator = simulator_of(source)
     if len(pieces) < 2:
@@ -109,7 +129,11 @@ def mixes_methods(source: Any, pieces: Sequence[PubPiece]) -> bool:
 
 
 def leading_pub(shots: int) -> SamplerPubTuple:
-    """A circuit that Aer gives a density matrix if it gives any one. Its bits mean nothing."""
+    """A one-qubit pub to put first in a call, so that no state vector precedes a density matrix.
+
+    If Aer chooses a density matrix for any circuit of the call, it does for this one. The pub's
+    bits mean nothing.
+    """
     circuit = QuantumCircuit(QuantumRegister(1, "q"), ClassicalRegister(1, REGISTER))
     circuit.measure(0, 0)
     return circuit, np.empty((1, 0)), shots
@@ -117,7 +141,7 @@ def leading_pub(shots: int) -> SamplerPubTuple:
 
 def _columns_to_bind(circuit: QuantumCircuit) -> list[int]:
     """The indices of the parameters that Aer cannot bind, as it does not know their gates."""
-    unsafe = {
+    unsafe_parameters = {
         parameter
         for step, _ in walk(circuit)
         if step.name not in _BOUND_BY_AER
@@ -125,11 +149,14 @@ def _columns_to_bind(circuit: QuantumCircuit) -> list[int]:
         if isinstance(value, ParameterExpression)
         for parameter in value.parameters
     }
-    return [i for i, parameter in enumerate(circuit.parameters) if parameter in unsafe]
+    return [i for i, parameter in enumerate(circuit.parameters) if parameter in unsafe_parameters]
 
 
 def write_out(circuit: QuantumCircuit, names: Set[str]) -> QuantumCircuit:
-    """The circuit with the gates of these names in `u` and `cx`, inside control flow too."""
+    """Decompose the gates that have these names into `u` and `cx`, inside control flow too.
+
+    The given circuit is not changed, and may be returned itself if it has no such gate.
+    """
     if names.isdisjoint(circuit.count_ops()) and not circuit.has_control_flow_op():
         return circuit
 

@@ -31,21 +31,25 @@ _NARROW = 20
 
 _WIDEST_DENSE_ERROR = 4
 """For a density matrix, Aer writes an error on n qubits out as a matrix of 16^n entries."""
+
 _CHEAP_BOND = 8
+"""Up to this bond dimension, a simulation costs no more than a trial."""
+
 _TRIAL_BOND = 32
-"""Up to the first, a simulation costs no more than a trial. Past the second, a trial is slow."""
+"""A trial stops at this bond dimension, past which it would be slow."""
 
 _ONE_BIT_ACROSS = {"cx", "cy", "cz", "ecr", "rzz", "rxx", "ryy", "rzx", "cp", "crx", "cry", "crz"}
+"""Gates of operator Schmidt rank 2, which at most double the bond dimension of a cut."""
 
 
 class Workload(NamedTuple):
     """What it takes to simulate one parameter set.
 
     Attributes:
-        method: The one to ask for, or None to leave the simulator's own setting.
+        method: The simulation method to ask for, or None to leave the simulator's own setting.
         per_shot: Whether each shot is simulated anew.
-        set_seconds: Whatever the shots.
-        shot_seconds: For each shot.
+        set_seconds: The predicted time of a parameter set, apart from its shots.
+        shot_seconds: The predicted time that each shot adds.
     """
 
     method: str | None
@@ -57,58 +61,82 @@ class Workload(NamedTuple):
 def assess(
     circuit: QuantumCircuit, values: Floats, shots: int, simulator: Any, roughly: bool = False
 ) -> Workload:
-    """A circuit's workload, or ValueError if no method has room. `roughly` spares a bond trial."""
+    """Choose one of Aer's methods for a circuit, and predict the time that it takes.
+
+    A method that the user has set is kept. Otherwise a Clifford or narrow circuit is mostly left to
+    Aer's own choice. A wide circuit gets the quicker of a state vector and a matrix product state,
+    among those that fit in memory.
+
+    Args:
+        circuit: The circuit, with its parameters unbound.
+        values: Shape (parameter sets, parameters). The first row stands for all, except in the test
+            for Clifford angles.
+        shots: The shots for each parameter set.
+        simulator: Gives the noise, the method that is set and a limit on memory.
+        roughly: Skip the trial of the bond dimension if its upper bound already fits in memory. The
+            predicted times may then be too long.
+
+    Raises:
+        ValueError: If the method that is set, or else every method, needs too much memory.
+    """
     circuit = circuit.assign_parameters(values[0])
-    method = asked = simulator.options.method or "automatic"
+    method = requested_method = simulator.options.method or "automatic"
     model = noise_model_of(simulator)
     if isinstance(simulator, NoisySimulator):
         [circuit], model = add_noise([circuit], simulator.noise)
-        method = quickest_method([circuit], model) if asked == "automatic" else asked
-    room = _memory(simulator)
+        method = (
+            quickest_method([circuit], model)
+            if requested_method == "automatic"
+            else requested_method
+        )
+    memory = _memory(simulator)
     # A fake backend builds its model only when it first runs.
-    unseen = model is None and not isinstance(simulator, AerSimulator)
-    shape = _Shape(circuit, model, unseen, room if roughly else 0)
-    if method not in ("automatic", MPS) or asked == MPS:
-        needed = {"statevector": 2**shape.width, "density_matrix": 4**shape.width}.get(method, 0)
-        if 16 * needed > room:
+    noise_unknown = model is None and not isinstance(simulator, AerSimulator)
+    shape = _Shape(circuit, model, noise_unknown, ample_bytes=memory if roughly else 0)
+    # The method is settled, so only check its memory. A complex entry takes 16 bytes.
+    if method not in ("automatic", MPS) or requested_method == MPS:
+        entries = {"statevector": 2**shape.width, "density_matrix": 4**shape.width}.get(method, 0)
+        if 16 * entries > memory:
             raise ValueError(
-                f"The {method} method needs {gigabytes(16 * needed)} for the {shape.width} qubits "
-                f"that affect this measurement, and there is {gigabytes(room)} of memory. Use "
+                f"The {method} method needs {gigabytes(16 * entries)} for the {shape.width} qubits "
+                f"that affect this measurement, and there is {gigabytes(memory)} of memory. Use "
                 f"method='automatic' or '{MPS}', or fewer qubits."
             )
-        return shape.workload(method, None if method == asked else method)
+        return shape.workload(method, ask=None if method == requested_method else method)
     if method == "automatic":
         if shape.clifford and _quarter_turns(values):
-            return shape.workload("stabilizer", None)
+            return shape.workload("stabilizer", ask=None)
         if shape.widest_error > _WIDEST_DENSE_ERROR and shape.width <= _NARROW:
-            return shape.workload("statevector", "statevector")
-        if shape.noisy and shots > 2**shape.width and 16 * 4**shape.width <= room:
-            return shape.workload("density_matrix", None)
+            return shape.workload("statevector", ask="statevector")
+        # One density matrix of 4^n entries is less work than over 2^n state vectors of 2^n each.
+        if shape.noisy and shots > 2**shape.width and 16 * 4**shape.width <= memory:
+            return shape.workload("density_matrix", ask=None)
         if shape.width <= _NARROW:
-            return shape.workload("statevector", None)
-    options = []
-    if 2 * 16 * 2**shape.width <= room:  # The other half is for everything else.
-        options.append(shape.workload("statevector", "statevector"))
-    if shape.mps_bytes() <= room and shape.suits_mps:
-        options.append(shape.workload(MPS, MPS))
-    if not options:
+            return shape.workload("statevector", ask=None)
+    candidates = []
+    if 2 * 16 * 2**shape.width <= memory:  # The other half is for everything else.
+        candidates.append(shape.workload("statevector", ask="statevector"))
+    if shape.mps_bytes() <= memory and shape.suits_mps:
+        candidates.append(shape.workload(MPS, ask=MPS))
+    if not candidates:
         raise ValueError(
             f"The {shape.width} qubits that affect this measurement need "
-            f"{gigabytes(16 * 2**shape.width)} as a state vector, and there is {gigabytes(room)} "
+            f"{gigabytes(16 * 2**shape.width)} as a state vector, and there is {gigabytes(memory)} "
             "of memory. They also look too entangled for a matrix product state. Use fewer "
             f"qubits or layers, or try anyway with backend.set_options(method='{MPS}'); "
             "matrix_product_state_max_bond_dimension then trades accuracy for memory."
         )
-    return min(options, key=lambda load: load.set_seconds + shots * load.shot_seconds)
+    return min(candidates, key=lambda load: load.set_seconds + shots * load.shot_seconds)
 
 
 def for_method(circuit: QuantumCircuit, method: str | None) -> QuantumCircuit:
-    """The circuit, with the gates that `method` lacks written out."""
+    """Decompose the gates that a matrix product state lacks, if that is the `method`."""
     return write_out(circuit, _lacked_by_mps()) if method == MPS else circuit
 
 
 @cache
 def _names(method: str) -> frozenset[str]:
+    """The names of the instructions that one of Aer's methods supports."""
     return frozenset(AerSimulator(method=method).configuration().basis_gates) | {"measure"}
 
 
@@ -119,43 +147,65 @@ def _lacked_by_mps() -> frozenset[str]:
 
 
 class _Shape:
-    """What the cost of a bound circuit depends on."""
+    """The features of a bound circuit that decide the cost of simulating it.
 
-    def __init__(self, circuit: QuantumCircuit, model: Any, unseen: bool, ample: float) -> None:
-        """Noise that is `unseen` is taken to be the slowest kind.
+    Attributes:
+        width: The number of qubits that can affect a measurement.
+        widest_error: The most qubits that one quantum error acts on, or 0 if there is none.
+        noisy: Whether the circuit has, or may have, quantum errors.
+        clifford: Whether the stabilizer method can run the circuit with its errors.
+        suits_mps: Whether no error is attached to a gate that a matrix product state would need
+            decomposed.
+    """
 
-        There is no trial of the bonds if their bound needs no more than `ample` bytes.
+    def __init__(
+        self, circuit: QuantumCircuit, model: Any, noise_unknown: bool, ample_bytes: float
+    ) -> None:
+        """Survey the light cone of the circuit's measurements.
+
+        Args:
+            circuit: With its parameters bound. If it has control flow, every instruction counts.
+            model: Aer's noise model, or None.
+            noise_unknown: Whether there is noise that `model` does not show. It is taken to be of
+                the slowest kind, Kraus errors.
+            ample_bytes: There is no trial of the bond dimension if its bound needs no more memory
+                than this.
         """
-        self._ample = ample
+        self._ample = ample_bytes
         steps = []
-        needed = set[int]()
-        every = circuit.has_control_flow_op()
+        cone_qubits = set[int]()
+        has_control_flow = circuit.has_control_flow_op()
         for step, qubits in reversed(list(walk(circuit))):
-            if step.name == "measure" or every or not needed.isdisjoint(qubits):
+            if step.name == "measure" or has_control_flow or not cone_qubits.isdisjoint(qubits):
                 steps.append((step, qubits))
-                needed.update(() if step.name == "delay" else qubits)
-        place = {qubit: index for index, qubit in enumerate(sorted(needed))}
-        self._steps = [(s, [place[q] for q in qs if q in place]) for s, qs in reversed(steps)]
-        self.width = len(needed)
+                cone_qubits.update(() if step.name == "delay" else qubits)
+        position_of = {qubit: index for index, qubit in enumerate(sorted(cone_qubits))}
+        self._steps = [
+            (s, [position_of[q] for q in qs if q in position_of]) for s, qs in reversed(steps)
+        ]
+        self.width = len(cone_qubits)
         names = {step.name for step, _ in steps}
-        placed = (quantum_error_of(model, step.label or step.name, qs) for step, qs in steps)
-        errors = {error.id: error for error in placed if error is not None}.values()
-        in_circuit = [len(qubits) for step, qubits in steps if step.name == "quantum_channel"]
-        self.widest_error = max([0, *in_circuit, *(error.num_qubits for error in errors)])
-        self.noisy = unseen or self.widest_error > 0
-        self._kraus = unseen or any(
+        step_errors = (quantum_error_of(model, step.label or step.name, qs) for step, qs in steps)
+        errors = {error.id: error for error in step_errors if error is not None}.values()
+        channel_widths = [len(qubits) for step, qubits in steps if step.name == "quantum_channel"]
+        self.widest_error = max([0, *channel_widths, *(error.num_qubits for error in errors)])
+        self.noisy = noise_unknown or self.widest_error > 0
+        # Whether some error is beyond the stabilizer method, as a general Kraus error is.
+        self._kraus = noise_unknown or any(
             not _names("stabilizer").issuperset(part.count_ops())
             for error in errors
             for part in getattr(error, "circuits", ())
         )
-        angles = [float(step.params[0]) for step, _ in steps if step.name == "rz" and not every]
+        angles = [
+            float(step.params[0]) for step, _ in steps if step.name == "rz" and not has_control_flow
+        ]
         self.clifford = names <= _names("stabilizer") and _quarter_turns(angles) and not self._kraus
         self.suits_mps = _lacked_by_mps().isdisjoint(
             names.intersection(getattr(model, "noise_instructions", ()))
         )
         self._readings = sum(step.name == "measure" for step, _ in steps)
         reads_early = self._readings > len(final_measurements(circuit))
-        self._dynamic = every or "reset" in names or reads_early
+        self._dynamic = has_control_flow or "reset" in names or reads_early
         self._bond: float | None = None
 
     def workload(self, method: str, ask: str | None) -> Workload:
@@ -163,52 +213,77 @@ class _Shape:
 
         `ask` is the method to name in the call, or None to leave that to Aer. Most methods must
         simulate a noisy or dynamic circuit anew for each shot. The constants are rough seconds for
-        one gate and for one reading.
+        one gate and for one measurement.
         """
         gates = len(self._steps)
         width = self.width
         per_shot = self._dynamic or (self.noisy and method != "density_matrix")
         if method == "stabilizer":
-            gate = 1e-6 + 2e-8 * width
-            reading = 3e-8 * width
+            gate_seconds = 1e-6 + 2e-8 * width
+            measure_seconds = 3e-8 * width
         elif method == MPS:
-            gate = (6e-5 if self._kraus else 4e-6) + 2e-8 * self.bond() ** 3
-            reading = 5e-6
+            gate_seconds = (6e-5 if self._kraus else 4e-6) + 2e-8 * self.bond() ** 3
+            measure_seconds = 5e-6
         elif method == "extended_stabilizer":
-            gate = 1e-5
-            reading = 1e-2
+            gate_seconds = 1e-5
+            measure_seconds = 1e-2
         else:
             entries = 2.0 ** min(width * (2 if method == "density_matrix" else 1), 100)
-            fused = method == "statevector" and not self.noisy
-            entry = 1e-9 if fused else 7e-9 if self._kraus and per_shot else 3e-9
-            gate = 1e-6 + entries * entry
-            reading = 2e-7
-        setup = 2e-4 + 3e-6 * gates
-        shot = 1e-6 + self._readings * reading
+            gates_are_fused = method == "statevector" and not self.noisy
+            if gates_are_fused:
+                entry_seconds = 1e-9
+            elif self._kraus and per_shot:
+                entry_seconds = 7e-9
+            else:
+                entry_seconds = 3e-9
+            gate_seconds = 1e-6 + entries * entry_seconds
+            measure_seconds = 2e-7
+        setup_seconds = 2e-4 + 3e-6 * gates
+        sampling_seconds = 1e-6 + self._readings * measure_seconds
         if per_shot:
-            return Workload(ask, True, setup, shot + gates * gate)
-        return Workload(ask, False, setup + gates * gate, shot)
+            return Workload(
+                ask,
+                per_shot=True,
+                set_seconds=setup_seconds,
+                shot_seconds=sampling_seconds + gates * gate_seconds,
+            )
+        return Workload(
+            ask,
+            per_shot=False,
+            set_seconds=setup_seconds + gates * gate_seconds,
+            shot_seconds=sampling_seconds,
+        )
 
     def mps_bytes(self) -> float:
+        """The memory of a matrix product state: two complex matrices for each qubit."""
         return 32 * self.width * self.bond() ** 2
 
     def bond(self) -> float:
-        """The largest bond dimension, or a bound on it."""
+        """The largest bond dimension of the circuit's matrix product state, or a bound on it.
+
+        At a cut of the line of qubits, log2 of the bond dimension is at most the entanglement that
+        the gates across the cut can make, and at most the number of qubits on the smaller side.
+        Where this bound is large, a noiseless trial may replace it. The result is cached.
+        """
         if self._bond is None:
-            across = np.zeros(self.width + 1)
+            bits_across = np.zeros(self.width + 1)
             for step, qubits in self._steps:
                 if len(qubits) > 1 and not step.is_control_flow():
                     bits = 1 if step.name in _ONE_BIT_ACROSS else len(qubits)
-                    across[min(qubits) + 1 : max(qubits) + 1] += bits
+                    bits_across[min(qubits) + 1 : max(qubits) + 1] += bits
             cuts = np.arange(self.width + 1)
-            self._bond = 2.0 ** np.minimum(across, np.minimum(cuts, cuts[::-1])).max()
+            self._bond = 2.0 ** np.minimum(bits_across, np.minimum(cuts, cuts[::-1])).max()
             worth_a_trial = self._bond > _CHEAP_BOND and self.mps_bytes() > self._ample
-            if worth_a_trial and (tried := self._trial()) < _TRIAL_BOND:
-                self._bond = tried
+            if worth_a_trial and (trial_bond := self._trial()) < _TRIAL_BOND:
+                self._bond = trial_bond
         return self._bond
 
     def _trial(self) -> int:
-        """The largest bond of the noiseless circuit. It gives up at the first that is too large."""
+        """Find the largest bond dimension by simulating the circuit's gates without noise.
+
+        Ever longer beginnings of the circuit are simulated, until the whole is done or a bond
+        reaches `_TRIAL_BOND`. A result of `_TRIAL_BOND` therefore means at least that much.
+        """
         circuit = QuantumCircuit(self.width)
         for step, qubits in self._steps:
             if isinstance(step.operation, Gate) and not step.is_parameterized():
@@ -217,22 +292,23 @@ class _Shape:
         simulator = AerSimulator(
             method=MPS, matrix_product_state_max_bond_dimension=_TRIAL_BOND, enable_truncation=False
         )
-        largest = 1
+        largest_bond = 1
         length = len(steps) // 32 + 1
         while True:
-            start = circuit.copy_empty_like()
+            prefix = circuit.copy_empty_like()
             for step in steps[:length]:
-                start.append(step, copy=False)
-            start.save_matrix_product_state("state")
-            _, bonds = simulator.run(start, shots=1).result().data()["state"]
-            largest = max(largest, *map(len, bonds))
-            if largest >= _TRIAL_BOND or length >= len(steps):
-                return largest
+                prefix.append(step, copy=False)
+            prefix.save_matrix_product_state("state")
+            _, bonds = simulator.run(prefix, shots=1).result().data()["state"]
+            largest_bond = max(largest_bond, *map(len, bonds))
+            if largest_bond >= _TRIAL_BOND or length >= len(steps):
+                return largest_bond
             # Gates on full bonds are slow, so the trial creeps up on them.
-            length = math.ceil(length * (4 if largest <= 2 else 1.4))
+            length = math.ceil(length * (4 if largest_bond <= 2 else 1.4))
 
 
 def _quarter_turns(angles: Any) -> bool:
+    """Whether every angle is a multiple of pi/2."""
     turns = np.asarray(angles) / (np.pi / 2)
     return bool(np.allclose(turns, np.rint(turns), rtol=0, atol=1e-13))
 

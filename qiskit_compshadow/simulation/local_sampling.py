@@ -2,6 +2,10 @@
 
 Narrow circuits go to the dense simulator, where it is quicker. The rest go to Aer, in calls that
 are short enough to leave the user in control.
+
+A piece (`PubPiece`) is some shots of some parameter sets of one circuit, and a row is one of those
+parameter sets. A workload is the simulation method for a piece, with its predicted times. Callbacks
+named `advance` report finished shots, and raise if the run has been cancelled.
 """
 
 from collections.abc import Callable, Iterator
@@ -39,7 +43,10 @@ _ALWAYS_FITS = 12
 
 
 def check_circuit(circuit: QuantumCircuit, values: Callable[[], Floats], simulator: Any) -> None:
-    """Raise ValueError if a circuit with these parameter sets has no room in memory."""
+    """Raise ValueError if no simulation method has enough memory for a circuit.
+
+    `values` returns the circuit's parameter sets, and is called only if the circuit is wide.
+    """
     if circuit.num_qubits <= _ALWAYS_FITS:
         return
     if len({qubit for _, qubits in walk(circuit) for qubit in qubits}) > _ALWAYS_FITS:
@@ -49,66 +56,87 @@ def check_circuit(circuit: QuantumCircuit, values: Callable[[], Floats], simulat
 def sample_pieces(
     simulator: Any, pieces: list[PubPiece], rng: np.random.Generator, advance: Advance
 ) -> Iterator[tuple[PubPiece, Bytes]]:
-    """Yield pieces that make up `pieces` between them, each with its bits."""
-    unsampled = dict.fromkeys(pieces)
+    """Sample all the shots of `pieces`, without Aer where that is possible and quicker.
+
+    Yields:
+        A piece and its packed bits, of shape (parameter sets, shots, bytes). The pieces may be cut
+        up and come in any order, but together they make up `pieces`.
+    """
+    unsampled_pieces = dict.fromkeys(pieces)
     if is_transparent(simulator):
         for piece, bits in _sample_without_aer(simulator, pieces, rng, advance):
-            del unsampled[piece]
+            del unsampled_pieces[piece]
             yield piece, bits
-    if unsampled:
-        loads = _workloads(simulator, list(unsampled), advance)
-        yield from _sample_on_aer(simulator, loads, rng, advance)
+    if unsampled_pieces:
+        workloads = _workloads(simulator, list(unsampled_pieces), advance)
+        yield from _sample_on_aer(simulator, workloads, rng, advance)
 
 
 def _sample_without_aer(
     simulator: Any, pieces: list[PubPiece], rng: np.random.Generator, advance: Advance
 ) -> Iterator[tuple[PubPiece, Bytes]]:
-    """Sample the pieces that the dense simulator takes, and is quicker for than Aer."""
-    quantum = []
+    """Yield the pieces that need no call to Aer, each with its bits, and skip the others.
+
+    Circuits that act on their qubits as on classical bits are always sampled here. The dense
+    simulator takes any others that it supports, if it is predicted to be nearly instant or quicker
+    than Aer.
+    """
+    quantum_pieces = []
     for piece in pieces:
         bits = sample_classical(piece, simulator, rng)
         if bits is None:
-            quantum.append(piece)
+            quantum_pieces.append(piece)
         else:
             advance(piece.executions)
             yield piece, bits
-    for head in share_heads(quantum, simulator, advance):
-        instant = head.seconds < _INSTANT
-        if instant or head.seconds < _seconds(_workloads(simulator, head.pieces, advance)):
-            yield from head.sample(rng, advance)
+    for group in share_heads(quantum_pieces, simulator, advance):
+        is_instant = group.seconds < _INSTANT
+        if is_instant or group.seconds < _seconds(_workloads(simulator, group.pieces, advance)):
+            yield from group.sample(rng, advance)
 
 
 def _workloads(
     simulator: Any, pieces: list[PubPiece], advance: Advance
 ) -> dict[PubPiece, Workload]:
-    """Each piece in a form that its method can run, with its workload."""
-    loads = {}
-    for alike in by_circuit(pieces):
+    """The workload of each piece on Aer.
+
+    The keys are copies of the pieces, in which gates that the chosen method lacks are decomposed.
+    """
+    workloads = {}
+    for circuit_pieces in by_circuit(pieces):
         advance(0)
-        values = np.concatenate([piece.values for piece in alike])
-        load = assess(alike[0].circuit, values, alike[0].shots, simulator)
-        circuit = for_method(alike[0].circuit, load.method)
-        loads.update({replace(piece, circuit=circuit): load for piece in alike})
-    return loads
+        values = np.concatenate([piece.values for piece in circuit_pieces])
+        workload = assess(circuit_pieces[0].circuit, values, circuit_pieces[0].shots, simulator)
+        circuit = for_method(circuit_pieces[0].circuit, workload.method)
+        workloads.update({replace(piece, circuit=circuit): workload for piece in circuit_pieces})
+    return workloads
 
 
 def _sample_on_aer(
-    simulator: Any, loads: dict[PubPiece, Workload], rng: np.random.Generator, advance: Advance
+    simulator: Any, workloads: dict[PubPiece, Workload], rng: np.random.Generator, advance: Advance
 ) -> Iterator[tuple[PubPiece, Bytes]]:
-    """Yield the bits of each piece, from calls of a few seconds each.
+    """Sample the pieces in `workloads` by calls to Aer of a few seconds each.
 
-    A call to Aer cannot be stopped, so a long run goes to a process that can be killed.
+    A call to Aer cannot be stopped, so a long run goes to a process that can be killed. Each call
+    has one method and a fresh seed.
+
+    Yields:
+        Each part that a piece was cut into, with its packed bits.
     """
-    longest_shot = max(load.set_seconds + load.shot_seconds for load in loads.values())
-    is_long = _seconds(loads) > _WORKER_SECONDS or longest_shot > 2 * _CALL_SECONDS
+    longest_shot = max(load.set_seconds + load.shot_seconds for load in workloads.values())
+    is_long = _seconds(workloads) > _WORKER_SECONDS or longest_shot > 2 * _CALL_SECONDS
     worker = None
     if is_long and can_move(simulator):
         worker = WorkerProcess(simulator, partial(advance, 0))
     call = worker.call if worker else partial(call_aer, simulator)
-    seconds = _WORKER_CALL_SECONDS if worker else _CALL_SECONDS
+    call_seconds = _WORKER_CALL_SECONDS if worker else _CALL_SECONDS
     try:
-        for method, of_method in grouped(loads, lambda piece: loads[piece].method).items():
-            for pieces in fill_calls(_shares({p: loads[p] for p in of_method}, seconds)):
+        for method, method_pieces in grouped(
+            workloads, lambda piece: workloads[piece].method
+        ).items():
+            for pieces in fill_calls(
+                _shares({p: workloads[p] for p in method_pieces}, call_seconds)
+            ):
                 advance(0)
                 # Aer's streams are the seed plus small offsets, so seeds must lie far apart.
                 seed = int(rng.integers(2**62))
@@ -120,21 +148,30 @@ def _sample_on_aer(
 
 
 def _seconds(loads: dict[PubPiece, Workload]) -> float:
+    """The predicted time for Aer to sample all these pieces."""
     return sum(
         len(piece.sets) * (load.set_seconds + piece.shots * load.shot_seconds)
         for piece, load in loads.items()
     )
 
 
-def _shares(loads: dict[PubPiece, Workload], seconds: float) -> Iterator[tuple[PubPiece, float]]:
-    """Pieces whose rows fit in a call of `seconds`, each with the share of it that a row takes."""
-    by_pub = {piece.pub: load for piece, load in loads.items()}
-    for whole in safe_for_aer(loads):
-        load = by_pub[whole.pub]
-        shots = max(1, int(max(seconds, load.set_seconds) / load.shot_seconds))
-        if load.per_shot:
-            shots = min(shots, INDEPENDENT_SHOTS)
-        for piece in cap_shots(whole, shots):
-            time_share = (load.set_seconds + piece.shots * load.shot_seconds) / seconds
+def _shares(
+    workloads: dict[PubPiece, Workload], seconds: float
+) -> Iterator[tuple[PubPiece, float]]:
+    """Cut the pieces' shots so that one parameter set fits in a call to Aer of about `seconds`.
+
+    Yields:
+        Each new piece, and the fraction of a call's time or memory that one of its parameter sets
+        takes, whichever is larger. Past `INDEPENDENT_SHOTS` the fraction is 1, since Aer would give
+        neighbouring parameter sets of a call the same random numbers.
+    """
+    workload_of_pub = {piece.pub: workload for piece, workload in workloads.items()}
+    for uncut_piece in safe_for_aer(workloads):
+        workload = workload_of_pub[uncut_piece.pub]
+        shot_limit = max(1, int(max(seconds, workload.set_seconds) / workload.shot_seconds))
+        if workload.per_shot:
+            shot_limit = min(shot_limit, INDEPENDENT_SHOTS)
+        for piece in cap_shots(uncut_piece, shot_limit):
+            time_share = (workload.set_seconds + piece.shots * workload.shot_seconds) / seconds
             goes_alone = piece.shots > INDEPENDENT_SHOTS
             yield piece, 1.0 if goes_alone else max(time_share, piece.memory_share)

@@ -2,6 +2,13 @@
 
 The head, which prepares the user's state, is simulated once for each binding. Each circuit's tail
 then takes that state to the probabilities of its outcomes, and the shots are drawn from those.
+
+A binding is one distinct row of values for the head's parameters. The tail is all that follows the
+head: the change of basis, the twirl, any further gates and the measurements. A piece (`PubPiece`)
+is some parameter sets of one circuit, and a row is the index of one parameter set. A branch is one
+state that several rows share. A wire is an axis of a state: qubit q is wire q, and classical bit b
+is wire -1 - b. Callbacks named `advance` report finished shots, and raise if the run has been
+cancelled.
 """
 
 import math
@@ -30,9 +37,18 @@ _BITS = 2**23
 
 
 class _Template:
-    """One circuit, with the parameter sets of every piece that has it."""
+    """One circuit as linear maps, with the parameter sets of every piece that has the circuit."""
 
     def __init__(self, pieces: list[PubPiece], reader: NoiseReader) -> None:
+        """Turn the circuit of `pieces`, with its noise, into the maps of a head and a tail.
+
+        The pieces must have the same circuit and shots. Their parameter sets are stacked in order.
+        For a pure state, parameter sets that differ only by flips of measured bits are given the
+        same values, and `sample` puts the flips back.
+
+        Raises:
+            UnsupportedError: If only Aer can simulate the circuit.
+        """
         self.pieces = pieces
         self.circuit = pieces[0].circuit
         self.shots = pieces[0].shots
@@ -48,101 +64,150 @@ class _Template:
             self.values, self._flips = take_out_flips(self.head, self.tail, self.values, self.count)
 
     def plan(self, given: set[int], bindings: int) -> float:
-        """Plan the tail from a head on these wires, and predict its seconds."""
+        """Plan the contractions of the tail, and return their predicted time in seconds.
+
+        Args:
+            given: The wires of the state that the head leaves.
+            bindings: The number of different states that the head leaves.
+
+        Raises:
+            UnsupportedError: If a state would be too large.
+        """
         # Qubits that never meet the head or each other are simulated apart.
-        linked = DisjointSet(["head"])
+        components = DisjointSet(["head"])
         for wires in [("head", *given), *(item.inputs for item in self.tail)]:
             for wire in wires:
-                linked.add(wire)
-                linked.merge(wires[0], wire)
-        parts = grouped(self.tail, lambda item: linked[item.inputs[0]])
-        self._joined = Contraction(parts.pop(linked["head"], []), self.pure, given, ())
-        self._apart = [Contraction(maps, self.pure, (), ()) for maps in parts.values()]
+                components.add(wire)
+                components.merge(wires[0], wire)
+        parts = grouped(self.tail, lambda item: components[item.inputs[0]])
+        self._joined = Contraction(parts.pop(components["head"], []), self.pure, given, kept=())
+        self._apart = [Contraction(maps, self.pure, given=(), kept=()) for maps in parts.values()]
         seconds = self._joined.bind(self.values, self.count, bindings)
         return seconds + sum(part.bind(self.values, self.count, 1) for part in self._apart)
 
     def sample(
         self, start: Branches, rng: np.random.Generator, advance: Advance
     ) -> Iterator[tuple[Indices, Bytes]]:
-        """Yield some of the rows of `start` at a time, with the bits of the last register."""
+        """Run the tail from the head's states, draw the shots, and add the readout errors.
+
+        Args:
+            start: The states that the head leaves, and which of this circuit's rows start from
+                each. Its rows must be in ascending order.
+            rng: Draws the outcomes and the readout errors.
+            advance: Is told how many more shots are done.
+
+        Yields:
+            Some of the rows of `start`, and the packed bits of the circuit's last register for
+            those rows, of shape (rows, shots, bytes).
+        """
         width = self.circuit.num_clbits
         pause = partial(advance, 0)
-        step = max(1, _BITS // (width * self.shots))
-        for first in range(0, len(start.rows), step):
-            rows = start.rows[first : first + step]
-            branch = start.branch[first : first + step]
+        batch_size = max(1, _BITS // (width * self.shots))
+        for first in range(0, len(start.rows), batch_size):
+            rows = start.rows[first : first + batch_size]
+            branch = start.branch[first : first + batch_size]
             bits = np.zeros((width, len(rows), self.shots), np.uint8)
+            # Each independent group of qubits fills in its own classical bits.
             runs = [self._joined.run(Branches(start.states, start.wires, rows, branch), pause)]
             runs += [part.run(nothing_yet(rows), pause) for part in self._apart]
             for run in runs:
-                for final in run:
-                    measured, outcomes = _draw(final, self.pure, self.shots, rng)
-                    places = np.searchsorted(rows, final.rows)
-                    for shift, bit in enumerate(reversed(measured)):
+                for final_states in run:
+                    measured_bits, outcomes = _draw(final_states, self.pure, self.shots, rng)
+                    places = np.searchsorted(rows, final_states.rows)
+                    for shift, bit in enumerate(reversed(measured_bits)):
                         bits[bit, places] = outcomes >> shift & 1
                     advance(len(places) * self.shots / len(runs))
-            for bit, flipped in self._flips.items():
-                bits[bit] ^= flipped[rows, None]
+            for bit, is_flipped in self._flips.items():
+                bits[bit] ^= is_flipped[rows, None]
             misread(bits.reshape(width, -1), range(width), self._readout, rng)
-            yield rows, pack_bits(np.moveaxis(bits[-len(self.circuit.cregs[-1]) :], 0, -1))
+            last_register = bits[-len(self.circuit.cregs[-1]) :]
+            yield rows, pack_bits(np.moveaxis(last_register, 0, -1))
 
 
 class SharedHead:
-    """Circuits that have the same head.
+    """Circuits that have the same head, which is simulated once for all of them.
 
     Attributes:
-        pieces: All that have one of the circuits.
-        seconds: The time that sampling them is predicted to take.
+        pieces: Every piece that has one of the circuits.
+        seconds: The time that sampling the pieces is predicted to take.
     """
 
     def __init__(self, templates: Sequence[_Template]) -> None:
-        """Raise `UnsupportedError` if a state would be too large."""
+        """Plan the head once for each distinct binding, and then each circuit's tail.
+
+        Raises:
+            UnsupportedError: If a state would be too large.
+        """
         self._templates = templates
         self.pieces = [piece for template in templates for piece in template.pieces]
-        kept = {wire for template in templates for item in template.tail for wire in item.inputs}
-        head = light_cone(templates[0].head, kept)
-        self._head = Contraction(head, templates[0].pure, (), kept)
+        tail_qubits = {
+            wire for template in templates for item in template.tail for wire in item.inputs
+        }
+        head = light_cone(templates[0].head, tail_qubits)
+        self._head = Contraction(head, templates[0].pure, given=(), kept=tail_qubits)
         parameters = sorted({p for item in head for p in item.parameters}, key=lambda p: p.name)
         columns = {p: np.concatenate([t.values[p] for t in templates]) for p in parameters}
         counts = [template.count for template in templates]
-        first, bindings = number_rows(columns.values(), sum(counts))
-        self._count = len(first)
+        # Over the rows of all the circuits: the first row with each distinct binding, and the
+        # binding of each row.
+        first_rows, bindings = number_rows(columns.values(), sum(counts))
+        self._count = len(first_rows)
         self._bindings = np.split(bindings, np.cumsum(counts)[:-1])
-        self.seconds = self._head.bind({p: c[first] for p, c in columns.items()}, len(first), 1)
-        self.seconds += sum(template.plan(self._head.wires, len(first)) for template in templates)
+        self.seconds = self._head.bind(
+            {p: c[first_rows] for p, c in columns.items()}, len(first_rows), 1
+        )
+        self.seconds += sum(
+            template.plan(self._head.wires, len(first_rows)) for template in templates
+        )
 
     def sample(
         self, rng: np.random.Generator, advance: Advance
     ) -> Iterator[tuple[PubPiece, Bytes]]:
-        """Yield each piece with its bits."""
+        """Simulate all the circuits, and yield each piece with its bits.
+
+        The bits are those of the circuit's last register, packed, in the shape (parameter sets,
+        shots, bytes).
+        """
         templates = self._templates
         shapes = ((t.count, t.shots, math.ceil(len(t.circuit.cregs[-1]) / 8)) for t in templates)
-        sampled = [np.empty(shape, np.uint8) for shape in shapes]
+        bits_by_template = [np.empty(shape, np.uint8) for shape in shapes]
         for head in self._head.run(nothing_yet(np.arange(self._count)), partial(advance, 0)):
+            # The head's rows are bindings. A binding that is not in this batch keeps branch -1.
             branch_of = np.full(self._count, -1)
             branch_of[head.rows] = head.branch
-            for template, bindings, bits in zip(templates, self._bindings, sampled, strict=True):
+            for template, bindings, bits in zip(
+                templates, self._bindings, bits_by_template, strict=True
+            ):
                 rows = np.flatnonzero((branch := branch_of[bindings]) >= 0)
                 start = Branches(head.states, head.wires, rows, branch[rows])
-                for done, drawn in template.sample(start, rng, advance):
-                    bits[done] = drawn
-        for template, bits in zip(templates, sampled, strict=True):
+                for done_rows, drawn_bits in template.sample(start, rng, advance):
+                    bits[done_rows] = drawn_bits
+        for template, bits in zip(templates, bits_by_template, strict=True):
             cuts = np.cumsum([len(piece.sets) for piece in template.pieces])[:-1]
             yield from zip(template.pieces, np.split(bits, cuts), strict=True)
 
 
 def share_heads(pieces: Iterable[PubPiece], simulator: Any, advance: Advance) -> list[SharedHead]:
-    """Group the pieces by head, and leave out those that only Aer can simulate."""
+    """Group the pieces by head, and leave out the pieces that only Aer can simulate.
+
+    If a group's shared state would be too large, each of its circuits is tried alone.
+
+    Args:
+        pieces: The pieces to sample.
+        simulator: Gives the noise. `is_transparent` must hold for it.
+        advance: Is called with 0 before each circuit, so that the run can be cancelled.
+    """
     by_head: defaultdict[Hashable, list[_Template]] = defaultdict(list)
     reader = NoiseReader(simulator)
     groups = []
-    for sharing in by_circuit(pieces):
+    for circuit_pieces in by_circuit(pieces):
         advance(0)
         with suppress(UnsupportedError):
-            template = _Template(sharing, reader)
-            alike = by_head[template.pure, *map(_identity, template.head)]
-            alike.append(template)
-            template.head = alike[0].head
+            template = _Template(circuit_pieces, reader)
+            same_head = by_head[template.pure, *map(_identity, template.head)]
+            same_head.append(template)
+            # Keep one copy of the head's maps for the whole group.
+            template.head = same_head[0].head
     for templates in by_head.values():
         try:
             groups.append(SharedHead(templates))
@@ -152,7 +217,11 @@ def share_heads(pieces: Iterable[PubPiece], simulator: Any, advance: Advance) ->
 
 
 def _unshared(templates: Iterable[_Template]) -> Iterator[SharedHead]:
-    """Each circuit in one piece, so that a wide state with little entanglement is never whole."""
+    """Yield a group for each circuit alone, and stop at the first that is still too large.
+
+    Each template is changed in place: its head becomes part of its tail. Qubits can then be
+    measured as soon as they are done, so a wide state with little entanglement is never whole.
+    """
     for template in templates:
         template.head, template.tail = [], light_cone([*template.head, *template.tail], ())
         try:
@@ -162,22 +231,29 @@ def _unshared(templates: Iterable[_Template]) -> Iterator[SharedHead]:
 
 
 def _identity(item: LinearMap) -> Hashable:
+    """What two maps must have in common to count as the same."""
     return item.outputs, item.key
 
 
 def _draw(
     final: Branches, pure: bool, shots: int, rng: np.random.Generator
 ) -> tuple[list[int], Indices]:
-    """The measured bits, most significant first, and the outcomes of each row's shots.
+    """Draw the shots of each parameter set from its final state, by inverse transform sampling.
 
     Args:
         final: The state of each branch, and the branch of each parameter set.
         pure: Whether the states hold amplitudes, or else probabilities.
         shots: The shots for each parameter set.
-        rng: Draws them.
+        rng: The source of randomness.
+
+    Returns:
+        The classical bits that were measured, and the outcomes, of shape (parameter sets, shots).
+        An outcome is an integer whose binary digits are the values of those bits, with the first
+        bit as the most significant.
     """
     weights = final.states.real**2 + final.states.imag**2 if pure else np.maximum(final.states, 0)
-    weights = weights.sum(axis=tuple(1 + i for i, wire in enumerate(final.wires) if wire >= 0))
+    qubit_axes = tuple(1 + i for i, wire in enumerate(final.wires) if wire >= 0)
+    weights = weights.sum(axis=qubit_axes)  # Only the axes of measured bits remain.
     edges = np.cumsum(weights.reshape(len(weights), -1), axis=1)
     # Branch k gets the interval from k to k + 1, so that one search serves them all.
     edges = edges / edges[:, -1:] + np.arange(len(edges))[:, None]

@@ -21,21 +21,25 @@ def exact_probabilities(
     """The distribution of a circuit's measured qubits before their readout errors.
 
     Args:
-        noise: The device's.
-        circuit: Ends in its measurements.
-        values: Its parameter values. The result has a row for each of their rows.
+        noise: The device's noise.
+        circuit: A circuit whose last instructions are its measurements, one for each classical bit.
+        values: Its parameter values, of shape (parameter sets, parameters).
         initial: The state of all its qubits to start from, in place of |0...0>.
+
+    Returns:
+        Shape (parameter sets, 2^bits), with one row if `values` is None. Classical bit 0 is the
+        lowest bit of an outcome.
     """
     qubits = measured_qubits(circuit)
-    [marked], model = add_noise([circuit], noise)
-    del marked.data[-len(qubits) :]
-    marked.save_probabilities(qubits)
+    [noisy_circuit], model = add_noise([circuit], noise)
+    del noisy_circuit.data[-len(qubits) :]
+    noisy_circuit.save_probabilities(qubits)
     if initial is not None:
-        marked.compose(SetDensityMatrix(DensityMatrix(initial)), front=True, inplace=True)
+        noisy_circuit.compose(SetDensityMatrix(DensityMatrix(initial)), front=True, inplace=True)
     binds = None if values is None else [by_parameter(circuit, values)]
     result = (
         AerSimulator(method="density_matrix", fusion_enable=False, zero_threshold=0.0)
-        .run(marked, binds, noise_model=model, shots=1)
+        .run(noisy_circuit, binds, noise_model=model, shots=1)
         .result()
     )
     return np.array([experiment.data.probabilities for experiment in result.results])

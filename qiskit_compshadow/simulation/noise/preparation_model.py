@@ -39,12 +39,22 @@ def check_probability(name: str, value: Any, limit: float) -> float:
 def split_errors(
     readout: Readout, share: float, given: Probabilities | None
 ) -> tuple[tuple[float, ...], Readout]:
-    """Each qubit's chance of starting in |1>, and the readout that goes with that.
+    """Split a device's reported readout errors into errors of preparation and of readout.
+
+    If a qubit starts in |1> with probability p, and is misread with mean probability m, the device
+    reports r = p + m (1 - 2p). With a share, p = share * r and m = (r - p) / (1 - 2p).
 
     Args:
-        readout: As reported.
-        share: Of each qubit's reported error. It is taken out of the readout.
-        given: Chances in place of a share. They come on top of the readout.
+        readout: The readout as the device reports it.
+        share: The fraction of each qubit's reported error that is really a preparation error.
+        given: Preparation errors to use in place of a share. They leave the readout unchanged.
+
+    Returns:
+        Each qubit's chance of starting in |1>, and the readout that remains.
+
+    Raises:
+        ValueError: If a probability is out of range, or a share is combined with `given` or with
+            joint readout matrices.
     """
     if not check_probability("preparation_share", share, 1):
         return _per_qubit(0.0 if given is None else given, len(readout.flips)), readout
@@ -58,12 +68,15 @@ def split_errors(
     chances = []
     flips = []
     for matrix in readout.flips:
-        reported = float(matrix[1, 0] + matrix[0, 1]) / 2
-        chances.append(share * reported if reported < 0.5 else 0.0)
-        left = (reported - chances[-1]) / (1 - 2 * chances[-1])
-        # Both sides fall alike, unless one is too small. The other then makes up for it.
-        zero_error = float(np.clip(matrix[1, 0] - (reported - left), 0, 2 * left))
-        flips.append(flip_matrix(zero_error, 2 * left - zero_error))
+        reported_error = float(matrix[1, 0] + matrix[0, 1]) / 2
+        chances.append(share * reported_error if reported_error < 0.5 else 0.0)
+        remaining_error = (reported_error - chances[-1]) / (1 - 2 * chances[-1])
+        # The errors of reading 0 and of reading 1 fall by the same amount, unless one is too small.
+        # The other then makes up for it, so that their mean is still m.
+        zero_error = float(
+            np.clip(matrix[1, 0] - (reported_error - remaining_error), 0, 2 * remaining_error)
+        )
+        flips.append(flip_matrix(zero_error, 2 * remaining_error - zero_error))
     return tuple(chances), replace(readout, flips=flips)
 
 

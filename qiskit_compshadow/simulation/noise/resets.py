@@ -20,17 +20,25 @@ _SHOTS = 1024
 
 
 def final_ones(circuit: QuantumCircuit, values: Floats) -> dict[int, float]:
-    """For each qubit that a circuit acts on, its chance of ending in |1> without noise."""
-    qubits = sorted({q for step, on in walk(circuit) if step.name != "delay" for q in on})
+    """For each qubit that a circuit acts on, estimate its chance of ending in |1> without noise.
+
+    The chance is averaged over the first `_SETS` rows of `values`, which has the shape (parameter
+    sets, parameters). It is sampled with a fixed seed, so it is the same at each call.
+    """
+    qubits = sorted(
+        {q for step, step_qubits in walk(circuit) if step.name != "delay" for q in step_qubits}
+    )
     if not qubits:
         return {}
-    probe = circuit.copy()
-    probe.add_register(ends := ClassicalRegister(len(qubits), "compshadow_ends"))
-    probe.measure(qubits, ends)
-    bound = [probe.assign_parameters(row) for row in values[:_SETS]]
+    measured_circuit = circuit.copy()
+    measured_circuit.add_register(end_register := ClassicalRegister(len(qubits), "compshadow_ends"))
+    measured_circuit.measure(qubits, end_register)
+    bound_circuits = [measured_circuit.assign_parameters(row) for row in values[:_SETS]]
     for method in ("automatic", "matrix_product_state"):  # The second is for want of memory.
         simulator = AerSimulator(method=method, seed_simulator=0)
-        if (result := simulator.run(bound, shots=_SHOTS // len(bound)).result()).success:
+        if (
+            result := simulator.run(bound_circuits, shots=_SHOTS // len(bound_circuits)).result()
+        ).success:
             break
     shots = counted_shots(result.results, len(qubits), circuit.num_clbits)
     chances = unpack_bits(shots, len(qubits)).mean(axis=0)

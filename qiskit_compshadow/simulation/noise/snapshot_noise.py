@@ -1,8 +1,9 @@
 """The noise of IBM's fake backends, built one gate at a time.
 
-It is the model that the fake's own `run` uses, which takes seconds to build whole, less one error.
-Where a snapshot gives `measure` a duration, that model lets the qubit decay for so long before it
-is read. The reported readout error counts that decay already.
+A snapshot is such a backend: a stored copy of a real device's calibration data. The noise here is
+that of the backend's own `run`, whose model takes seconds to build whole, with one difference.
+Where a snapshot gives `measure` a duration, its own model lets the qubit decay for so long before
+it is read. That decay is left out here, because the reported readout error counts it already.
 """
 
 from functools import reduce
@@ -30,48 +31,64 @@ class SnapshotNoise(DeviceNoise):
         super().__init__(target, Readout(flips), schedules=False, **settings)
 
     def _relaxation(self, qubit: int, seconds: float) -> SuperOp:
+        """The thermal relaxation of a qubit towards |0> over `seconds`, from its T1 and T2."""
         entry = self.target.qubit_properties[qubit] if self.target.qubit_properties else None
         t1 = getattr(entry, "t1", None) or np.inf
         t2 = min(getattr(entry, "t2", None) or np.inf, 2 * t1)
-        kept = np.exp(-seconds / t1)
-        coherent = np.exp(-seconds / t2)
-        matrix = np.diag([1, coherent, coherent, kept])
-        matrix[0, 3] = 1 - kept
+        population_factor = np.exp(-seconds / t1)
+        coherence_factor = np.exp(-seconds / t2)
+        matrix = np.diag([1, coherence_factor, coherence_factor, population_factor])
+        matrix[0, 3] = 1 - population_factor
         return SuperOp(matrix)
 
     def _idle_error(self, qubit: int, seconds: float) -> QuantumError | None:
         return _as_error(self._relaxation(qubit, seconds))
 
     def _gate_error(self, name: str, qubits: tuple[int, ...]) -> QuantumError | None:
-        """Relaxation for the gate's duration, and depolarising for the rest of its error."""
+        """The error of a gate: relaxation for its duration, and depolarising for the rest.
+
+        Let relaxation alone have the average gate fidelity F, in dimension d. Depolarising with
+        strength p lowers F by p (F - 1/d). So the reported error e is reached at
+        `p = d (e - (1 - F)) / (d F - 1)`. That is capped at d^2 / (d^2 - 1), the most that a
+        channel can have.
+
+        Returns:
+            The error, or None if the target reports neither a duration nor an error for the gate,
+            or the channel does nothing.
+        """
         entry = self.target[name].get(qubits) if name in self.target else None
         if entry is None or not (entry.duration or entry.error):
             return None
         relaxations = [self._relaxation(qubit, entry.duration or 0.0) for qubit in qubits]
         channel = reduce(SuperOp.expand, relaxations)
-        size = 2 ** len(qubits)
+        dimension = 2 ** len(qubits)
         fidelity = average_gate_fidelity(channel)
-        excess = min(entry.error or 0.0, size / (size + 1)) - (1 - fidelity)
-        if excess > 0 and isinstance(self.target.operation_from_name(name), Gate):
-            strength = min(size * excess / (size * fidelity - 1), size**2 / (size**2 - 1))
-            identity = np.eye(size).ravel()
-            mixed = strength * np.outer(identity, identity) / size
-            mixing = (1 - strength) * np.eye(size**2) + mixed
-            channel = SuperOp(mixing).compose(channel)
+        excess_error = min(entry.error or 0.0, dimension / (dimension + 1)) - (1 - fidelity)
+        if excess_error > 0 and isinstance(self.target.operation_from_name(name), Gate):
+            strength = min(
+                dimension * excess_error / (dimension * fidelity - 1),
+                dimension**2 / (dimension**2 - 1),
+            )
+            identity = np.eye(dimension).ravel()
+            mixed_part = strength * np.outer(identity, identity) / dimension
+            depolarizing = (1 - strength) * np.eye(dimension**2) + mixed_part
+            channel = SuperOp(depolarizing).compose(channel)
         return _as_error(channel)
 
 
 def _as_error(channel: SuperOp) -> QuantumError | None:
+    """A channel as a Kraus error with its largest operator first, or None if it has only one."""
     operators = sorted(Kraus(channel).data, key=lambda operator: -np.linalg.norm(operator))
     return kraus_error(operators) if len(operators) > 1 else None
 
 
 def _flips(target: Any, properties: Any, qubit: int) -> Matrix:
+    """The 2 by 2 readout matrix of a qubit, asymmetric where the snapshot gives both errors."""
     error = getattr(target["measure"].get((qubit,)), "error", None) or 0.0
-    reported = {key: value for key, (value, _) in properties.qubit_property(qubit).items()}
-    sides = reported.get("prob_meas1_prep0"), reported.get("prob_meas0_prep1")
+    reported_values = {key: value for key, (value, _) in properties.qubit_property(qubit).items()}
+    sides = reported_values.get("prob_meas1_prep0"), reported_values.get("prob_meas0_prep1")
     # If the target has been edited, the snapshot's two sides no longer describe it.
-    if None in sides or reported.get("readout_error") != error:
+    if None in sides or reported_values.get("readout_error") != error:
         sides = error, error
     return flip_matrix(*sides)  # type: ignore[arg-type]
 

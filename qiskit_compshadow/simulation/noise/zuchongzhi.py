@@ -34,9 +34,13 @@ _READOUT_ERRORS = NormalDist(0.0148, 0.0063), NormalDist(0.0303, 0.0091)
 
 
 def _couplers() -> list[tuple[int, int]]:
-    """The diagonal lattice. Pairs of rows are numbered along their zigzag, so 0-11 is a line."""
+    """The coupled pairs of qubits, on a diagonal lattice of 11 rows of 6.
+
+    Each pair of rows is numbered along its zigzag, so that qubits 0 to 11 form a line.
+    """
 
     def number(row: int, x: int) -> int:
+        """The qubit at horizontal position `x`, which is even in even rows and odd in odd rows."""
         return 2 * _COLUMNS * (row // 2) + (x // 2 if row == _ROWS - 1 else x)
 
     return [
@@ -49,7 +53,10 @@ def _couplers() -> list[tuple[int, int]]:
 
 
 def _readout_errors() -> list[tuple[float, float]]:
-    """Evenly spaced quantiles of the published spreads, dealt to the qubits in a fixed order."""
+    """Each qubit's probabilities of misreading 0 and of misreading 1.
+
+    They are evenly spaced quantiles of the published distributions, shuffled with a fixed seed.
+    """
     draw = Random(21)
     sides = []
     for spread in _READOUT_ERRORS:
@@ -60,6 +67,7 @@ def _readout_errors() -> list[tuple[float, float]]:
 
 @cache
 def _depolarizing(pauli_error: float, qubits: int) -> QuantumError:
+    """The depolarising error whose non-identity Paulis have the total probability `pauli_error`."""
     return depolarizing_error(pauli_error * 4**qubits / (4**qubits - 1), qubits)
 
 
@@ -112,6 +120,7 @@ class _Noise(DeviceNoise):
 
 @cache
 def _damping(lost: float) -> QuantumError:
+    """Amplitude damping, in which |1> decays with the probability `lost`."""
     return kraus_error([[[1, 0], [0, math.sqrt(1 - lost)]], [[0, math.sqrt(lost)], [0, 0]]])
 
 
