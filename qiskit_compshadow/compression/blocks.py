@@ -1,9 +1,14 @@
 """Entangled bases: for a few qubits in a row, the circuit of fewest CNOTs that reads some Paulis.
 
+A block is up to four qubits on a line. A basis of a block is a layer of one-qubit basis changes,
+then a tail of H, S and nearest-neighbour CNOT gates, and then a measurement of every qubit. The
+basis reads a Pauli if its gates turn that Pauli into a string of I and Z, up to a sign.
+
 A basis of n qubits reads a group of 2^n commuting Paulis, and four qubits have 2,295 such groups.
 So all are listed once, by a search that goes backwards from the measurements.
 
 A Pauli's code has the letter of qubit j as its digit j in base 4, where 0 to 3 are I, Z, X and Y.
+The low bit of a digit is thus its Z part, and the high bit its X part.
 """
 
 from collections.abc import Collection
@@ -23,19 +28,21 @@ WIDEST_BLOCK = 4
 """Wider ones gain little more, and five qubits have 75,735 bases."""
 
 _TO_Z = {1: (), 2: ("h",), 3: ("s", "s", "s", "h")}
-"""What the layer before a tail does for each basis."""
+"""The gates that turn Z, X and Y into Z, by the letter's digit."""
 
 
 @dataclass(frozen=True, eq=False)
 class BlockBasis:
-    """A way to read qubits 0, 1 and so on. The arrays have an entry for each code.
+    """A way to measure qubits 0, 1 and so on. The arrays have an entry for each Pauli's code.
 
     Attributes:
-        bases: The basis of each qubit, in the layer before the gates.
-        gates: Between neighbours.
-        masks: The measured qubits whose parity a Pauli is, as bits, or -1 if it is not read.
-        signs: Of that parity.
-        meets: Shape (CNOTs, codes): whether a Pauli is on either qubit of each.
+        bases: The basis of each qubit in the layer before the gates: 1, 2 or 3 for Z, X or Y.
+        gates: The gates after that layer. Their CNOTs are between neighbours.
+        masks: The measured qubits whose parity gives the Pauli, as a bit mask, or -1 if the basis
+            does not read the Pauli.
+        signs: The factor, 1 or -1, between that parity and the Pauli.
+        meets: Shape (CNOTs, codes): whether the Pauli, when it reaches each CNOT, acts on either of
+            that CNOT's qubits.
     """
 
     bases: tuple[int, ...]
@@ -46,9 +53,20 @@ class BlockBasis:
 
 
 def cheapest_basis(size: int, codes: Collection[int]) -> BlockBasis | None:
-    """The one that reads these Paulis, if they commute. Among equals it is the one of most Z."""
-    reading = reduce(and_, map(_readers(size).__getitem__, codes))
-    return _basis(size, (reading & -reading).bit_length() - 1) if reading else None
+    """The basis of fewest CNOTs that reads all these Paulis, or None if they do not commute.
+
+    Among bases with equally few CNOTs, it is the one that reads the most strings of I and Z.
+
+    Args:
+        size: The number of qubits in the block.
+        codes: The codes of the Paulis, of which there must be at least one.
+    """
+    # Bit i is set if basis i reads every one of the Paulis. The cheapest basis is the lowest bit.
+    suitable_bases = reduce(and_, map(_readers(size).__getitem__, codes))
+    if not suitable_bases:
+        return None
+    lowest_bit = suitable_bases & -suitable_bases
+    return _basis(size, lowest_bit.bit_length() - 1)
 
 
 @cache
@@ -60,25 +78,30 @@ def _readers(size: int) -> list[int]:
 
 @cache
 def _images(size: int, gate: TailGate) -> tuple[Indices, Floats]:
-    """The code that a gate turns each code into, and its sign."""
+    """For each Pauli P by its code, the code and the sign of G P G^dagger, where G is `gate`."""
     digits = np.arange(4**size)[:, None] >> 2 * np.arange(size)
     circuit = QuantumCircuit(size)
     getattr(circuit, gate.name)(*gate.qubits)
-    moved = PauliList.from_symplectic(digits & 1, digits >> 1 & 1).evolve(circuit, frame="s")
-    return (moved.z + 2 * moved.x) @ 4 ** np.arange(size), 1.0 - moved.phase
+    evolved_paulis = PauliList.from_symplectic(digits & 1, digits >> 1 & 1).evolve(
+        circuit, frame="s"
+    )
+    return (evolved_paulis.z + 2 * evolved_paulis.x) @ 4 ** np.arange(
+        size
+    ), 1.0 - evolved_paulis.phase
 
 
 def _layer(bases: tuple[int, ...]) -> list[TailGate]:
+    """The one-qubit gates that turn each qubit's basis into Z."""
     named = ((name, qubit) for qubit, basis in enumerate(bases) for name in _TO_Z[basis])
     return [TailGate(name, (qubit,)) for name, qubit in named]  # type: ignore[arg-type]
 
 
 @cache
 def _basis(size: int, index: int) -> BlockBasis:
-    """The basis number `index` of a block of `size` qubits, and what it does to every Pauli.
+    """Build basis number `index` of a block of `size` qubits, with its effect on every Pauli.
 
-    A Pauli is a code with two bits for each qubit. All the codes are carried through the gates. One
-    that ends as a string of Z can be read, and its mask has the bits whose parity it then is.
+    All 4^size Paulis are conjugated by the basis's gates in turn. A Pauli that ends as a string of
+    I and Z is read, as the parity of the qubits on which it ends as Z.
     """
     bases, gates = _every_basis(size)[1][index]
     codes = np.arange(4**size)
@@ -86,12 +109,19 @@ def _basis(size: int, index: int) -> BlockBasis:
     meets = []
     for gate in (*_layer(bases), *gates):
         if gate.name == "cx":
-            meets.append(codes & sum(3 << 2 * qubit for qubit in gate.qubits) > 0)
+            gate_digits = sum(3 << 2 * qubit for qubit in gate.qubits)
+            meets.append((codes & gate_digits) > 0)
         images, flips = _images(size, gate)
         codes, signs = images[codes], signs * flips[codes]
-    letters = codes[:, None] >> 2 * np.arange(size) & 3
-    masks = np.where((letters <= 1).all(axis=1), letters @ 2 ** np.arange(size), -1)
-    return BlockBasis(bases, gates, masks, signs, np.reshape(meets, (len(meets), 4**size)))
+    letters = (codes[:, None] >> 2 * np.arange(size)) & 3  # Shape (codes, qubits).
+    is_diagonal = (letters <= 1).all(axis=1)
+    return BlockBasis(
+        bases=bases,
+        gates=gates,
+        masks=np.where(is_diagonal, letters @ 2 ** np.arange(size), -1),
+        signs=signs,
+        meets=np.reshape(meets, (len(meets), 4**size)),
+    )
 
 
 _Circuit = tuple[tuple[int, ...], tuple[TailGate, ...]]
@@ -99,27 +129,46 @@ _Circuit = tuple[tuple[int, ...], tuple[TailGate, ...]]
 
 @cache
 def _every_basis(size: int) -> tuple[np.ndarray, list[_Circuit]]:
-    """The codes that each reads, and its bases and gates. The cheapest come first."""
+    """List one basis for each group of commuting Paulis on `size` qubits, the cheapest first.
+
+    Every tail is tried after every layer of one-qubit bases. For each group, the pair whose tail
+    has the fewest CNOTs, and then the fewest gates, is kept. The bases are sorted by their CNOTs,
+    and among equals those that read more strings of I and Z come first.
+
+    Returns:
+        A boolean array of shape (bases, codes) that says which Paulis each basis reads, and for
+        each basis its layer of one-qubit bases and its tail.
+    """
     reads, tails = _every_tail(size)
     # A tail that needs no one-qubit gates before its first CNOTs serves the most bases.
     order = sorted(range(len(tails)), key=lambda i: (_cnots(tails[i]), len(tails[i])))
     layers = list(product(_TO_Z, repeat=size))
     numbers = _numbers(size)
-    moved = np.tile(np.arange(4**size), (len(layers), 1))
+    # Shape (layers, codes): the code that each layer turns each Pauli into.
+    layer_images = np.tile(np.arange(4**size), (len(layers), 1))
     for row, bases in enumerate(layers):
         for gate in _layer(bases):
-            moved[row] = _images(size, gate)[0][moved[row]]
-    keys = reads[order] @ numbers[moved.argsort(axis=1)].T
-    tail, layer = np.divmod(np.unique(keys, return_index=True)[1], len(layers))
-    tail = np.take(order, tail)
-    found = np.take_along_axis(reads[tail], moved[layer], axis=1)
-    diagonal = found[:, reads[0]].sum(axis=1)
-    ranked = np.lexsort([-diagonal, [_cnots(tails[index]) for index in tail]])
-    return found[ranked], [(layers[layer[i]], tails[tail[i]]) for i in ranked]
+            layer_images[row] = _images(size, gate)[0][layer_images[row]]
+    # Shape (tails, layers): a hash of the group that each pair reads, which is the sum of its
+    # Paulis' numbers. The argsort inverts each layer's permutation of the codes.
+    keys = reads[order] @ numbers[layer_images.argsort(axis=1)].T
+    first_pairs = np.unique(keys, return_index=True)[1]
+    tail_indices, layer_indices = np.divmod(first_pairs, len(layers))
+    tail_indices = np.take(order, tail_indices)
+    basis_reads = np.take_along_axis(reads[tail_indices], layer_images[layer_indices], axis=1)
+    # The first tail has no gates, so `reads[0]` picks out the strings of I and Z.
+    diagonal_counts = basis_reads[:, reads[0]].sum(axis=1)
+    ranking = np.lexsort([-diagonal_counts, [_cnots(tails[index]) for index in tail_indices]])
+    return basis_reads[ranking], [
+        (layers[layer_indices[i]], tails[tail_indices[i]]) for i in ranking
+    ]
 
 
 def _numbers(size: int) -> Floats:
-    """A number for each Pauli's code. Their sums are exact, and tell the groups apart."""
+    """A fixed random number for each Pauli's code, whose sum over a group is a hash of the group.
+
+    The numbers are whole and below 2^48, so that a sum of 16 is exact in floating point.
+    """
     return np.random.default_rng(0).integers(2**48, size=4**size).astype(float)
 
 
@@ -128,24 +177,36 @@ def _cnots(gates: tuple[TailGate, ...]) -> int:
 
 
 def _every_tail(size: int) -> tuple[np.ndarray, list[tuple[TailGate, ...]]]:
-    """For each group, the codes in it and a tail of fewest CNOTs. The first has no gates."""
-    local = [TailGate(name, (q,)) for q in range(size) for name in ("h", "s")]
+    """Find a tail of fewest CNOTs for each group of commuting Paulis on `size` qubits.
+
+    This is a breadth-first search in which a CNOT costs 1, and H and S cost nothing. It starts from
+    the strings of I and Z, which need no gates, and puts one more gate in front at each move.
+
+    Returns:
+        A boolean array of shape (groups, codes) that says which Paulis are in each group, and the
+        tail that reads each group. The first tail has no gates.
+    """
+    one_qubit_gates = [TailGate(name, (q,)) for q in range(size) for name in ("h", "s")]
     pairs = [(q, q + 1) for q in range(size - 1)]
     cnots = [TailGate("cx", pair[::step]) for pair in pairs for step in (1, -1)]
-    diagonal = np.arange(4**size) & int("2" * size, 4) == 0
-    images = {gate: _images(size, gate)[0] for gate in local + cnots}
-    found: dict[bytes, tuple[TailGate, ...]] = {}
-    waiting = [(diagonal.tobytes(), tuple[TailGate, ...]())]
-    while waiting:  # Each pass finds the groups that need one more CNOT.
-        level = sorted(waiting, key=lambda entry: len(entry[1]))
-        waiting = []
-        for group, gates in level:  # It grows meanwhile.
-            if group in found:
+    x_bits = int("2" * size, 4)
+    is_diagonal = (np.arange(4**size) & x_bits) == 0
+    images = {gate: _images(size, gate)[0] for gate in one_qubit_gates + cnots}
+    tail_of_group: dict[bytes, tuple[TailGate, ...]] = {}
+    next_level = [(is_diagonal.tobytes(), tuple[TailGate, ...]())]
+    while next_level:  # Each pass finds the groups that need one more CNOT.
+        level = sorted(next_level, key=lambda entry: len(entry[1]))
+        next_level = []
+        for group, gates in level:  # One-qubit gates add to this list during the loop.
+            if group in tail_of_group:
                 continue
-            found[group] = gates
+            tail_of_group[group] = gates
             reads = np.frombuffer(group, bool)
             for gate, image in images.items():
-                if (moved := reads[image].tobytes()) not in found:
-                    queue = waiting if gate.name == "cx" else level
-                    queue.append((moved, (gate, *gates)))
-    return np.array([np.frombuffer(group, bool) for group in found]), list(found.values())
+                # With the gate in front, a Pauli is read if its image under the gate was read.
+                if (new_group := reads[image].tobytes()) not in tail_of_group:
+                    queue = next_level if gate.name == "cx" else level
+                    queue.append((new_group, (gate, *gates)))
+    return np.array([np.frombuffer(group, bool) for group in tail_of_group]), list(
+        tail_of_group.values()
+    )

@@ -1,4 +1,9 @@
-"""Tails: the Clifford gates between a circuit's change of basis and its measurements."""
+"""Tails: the Clifford gates between a circuit's change of basis and its measurements.
+
+A tail's roots are the qubits that it measures. A relay is a qubit that its gates pass through, but
+whose own value is not wanted. A tail of CNOTs alone gathers parities on its roots. A tail that also
+has one-qubit gates measures blocks of neighbouring qubits in entangled bases.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +26,7 @@ class Tail:
         gates: In an order in which they can run.
         roots: The measured qubits. Bit i of an outcome is root i.
         cnots: The control and the target of each CNOT.
-        qubits: All that it uses, in ascending order.
+        qubits: The roots and the qubits of the CNOTs, in ascending order.
         support: The qubits that are not mere relays.
     """
 
@@ -41,22 +46,35 @@ class Tail:
 
     @cached_property
     def blocks(self) -> tuple[int, ...]:
-        """The qubits that it reads in an entangled basis. CNOTs alone only add up bits."""
+        """The qubits that the tail measures in an entangled basis.
+
+        They are the qubits of its CNOTs if it also has one-qubit gates. Otherwise there are none,
+        since CNOTs alone only add up bits.
+        """
         entangles = len(self.cnots) < len(self.gates)
         return tuple(sorted(set[int]().union(*self.cnots))) if entangles else ()
 
     def inverse(self) -> Tail:
-        """The gates that make, from |0...0>, the state that this reads as all zeros."""
+        """The tail that undoes this one's gates, with `blocks` as its roots.
+
+        From |0...0>, its gates make the state that this tail measures as all zeros.
+        """
+        # H and CNOT are their own inverses, and the inverse of S is S three times.
         undoing = ([gate] * (3 if gate.name == "s" else 1) for gate in reversed(self.gates))
         return Tail((gate for gates in undoing for gate in gates), self.blocks)
 
     @cached_property
     def parities(self) -> list[list[int]]:
-        """For each root, the qubits whose first bits its calibration leaves the parity of."""
-        held = {qubit: {qubit} for qubit in self.qubits}
+        """For each root, the qubits whose starting bits add up to its outcome in a calibration.
+
+        In a tail of CNOTs alone, those are the qubits whose parity the CNOTs gather on the root. A
+        tail with entangled blocks is calibrated after its own inverse, so each root has only
+        itself.
+        """
+        parity_on = {qubit: {qubit} for qubit in self.qubits}
         for control, target in () if self.blocks else self.cnots:
-            held[target] ^= held[control]
-        return [sorted(held[root]) for root in self.roots]
+            parity_on[target] ^= parity_on[control]
+        return [sorted(parity_on[root]) for root in self.roots]
 
     @cached_property
     def depth(self) -> int:
