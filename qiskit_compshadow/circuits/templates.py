@@ -1,4 +1,10 @@
-"""The estimator's circuits: a state, one layer for basis and twirl, a tail, measurements."""
+"""The estimator's circuits: a state, one layer for basis and twirl, a tail, measurements.
+
+A tail is the Clifford gates just before the measurements, and its roots are the measured qubits. A
+template is such a circuit with the layer's angles as parameters. Its head prepares the state, and
+its ending is all the rest. A qubit is turned if its layer also holds the Hadamard that its first
+two-qubit gate needs, so that the layer takes one sx pulse in place of two.
+"""
 
 from collections.abc import Collection, Sequence
 from functools import cache
@@ -33,6 +39,7 @@ TemplateKey = tuple[NativeStateCircuit | None, Tail]
 """A state and the tail that follows it. With no state, the tail starts from |0...0>."""
 
 _TURNED = 4
+"""The first row of `_TURNS` that is for turned qubits."""
 
 # The layer is rz(a) sx rz(b) sx rz(c), here in quarter turns, by basis (I, Z, X, Y) and then by
 # the Pauli (I, X, Z, Y) that follows the change of basis. The pulses are the same for all. The
@@ -52,16 +59,25 @@ _TURNS = np.array(
 
 
 def layer_angles(bases: Sequence[int], paulis: Paulis) -> NDArray[np.float64]:
-    """The layer's parameter values for each row of `paulis`."""
+    """The angles of the layer that changes each qubit's basis and then applies a twirl's Pauli.
+
+    Args:
+        bases: For each qubit, its row of `_TURNS`, from `layer_rows`.
+        paulis: Shape (parameter sets, qubits), with 0 to 3 for I, X, Z and Y.
+
+    Returns:
+        Shape (parameter sets, angles), qubit by qubit. A turned qubit has two angles, and any other
+        has three.
+    """
     angles = _TURNS * np.pi / 2
     rows = np.asarray(bases)
-    used = np.ones((len(rows), 3), dtype=bool)
-    used[rows >= _TURNED, 2] = False
-    return angles[rows, paulis][:, used]
+    is_used = np.ones((len(rows), 3), dtype=bool)
+    is_used[rows >= _TURNED, 2] = False
+    return angles[rows, paulis][:, is_used]
 
 
 def layer_rows(tail: Tail, bases: Sequence[int], turned: Collection[int]) -> tuple[int, ...]:
-    """Mark the bases of the turned qubits, for `layer_angles`."""
+    """The row of `_TURNS` for each of the tail's qubits: its basis, plus 4 if it is turned."""
     return tuple(b + _TURNED * (q in turned) for q, b in zip(tail.qubits, bases, strict=True))
 
 
@@ -96,7 +112,11 @@ class TemplateBuilder:
         self._ending = memoized(self._build_ending, 256)
 
     def build(self, uses: Sequence[TemplateKey]) -> dict[TemplateKey, CircuitTemplate]:
-        """The template for each state and tail."""
+        """Build the template for each distinct pair of a state and a tail.
+
+        All the templates have the same number of qubits. A pair whose state is None, such as a
+        readout calibration, gives just the ending.
+        """
         states = {state for state, _ in uses if state is not None}
         # One width for all, so that decoupling treats the idle qubits of all circuits alike.
         widths = [tail.qubits[-1] + 1 for _, tail in uses]
@@ -109,26 +129,31 @@ class TemplateBuilder:
         for state, tail in dict.fromkeys(uses):
             ending = endings[tail]
             if state is None:
-                templates[state, tail] = CircuitTemplate(ending, 0)
+                templates[state, tail] = CircuitTemplate(ending, offset=0)
                 continue
             circuit = heads[state].copy()
             circuit.add_register(*ending.cregs)
             circuit.compose(ending, clbits=ending.clbits, inplace=True, copy=False)
             offset = 0
             if heads[state].num_parameters:
+                # Qiskit sorts parameters by name, so the layer's may lie among the state's.
                 offset = [p.name.startswith(name) for p in circuit.parameters].index(True)
             templates[state, tail] = CircuitTemplate(circuit, offset)
         return templates
 
     def _head(self, state: NativeStateCircuit) -> QuantumCircuit:
+        """The circuit that prepares a state: its own, or the native template of its gate twirl."""
         if state.twirl is None:
             return state.circuit
         return translated(state.twirl.template, self.device.target)
 
     def _build_ending(self, tail: Tail, width: int, name: str) -> QuantumCircuit:
-        """The end of a circuit: a layer of free rotations, the tail's gates, and the measurements.
+        """Build the end of a circuit: a layer of free rotations, the tail, and the measurements.
 
-        The rotations carry the basis and the twirl. `name` is that of their parameter vector.
+        Args:
+            tail: The gates and the measured qubits. Root i is measured into bit i.
+            width: The number of qubits in the circuit.
+            name: The name of the parameter vector of the rotations, which carry basis and twirl.
         """
         dag = DAGCircuit()
         dag.add_qreg(QuantumRegister(width, "q"))
@@ -148,12 +173,14 @@ class TemplateBuilder:
                 dag.apply_operation_back(gate, (wires[qubit],), check=False)
         for root, bit in zip(tail.roots, dag.clbits, strict=True):
             dag.apply_operation_back(Measure(), (wires[root],), (bit,), check=False)
+        # The pass puts the tail's native gates in before the measurements.
         dag = CompressPlannedTail(self.device, tail, turned).run(dag)
         dag.global_phase = 0
         return dag_to_circuit(dag, copy_operations=False)
 
 
 def _widen(circuit: QuantumCircuit, width: int) -> QuantumCircuit:
+    """A copy of `circuit` on one register of `width` qubits."""
     wide = QuantumCircuit(QuantumRegister(width, "q"), circuit.clbits, *circuit.cregs)
     wide.compose(circuit, range(circuit.num_qubits), inplace=True)
     return wide
