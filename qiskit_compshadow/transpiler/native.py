@@ -1,4 +1,11 @@
-"""Writes a tail in a device's own gates, with its own timing."""
+"""Writes a tail in a device's own gates, with its own timing.
+
+A tail is the Clifford gates just before a circuit's measurements, and its roots are the measured
+qubits. A forest is a tail of CNOT trees, each of which gathers a parity on its root. Any other tail
+measures blocks of qubits in entangled bases. The twirl layer is the one-qubit gates before the
+tail. A qubit is turned if that layer already holds the Hadamard which its first two-qubit gate
+needs. A tick is one `dt` of the device.
+"""
 
 import math
 from collections import defaultdict
@@ -21,8 +28,8 @@ _Names = tuple[str, ...]
 
 _GATES = get_standard_gate_name_mapping()
 
-# The one-qubit gates that make a CNOT of each native gate, keyed like `NativeCnot`: before it on
-# the control and on the target, then after it on each.
+# The one-qubit gates that make a CNOT of each native gate, by the gate's name and whether it takes
+# the control first: those before it on the control and on the target, then those after it on each.
 _DRESSING: dict[tuple[str, bool], tuple[tuple[_Names, _Names], tuple[_Names, _Names]]] = {
     ("cx", True): (((), ()), ((), ())),
     ("cx", False): ((("h",), ("h",)), (("h",), ("h",))),
@@ -35,7 +42,7 @@ _DRESSING: dict[tuple[str, bool], tuple[tuple[_Names, _Names], tuple[_Names, _Na
 
 @cache
 def _pulses(names: _Names) -> tuple[Instruction, ...]:
-    """The product of some Clifford gates, in rz, sx and x."""
+    """The product of the named one-qubit Clifford gates, first to last, in rz, sx and x."""
     matrix = np.eye(2)
     for name in names:
         matrix = _GATES[name].to_matrix() @ matrix
@@ -84,18 +91,21 @@ class _Timeline:
         self.steps: list[PlacedGate] = []
 
     def ticks(self, gate: Instruction, qubits: tuple[int, ...]) -> int:
+        """The duration of a gate, or 0 if it is an rz or no delays are being added."""
         if not self._pad or gate.name == "rz":
             return 0
         duration = getattr(self._target[gate.name].get(qubits), "duration", None)
         return round((duration or 0) / self._target.dt)
 
     def add(self, gate: Instruction, qubits: tuple[int, ...]) -> None:
+        """Append a gate, and move its qubits' clocks on by its duration."""
         self.steps.append((gate, qubits))
         if ticks := self.ticks(gate, qubits):
             for qubit in qubits:
                 self.clock[qubit] += ticks
 
     def wait(self, qubit: int, until: int) -> None:
+        """Move a qubit's clock to `until`, and fill the gap with a delay if one fits."""
         gap = (until - self.clock[qubit]) // self._grid * self._grid
         if gap >= max(self._target.min_length, 1):
             self.steps.append((_delay(gap), (qubit,)))
@@ -112,60 +122,72 @@ def compression_gates(
 ) -> list[PlacedGate]:
     """List native gates that give the roots the outcomes that `tail` would.
 
-    One-qubit gates that meet are merged, and those that cannot reach a root are left out.
+    Each CNOT becomes its coupler's native gate, with one-qubit gates before and after. One-qubit
+    gates that meet are merged, and those that cannot reach a root are left out.
 
     Args:
-        tail: The gates.
+        tail: The gates and the measured qubits.
         device: Gives the native gate of each coupler.
-        pad: Add delays that pin every gate to its earliest time, whatever scheduler runs later.
-            A parity decays on every qubit that still holds part of it, so early is best.
+        pad: Add delays that pin every gate to its earliest time, whatever scheduler runs later. A
+            parity decays on every qubit that still holds part of it, so early is best.
         turned: Qubits that have already had a Hadamard.
+
+    Returns:
+        Each gate or delay with its physical qubits, in order, without the measurements.
     """
-    line = _Timeline(device, pad)
-    owed: defaultdict[int, _Names] = defaultdict(tuple)
+    timeline = _Timeline(device, pad)
+    # The one-qubit gates that are due on each qubit, and not yet written.
+    pending_gates: defaultdict[int, _Names] = defaultdict(tuple)
     turned = set(turned)
     for gate, pair in tail.gates:
         if gate != "cx":
-            owed[pair[0]] += (gate,)
+            pending_gates[pair[0]] += (gate,)
             continue
         link = device.link(*pair)
         name = link.gate
         forward = link.forward
         if (name, forward) not in _DRESSING:
             name = "cx"  # It is translated later, and in the direction of the device's own gate.
-        before, after = _DRESSING[name, forward]
-        late = {}
-        for qubit, names in zip(pair, before, strict=True):
-            pulses = _pulses(owed[qubit] + names)
+        gates_before, gates_after = _DRESSING[name, forward]
+        # For each of the two qubits, the pulses to put just before the native gate, and their
+        # ticks.
+        late_pulses = {}
+        for qubit, names in zip(pair, gates_before, strict=True):
+            pulses = _pulses(pending_gates[qubit] + names)
             if qubit in turned:
-                # Undo the Hadamard on paper. A phase gate cannot change a parity, so it is free.
+                # Cancel the Hadamard that the qubit has had. A phase gate cannot change a parity,
+                # so one is added if that makes the sequence shorter.
                 turned.remove(qubit)
                 pulses = min(_pulses(("h", *names)), _pulses(("h", "s", *names)), key=len)
-            # A parity waits in the Z basis, where only T1 acts: return early, and leave late.
-            if "h" in owed[qubit]:
+            # A parity should wait in the Z basis, where only T1 acts. So pulses that return it
+            # there come before the wait, and any others after the wait.
+            if "h" in pending_gates[qubit]:
                 for pulse in pulses:
-                    line.add(pulse, (qubit,))
+                    timeline.add(pulse, (qubit,))
                 pulses = ()
-            late[qubit] = pulses, sum(line.ticks(pulse, (qubit,)) for pulse in pulses)
-        start = max(line.clock[qubit] + ticks for qubit, (_, ticks) in late.items())
-        for qubit, (pulses, ticks) in late.items():
-            line.wait(qubit, start - ticks)
+            late_pulses[qubit] = pulses, sum(timeline.ticks(pulse, (qubit,)) for pulse in pulses)
+        start = max(timeline.clock[qubit] + ticks for qubit, (_, ticks) in late_pulses.items())
+        for qubit, (pulses, ticks) in late_pulses.items():
+            timeline.wait(qubit, start - ticks)
             for pulse in pulses:
-                line.add(pulse, (qubit,))
-        line.add(_GATES[name], pair if forward else pair[::-1])
-        owed.update(zip(pair, after, strict=True))
+                timeline.add(pulse, (qubit,))
+        timeline.add(_GATES[name], pair if forward else pair[::-1])
+        pending_gates.update(zip(pair, gates_after, strict=True))
     if tail.gates:
         for root in tail.roots:
-            for pulse in _pulses(owed[root]):
-                line.add(pulse, (root,))
-        end = max(line.clock.values(), default=0)
+            for pulse in _pulses(pending_gates[root]):
+                timeline.add(pulse, (root,))
+        end = max(timeline.clock.values(), default=0)
         for qubit in tail.qubits:
-            line.wait(qubit, end)
-    return line.steps
+            timeline.wait(qubit, end)
+    return timeline.steps
 
 
 def mirror_circuit(tail: Tail, device: Device) -> QuantumCircuit:
-    """The inverse of a tail that has entangled blocks, in the device's gates."""
+    """The inverse of a tail that has entangled blocks, in the device's gates.
+
+    From |0...0>, it prepares the state that the tail measures as all zeros, for a calibration.
+    """
     circuit = QuantumCircuit(tail.qubits[-1] + 1)
     wires = circuit.qubits
     for gate, qubits in compression_gates(tail.inverse(), device, pad=True):

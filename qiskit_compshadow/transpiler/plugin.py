@@ -16,7 +16,11 @@ class CompShadowPlugin(PassManagerStagePlugin):
     def pass_manager(
         self, pass_manager_config: PassManagerConfig, optimization_level: int | None = None
     ) -> PassManager:
-        """Build the stage."""
+        """Build Qiskit's default optimization stage, with `CompressParity` after it.
+
+        If the configuration has no target with instructions, one is made from its basis gates and
+        coupling map.
+        """
         # Qiskit loads every plugin for every transpilation, so this module must stay light.
         from .compress import CompressParity
 
