@@ -30,7 +30,7 @@ def simulator_of(source: Any) -> Any:
 
 
 def is_readable(model: Any) -> bool:
-    """Whether the functions below see all that is in a noise model."""
+    """Whether a noise model is of Aer's own class, so that this module sees all its errors."""
     return type(model).__module__.startswith("qiskit_aer.")
 
 
@@ -52,7 +52,7 @@ superoperator = memoized(lambda error: error.to_quantumchannel(), 2**12, lambda 
 
 
 def transition_matrix(error: Any) -> NDArray[np.float64]:
-    """What an error on one qubit does to a 0 and to a 1, indexed [after, before]."""
+    """The transition probabilities of a one-qubit error between 0 and 1, as [after, before]."""
     return superoperator(error).data[::3, ::3].real
 
 
@@ -62,7 +62,10 @@ def readout_error_of(model: Any, qubit: int) -> Any:
 
 
 def quantum_errors(model: Any) -> dict[tuple[str, tuple[int, ...]], Any]:
-    """Every one, by its label and its qubits. One that is set for all qubits has none."""
+    """Every quantum error of a noise model, by instruction label and qubits.
+
+    An error that is set for all qubits has an empty tuple of qubits. `model` may be None.
+    """
     if model is None:
         return {}
     errors: dict[tuple[str, tuple[int, ...]], Any] = {
@@ -74,7 +77,10 @@ def quantum_errors(model: Any) -> dict[tuple[str, tuple[int, ...]], Any]:
 
 
 def readout_errors(model: Any) -> dict[tuple[int, ...], Any]:
-    """Every one, by its qubits. One that is set for all qubits has none."""
+    """Every readout error of a noise model, by its qubits.
+
+    An error that is set for all qubits has the empty tuple as its key. `model` may be None.
+    """
     if model is None:
         return {}
     errors = {**private.local_readout_errors(model), (): private.default_readout_error(model)}
@@ -94,19 +100,34 @@ def run_settings(backend: Any, circuits: Sequence[QuantumCircuit]) -> dict[str, 
     model = noise_model_of(backend)
     if model is None:
         return {}
-    used = {qubits for circuit in circuits for _, qubits in walk(circuit)}
-    used |= {(qubit,) for qubits in used for qubit in qubits}
-    of_readout = {q: e for q, e in private.local_readout_errors(model).items() if q in used}
-    of_gates = {
-        name: kept
-        for name, errors in private.local_quantum_errors(model).items()
-        if (kept := {qubits: error for qubits, error in errors.items() if qubits in used})
+    used_qubit_tuples = {qubits for circuit in circuits for _, qubits in walk(circuit)}
+    used_qubit_tuples |= {(qubit,) for qubits in used_qubit_tuples for qubit in qubits}
+    used_readout_errors = {
+        q: e for q, e in private.local_readout_errors(model).items() if q in used_qubit_tuples
     }
-    return {"noise_model": private.with_local_errors(model, of_gates, of_readout)}
+    used_gate_errors = {
+        name: used_errors
+        for name, errors in private.local_quantum_errors(model).items()
+        if (
+            used_errors := {
+                qubits: error for qubits, error in errors.items() if qubits in used_qubit_tuples
+            }
+        )
+    }
+    return {"noise_model": private.with_local_errors(model, used_gate_errors, used_readout_errors)}
 
 
 def counted_shots(experiments: Sequence[Any], width: int, skipped: int = 0) -> Bytes:
-    """A row for each shot of each experiment: `width` packed bits, above the `skipped` lowest."""
+    """Expand the counts of Aer's experiments into packed bits, with a row for each shot.
+
+    Args:
+        experiments: Aer's results. Their shots follow each other, grouped by outcome.
+        width: The number of classical bits to keep, which are the highest ones.
+        skipped: The number of lower bits to drop.
+
+    Returns:
+        An array of shape (shots of all the experiments, bytes).
+    """
     counts = [experiment.data.counts for experiment in experiments]
     outcomes = pack_numbers([int(key, 16) >> skipped for c in counts for key in c], width)
     return np.repeat(outcomes, [repeats for c in counts for repeats in c.values()], axis=0)

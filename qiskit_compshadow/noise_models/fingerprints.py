@@ -2,6 +2,8 @@
 
 A stored calibration is reused only under the noise that it was taken with. Saved files hold digests
 of what these functions give, so their form must not change for noise that they already tell apart.
+
+A fingerprint is plain data that is equal for equal noise. A snapshot is one of IBM's fake backends.
 """
 
 from collections.abc import Collection, Hashable
@@ -29,7 +31,8 @@ _DECIMALS = 9
 def users_noise_model(source: Any) -> Any:
     """The Aer noise model that the user has given a backend or a sampler, or None.
 
-    One of IBM's snapshots gains a model when it first runs, and is no other device for that.
+    One of IBM's fake backends builds a model for itself when it first runs. That model does not
+    count as the user's, so the answer is the same before and after a run.
     """
     run_options = getattr(getattr(source, "options", None), "run_options", None) or {}
     if (model := run_options.get("noise_model")) is not None:
@@ -41,7 +44,10 @@ def users_noise_model(source: Any) -> Any:
 
 
 def model_state(model: Any) -> Hashable:
-    """A value that changes whenever an error is added to `model`. It holds in this process only."""
+    """A hashable value that changes whenever an error is added to `model`.
+
+    It holds the ids of Aer's errors, so it can be compared only within one process.
+    """
     channels = [(place, error.id) for place, error in quantum_errors(model).items()]
     readouts = [(q, error.probabilities.tobytes()) for q, error in readout_errors(model).items()]
     return *channels, *readouts
@@ -68,7 +74,13 @@ _is_built_in = memoized(
 
 
 def noise_fingerprint(source: Any) -> list[Any]:
-    """What tells the noise of one simulator or sampler from another's, but for its Aer channels."""
+    """Plain data that tells the noise of one simulator or sampler from another's.
+
+    It holds whichever of these `source` has: the label of a simulated device's settings, the name
+    of another provider's noise model, the noisy instructions and readout errors of the user's Aer
+    model, and the label of the preparation errors. The channels of an Aer model's quantum errors
+    are left to `channel_fingerprint`.
+    """
     simulator = simulator_of(source)
     fingerprint = [getattr(simulator, "noise_label", None)]
     name = getattr(getattr(simulator, "options", None), "noise_model", None)
@@ -83,17 +95,24 @@ def noise_fingerprint(source: Any) -> list[Any]:
 
 
 def channel_fingerprint(model: Any, qubits: Collection[int]) -> list[Any]:
-    """Plain data that identifies the errors which an Aer model can give a tail on these qubits."""
-    used = set(qubits)
+    """Plain data that identifies the quantum errors which an Aer model can give a tail.
+
+    A tail is the one- and two-qubit gates just before a circuit's measurements, here on `qubits`.
+    The list has the label, the qubits and a digest of each error that could act there, and then the
+    settings of each of the model's noise passes.
+    """
+    used_qubits = set(qubits)
     fingerprint: list[Any] = [
         [label, place, _channel_digest(error)]
         for (label, place), error in sorted(quantum_errors(model).items())
-        if used.issuperset(place) and error.num_qubits <= 2  # A tail has no wider gate.
+        if used_qubits.issuperset(place) and error.num_qubits <= 2  # A tail has no wider gate.
     ]
-    for added in noise_passes_of(model):
+    for noise_pass in noise_passes_of(model):
         # Nothing can be told of a pass that is not Aer's relaxation, so it matches only itself.
-        known = is_instance(added, "qiskit_aer.noise", "RelaxationNoisePass")
-        fingerprint.append(np.array(relaxation_settings(added)).tolist() if known else id(added))
+        is_relaxation = is_instance(noise_pass, "qiskit_aer.noise", "RelaxationNoisePass")
+        fingerprint.append(
+            np.array(relaxation_settings(noise_pass)).tolist() if is_relaxation else id(noise_pass)
+        )
     return fingerprint
 
 
