@@ -43,13 +43,19 @@ def make_masks(positions: Sequence[Sequence[int]], num_bits: int) -> Bytes:
 
 
 def by_entry(matrix: csr_array, by_row: NDArray[Any] | None = None) -> NDArray[Any]:
-    """For each stored entry of a sparse matrix, the number of its row, or that row's `by_row`."""
+    """The row index of each stored entry of a sparse matrix, or that row's value in `by_row`.
+
+    The last axis of `by_row` runs over the rows, and that of the result over the stored entries.
+    """
     rows = np.arange(matrix.shape[0]) if by_row is None else by_row
     return np.repeat(rows, np.diff(matrix.indptr), axis=-1)
 
 
 def row_maxima(matrix: csr_array, entries: Floats | None = None) -> Floats:
-    """The largest size in each row of a sparse matrix, or of `entries` in the place of its own."""
+    """The largest absolute value in each row of a sparse matrix, or 0 for an empty row.
+
+    If `entries` is given, it stands in for the absolute values of the stored entries.
+    """
     largest = np.zeros(matrix.shape[0])
     np.maximum.at(largest, by_entry(matrix), np.abs(matrix.data) if entries is None else entries)
     return largest

@@ -21,13 +21,17 @@ from qiskit.utils import apply_prefix
 from .arrays import Floats
 
 REGISTER = "compshadow"
-"""The classical register that the estimator reads. Its bit i is root i of the tail."""
+"""The classical register that the estimator reads. Bit i is the outcome of `Tail.roots[i]`."""
 
 
 def walk(
     circuit: QuantumCircuit, places: Sequence[int] | None = None
 ) -> Iterator[tuple[CircuitInstruction, tuple[int, ...]]]:
-    """Yield each instruction but barriers with its qubit indices, inside control flow too."""
+    """Yield each instruction but barriers with its qubit indices, inside control flow too.
+
+    A control-flow instruction is yielded itself, and then the instructions of its blocks. `places`
+    has the index to report for each of the circuit's qubits, which by default is the qubit's own.
+    """
     index = dict(zip(circuit.qubits, places or range(circuit.num_qubits), strict=True))
     for instruction in circuit.data:
         if instruction.name == "barrier":
@@ -43,29 +47,35 @@ def replace_steps(
     circuit: QuantumCircuit,
     change: Callable[[CircuitInstruction], Instruction | QuantumCircuit | None],
 ) -> QuantumCircuit:
-    """Replace each step for which `change` gives something, inside control flow too."""
-    rewritten = circuit.copy_empty_like()
+    """Copy a circuit with some of its instructions replaced, inside control flow too.
+
+    Args:
+        circuit: The circuit, which is not changed.
+        change: Given an instruction that is not control flow, returns an instruction or a circuit
+            to put on the same qubits and bits, or None to keep the instruction.
+    """
+    new_circuit = circuit.copy_empty_like()
     for step in circuit.data:
         if step.is_control_flow():
             blocks = [replace_steps(block, change) for block in step.operation.blocks]
-            rewritten.append(step.replace(operation=step.operation.replace_blocks(blocks)))
+            new_circuit.append(step.replace(operation=step.operation.replace_blocks(blocks)))
         elif (replacement := change(step)) is None:
-            rewritten.append(step, copy=False)
+            new_circuit.append(step, copy=False)
         else:
-            rewritten.compose(replacement, step.qubits, step.clbits, inplace=True)
-    return rewritten
+            new_circuit.compose(replacement, step.qubits, step.clbits, inplace=True)
+    return new_circuit
 
 
 def first_foreign(circuit: QuantumCircuit, target: Target) -> str | None:
     """Describe the first instruction that `target` cannot run, if there is one."""
-    checked = set()
+    supported_steps = set()
     for instruction, qubits in walk(circuit):
         name = instruction.name
-        if name == "store" or (name, qubits) in checked:
+        if name == "store" or (name, qubits) in supported_steps:
             continue
         if not target.instruction_supported(name, qubits):
             return f"{name} on qubits {qubits}"
-        checked.add((name, qubits))
+        supported_steps.add((name, qubits))
     return None
 
 
@@ -79,22 +89,32 @@ def translated(circuit: QuantumCircuit, target: Target) -> QuantumCircuit:
 
 
 def final_measurements(circuit: QuantumCircuit) -> dict[int, tuple[int, int]]:
-    """The qubit and the bit of each measurement that nothing comes after, by its position."""
-    final = {}
-    used = set[object]()
+    """Find the measurements whose qubit and bit nothing uses later, barriers and delays aside.
+
+    Returns:
+        The indices of the qubit and of the bit of each, by its position in `circuit.data`.
+    """
+    measurements = {}
+    later_wires = set[object]()
     for position, step in reversed(list(enumerate(circuit.data))):
         if step.name not in ("barrier", "delay"):
             wires = (*step.qubits, *step.clbits)
-            if step.name == "measure" and used.isdisjoint(wires):
-                final[position] = circuit.find_bit(wires[0]).index, circuit.find_bit(wires[1]).index
+            if step.name == "measure" and later_wires.isdisjoint(wires):
+                measurements[position] = (
+                    circuit.find_bit(wires[0]).index,
+                    circuit.find_bit(wires[1]).index,
+                )
             elif step.name == "store":  # It may read any bit, and does not list which.
-                used.update(circuit.clbits)
-            used.update(wires)
-    return final
+                later_wires.update(circuit.clbits)
+            later_wires.update(wires)
+    return measurements
 
 
 def tested_bits(operation: Instruction) -> list[object]:
-    """The bits and the variables that decide a branch of control flow."""
+    """The classical bits and variables in an operation's condition, or in a switch's target.
+
+    A register counts as all its bits. An operation that tests nothing gives an empty list.
+    """
     test = getattr(operation, "condition", None) or getattr(operation, "target", None)
     if isinstance(test, expr.Expr):
         sources = [variable.var for variable in expr.iter_vars(test)]
@@ -128,15 +148,18 @@ def on_grid(delay: Delay, target: Target) -> Delay:
 
 
 def unused_name(name: str, parameters: Iterable[Parameter]) -> str:
-    """`name`, lengthened until that of no parameter starts with it."""
-    taken = [parameter.name for parameter in parameters]
-    while any(other.startswith(name) for other in taken):
+    """`name`, with underscores added until no parameter's name starts with it."""
+    taken_names = [parameter.name for parameter in parameters]
+    while any(other.startswith(name) for other in taken_names):
         name += "_"
     return name
 
 
 def evaluate(angle: ParameterExpression | float, columns: Mapping[Parameter, Floats]) -> Floats:
-    """An expression at each row of its parameters' values. A constant comes back once."""
+    """Evaluate an angle for each parameter set, given a column of values for each parameter.
+
+    The result has the shape (parameter sets,), or (1,) if the angle is a constant.
+    """
     if isinstance(angle, Parameter):
         return columns[angle]
     if not isinstance(angle, ParameterExpression) or not angle.parameters:

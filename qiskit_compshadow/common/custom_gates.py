@@ -27,7 +27,12 @@ _MULTI_QUBIT_NAMES = (
 
 
 def with_true_names(circuit: QuantumCircuit, target: Target | None = None) -> QuantumCircuit:
-    """An equal circuit, in which no gate has the name of another, at any depth of nesting."""
+    """An equal circuit in which no custom gate has a reserved name, at any depth of nesting.
+
+    The reserved names are those of Qiskit's and Aer's own instructions, and those in `target`. A
+    custom gate with such a name becomes the standard gate if it equals that gate, and otherwise is
+    replaced by its definition. If nothing needs replacing, `circuit` itself is returned.
+    """
     owners: dict[str, Any] = dict.fromkeys(_MULTI_QUBIT_NAMES)
     if target is not None:
         owners |= {name: target.operation_from_name(name) for name in target.operation_names}
@@ -40,7 +45,10 @@ def _standard_gates() -> dict[str, Any]:
 
 
 def _mended(circuit: QuantumCircuit, owners: Mapping[str, Any]) -> QuantumCircuit | None:
-    """The circuit with each misnamed gate replaced, or None if it has none."""
+    """The circuit with each misnamed gate replaced, or None if it has none.
+
+    `owners` maps each reserved name to the operation that rightly has it, or to None.
+    """
     if all(step.is_standard_gate() or step.is_directive() for step in circuit.data):
         return None
     changed = False
@@ -51,14 +59,22 @@ def _mended(circuit: QuantumCircuit, owners: Mapping[str, Any]) -> QuantumCircui
         changed |= replacement is not None
         return replacement
 
-    mended = replace_steps(circuit, mend)
-    return mended if changed else None
+    new_circuit = replace_steps(circuit, mend)
+    return new_circuit if changed else None
 
 
 def _replacement(operation: Any, owners: Mapping[str, Any]) -> Instruction | QuantumCircuit | None:
     """What to put in place of `operation` so that its name cannot mislead, or None to keep it.
 
-    `owners` has the true operation of each reserved name, or None where there is no one such.
+    An operation is kept if it is of a library's own class, or is the rightful owner of its name, or
+    has no definition. Otherwise, under a reserved name, it becomes the equal standard gate or else
+    its own definition. Under any other name it is replaced only if its definition has a misnamed
+    gate.
+
+    Args:
+        operation: The operation to check.
+        owners: For each reserved name, the operation that rightly has it, or None if no single
+            operation does.
     """
     module = getattr(operation, "base_class", type(operation)).__module__
     from_a_library = module.partition(".")[0] in ("qiskit", "qiskit_aer", "qiskit_ibm_runtime")
@@ -78,7 +94,11 @@ def _replacement(operation: Any, owners: Mapping[str, Any]) -> Instruction | Qua
 
 
 def _standard_twin(operation: Instruction, owner: Any) -> Gate | None:
-    """The standard gate of this name, if `operation` is that gate, as one read from OpenQASM is."""
+    """The standard gate that `operation` is named after, if they are equal up to a phase.
+
+    A gate that was read from OpenQASM can be such a twin. `owner` is the operation that rightly has
+    the name. The result is None if the two differ, or cannot be compared.
+    """
     if not isinstance(owner, Gate) or owner.name not in _standard_gates():
         return None
     if (operation.num_qubits, len(operation.params)) != (owner.num_qubits, len(owner.params)):

@@ -13,7 +13,14 @@ _RESULTS = f"{RUNTIME}.results.noise_learner_v3"
 
 
 def as_layer_pairs(model: Any) -> Any:
-    """`model`, with each of a learner's results as a pair. Anything else is left as it is."""
+    """Turn the results of Runtime's noise learners into pairs of a layer and its noise map.
+
+    An iterable `model` becomes a list, in which entries of any other kind are unchanged. A `model`
+    that is not iterable is returned as it is.
+
+    Raises:
+        ValueError: If the results do not name their layers, or a `LayerError` has no error.
+    """
     if is_instance(model, _RESULTS, "NoiseLearnerV3Results"):
         raise ValueError(
             "The results of NoiseLearnerV3 do not say which layers they are of. As "
@@ -32,7 +39,14 @@ def _as_pair(entry: Any) -> Any:
 
 
 def _layer_error_as_pair(layer_error: Any) -> tuple[CircuitInstruction, PauliLindbladMap]:
-    """The older learner's model is of noise that comes before the layer's gates."""
+    """Turn a `LayerError` of the older `NoiseLearner` into a boxed layer and its noise map.
+
+    That learner's noise comes before the layer's gates, and the box is annotated so. The qubits of
+    the map are the layer's physical qubits in ascending order.
+
+    Raises:
+        ValueError: If `layer_error` holds no error.
+    """
     from samplomatic import InjectNoise, Twirl
 
     qubits = layer_error.qubits

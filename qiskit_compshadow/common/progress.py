@@ -1,4 +1,4 @@
-"""How long work reports its progress, and the bar that shows it."""
+"""The callback by which long-running work reports its progress, and the bar that shows it."""
 
 import sys
 from collections.abc import Callable, Iterable
@@ -19,7 +19,16 @@ PATIENCE = 3.0
 def progress_bar(
     name: str, shown: bool, items: Iterable[Any] | None = None, total: float | None = None
 ) -> Any:
-    """A tqdm bar with the time left. It shows only in a terminal or a notebook, and only late."""
+    """Make a tqdm bar that shows the time spent and the time left.
+
+    The bar appears only in a terminal or a notebook, and only after `PATIENCE` seconds.
+
+    Args:
+        name: The text before the bar.
+        shown: False turns the bar off.
+        items: What to iterate over, if the bar is to wrap an iterable.
+        total: The amount of work that makes 100%.
+    """
     in_notebook = "ipykernel" in sys.modules
     return tqdm(
         items,
