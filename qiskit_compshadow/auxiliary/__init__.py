@@ -1,8 +1,9 @@
-"""Auxiliary measurements: those that a run takes only to correct its data.
+"""Auxiliary measurements: the circuits that a run sends only to correct its data.
 
 Each kind is one module, with a subclass of `AuxiliaryMeasurement` and one of `Correction`. To add a
 kind, write that module and list it here. The stages get `KINDS` from the driver, and name no kind.
-A noise scaler lists any further kind that only it needs.
+A noise scaler (the part of gate mitigation that changes the noise) lists any further kind that only
+it needs.
 """
 
 from ..estimation.corrections import AuxiliaryKinds
