@@ -1,7 +1,8 @@
 """Finds the sums of Z strings that commute with a Hamiltonian, such as its electrons of each spin.
 
 They are the null space of a linear system over the Hamiltonian's own diagonal terms. So the
-encoding does not matter.
+encoding does not matter. A Z string is a Pauli of only I and Z, and a *symmetry* here is such a
+commuting sum.
 """
 
 from typing import NamedTuple
@@ -19,7 +20,7 @@ decimals leave less."""
 
 _FRACTION = 12
 _NEARLY = 1e-3
-"""A symmetry's coefficient that is nearly a whole number of such parts is taken to be one."""
+"""A symmetry's coefficient within `_NEARLY` of a multiple of 1 / `_FRACTION` is rounded to it."""
 
 
 class Symmetries(NamedTuple):
@@ -27,23 +28,34 @@ class Symmetries(NamedTuple):
 
     Attributes:
         strings: Indices of the Hamiltonian's diagonal terms.
-        weights: Shape (symmetries, strings).
+        weights: Shape (symmetries, strings): the coefficient of each string in each sum.
     """
 
     strings: Indices
     weights: Floats
 
     def combined(self, combinations: Floats) -> "Symmetries":
-        """A sparse basis for the span of these combinations, which are columns."""
+        """A sparse basis for the span of some linear combinations of these symmetries.
+
+        Coefficients that are nearly simple fractions are rounded, and strings that no sum uses any
+        more are dropped.
+
+        Args:
+            combinations: Shape (symmetries, combinations), with independent columns.
+        """
         weights = combinations.T @ self.weights
         if not len(weights):
             return Symmetries(self.strings[:0], weights[:, :0])
+        # QR with column pivoting picks one independent string for each sum. The solve then gives
+        # each sum a weight of 1 on its own such string, and of 0 on the others.
         pivots = qr(weights, mode="r", pivoting=True)[1][: len(weights)]
-        sparse = np.linalg.solve(weights[:, np.sort(pivots)], weights)
-        simple = np.round(_FRACTION * sparse) / _FRACTION
-        weights = np.where(np.abs(sparse - simple) < _NEARLY, simple, sparse)
-        used = weights.any(axis=0)
-        return Symmetries(self.strings[used], weights[:, used])
+        reduced_weights = np.linalg.solve(weights[:, np.sort(pivots)], weights)
+        rounded_weights = np.round(_FRACTION * reduced_weights) / _FRACTION
+        weights = np.where(
+            np.abs(reduced_weights - rounded_weights) < _NEARLY, rounded_weights, reduced_weights
+        )
+        is_used = weights.any(axis=0)
+        return Symmetries(self.strings[is_used], weights[:, is_used])
 
 
 def find_symmetries(terms: Terms) -> Symmetries:
@@ -64,7 +76,11 @@ def find_symmetries(terms: Terms) -> Symmetries:
 
 
 def _commutator_overlaps(terms: Terms, strings: Indices) -> Floats:
-    """The inner products of each string's commutator with the Hamiltonian, and each other's."""
+    """Shape (strings, strings): the Gram matrix of the commutators [Z string, Hamiltonian].
+
+    Each commutator is taken as a vector of Pauli coefficients, without the factor 2i that all
+    share. Only a term that anticommutes with the string adds to it.
+    """
     products = terms.times(strings)
     term, string = np.nonzero(~products.commute)
     paulis, pauli = np.unique(products.keys[term, string], return_inverse=True)
@@ -83,12 +99,13 @@ def _without_products(terms: Terms, symmetries: Symmetries) -> Symmetries:
         return symmetries
     multipliers = np.flatnonzero(terms.diagonal & terms.z.any(axis=1))
     # Shape (multipliers, strings): whether their product is no term of the Hamiltonian.
-    absent = terms.find(terms.times(symmetries.strings, multipliers).keys) < 0
+    is_absent = terms.find(terms.times(symmetries.strings, multipliers).keys) < 0
     weights = symmetries.weights.T
     # For each multiplier, the combinations of symmetries that have no weight on such strings.
-    combinations = np.hstack([_null_space(weights[of_multiplier]) for of_multiplier in absent])
+    combinations = np.hstack([_null_space(weights[absent_strings]) for absent_strings in is_absent])
     if not combinations.size:
         return symmetries
+    # The null space of the null space is an orthonormal basis of the span.
     complement = _null_space(combinations.T)
     basis_of_their_span = _null_space(complement.T)
     return symmetries.combined(basis_of_their_span)

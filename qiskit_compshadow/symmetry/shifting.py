@@ -4,6 +4,10 @@ If every state of an ansatz has the eigenvalue n of N, then H + {N - n, P} has t
 in each of them, whatever P is. A **move** is such a term whose Paulis are all in H already. The
 moves are chosen so that no single bit flip of the reference string changes its diagonal energy.
 One error then costs little, where it looked like the loss of a core electron.
+
+A **symmetry** N is a sum of Z strings (Paulis of only I and Z) that commutes with H. The
+**reference string** is a basis state with the ansatz's eigenvalues, such as that of Hartree-Fock.
+{A, B} is the anticommutator AB + BA.
 """
 
 import numpy as np
@@ -22,7 +26,7 @@ _RIDGE = 1e-3
 """The weight of the squared coefficients, beside that of the flips. It settles the other moves."""
 
 _CONSERVED = 1e-11
-"""The most variance of a conserved symmetry, for each of its strings. Rounding leaves less."""
+"""A symmetry is conserved if its variance is below this for each Z string. Rounding leaves less."""
 
 _DEPENDENT = 1e-9
 """A ridge on the moves themselves, as some may be sums of others."""
@@ -59,9 +63,9 @@ def symmetry_shift(hamiltonian: SparsePauliOp, state: QuantumCircuit | str) -> S
         ...  for h in (hopping, shifted)] == [-0.4, -0.4]
         True
     """
-    whole = _with_each_pauli_once(hamiltonian)
-    _check_state(state, whole.num_qubits)
-    terms = Terms(whole)
+    merged_hamiltonian = _with_each_pauli_once(hamiltonian)
+    _check_state(state, merged_hamiltonian.num_qubits)
+    terms = Terms(merged_hamiltonian)
     if not terms.x.any():
         warn(
             "The Hamiltonian is diagonal, so every Z string commutes with it, and none stands out "
@@ -80,11 +84,19 @@ def symmetry_shift(hamiltonian: SparsePauliOp, state: QuantumCircuit | str) -> S
     else:
         symmetries, reference = _conserved(terms, symmetries, state)
     moves = _moves(terms, symmetries, _eigenvalues(terms, symmetries, reference))
-    return SparsePauliOp(whole.paulis, _shifted(terms, moves, reference))
+    return SparsePauliOp(merged_hamiltonian.paulis, _shifted(terms, moves, reference))
 
 
 def _with_each_pauli_once(hamiltonian: SparsePauliOp) -> SparsePauliOp:
-    """Each Pauli once, in the order of first appearance, and then the identity if it has none."""
+    """Check a Hamiltonian, and return a copy in which equal Paulis are added up.
+
+    The Paulis keep the order of their first appearance. If the identity is missing, it is appended
+    with a coefficient of 0.
+
+    Raises:
+        TypeError: If the Hamiltonian is not a `SparsePauliOp`.
+        ValueError: If a summed coefficient is not a finite real number.
+    """
     if not isinstance(hamiltonian, SparsePauliOp):
         raise TypeError(
             f"The Hamiltonian is a {type(hamiltonian).__name__}. Give a SparsePauliOp, such as a "
@@ -125,13 +137,25 @@ def _check_state(state: QuantumCircuit | str, qubits: int) -> None:
 
 
 def _eigenvalues(terms: Terms, symmetries: Symmetries, bits: np.ndarray) -> Floats:
+    """The value of each symmetry in the basis state that has these `bits`, one for each qubit."""
     return symmetries.weights @ (-1.0) ** (terms.z[symmetries.strings] & bits).sum(axis=1)
 
 
 def _conserved(
     terms: Terms, symmetries: Symmetries, circuit: QuantumCircuit
 ) -> tuple[Symmetries, np.ndarray]:
-    """The symmetries that an ansatz conserves, and a string that has their eigenvalues."""
+    """Find the combinations of `symmetries` that an ansatz conserves, and its reference string.
+
+    A combination is conserved if it has no variance, over the state and over random parameter
+    values. So the conserved ones span the null space of the symmetries' covariance matrix.
+
+    Returns:
+        The conserved symmetries, and a bit for each qubit of a basis state in which they have the
+        same values as in the ansatz.
+
+    Raises:
+        ValueError: If no combination is conserved, or no such basis state is found.
+    """
     ansatz = Ansatz(circuit, (terms.x | terms.z).any(axis=0))
     means, products = ansatz.moments(terms.z[symmetries.strings], symmetries.weights)
     variances, directions = np.linalg.eigh(products - np.outer(means, means))
@@ -143,6 +167,7 @@ def _conserved(
             "would then find energies below the true ground state's. Use an ansatz that conserves "
             "them, such as UCCSD or LUCJ, or use the Hamiltonian as it is."
         )
+    # Try the ansatz's opening X gates first. Only if they fail is the ansatz sampled.
     for candidates in (lambda: [ansatz.first_flips()], ansatz.likely_strings):
         for bits in candidates():
             reference = np.zeros(circuit.num_qubits, dtype=bool)
@@ -154,28 +179,54 @@ def _conserved(
 
 
 def _moves(terms: Terms, symmetries: Symmetries, eigenvalues: Floats) -> csr_array:
-    """Shape (terms, moves): the coefficients of {N - n, P} / 2, for each N and each term P."""
+    """The operators that can be added to the Hamiltonian without changing the ansatz's energy.
+
+    There is one move {N - n, P} / 2 for each symmetry N, of eigenvalue n, and each term P, unless
+    the move would need a Pauli that the Hamiltonian lacks.
+
+    Returns:
+        Shape (terms, moves): the coefficient of each of the Hamiltonian's Paulis in each move.
+    """
     products = terms.times(symmetries.strings)
     count = len(terms.weights)
-    found = terms.find(products.keys)
+    # Shape (terms, strings): the index of the term that each product is, or -1 if there is none.
+    product_terms = terms.find(products.keys)
     moves = []
     for weights, eigenvalue in zip(symmetries.weights, eigenvalues, strict=True):
+        # For a Z string S, {S, P} / 2 is S P if the two commute, and otherwise 0.
         entries = weights * products.signs * products.commute
-        allowed = ~((entries != 0) & (found < 0)).any(axis=1)
-        term, string = np.nonzero(entries * allowed[:, None])
-        of_strings = csr_array((entries[term, string], (found[term, string], term)), (count, count))
-        moves.append((of_strings - eigenvalue * identity(count, format="csr"))[:, allowed])
+        is_allowed = ~((entries != 0) & (product_terms < 0)).any(axis=1)
+        term, string = np.nonzero(entries * is_allowed[:, None])
+        # Column P holds {N, P} / 2. Taking n P from it gives the move.
+        anticommutators = csr_array(
+            (entries[term, string], (product_terms[term, string], term)), (count, count)
+        )
+        moves.append((anticommutators - eigenvalue * identity(count, format="csr"))[:, is_allowed])
     return csr_array(hstack(moves))
 
 
 def _shifted(terms: Terms, moves: csr_array, reference: np.ndarray) -> Floats:
-    """The coefficients after the best moves, by least squares."""
-    values = terms.diagonal * (-1.0) ** (terms.z & reference).sum(axis=1)
-    flips = csr_array(-2 * terms.z.T * values)  # What each term adds to the change of each flip.
-    measured = (terms.x | terms.z).any(axis=1)[:, None]  # The identity takes no shots.
-    of_flips = flips @ moves
-    of_terms = csr_array(moves * measured)
-    normal = of_flips.T @ of_flips + _RIDGE * of_terms.T @ of_terms
-    normal += _DEPENDENT * identity(moves.shape[1])
-    slope = of_flips.T @ (flips @ terms.weights) + _RIDGE * of_terms.T @ terms.weights
-    return terms.weights - moves @ splu(normal.tocsc()).solve(slope)
+    """The Hamiltonian's coefficients after the best combination of moves.
+
+    For the coefficients w and the moves M, the result is v = w - M a, where a minimises
+
+        |F v|^2 + _RIDGE |v without the identity|^2 + _DEPENDENT |a|^2.
+
+    F v is the change in the reference string's diagonal energy when each qubit is flipped. This is
+    ridge regression, which is solved by its normal equations.
+
+    Args:
+        terms: The Hamiltonian.
+        moves: M, of shape (terms, moves).
+        reference: The reference string, as a bit for each qubit.
+    """
+    reference_values = terms.diagonal * (-1.0) ** (terms.z & reference).sum(axis=1)
+    # F, of shape (qubits, terms). A flip negates each diagonal term that has a Z on that qubit.
+    flips = csr_array(-2 * terms.z.T * reference_values)
+    is_measured = (terms.x | terms.z).any(axis=1)[:, None]  # The identity takes no shots.
+    flip_changes = flips @ moves
+    term_changes = csr_array(moves * is_measured)
+    normal_matrix = flip_changes.T @ flip_changes + _RIDGE * term_changes.T @ term_changes
+    normal_matrix += _DEPENDENT * identity(moves.shape[1])
+    right_side = flip_changes.T @ (flips @ terms.weights) + _RIDGE * term_changes.T @ terms.weights
+    return terms.weights - moves @ splu(normal_matrix.tocsc()).solve(right_side)
