@@ -1,4 +1,9 @@
-"""Prices a check, asks, sends it and writes its report."""
+"""Prices a check of a device, asks the user, sends it and writes its report.
+
+A check is the four runs of the estimator in `RUNS`. Each measures parities of known value, either
+directly or compressed by CNOTs onto one qubit. A verdict says whether one of the estimator's
+assumptions holds.
+"""
 
 import os
 import warnings
@@ -31,13 +36,15 @@ predicted."""
 
 _LEAST_SHOTS = 1000
 _MOST_SHOTS = 10**6
-"""The most shots of one run. With fewer, a fault of a tenth in a value could pass. More would show
-only drift."""
+"""The fewest and the most shots of one run. With fewer, a fault of a tenth in a value could pass.
+More would show only drift."""
 
 _PACKAGES = ("qiskit-compshadow", "qiskit", "qiskit-aer", "qiskit-ibm-runtime")
 
 
 class _PricedRun(NamedTuple):
+    """One run that is ready to send, with the plan that gives its cost."""
+
     estimator: CompShadowEstimator
     pubs: list[Any]
     plan: Plan
@@ -83,17 +90,17 @@ def check_backend(
     check_writable(folder)
     # The ids of jobs belong to an account, so these files last only until the report is written.
     files = [folder / f"unfinished-{estimator.backend.name}-{n}.json" for n in range(len(RUNS))]
-    earlier = {file: estimator.load_job(file) for file in files if file.exists()}
-    qubits = _qubits(destination, max_weight, list(earlier.values()))
+    earlier_jobs = {file: estimator.load_job(file) for file in files if file.exists()}
+    qubits = _qubits(destination, max_weight, list(earlier_jobs.values()))
     runs = _priced_runs(estimator, destination, qubits, max_qpu_seconds)
-    print(_describe_cost(runs, qubits, simulated, len(earlier)))
+    print(_describe_cost(runs, qubits, simulated, len(earlier_jobs)))
     if ask and not _agreed(simulated):
         print("Nothing was sent.")
         return None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CompShadowWarning)  # The verdicts say the same, and more.
         jobs = [
-            _send(run, earlier.get(file), file if destination.is_at_ibm else None)
+            _send(run, earlier_jobs.get(file), file if destination.is_at_ibm else None)
             for run, file in zip(runs, files, strict=True)
         ]
         findings = read_findings(jobs)
@@ -128,37 +135,59 @@ def _qubits(destination: Destination, count: int, earlier: Sequence[CompShadowJo
 def _priced_runs(
     estimator: CompShadowEstimator, destination: Destination, qubits: list[int], seconds: float
 ) -> list[_PricedRun]:
-    """Each of `RUNS`, with an equal share of the QPU time."""
+    """Set up and plan each of `RUNS`, with an equal share of `seconds` of QPU time.
+
+    Nothing is sent. Where QPU time cannot be predicted, each run gets `_USUAL_SHOTS`. Only the
+    first run measures preparation errors, and only if the device can read a qubit twice. Each
+    circuit's metadata holds what the device's reported errors predict, so that it is saved with the
+    job.
+
+    Raises:
+        ValueError: If `seconds` allows too few shots.
+    """
     device = _device(destination, len(qubits))
-    starts = destination.preparation_facts()
+    preparation = destination.preparation_facts()
     runs = []
     for run in RUNS:
-        reads_twice = run == RUNS[0] and starts.measurable
-        for_run = estimator.with_options(
+        reads_twice = run == RUNS[0] and preparation.measurable
+        run_estimator = estimator.with_options(
             strategy="single" if run.compressed else "direct",
             readout_qubit=qubits[0] if run.compressed else None,
             preparation_errors="measure" if reads_twice else "ignore",
             total_shots=_USUAL_SHOTS,
         )
         circuit, observables = pub = make_pub(device, qubits, run)
-        if (usual := for_run.plan([pub])).qpu_seconds is not None:
-            share = seconds / len(RUNS)
-            for_run.options.update(total_shots=_shots_within(share, usual), max_qpu_seconds=share)
-        plan = for_run.plan([pub])
-        circuit.metadata = expectations(device, qubits, run, plan, starts.reported)
-        runs.append(_PricedRun(for_run, [(circuit, observables)], plan))
+        if (trial_plan := run_estimator.plan([pub])).qpu_seconds is not None:
+            seconds_per_run = seconds / len(RUNS)
+            run_estimator.options.update(
+                total_shots=_shots_within(seconds_per_run, trial_plan),
+                max_qpu_seconds=seconds_per_run,
+            )
+        plan = run_estimator.plan([pub])
+        circuit.metadata = expectations(device, qubits, run, plan, preparation.reported)
+        runs.append(_PricedRun(estimator=run_estimator, pubs=[(circuit, observables)], plan=plan))
     return runs
 
 
 def _shots_within(seconds: float, usual: Plan) -> int:
-    """The shots of a run that takes at most so long, from its price at another size."""
-    # Another size divides the shots a little differently among circuits of different lengths.
-    each = 1.01 * ((usual.qpu_seconds or 0) - JOB_SECONDS * usual.jobs) / usual.total_shots
-    shots = min((seconds - JOB_SECONDS * usual.jobs) / max(each, 1e-9), _MOST_SHOTS)
+    """The most shots, up to `_MOST_SHOTS`, that fit one run into `seconds` of QPU time.
+
+    The time is taken as a fixed cost for each job and a cost for each shot. The second is read from
+    `usual`, the plan of the same run with another number of shots.
+
+    Raises:
+        ValueError: If fewer than `_LEAST_SHOTS` fit.
+    """
+    # Allow 1% more, as another size divides the shots a little differently among circuits of
+    # different lengths.
+    seconds_per_shot = (
+        1.01 * ((usual.qpu_seconds or 0) - JOB_SECONDS * usual.jobs) / usual.total_shots
+    )
+    shots = min((seconds - JOB_SECONDS * usual.jobs) / max(seconds_per_shot, 1e-9), _MOST_SHOTS)
     if shots < _LEAST_SHOTS:
-        least = len(RUNS) * (JOB_SECONDS * usual.jobs + _LEAST_SHOTS * each)
+        least_seconds = len(RUNS) * (JOB_SECONDS * usual.jobs + _LEAST_SHOTS * seconds_per_shot)
         raise ValueError(
-            f"A check of this device needs at least {least + 0.5:.0f} s of QPU time. Raise "
+            f"A check of this device needs at least {least_seconds + 0.5:.0f} s of QPU time. Raise "
             "max_qpu_seconds."
         )
     return int(shots)
@@ -167,7 +196,10 @@ def _shots_within(seconds: float, usual: Plan) -> int:
 def _describe_cost(
     runs: Sequence[_PricedRun], qubits: list[int], simulated: bool, sent: int
 ) -> str:
-    """The text that asks for consent: what is measured, its shots and its QPU time."""
+    """The text that is shown before the user consents: what is measured, its shots and its time.
+
+    `sent` is the number of runs that an earlier, interrupted check has already sent.
+    """
     plans = [run.plan for run in runs]
     lines = [
         f"This checks {runs[0].estimator.backend.name} with parities of "
@@ -179,8 +211,8 @@ def _describe_cost(
         lines.append("Their QPU time cannot be predicted for this provider.")
     else:
         seconds = sum(plan.qpu_seconds or 0 for plan in plans)
-        spent = "This is a simulation, so none is spent." if simulated else ""
-        lines.append(f"That is about {seconds:.1f} s of QPU time. {spent}".strip())
+        simulation_note = "This is a simulation, so none is spent." if simulated else ""
+        lines.append(f"That is about {seconds:.1f} s of QPU time. {simulation_note}".strip())
     if sent:
         lines.append(
             f"{sent} of its {len(runs)} runs were sent earlier. Only what is missing is sent."
@@ -189,7 +221,7 @@ def _describe_cost(
 
 
 def _agreed(simulated: bool) -> bool:
-    """Ask. Where nobody can answer, only a simulation goes ahead."""
+    """Ask the user whether to go ahead. Where nobody can answer, only a simulation goes ahead."""
     try:
         return input("Go ahead? [y/N] ").strip().lower() in ("y", "yes")
     except (EOFError, OSError):
@@ -197,7 +229,14 @@ def _agreed(simulated: bool) -> bool:
 
 
 def _send(run: _PricedRun, earlier: CompShadowJob | None, file: Path | None) -> CompShadowJob:
-    """Send a run, or what an earlier attempt lacks. One at IBM is saved in `file` at once."""
+    """Send one run, or only what an earlier attempt at it lacks, and return its job.
+
+    Args:
+        run: The run to send.
+        earlier: The job of an interrupted attempt at this run, if there is one.
+        file: For a run at IBM, where its job is saved at once, even if the sending stops part of
+            the way. With None, nothing is saved and the call waits for the result.
+    """
     try:
         job = run.estimator.retry(earlier) if earlier else run.estimator.run(run.pubs)
     except (IncompleteJobError, KeyboardInterrupt) as error:

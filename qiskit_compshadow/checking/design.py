@@ -3,6 +3,10 @@
 One pulse on each qubit makes such a state, so its value is known however bad the CNOTs are. It is
 read directly and compressed, and then once more each way with every qubit turned over. Each of the
 four runs has calibrations of its own.
+
+A parity is a Pauli term, and its weight is its number of qubits. *Direct* readout measures all of
+those qubits. *Compressed* readout first gathers their parity on one qubit, by CNOTs. A qubit that
+is *turned over* is prepared in the -1 eigenstate of its Pauli, in place of the +1 eigenstate.
 """
 
 import heapq
@@ -18,36 +22,57 @@ from ..planning.device import DEAD, Device
 
 
 class CheckRun(NamedTuple):
-    """One run of the estimator."""
+    """One of the four runs of the estimator that make up a check.
+
+    Attributes:
+        compressed: Whether each parity is compressed onto one qubit, or else read directly.
+        turned_over: Whether each qubit is prepared in its -1 eigenstate.
+    """
 
     compressed: bool
     turned_over: bool
 
 
-RUNS = CheckRun(False, False), CheckRun(True, False), CheckRun(True, True), CheckRun(False, True)
+RUNS = (
+    CheckRun(compressed=False, turned_over=False),
+    CheckRun(compressed=True, turned_over=False),
+    CheckRun(compressed=True, turned_over=True),
+    CheckRun(compressed=False, turned_over=True),
+)
 """Direct readout feels drift most, so its two runs are the furthest apart."""
 
 _LETTERS = "ZXY"
 
 
 def best_qubits(device: Device, count: int) -> list[int]:
-    """Up to `count` good qubits, of which each is coupled to one before it."""
-    working = [
+    """Choose up to `count` physical qubits with low errors, each coupled to one before it.
+
+    A connected group is grown from each working qubit, and the largest is returned. Among equals,
+    that is the one that starts from the best readout.
+
+    Raises:
+        ValueError: If the device reports every qubit as dead.
+    """
+    working_qubits = [
         qubit
         for qubit in range(device.num_qubits)
         if max(device.readout[qubit], device.pulse[qubit]) < DEAD
     ]
-    if not working:
+    if not working_qubits:
         raise ValueError("The device reports every qubit as dead. Try it again later.")
-    working.sort(key=device.readout.__getitem__)
+    working_qubits.sort(key=device.readout.__getitem__)
     if device.all_to_all:
-        return working[:count]
+        return working_qubits[:count]
     # The best qubit may be cut off from the rest by dead couplers.
-    return max((_grown(device, start, count) for start in working), key=len)
+    return max((_grown(device, start, count) for start in working_qubits), key=len)
 
 
 def _grown(device: Device, start: int, count: int) -> list[int]:
-    """Up to `count` connected qubits from `start`, adding the neighbour that loses least signal."""
+    """Grow a connected group of up to `count` qubits from `start`, and list them as they joined.
+
+    As in Prim's algorithm, each step adds the neighbour that loses the least signal, through its
+    readout and its coupler together. A dead readout or coupler is never used.
+    """
     qubits: list[int] = []
     frontier = [(0.0, start)]
     while frontier and len(qubits) < count:
@@ -68,7 +93,11 @@ def weights(widest: int) -> list[int]:
 
 
 def terms(qubits: Sequence[int], run: CheckRun) -> list[tuple[int, ...]]:
-    """The qubits of each term. Direct readout gives each qubit's own at no cost."""
+    """The qubits of each term that a run measures.
+
+    The parities are on the first few of `qubits`, one for each of `weights`. A run with direct
+    readout also has a one-qubit term on each other qubit, as those cost it no further shots.
+    """
     parities = [tuple(qubits[:weight]) for weight in weights(len(qubits))]
     return parities if run.compressed else parities + [(qubit,) for qubit in qubits[1:]]
 
@@ -81,12 +110,18 @@ def known_value(term: Sequence[int], run: CheckRun) -> int:
 def make_pub(
     device: Device, qubits: Sequence[int], run: CheckRun
 ) -> tuple[QuantumCircuit, list[SparseObservable]]:
-    """The native circuit of a run, and its terms. Qubits take the bases Z, X and Y in turn."""
+    """Build a run's product state in the device's gates, and an observable for each term.
+
+    The qubits take the Paulis Z, X and Y in turn. Each is prepared in the +1 eigenstate of its
+    Pauli, or in the -1 eigenstate if the run is turned over. The observables are the products of
+    those Paulis, in the order of `terms`.
+    """
     circuit = QuantumCircuit(max(qubits) + 1)
     letters = {qubit: _LETTERS[place % len(_LETTERS)] for place, qubit in enumerate(qubits)}
     for qubit, letter in letters.items():
         if letter != "Z":
             circuit.sx(qubit)  # To -Y.
+            # From -Y, a quarter turn gives +X and a half turn +Y. Half a turn more flips either.
             circuit.rz(math.pi * ((0.5 if letter == "X" else 1) + run.turned_over), qubit)
         elif run.turned_over:
             circuit.x(qubit)

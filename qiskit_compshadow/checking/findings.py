@@ -1,4 +1,11 @@
-"""What a check has measured, beside what the device had reported."""
+"""What a check has measured, beside what the device had reported.
+
+A check is the four runs in `RUNS`. They measure parities (Pauli terms) of known value, twice
+directly and twice *compressed* by CNOTs onto one qubit. The second time, each qubit is *turned
+over* to its opposite eigenstate. A term's *attenuation* is the share of its signal that survives
+the readout, and its *calibration factor* is that share as measured. A *start* is a qubit's chance
+of starting in |1>.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -29,10 +36,10 @@ class ParityFinding:
     """One term in one run.
 
     Attributes:
-        qubits: Physical.
+        qubits: The physical qubits of the term.
         compressed: Whether it was compressed onto its first qubit, or else read directly.
         known: Its value in the state that should have been prepared.
-        pulse_loss: The share of that which the state's own pulses are reported to lose.
+        pulse_loss: The share of `known` that the state's own pulses are reported to lose.
         measured: Its mitigated value.
         predicted: Its attenuation, by the device's reported errors.
         attenuation: Its calibration factor.
@@ -52,7 +59,7 @@ class QubitFinding:
     """One qubit's repeated readings.
 
     Attributes:
-        qubit: Physical.
+        qubit: The physical qubit.
         reported_start: Its chance of starting in |1>, if the device reports one.
         wrong_start: The measured chance of starting in |1>.
         excitation: The chance that a readout turns its 0 into a 1.
@@ -69,10 +76,10 @@ class Findings:
     """Everything that a check has found.
 
     Attributes:
-        first: Each term, direct and compressed.
+        first: Each term of the two earlier runs, direct and then compressed.
         second: The same terms, in the later runs.
-        qubits: Empty if the device cannot read a qubit twice.
-        unmeasured_starts: In that case, the most that each qubit is expected to start wrong.
+        qubits: Each qubit's repeated readings. Empty if the device cannot read a qubit twice.
+        unmeasured_starts: If `qubits` is empty, a bound on each qubit's chance of starting in |1>.
     """
 
     first: list[ParityFinding]
@@ -88,7 +95,23 @@ def expectations(
     plan: Plan,
     reported_starts: Mapping[int, float],
 ) -> dict[str, Any]:
-    """What the device reports as a run is sent. It goes with the job, which may be read later."""
+    """What the device's reported errors predict for one run, as metadata for its circuit.
+
+    The metadata is saved with the job, so a job that is read later is compared with what the device
+    reported when the job was sent.
+
+    Args:
+        device: The reported errors.
+        qubits: The physical qubits of the check.
+        run: Which run this is.
+        plan: The run's plan, which predicts the attenuations of compressed terms.
+        reported_starts: The chance of starting in |1>, for each qubit that has one reported.
+
+    Returns:
+        Lists by name. "predicted" has each term's attenuation. The others have an entry for each of
+        "qubits": "pulses" the negative log fidelity of a pulse, "reported_starts" the reported
+        chance of starting in |1> or None, and "largest_starts" a bound on that chance.
+    """
     if run.compressed:
         attenuations = {row.support: row.attenuation for row in plan.circuits}
         predicted = [attenuations[tuple(sorted(term))] for term in terms(qubits, run)]
@@ -97,51 +120,58 @@ def expectations(
             forest_neg_log_fidelity(Forest.direct(term), device) for term in terms(qubits, run)
         )
         predicted = [math.exp(-neg_log_fidelity.at()) for neg_log_fidelity in neg_log_fidelities]
+    largest_starts = largest_preparation_errors(device, reported_starts)
     return {
         "qubits": list(qubits),
         "predicted": predicted,
         "pulses": [device.pulse[qubit] for qubit in qubits],
         "reported_starts": [reported_starts.get(qubit) for qubit in qubits],
-        "largest_starts": largest_preparation_errors(device, reported_starts)[
-            list(qubits)
-        ].tolist(),
+        "largest_starts": largest_starts[list(qubits)].tolist(),
     }
 
 
 def read_findings(jobs: Sequence[CompShadowJob]) -> Findings:
-    """Wait for the job of each of `RUNS`, and read them."""
+    """Wait for a check's jobs, one for each of `RUNS` in order, and gather what they measured.
+
+    Preparation errors come from the first job. If it did not measure them, the findings hold the
+    bounds that were expected in their place.
+    """
     by_run = dict(zip(RUNS, map(_parities, RUNS, jobs), strict=True))
     first, second = (
-        by_run[CheckRun(False, turned)] + by_run[CheckRun(True, turned)] for turned in (False, True)
+        by_run[CheckRun(compressed=False, turned_over=turned_over)]
+        + by_run[CheckRun(compressed=True, turned_over=turned_over)]
+        for turned_over in (False, True)
     )
-    expected = jobs[0].result()[0].metadata["circuit_metadata"]
+    predictions = jobs[0].result()[0].metadata["circuit_metadata"]
     corrections = estimates_of(jobs[0]).corrections.values()
-    if measured := [c for c in corrections if isinstance(c, PreparationCorrection)]:
-        return Findings(first, second, _qubits(measured[0], expected), {})
-    largest = dict(zip(expected["qubits"], expected["largest_starts"], strict=True))
-    return Findings(first, second, [], largest)
+    if preparations := [c for c in corrections if isinstance(c, PreparationCorrection)]:
+        qubit_findings = _qubits(preparations[0], predictions)
+        return Findings(first=first, second=second, qubits=qubit_findings, unmeasured_starts={})
+    largest_starts = dict(zip(predictions["qubits"], predictions["largest_starts"], strict=True))
+    return Findings(first=first, second=second, qubits=[], unmeasured_starts=largest_starts)
 
 
 def _parities(run: CheckRun, job: CompShadowJob) -> list[ParityFinding]:
     """For each parity that one run measured: its known, its measured and its predicted figures."""
     [result] = job.result()
-    expected = result.metadata["circuit_metadata"]
+    predictions = result.metadata["circuit_metadata"]
     factor_stds = _factor_stds(job)
-    pulses = dict(zip(expected["qubits"], expected["pulses"], strict=True))
+    pulses = dict(zip(predictions["qubits"], predictions["pulses"], strict=True))
+    # A label such as "Z0 X1" names a term. Index the labels by the qubits in them.
     labels = {frozenset(int(word[1:]) for word in label.split()): label for label in factor_stds}
     findings = []
-    for index, term in enumerate(terms(expected["qubits"], run)):
+    for index, term in enumerate(terms(predictions["qubits"], run)):
         label = labels[frozenset(term)]
         # Where preparation errors were measured, the estimate is of the state that has them.
-        started = result.metadata.get("preparation_factors", {}).get(label, 1.0)
+        preparation_factor = result.metadata.get("preparation_factors", {}).get(label, 1.0)
         findings.append(
             ParityFinding(
                 qubits=term,
                 compressed=run.compressed,
-                known=known_value(term, run) * started,
+                known=known_value(term, run) * preparation_factor,
                 pulse_loss=-math.expm1(-sum(pulses[qubit] for qubit in term)),
                 measured=Measured(float(result.data.evs[index]), float(result.data.stds[index])),
-                predicted=expected["predicted"][index],
+                predicted=predictions["predicted"][index],
                 attenuation=Measured(
                     result.metadata["calibration_factors"][label], factor_stds[label]
                 ),
@@ -151,7 +181,10 @@ def _parities(run: CheckRun, job: CompShadowJob) -> list[ParityFinding]:
 
 
 def _factor_stds(job: CompShadowJob) -> dict[str, float]:
-    """The std of each term's calibration factor. A check reads each term in one circuit."""
+    """The std of each term's calibration factor, by the term's label.
+
+    A check reads each term in one circuit, so each term has just one factor.
+    """
     stds: dict[str, float] = {}
     for part in record_of(job).recipe.pubs[0].contributions:
         correction = estimates_of(job).corrections[part.calibration or 0]
@@ -161,15 +194,18 @@ def _factor_stds(job: CompShadowJob) -> dict[str, float]:
 
 
 def _qubits(errors: PreparationCorrection, expected: Mapping[str, Any]) -> list[QubitFinding]:
-    """For each qubit: its measured preparation error and readout excitation, and the report."""
-    reported = dict(zip(expected["qubits"], expected["reported_starts"], strict=True))
+    """Each qubit's measured preparation error and readout excitation, beside its reported start.
+
+    `expected` is the metadata that `expectations` made for the run.
+    """
+    reported_starts = dict(zip(expected["qubits"], expected["reported_starts"], strict=True))
     excitations = np.column_stack([errors.excitations.values, errors.excitations.variances**0.5])
     return [
         QubitFinding(
-            qubit,
-            reported[qubit],
-            Measured(errors.probabilities[qubit], errors.stds[qubit]),
-            Measured(*excitation),
+            qubit=qubit,
+            reported_start=reported_starts[qubit],
+            wrong_start=Measured(errors.probabilities[qubit], errors.stds[qubit]),
+            excitation=Measured(*excitation),
         )
         for qubit, excitation in zip(errors.qubits, excitations.tolist(), strict=True)
     ]

@@ -1,4 +1,9 @@
-"""The plot of a check."""
+"""The plot of a check of a device.
+
+A check measures parities of known value in a first and a second run. It reads each both directly
+and *compressed* by CNOTs onto one qubit. A parity's *attenuation* is the share of its signal that a
+calibration shows to survive the readout.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,37 +22,48 @@ _NAMES = {False: "direct", True: "compressed"}
 
 
 def draw_findings(findings: Findings, title: str) -> Figure:
-    """Four panels, with error bars of one std."""
+    """Draw a check's findings in four panels, with error bars of one std.
+
+    Three panels go by the parity's weight: the measured value over the known one, the attenuation
+    beside its prediction, and the change in the attenuation between the two runs. The fourth has
+    each qubit's preparation error and readout excitation.
+    """
     figure = Figure(figsize=(10, 7.2), layout="constrained")
-    (values, attenuations), (changes, qubits) = figure.subplots(2, 2)
+    (value_ax, attenuation_ax), (change_ax, qubit_ax) = figure.subplots(2, 2)
     for compressed in (False, True):
         first, second = (_parities(run, compressed) for run in (findings.first, findings.second))
-        places = np.arange(len(first)) + (0.12 if compressed else -0.12)
-        looks = _LOOKS[compressed]
+        # Small sideways offsets keep the points of one weight from hiding each other.
+        positions = np.arange(len(first)) + (0.12 if compressed else -0.12)
+        style = _LOOKS[compressed]
         label = _NAMES[compressed]
-        _points(values, places - 0.04, list(map(_relative_value, first)), label=label, **looks)
-        _points(values, places + 0.04, list(map(_relative_value, second)), **looks)
-        _points(attenuations, places, [p.attenuation for p in first], label=label, **looks)
-        predicted = [parity.predicted for parity in first]
-        attenuations.plot(places, predicted, "--", color=looks["color"], label="as predicted")
-        _points(changes, places, list(map(_change, first, second)), label=label, **looks)
+        _points(value_ax, positions - 0.04, list(map(_relative_value, first)), label=label, **style)
+        _points(value_ax, positions + 0.04, list(map(_relative_value, second)), **style)
+        _points(attenuation_ax, positions, [p.attenuation for p in first], label=label, **style)
+        predictions = [parity.predicted for parity in first]
+        attenuation_ax.plot(
+            positions, predictions, "--", color=style["color"], label="as predicted"
+        )
+        _points(change_ax, positions, list(map(_change, first, second)), label=label, **style)
     weights = [str(len(parity.qubits)) for parity in _parities(findings.first, True)]
-    for ax in (values, attenuations, changes):
+    for ax in (value_ax, attenuation_ax, change_ax):
         ax.set_xticks(range(len(weights)), weights)
         ax.set_xlabel("Qubits in the parity")
         ax.legend()
-    values.set(title="Known values, in two runs", ylabel="Measured over known")
-    values.axhline(1, color="0.4", linewidth=1)
-    attenuations.set(title="Readout and gate errors", ylabel="Share of the signal that is kept")
-    changes.set(title="Two calibrations", ylabel="Second less first")
-    changes.axhline(0, color="0.4", linewidth=1)
-    _draw_qubits(qubits, findings)
+    value_ax.set(title="Known values, in two runs", ylabel="Measured over known")
+    value_ax.axhline(1, color="0.4", linewidth=1)
+    attenuation_ax.set(title="Readout and gate errors", ylabel="Share of the signal that is kept")
+    change_ax.set(title="Two calibrations", ylabel="Second less first")
+    change_ax.axhline(0, color="0.4", linewidth=1)
+    _draw_qubits(qubit_ax, findings)
     figure.suptitle(title)
     return figure
 
 
 def _parities(findings: Sequence[ParityFinding], compressed: bool) -> list[ParityFinding]:
-    """The parities that start from the first qubit, and so are measured both ways."""
+    """The compressed or the direct findings of the parities that are measured both ways.
+
+    Those parities start from the check's first qubit. The other one-qubit terms are left out.
+    """
     first = findings[0].qubits[0]
     return [item for item in findings if item.compressed == compressed and item.qubits[0] == first]
 
@@ -62,6 +78,7 @@ def _change(first: ParityFinding, second: ParityFinding) -> Measured:
 
 
 def _points(ax: Axes, places: Any, numbers: Any, **looks: Any) -> None:
+    """Plot `numbers`, which are pairs of a value and its std, as points with error bars."""
     values, stds = np.transpose(numbers)
     ax.errorbar(places, values, stds, linestyle="none", markersize=4, capsize=2, **looks)
     ax.grid(alpha=0.25)

@@ -16,12 +16,12 @@ class CheckReport:
 
     Attributes:
         backend: The device's name.
-        simulated: Whether it is a simulation.
+        simulated: Whether the device is a simulation.
         date: When the check was finished, in UTC.
-        versions: Of the packages.
-        shots: Every shot that it took.
+        versions: The version of this package and of each Qiskit package, by name.
+        shots: Every shot that the check took.
         verdicts: For each assumption its `name`, its `outcome` and a `detail`.
-        findings: The numbers behind them.
+        findings: The numbers behind the verdicts.
     """
 
     backend: str
@@ -39,7 +39,7 @@ class CheckReport:
 
     @property
     def passed(self) -> bool:
-        """Whether none failed."""
+        """Whether no assumption failed."""
         return not self.failures
 
     @property
@@ -49,6 +49,7 @@ class CheckReport:
         return f"Check of {device}, on {self.date} with {self.shots:,} shots"
 
     def __repr__(self) -> str:
+        """The title, a wrapped line for each verdict, and a summary of the failures."""
         lines = [self.title, ""]
         for name, outcome, detail in self.verdicts:
             start = f"{outcome:<8}{name:<20}"

@@ -2,6 +2,11 @@
 
 An assumption fails only if the finding is past its limit by several stds. So few shots make a
 lenient check, and each verdict gives its figure with a std.
+
+A check measures parities (Pauli terms) of known value in a first and a second run. It reads each
+both directly and *compressed* by CNOTs onto one qubit, the *root*. A parity's *attenuation* c is
+the share of its signal that a calibration shows to survive, and its *loss* is -ln c. Losses from
+separate causes add. A *start* is a qubit's chance of starting in |1>.
 """
 
 import math
@@ -24,10 +29,11 @@ _SLIGHT = 0.01
 """A change of this share in a value or an attenuation is below the default precision."""
 
 _LARGEST_EXCITATION = 0.0025
-"""As a mean over the qubits. It can bias a value of weight 20 by 5%."""
+"""The limit on the chance that a readout turns a 0 into a 1, as a mean over the qubits. That much
+can bias a value of weight 20 by 5%."""
 
 _ONE_BAD_QUBIT = 5
-"""One qubit may pass a limit on the mean by this factor."""
+"""One qubit may exceed a limit on the mean by this factor."""
 
 
 class Verdict(NamedTuple):
@@ -55,6 +61,7 @@ def _verdict(name: str, failed: bool, detail: str, remedy: str) -> Verdict:
 
 
 def _above(measured: Measured, limit: float) -> bool:
+    """Whether a measured number exceeds `limit` by more than `_SIGMAS` of its stds."""
     return measured.value - _SIGMAS * measured.std > limit
 
 
@@ -68,6 +75,7 @@ def _values(findings: Findings) -> Verdict:
     """Judge whether every mitigated parity agrees with its known value, by the worst of them."""
 
     def stds_off(parity: ParityFinding) -> float:
+        """The parity's error in stds, after allowing for the state's pulses and a slight bias."""
         error = abs(parity.measured.value - parity.known)
         return (error - _WORSE * parity.pulse_loss - _SLIGHT / 2) / parity.measured.std
 
@@ -82,7 +90,10 @@ def _values(findings: Findings) -> Verdict:
 
 
 def _loss(first: ParityFinding, second: ParityFinding) -> Measured:
-    """The negative log fidelity, -ln c, of a term over both of its runs."""
+    """The loss, -ln c, of a term whose attenuation c is averaged over its two runs.
+
+    If c is too near 0 for its logarithm to be trusted, the result is a lower bound with a std of 0.
+    """
     mean = (first.attenuation.value + second.attenuation.value) / 2
     std = math.hypot(first.attenuation.std, second.attenuation.std) / 2
     if mean > 2 * _SIGMAS * std:
@@ -91,6 +102,7 @@ def _loss(first: ParityFinding, second: ParityFinding) -> Measured:
 
 
 def _pairs(findings: Findings, compressed: bool) -> list[tuple[ParityFinding, ParityFinding]]:
+    """The first and the second finding of each compressed term, or of each direct one."""
     pairs = zip(findings.first, findings.second, strict=True)
     return [pair for pair in pairs if pair[0].compressed == compressed]
 
@@ -102,48 +114,57 @@ def _predicted_loss(parity: ParityFinding) -> float:
 def _readout(findings: Findings) -> Verdict:
     """Judge whether direct readout loses far more signal than the reported errors predict."""
     pairs = _pairs(findings, compressed=False)
-    worse = [
+    failing_parities = [
         first
         for first, second in pairs
         if _above(_loss(first, second), _WORSE * _predicted_loss(first) + _SLIGHT)
     ]
-    widest = max(pairs, key=lambda pair: len(pair[0].qubits))
-    loss = _loss(*widest)
-    kept = math.exp(-loss.value)
+    widest_pair = max(pairs, key=lambda pair: len(pair[0].qubits))
+    loss = _loss(*widest_pair)
+    signal_share = math.exp(-loss.value)
+    widest_parity = widest_pair[0]
     return _verdict(
         "readout errors",
-        bool(worse),
-        f"Direct readout of weight {len(widest[0].qubits)} keeps {kept:.3f} +/- "
-        f"{kept * loss.std:.3f} of the signal, for a predicted {widest[0].predicted:.3f}.",
+        bool(failing_parities),
+        f"Direct readout of weight {len(widest_parity.qubits)} keeps {signal_share:.3f} +/- "
+        f"{signal_share * loss.std:.3f} of the signal, for a predicted "
+        f"{widest_parity.predicted:.3f}.",
         "The readout, or the pulses before it, are far worse than reported "
-        f"({'; '.join(map(_describe, worse))}). Plans will promise smaller stds than runs reach.",
+        f"({'; '.join(map(_describe, failing_parities))}). Plans will promise smaller stds than "
+        "runs reach.",
     )
 
 
 def _gates(findings: Findings) -> Verdict:
-    """Judge whether the compressing CNOTs lose far more signal than the reported errors predict."""
+    """Judge whether the compressing CNOTs lose far more signal than the reported errors predict.
+
+    The compressed parity of weight 1 has no CNOTs, so it shows the loss of the root alone. Each
+    wider parity is tested, and the verdict quotes the widest.
+    """
     (root, later_root), *pairs = _pairs(findings, compressed=True)
     if not pairs:
         return Verdict("gate errors", "skipped", "The device has no two coupled qubits that work.")
-    reading = _loss(root, later_root)
+    root_loss = _loss(root, later_root)
     failed = False
     for first, second in pairs:
         # Without the root's readout and the other qubits' preparation errors, the gates' loss is
         # left.
-        whole = _loss(first, second)
-        starts = _loss_at_start(findings, first.qubits[1:])
-        gates = Measured(
-            whole.value - reading.value - starts.value,
-            math.hypot(whole.std, reading.std, starts.std),
+        total_loss = _loss(first, second)
+        preparation_loss = _loss_at_start(findings, first.qubits[1:])
+        gate_loss = Measured(
+            total_loss.value - root_loss.value - preparation_loss.value,
+            math.hypot(total_loss.std, root_loss.std, preparation_loss.std),
         )
-        predicted = _predicted_loss(first) - _predicted_loss(root)
-        failed |= _above(gates, _WORSE * predicted + _SLIGHT)
-    kept = math.exp(-gates.value)
+        predicted_gate_loss = _predicted_loss(first) - _predicted_loss(root)
+        failed |= _above(gate_loss, _WORSE * predicted_gate_loss + _SLIGHT)
+    # The loop ends on the widest parity.
+    signal_share = math.exp(-gate_loss.value)
     return _verdict(
         "gate errors",
         failed,
-        f"The CNOTs that fold weight {len(first.qubits)} keep {kept:.3f} +/- "
-        f"{kept * gates.std:.3f} of the signal, for a predicted {math.exp(-predicted):.3f}.",
+        f"The CNOTs that fold weight {len(first.qubits)} keep {signal_share:.3f} +/- "
+        f"{signal_share * gate_loss.std:.3f} of the signal, for a predicted "
+        f"{math.exp(-predicted_gate_loss):.3f}.",
         "The gates are far worse than reported, so compression may cost shots. Use "
         "strategy='direct'.",
     )
@@ -162,6 +183,7 @@ def _stability(findings: Findings) -> Verdict:
     """Judge whether two runs found the same calibration factors, by the pair furthest apart."""
 
     def stds_apart(pair: tuple[ParityFinding, ParityFinding]) -> float:
+        """The gap between a term's two attenuations in stds, after allowing for a slight drift."""
         first, second = (parity.attenuation for parity in pair)
         change = abs(first.value - second.value) - _SLIGHT / 2 * abs(first.value)
         return change / math.hypot(first.std, second.std)
@@ -178,6 +200,7 @@ def _stability(findings: Findings) -> Verdict:
 
 
 def _mean(numbers: Sequence[Measured]) -> Measured:
+    """The mean of independent measured numbers, with its std."""
     values, stds = np.transpose(numbers)
     return Measured(float(values.mean()), float(np.linalg.norm(stds)) / len(numbers))
 
@@ -187,29 +210,38 @@ def _percent(number: Measured) -> str:
 
 
 def _over_limit(by_qubit: dict[int, Measured], limit: float) -> str:
-    """Which qubits pass a limit on their mean, or "" if none do."""
+    """Say where a per-qubit figure is clearly too large, as a phrase for a verdict.
+
+    Returns:
+        "on average" if the mean exceeds `limit`. Otherwise "on qubits [...]" for any that exceed
+        `_ONE_BAD_QUBIT` times the limit, or "" if there are none.
+    """
     if _above(_mean(list(by_qubit.values())), limit):
         return "on average"
-    bad = [qubit for qubit in by_qubit if _above(by_qubit[qubit], _ONE_BAD_QUBIT * limit)]
-    return f"on qubits {bad}" if bad else ""
+    bad_qubits = [qubit for qubit in by_qubit if _above(by_qubit[qubit], _ONE_BAD_QUBIT * limit)]
+    return f"on qubits {bad_qubits}" if bad_qubits else ""
 
 
 _CANNOT_READ_TWICE = "The device cannot read a qubit twice."
 
 
 def _starts(findings: Findings) -> Verdict:
-    """Judge whether preparation errors are within what the estimator's "auto" allows for."""
+    """Judge whether preparation errors are within what `preparation_errors="auto"` allows for.
+
+    The limit is `START_MARGIN` times the mean that the device reports, or `LARGEST_START` if it
+    reports none. A mean that is clearly negative fails too, as no probability can be.
+    """
     name = "preparation errors"
     if not findings.qubits:
         return Verdict(name, "skipped", _CANNOT_READ_TWICE)
     starts = {entry.qubit: entry.wrong_start for entry in findings.qubits}
-    reported = [q.reported_start for q in findings.qubits if q.reported_start is not None]
+    reported_starts = [q.reported_start for q in findings.qubits if q.reported_start is not None]
     mean = _mean(list(starts.values()))
     limit = LARGEST_START
     detail = f"A qubit starts in |1> {_percent(mean)} of the time"
-    if reported:
-        limit = START_MARGIN * float(np.mean(reported))
-        detail += f", for a reported {np.mean(reported):.2%}"
+    if reported_starts:
+        limit = START_MARGIN * float(np.mean(reported_starts))
+        detail += f", for a reported {np.mean(reported_starts):.2%}"
     if _above(Measured(-mean.value, mean.std), 0):
         remedy = (
             "That cannot be, so its repeated readings mislead. Set preparation_errors='ignore'."
@@ -226,7 +258,7 @@ def _starts(findings: Findings) -> Verdict:
 
 
 def _excitation(findings: Findings) -> Verdict:
-    """Judge whether a readout seldom turns a 0 into a 1."""
+    """Judge whether readout excitation, which turns a 0 into a 1, is rare enough to neglect."""
     name = "readout excitation"
     if not findings.qubits:
         return Verdict(name, "skipped", _CANNOT_READ_TWICE)
