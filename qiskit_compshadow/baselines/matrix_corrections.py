@@ -1,7 +1,10 @@
-"""Corrections of a measured parity by one matrix per qubit, indexed [read, prepared].
+"""Corrections of a measured parity by one readout matrix per qubit, indexed [read, prepared].
 
-Each takes distinct outcomes of shape (outcomes, qubits), their frequencies and the matrices, and
-returns the expectation of Z on all those qubits.
+Each correction takes the distinct outcomes as bits of shape (outcomes, qubits), their frequencies,
+and the matrices, of shape (qubits, 2, 2). It returns the expectation of Z on all those qubits.
+
+M3 is the method of the mthree package. It inverts the readout among just the outcomes that were
+seen. A *link* is an entry of that reduced matrix: the chance of reading one outcome for another.
 """
 
 from collections.abc import Callable
@@ -26,7 +29,7 @@ _M3_MANY = 4096
 
 
 def all_outcomes(size: int) -> Bits:
-    """Every bitstring, in the order of its index."""
+    """Shape (2^size, size): every bitstring in the order of its index, lowest bit first."""
     return (np.arange(2**size)[:, None] >> np.arange(size) & 1).astype(bool)
 
 
@@ -36,21 +39,27 @@ def parities(bits: Bits) -> Floats:
 
 
 def tensor_product(outcomes: Bits, frequencies: Floats, matrices: Floats) -> float:
-    """Tensor-product noise inversion (TPN)."""
+    """The parity by tensor-product noise inversion (TPN), which inverts each qubit's matrix."""
+    # Shape (qubits, 2): what a read 0 and a read 1 count as, in place of +1 and -1.
     factors = np.array([1, -1]) @ np.linalg.pinv(matrices)
     return float(frequencies @ np.where(outcomes, factors[:, 1], factors[:, 0]).prod(axis=1))
 
 
 def m3(outcomes: Bits, frequencies: Floats, matrices: Floats) -> float:
-    """The correction of the mthree package, with links at any Hamming distance where they help."""
+    """The parity of all the qubits, as the mthree package corrects it.
+
+    Outcomes are linked at any Hamming distance. Only if there are very many, and all about equally
+    rare, is mthree's default distance used, to save time.
+    """
     import mthree
 
     mitigator = mthree.M3Mitigation(iter_threshold=1000)
     mitigator.cals_from_matrices(list(matrices))
+    # Each outcome as a string of 0s and 1s, with qubit 0 last.
     keys = [row.tobytes().decode() for row in outcomes[:, ::-1] + np.uint8(ord("0"))]
     counts = dict(zip(keys, frequencies.tolist(), strict=True))
-    spread = len(counts) > _M3_MANY and frequencies.max() < 5 * frequencies.min()
-    distance = None if spread else -1
+    is_spread_thin = len(counts) > _M3_MANY and frequencies.max() < 5 * frequencies.min()
+    distance = None if is_spread_thin else -1
     return float(mitigator.apply_correction(counts, range(len(matrices)), distance).expval())
 
 
@@ -61,7 +70,12 @@ def m3_in_batches(outcomes: Bits, frequencies: Floats, matrices: Floats) -> floa
 
 
 def unfold(outcomes: Bits, frequencies: Floats, matrices: Floats, iterations: int = 30) -> float:
-    """Iterative Bayesian unfolding, from a uniform prior."""
+    """The parity of all the qubits, by iterative Bayesian unfolding from a uniform prior.
+
+    With the response R[read, prepared] and the frequencies f, each iteration updates the belief b
+    about the prepared bitstring to b * R^T (f / R b). Up to `_WHOLE_SPACE` qubits, b covers every
+    bitstring. Past that, it covers only the outcomes that were seen.
+    """
     size = len(matrices)
     forward: Callable[[Floats], Floats]
     backward: Callable[[Floats], Floats]
@@ -82,6 +96,11 @@ def unfold(outcomes: Bits, frequencies: Floats, matrices: Floats, iterations: in
 
 
 def _apply(matrices: Floats, vector: Floats) -> Floats:
+    """Multiply a vector over all bitstrings by the tensor product of one matrix for each qubit.
+
+    Each step acts on the lowest bit of the index and makes it the highest, so the bits end in their
+    original order.
+    """
     for matrix in matrices:
         vector = (matrix @ vector.reshape(-1, 2).T).ravel()
     return vector
@@ -92,8 +111,13 @@ def _product(matrix: NDArray[np.float32], vector: Floats) -> Floats:
 
 
 def _response(outcomes: Bits, matrices: Floats) -> NDArray[np.float32]:
-    """The chance of reading each outcome for each other, each row scaled by a constant."""
+    """Shape (outcomes, outcomes): the chance of reading the row's outcome from the column's.
+
+    Each row is scaled so that its largest entry is 1. That scale cancels in the unfolding.
+    """
+    # Shape (outcomes, qubits, 2): the log chance of each bit that was read, from a 0 and from a 1.
     logs = np.log(np.maximum(matrices, 1e-9))[np.arange(len(matrices)), outcomes.astype(int)]
+    # The log chance from each prepared outcome, less that from all zeros.
     response = (logs[..., 1] - logs[..., 0]).astype(np.float32) @ outcomes.T.astype(np.float32)
     response -= response.max(axis=1, keepdims=True)
     # Subnormal numbers would slow every product down.

@@ -1,4 +1,9 @@
-"""What every method is given, and what it returns."""
+"""What every method of the comparisons is given, and what it returns.
+
+A *method* takes a problem, a sampler, a budget of shots and a random generator. It yields one
+independent estimate after another without end, each on about that budget. A *setting* is a group of
+terms that one circuit reads, in one basis for each qubit.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +27,7 @@ class Setting(NamedTuple):
 
     Attributes:
         qubits: The qubits that are measured.
-        bases: The letter of each.
+        bases: The basis of each of those qubits: "X", "Y" or "Z".
         masks: Shape (terms, qubits): the qubits whose parity each term is.
         weights: The coefficient of each term.
     """
@@ -33,11 +38,11 @@ class Setting(NamedTuple):
     weights: NDArray[np.float64]
 
     def trimmed(self) -> Setting:
-        """This problem, without the qubits that no term needs."""
-        used = np.flatnonzero(self.masks.any(axis=0)).tolist()
-        qubits = [self.qubits[i] for i in used]
-        bases = [self.bases[i] for i in used]
-        return Setting(qubits, bases, self.masks[:, used], self.weights)
+        """This setting, without the qubits that no term needs."""
+        used_columns = np.flatnonzero(self.masks.any(axis=0)).tolist()
+        qubits = [self.qubits[i] for i in used_columns]
+        bases = [self.bases[i] for i in used_columns]
+        return Setting(qubits, bases, self.masks[:, used_columns], self.weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,14 +55,21 @@ class Problem:
 
     @cached_property
     def settings(self) -> list[Setting]:
-        """The observable in few settings, which meet the same crosstalk as one calibration does."""
+        """The observable's terms, in groups that commute qubit-wise.
+
+        Every setting measures all of the observable's qubits, even those that its own terms leave
+        out. So all settings meet the same readout crosstalk as one calibration does.
+        """
         settings = []
         qubits = self.qubits
         for group in self.observable.group_commuting(qubit_wise=True):
             x = group.paulis.x[:, qubits]
             z = group.paulis.z[:, qubits]
+            # The code is 1 for X, 2 for Z and 3 for Y. A qubit that no term uses is read in Z.
             bases = ["ZXZY"[code] for code in x.any(axis=0) + 2 * z.any(axis=0)]
-            settings.append(Setting(qubits, bases, x | z, group.coeffs.real))
+            settings.append(
+                Setting(qubits=qubits, bases=bases, masks=x | z, weights=group.coeffs.real)
+            )
         return settings
 
     @cached_property
@@ -67,12 +79,19 @@ class Problem:
         return np.flatnonzero((paulis.x | paulis.z).any(axis=0)).tolist()
 
     def overheads(self, qubits: list[int]) -> NDArray[np.float64]:
-        """The factor by which the readout of each qubit raises a variance, by the target."""
+        """The factor by which each qubit's readout raises a variance: 1 / (1 - 2e)^2, up to 100.
+
+        e is the readout error that the backend's target reports.
+        """
         errors = np.array([self.backend.target["measure"][q,].error or 0.0 for q in qubits])
         return np.maximum(1 - 2 * errors, 0.1) ** -2
 
     def shares(self) -> NDArray[np.float64]:
-        """The best share of the data shots for each setting."""
+        """The best share of the data shots for each setting, by Neyman allocation.
+
+        A share goes as the setting's std for one shot. Its square is taken as the sum over the
+        terms of the squared coefficient, times the product of the overheads of the term's qubits.
+        """
         spreads = [
             np.sqrt(s.weights**2 @ np.exp(s.masks @ np.log(self.overheads(s.qubits))))
             for s in self.settings
@@ -96,16 +115,20 @@ The integer is the budget of one solution, calibration included.
 
 
 def compshadow(options: Mapping[str, Any]) -> Method:
-    """The shipped estimator with these options. Each repeat is a first run, as the others' are."""
+    """Make a method that runs `CompShadowEstimator` with these options.
+
+    As with the other methods, no repeat reuses a calibration. Nor does a repeat learn from earlier
+    ones, unless the options set `adaptive`.
+    """
 
     def method(
         problem: Problem, sampler: BaseSamplerV2, shots: int, rng: np.random.Generator
     ) -> Iterator[Outcome]:
         """Yield the outcome of one fresh run after another, each with its own calibrations."""
         seed = int(rng.integers(2**62))
-        settings = {**options, "total_shots": shots, "seed": seed, "calibration_max_age": 0}
-        settings.setdefault("adaptive", False)
-        estimator = CompShadowEstimator(problem.backend, settings, sampler=sampler)
+        run_options = {**options, "total_shots": shots, "seed": seed, "calibration_max_age": 0}
+        run_options.setdefault("adaptive", False)
+        estimator = CompShadowEstimator(problem.backend, run_options, sampler=sampler)
         while True:
             result = estimator.run([(problem.circuit, problem.observable)]).result()
             data = result[0].data
@@ -117,7 +140,11 @@ def compshadow(options: Mapping[str, Any]) -> Method:
 def sample_bits(
     sampler: BaseSamplerV2, circuit: QuantumCircuit, values: Any, shots: int
 ) -> NDArray[np.bool_]:
-    """The bits of a circuit with one register, with a row for each binding and shot."""
+    """Run a circuit that has one classical register, and return its bits.
+
+    `values` is the parameter values, or None. The result has a row for each binding and shot, and
+    column i is classical bit i.
+    """
     [result] = sampler.run([(circuit, values, shots)]).result()
     [bits] = result.data.values()
     return bits.to_bool_array(order="little").reshape(-1, circuit.num_clbits)

@@ -1,4 +1,14 @@
-"""Twirled readout error extinction (TREX), written apart from the estimator as a check on it."""
+"""Twirled readout error extinction (TREX), written apart from the estimator as a check on it.
+
+TREX flips a random choice of the qubits just before they are measured, and undoes those flips in
+the bits. Readout errors then only shrink each parity by a factor, which the same measurement of
+|0...0> shows. A *mask* is one such choice of flips. (`setting.masks` is another thing: it marks the
+qubits of each term.)
+
+A *method* takes a problem, a sampler, a budget of shots and a random generator. It yields one
+independent estimate after another without end, each on about that budget. A *setting* is a group of
+terms that one circuit reads, in one basis for each qubit.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -21,34 +31,39 @@ _MASKS = 32
 def textbook_trex(
     problem: Problem, sampler: BaseSamplerV2, shots: int, rng: np.random.Generator
 ) -> Iterator[Outcome]:
-    """TREX at its best: a fresh mask in every shot, and each term's own joint calibration.
+    """Yield estimates by TREX at its best, with a fresh mask in every shot, and no error bar.
 
-    Calibration gets the share of the shots that is best for values near +1 or -1.
+    Each term is divided by the calibrated parity of all its qubits together. The calibration gets 1
+    / (1 + sqrt(settings)) of the `shots`, which is best for values near +1 or -1.
     """
-    blank = QuantumCircuit(problem.circuit.num_qubits)
-    calibration = _twirled(blank, problem.qubits)
+    empty_circuit = QuantumCircuit(problem.circuit.num_qubits)
+    calibration = _twirled(empty_circuit, problem.qubits)
     circuit = _twirled(problem.circuit, problem.qubits)
-    calibrating = int(shots / (1 + len(problem.settings) ** 0.5))
-    counts = ((shots - calibrating) * problem.shares()).astype(int).tolist()
+    calibration_shots = int(shots / (1 + len(problem.settings) ** 0.5))
+    counts = ((shots - calibration_shots) * problem.shares()).astype(int).tolist()
 
     def read(circuit: QuantumCircuit, bases: Sequence[str], count: int) -> Bits:
+        """Shape (count, qubits): one shot under each of `count` random masks, with flips undone."""
         masks = rng.integers(2, size=(count, len(bases)), dtype=bool)
         turns = np.tile(np.array([_TURNS[basis] for basis in bases], dtype=np.int8), (count, 1, 1))
+        # XOR with 2 adds half a turn to the second angle, which flips the qubit.
         turns[..., 1] ^= masks.astype(np.int8) << 1
         return sample_bits(sampler, circuit, turns.reshape(count, -1) * (np.pi / 2), 1) ^ masks
 
     while True:
-        zeros = read(calibration, "Z" * len(problem.qubits), calibrating)
+        calibration_bits = read(calibration, "Z" * len(problem.qubits), calibration_shots)
         value = 0.0
         for setting, count in zip(problem.settings, counts, strict=True):
             bits = read(circuit, setting.bases, count)
             for weight, mask in zip(setting.weights, setting.masks, strict=True):
-                factor = parities(zeros[:, mask]).mean() or 1 / calibrating
+                # A factor of exactly 0 is replaced, so that it can be divided by.
+                factor = parities(calibration_bits[:, mask]).mean() or 1 / calibration_shots
                 value += weight * parities(bits[:, mask]).mean() / factor
-        yield Outcome(float(value), None, calibrating + sum(counts))
+        yield Outcome(float(value), None, calibration_shots + sum(counts))
 
 
 def _twirled(state: QuantumCircuit, qubits: list[int]) -> QuantumCircuit:
+    """`state`, then rz sx rz sx with two free angles on each of `qubits`, and their measurement."""
     layer = QuantumCircuit(len(qubits))
     for index, angle in enumerate(ParameterVector("turn", 2 * len(qubits))):
         layer.rz(angle, index // 2)
@@ -59,48 +74,74 @@ def _twirled(state: QuantumCircuit, qubits: list[int]) -> QuantumCircuit:
 def grouped_trex(
     problem: Problem, sampler: BaseSamplerV2, shots: int, rng: np.random.Generator
 ) -> Iterator[Outcome]:
-    """TREX on Runtime's plan: Qiskit's groups, with equal shots and 32 masks for each.
+    """Yield TREX estimates on Runtime's plan: equal shots and 32 masks for each Qiskit group.
 
-    It is better than Runtime's own in three ways. Each term is divided by its joint calibration,
-    the masks are balanced, and calibration gets its best share, from a pilot that is not charged.
+    This is better than Runtime's own TREX in three ways. Each term is divided by the calibrated
+    parity of all its qubits together. The masks are balanced. And the calibration gets its best
+    share of the `shots`, from a pilot run that is not counted in the budget.
     """
     size = len(problem.qubits)
     groups = len(problem.settings)
     calibration = _twirled(QuantumCircuit(problem.circuit.num_qubits), problem.qubits)
     circuit = _twirled(problem.circuit, problem.qubits)
     # Any three of the odd columns of a Hadamard matrix take all their values equally often.
-    odd = [column for column in range(_MASKS) if column.bit_count() % 2]
-    design = np.bitwise_count(np.arange(_MASKS)[:, None] & np.resize(odd, size)) % 2 == 1
+    odd_columns = [column for column in range(_MASKS) if column.bit_count() % 2]
+    # Shape (masks, qubits). Entry (r, c) of the matrix is the parity of r & c. Each qubit takes one
+    # odd column, and past 16 qubits the columns repeat.
+    design = np.bitwise_count(np.arange(_MASKS)[:, None] & np.resize(odd_columns, size)) % 2 == 1
 
     def read(circuit: QuantumCircuit, bases: Sequence[Sequence[str]], each: int) -> Bits:
+        """Measure in each row of `bases`, with `each` shots under each of the 32 masks.
+
+        Returns:
+            Shape (rows of `bases`, masks * each, qubits): the bits, with the flips undone.
+        """
+        # A random flip of whole columns varies the masks, and keeps them balanced.
         masks = design ^ rng.integers(2, size=(len(bases), 1, size), dtype=bool)
         turns = np.array([[_TURNS[basis] for basis in of_setting] for of_setting in bases])[:, None]
+        # Shape (rows, masks, qubits, 2). XOR with 2 adds the half turn that flips a qubit.
         turns = turns ^ masks[..., None] * np.array([0, 2])
         bits = sample_bits(sampler, circuit, turns.reshape(-1, 2 * size) * (np.pi / 2), each)
-        untwirled = bits.reshape(len(bases), _MASKS, each, size) ^ masks[:, :, None]
-        return untwirled.reshape(len(bases), -1, size)
+        untwirled_bits = bits.reshape(len(bases), _MASKS, each, size) ^ masks[:, :, None]
+        return untwirled_bits.reshape(len(bases), -1, size)
 
     def solve(share: float) -> tuple[Outcome, float]:
-        """The outcome, and the share that would have been best."""
-        each = max(1, int(shots * (1 - share)) // (groups * _MASKS))
-        blank = max(1, shots // _MASKS - groups * each)
-        zeros, often = tally(read(calibration, ["Z" * size], blank)[0])
-        data = read(circuit, [setting.bases for setting in problem.settings], each)
+        """Make one estimate, with about `share` of the shots spent on the calibration.
+
+        Returns:
+            The outcome, and the share that would have been best for the variances that were seen.
+        """
+        data_shots_per_mask = max(1, int(shots * (1 - share)) // (groups * _MASKS))
+        calibration_shots_per_mask = max(1, shots // _MASKS - groups * data_shots_per_mask)
+        calibration_outcomes, calibration_frequencies = tally(
+            read(calibration, ["Z" * size], calibration_shots_per_mask)[0]
+        )
+        data = read(circuit, [setting.bases for setting in problem.settings], data_shots_per_mask)
         value = 0.0
-        spread = 0.0
-        sensitivity = np.zeros(len(zeros))
+        data_variance = 0.0  # From one shot of each setting.
+        # To first order, what a calibration shot with each outcome takes from the value.
+        sensitivity = np.zeros(len(calibration_outcomes))
         for setting, bits in zip(problem.settings, data, strict=True):
             outcomes, frequencies = tally(bits)
-            signs, blanks = (term_signs(seen, setting.masks) for seen in (outcomes, zeros))
-            factors = often @ blanks
+            signs, calibration_signs = (
+                term_signs(bit_rows, setting.masks) for bit_rows in (outcomes, calibration_outcomes)
+            )
+            factors = calibration_frequencies @ calibration_signs
             weights = setting.weights / factors
             value += float(frequencies @ signs @ weights)
-            spread += variance(signs @ weights, frequencies)
-            sensitivity += blanks @ (weights * (frequencies @ signs) / factors)
-        drift = variance(sensitivity, often)
-        std = np.sqrt((spread / each + drift / blank) / _MASKS)
-        best_share = drift**0.5 / max(drift**0.5 + (groups * spread) ** 0.5, 1e-300)
-        return Outcome(float(value), float(std), _MASKS * (groups * each + blank)), best_share
+            data_variance += variance(signs @ weights, frequencies)
+            sensitivity += calibration_signs @ (weights * (frequencies @ signs) / factors)
+        calibration_variance = variance(sensitivity, calibration_frequencies)
+        variance_of_one_mask = (
+            data_variance / data_shots_per_mask + calibration_variance / calibration_shots_per_mask
+        )
+        std = np.sqrt(variance_of_one_mask / _MASKS)
+        # Neyman allocation: the shots of the calibration and of the data go as their stds.
+        calibration_std = calibration_variance**0.5
+        data_std = (groups * data_variance) ** 0.5
+        best_share = calibration_std / max(calibration_std + data_std, 1e-300)
+        shots_spent = _MASKS * (groups * data_shots_per_mask + calibration_shots_per_mask)
+        return Outcome(value=float(value), std=float(std), shots=shots_spent), best_share
 
     _, share = solve(0.2)
     while True:

@@ -1,4 +1,10 @@
-"""Methods that measure every qubit of a term as it is, and may then correct the counts."""
+"""Methods that measure every qubit of a term with no twirl, and may then correct the counts.
+
+A *method* takes a problem, a sampler, a budget of shots and a random generator. It yields one
+independent estimate after another without end, each on about that budget. A *setting* is a group of
+terms that one circuit reads, in one basis for each qubit. A term's *mask* marks the measured qubits
+whose parity it is.
+"""
 
 from collections.abc import Iterator
 
@@ -13,7 +19,10 @@ from .problem import Outcome, Problem, Setting, measured, sample_bits
 def unmitigated(
     problem: Problem, sampler: BaseSamplerV2, shots: int, rng: np.random.Generator
 ) -> Iterator[Outcome]:
-    """Plain parities, with every shot spent on data."""
+    """Yield estimates from plain parities, with no correction and no error bar.
+
+    All the shots go to the data, and each setting measures only the qubits that its terms need.
+    """
     settings = [setting.trimmed() for setting in problem.settings]
     circuits = [readout_circuit(problem.circuit, setting) for setting in settings]
     counts = (shots * problem.shares()).astype(int).tolist()
@@ -32,35 +41,56 @@ def corrected(
     shots: int,
     rng: np.random.Generator,
 ) -> Iterator[Outcome]:
-    """Calibrate each qubit, and correct each term on its own marginal, where that works best."""
+    """Yield estimates whose terms are corrected by one readout matrix for each qubit.
+
+    Each estimate calibrates the matrices afresh, on eight basis states. Each term is then corrected
+    on the marginal of its own qubits, where such corrections work best. There is no error bar.
+
+    Args:
+        correct: Takes a term's distinct outcomes, their frequencies and its qubits' matrices, and
+            returns its corrected value.
+        problem: The circuit and the observable.
+        sampler: Runs the circuits.
+        shots: The budget of one estimate, calibration included.
+        rng: Draws the basis states of the calibration, once for all the estimates.
+    """
     circuits = [readout_circuit(problem.circuit, setting) for setting in problem.settings]
     patterns = _patterns(len(problem.qubits), rng)
-    blank = QuantumCircuit(problem.circuit.num_qubits)
-    calibrations = [measured(blank, _flips(pattern), problem.qubits) for pattern in patterns]
-    each = int(shots * _calibration_share(problem) / len(patterns))
-    counts = ((shots - each * len(patterns)) * problem.shares()).astype(int).tolist()
+    empty_circuit = QuantumCircuit(problem.circuit.num_qubits)
+    calibrations = [
+        measured(empty_circuit, _flips(pattern), problem.qubits) for pattern in patterns
+    ]
+    shots_per_pattern = int(shots * _calibration_share(problem) / len(patterns))
+    counts = ((shots - shots_per_pattern * len(patterns)) * problem.shares()).astype(int).tolist()
     while True:
-        read = np.array([sample_bits(sampler, c, None, each).mean(axis=0) for c in calibrations])
-        ones = np.array([read.mean(axis=0, where=patterns == bit) for bit in (False, True)]).T
-        matrices = np.stack([1 - ones, ones], axis=1)
+        # Shape (patterns, qubits): how often each qubit read 1.
+        ones_by_pattern = np.array(
+            [sample_bits(sampler, c, None, shots_per_pattern).mean(axis=0) for c in calibrations]
+        )
+        # Shape (qubits, 2): each qubit's chance of reading 1 from a prepared 0, and from a 1.
+        ones_by_prepared_bit = np.array(
+            [ones_by_pattern.mean(axis=0, where=patterns == bit) for bit in (False, True)]
+        ).T
+        matrices = np.stack([1 - ones_by_prepared_bit, ones_by_prepared_bit], axis=1)
         value = 0.0
         for setting, circuit, count in zip(problem.settings, circuits, counts, strict=True):
             bits = sample_bits(sampler, circuit, None, count)
-            terms = [correct(*tally(bits[:, mask]), matrices[mask]) for mask in setting.masks]
-            value += float(setting.weights @ terms)
-        yield Outcome(float(value), None, sum(counts) + each * len(patterns))
+            term_values = [correct(*tally(bits[:, mask]), matrices[mask]) for mask in setting.masks]
+            value += float(setting.weights @ term_values)
+        yield Outcome(float(value), None, sum(counts) + shots_per_pattern * len(patterns))
 
 
 def tally(bits: Bits) -> tuple[Bits, Floats]:
-    """The distinct rows, and their frequencies."""
+    """The distinct rows of `bits`, and the share of all the rows that each one makes up."""
     packed = np.ascontiguousarray(np.packbits(bits, axis=1))
+    # View each row as one opaque item, which np.unique can compare whole.
     rows = packed.view(f"V{packed.shape[1]}").ravel()
     _, first, counts = np.unique(rows, return_index=True, return_counts=True)
     return bits[first], counts / len(bits)
 
 
 def readout_circuit(state: QuantumCircuit, setting: Setting) -> QuantumCircuit:
-    """Measure in the setting's bases, with one pulse on each qubit that needs it."""
+    """`state`, then a measurement in the setting's bases, with one pulse for each X or Y."""
     layer = QuantumCircuit(len(setting.qubits))
     for qubit, basis in enumerate(setting.bases):
         if basis == "X":
@@ -71,7 +101,10 @@ def readout_circuit(state: QuantumCircuit, setting: Setting) -> QuantumCircuit:
 
 
 def _patterns(size: int, rng: np.random.Generator) -> Bits:
-    """Random states and their complements, so that each qubit meets varied neighbours."""
+    """Shape (8, size): four random basis states to calibrate on, and their complements.
+
+    So each qubit is prepared as 0 and as 1 equally often, beside varied neighbours.
+    """
     half = rng.integers(2, size=(4, size)).astype(bool)
     return np.vstack([half, ~half])
 
@@ -84,11 +117,19 @@ def _flips(pattern: Bits) -> QuantumCircuit:
 
 
 def _calibration_share(problem: Problem) -> float:
-    """The share that minimises the variance of inverted parities near +1 or -1."""
-    data = calibration = 0.0
+    """The calibration's share of the shots that is best for parities near +1 or -1.
+
+    By Neyman allocation, the calibration and each setting get shots in proportion to their stds for
+    one shot. The share is kept from 0.1 to 0.5.
+    """
+    data_std = calibration_variance = 0.0
     for setting in problem.settings:
         overheads = problem.overheads(setting.qubits)
         squares = setting.weights**2
-        data += np.sqrt(squares @ (np.exp(setting.masks @ np.log(overheads)) - 1))
-        calibration += float(squares @ (setting.masks @ (overheads - 1)))
-    return float(np.clip(calibration**0.5 / max(calibration**0.5 + data, 1e-9), 0.1, 0.5))
+        data_std += np.sqrt(squares @ (np.exp(setting.masks @ np.log(overheads)) - 1))
+        calibration_variance += float(squares @ (setting.masks @ (overheads - 1)))
+    return float(
+        np.clip(
+            calibration_variance**0.5 / max(calibration_variance**0.5 + data_std, 1e-9), 0.1, 0.5
+        )
+    )
