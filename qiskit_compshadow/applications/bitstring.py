@@ -1,4 +1,10 @@
-"""The population of one bitstring, from a sample of the shadows."""
+"""The population of one bitstring, from a sample of the shadows.
+
+A *population* is the probability of a bitstring. *Shadow* j is the parity of the qubits in the bit
+mask j, so measuring it gives the expectation of Z on those qubits. With those expectations z_j, the
+population of bitstring a on n qubits is the mean of (-1)^(a.j) z_j over all 2^n masks. Each of
+those summands is a *signed shadow*, and a is called the `index`.
+"""
 
 import math
 from collections import Counter
@@ -83,10 +89,12 @@ def paper_shots(epsilon: float, eta: float) -> int:
 
 
 def _paper_draws(epsilon: float, eta: float) -> int:
+    """The shadows that the paper draws: 36 / epsilon**2 for each group of its median of means."""
     return inner_product.group_count(eta) * math.ceil(36 / epsilon**2 - 1e-9)
 
 
 def _index(bitstring: str | int, size: int) -> int:
+    """The bitstring as an integer. Raise ValueError unless it is one of `size` qubits."""
     if isinstance(bitstring, str) and len(bitstring) == size and set(bitstring) <= {"0", "1"}:
         return int(bitstring, 2)
     if isinstance(bitstring, Integral) and 0 <= int(bitstring) < 2**size:
@@ -108,7 +116,13 @@ def _check_size(count: int, limit: int, what: str) -> None:
 def _summands(
     subject: Subject, index: int, weights: dict[int, float]
 ) -> Sequence[SparseObservable]:
-    """The weighted sum of the shadows, each with its sign for `index`, and then each summand."""
+    """The observables to measure: a weighted sum of signed shadows, and then each summand alone.
+
+    Args:
+        subject: Builds observables on the circuit's qubits.
+        index: The bitstring, which gives each shadow its sign.
+        weights: The weight of each shadow, by its mask.
+    """
     terms = []
     for j, weight in weights.items():
         support = [subject.places[bit] for bit in mask_qubits(j)]
@@ -117,6 +131,7 @@ def _summands(
 
 
 def _sign(index: int, j: int) -> int:
+    """The value, +1 or -1, of shadow j in the basis state `index`."""
     return (-1) ** (index & j).bit_count()
 
 
@@ -128,28 +143,43 @@ def _bounded(
     epsilon: float,
     eta: float,
 ) -> Estimate[float]:
-    """The population is the mean of all signed shadows, of which number 0 is exactly 1."""
+    """Estimate the population of bitstring `index` from a uniform sample of the signed shadows.
+
+    The population is the mean of all the signed shadows. Shadow 0 is exactly 1, so only the others
+    are drawn, without replacement. The sample and the shots are sized so that the error exceeds
+    `epsilon` with a chance of at most `eta`. The std counts both the shots and the draw.
+
+    Raises:
+        ValueError: If that needs more than `MAX_SHADOWS` shadows.
+    """
     total = 2 ** len(subject.places) - 1
-    allowed = epsilon**2 / (2 * math.log(2 / eta))  # By Hoeffding's inequality.
-    count = min(total, math.ceil(1 / ((1 - _MEASUREMENT_SHARE) * allowed)))
+    # By Hoeffding's inequality, a mean of 1 / v values from -1 to 1 is off by more than epsilon
+    # with a chance of at most 2 exp(-epsilon^2 / 2v). This v makes that chance eta.
+    allowed_variance = epsilon**2 / (2 * math.log(2 / eta))
+    count = min(total, math.ceil(1 / ((1 - _MEASUREMENT_SHARE) * allowed_variance)))
     _check_size(count, MAX_SHADOWS, "shadows")
-    drawn = [j + 1 for j in draw_distinct(total, count, randomness(estimator))]
-    pubs = [(circuit, _summands(subject, index, dict.fromkeys(drawn, 1 / count)))]
-    # Shots are allotted as if terms were uncorrelated. Those of one circuit may all agree here.
-    wanted = (allowed if count == total else _MEASUREMENT_SHARE * allowed) ** 0.5
-    trial = estimator.plan(pubs, precision=wanted / 100)
-    worst = math.hypot(
-        *(len(c.terms) / count / c.attenuation / c.shots**0.5 for c in trial.circuits)
+    drawn_masks = [j + 1 for j in draw_distinct(total, count, randomness(estimator))]
+    pubs = [(circuit, _summands(subject, index, dict.fromkeys(drawn_masks, 1 / count)))]
+    target_std = (
+        allowed_variance if count == total else _MEASUREMENT_SHARE * allowed_variance
+    ) ** 0.5
+    # The estimator allots shots as if terms were uncorrelated, but here the terms of one circuit
+    # may all agree. A trial plan shows how much larger the std would then be, and the precision is
+    # made finer by that factor.
+    trial_plan = estimator.plan(pubs, precision=target_std / 100)
+    correlated_std = math.hypot(
+        *(len(row.terms) / count / row.attenuation / row.shots**0.5 for row in trial_plan.circuits)
     )
-    margin = min(1, float(trial.stds[0][0]) / worst)
-    result = estimator.run(pubs, precision=wanted * margin).result()
+    margin = min(1, float(trial_plan.stds[0][0]) / correlated_std)
+    result = estimator.run(pubs, precision=target_std * margin).result()
     evs = result[0].data.evs
     stds = result[0].data.stds
+    # Result 0 is the whole sum. The others are the signed shadows, each divided by `count`.
     noise = float(np.mean((count * stds[1:]) ** 2))
     variance = stds[0] ** 2 + sampling_variance(count * evs[1:], noise, stds[0] ** 2, total)
-    rest = total / (total + 1)
-    value = 1 - rest + rest * float(evs[0])
-    std = rest * math.sqrt(variance)
+    nonzero_share = total / (total + 1)
+    value = 1 - nonzero_share + nonzero_share * float(evs[0])
+    std = nonzero_share * math.sqrt(variance)
     return Estimate(value, std, result.metadata["total_shots"])
 
 
@@ -161,23 +191,32 @@ def _paper(
     epsilon: float,
     eta: float,
 ) -> Estimate[float]:
-    """Algorithms 1 and 2. A shadow that is drawn several times is measured once."""
+    """Estimate the population of bitstring `index` by the paper's Algorithms 1 and 2.
+
+    The population is the inner product of row `index` of the inverse Walsh matrix W^-1 with the
+    vector A, where A_j is the chance that shadow j reads 0. Shadows are drawn in proportion to the
+    squares of that row, and the estimate is a median of means. A shadow that is drawn several times
+    is measured once, and shadow 0 needs no measurement, as A_0 = 1.
+
+    Raises:
+        ValueError: If `epsilon` and `eta` need too many draws, or too many distinct shadows.
+    """
     size = len(subject.places)
     count = _paper_draws(epsilon, eta)
     draw = randomness(estimator)
     _check_size(count, _MAX_DRAWS, "draws")
-    drawn = [inner_product.sample_walsh_row(size, index, draw) for _ in range(count)]
-    times = Counter(j for j in drawn if j)
-    _check_size(len(times), MAX_SHADOWS, "shadows")
+    drawn_masks = [inner_product.sample_walsh_row(size, index, draw) for _ in range(count)]
+    draw_counts = Counter(j for j in drawn_masks if j)
+    _check_size(len(draw_counts), MAX_SHADOWS, "shadows")
     # A draw is worth |row|^2 / W^-1[index, j] times A_j, where A_j = (1 + z_j) / 2.
     scale = 2.0 if index else 2.0 ** min(size - 1, 300)
-    worth = {0: 2.0 if index or size == 1 else 1 / (2.0 ** (1 - size) - 1)}
-    noise = 0.0
+    term_by_mask = {0: 2.0 if index or size == 1 else 1 / (2.0 ** (1 - size) - 1)}
+    measurement_variance = 0.0
     shots = 0
     mean_square = 1.0
-    if times:
+    if draw_counts:
         # With equal weights, each summand gets the paper's 1 / epsilon**2 shots.
-        observables = _summands(subject, index, dict.fromkeys(times, 1.0))
+        observables = _summands(subject, index, dict.fromkeys(draw_counts, 1.0))
         result = (
             estimator.with_options(precision_scope="term")
             .run([(circuit, observables)], precision=epsilon)
@@ -185,15 +224,19 @@ def _paper(
         )
         evs = result[0].data.evs
         stds = result[0].data.stds
-        signed = (evs[1:] + [_sign(index, j) for j in times]) / 2
-        worth.update(zip(times, scale * signed, strict=True))
-        noise = (scale / 2 * stds[0] * times.total() / len(times) / count) ** 2
+        # A_j times its sign, for each shadow that was measured. Result 0 is the whole sum.
+        signed_chances = (evs[1:] + [_sign(index, j) for j in draw_counts]) / 2
+        term_by_mask.update(zip(draw_counts, scale * signed_chances, strict=True))
+        measurement_variance = (
+            scale / 2 * stds[0] * draw_counts.total() / len(draw_counts) / count
+        ) ** 2
         shots = result.metadata["total_shots"]
-        mean_square = float(np.mean(signed**2))
-    # The variance is worked out, since the draws that dominate it may be too rare to be seen.
+        mean_square = float(np.mean(signed_chances**2))
+    # The variance of a draw comes from a formula and not from the sample, since the draws that
+    # dominate it may be too rare to be seen.
     second_moment = 2 * scale * mean_square + (0 if index else 1)
-    terms = [worth[j] for j in drawn]
+    terms = [term_by_mask[j] for j in drawn_masks]
     value, variance = inner_product.median_of_means(
         terms, inner_product.group_count(eta), second_moment - min(1, np.mean(terms) ** 2)
     )
-    return Estimate(value, math.sqrt(variance + noise), shots)
+    return Estimate(value, math.sqrt(variance + measurement_variance), shots)

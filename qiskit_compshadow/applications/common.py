@@ -1,4 +1,8 @@
-"""What the applications share: their result, their checks and the numbering of qubits."""
+"""What the applications share: their result, their checks and the numbering of qubits.
+
+Users name a qubit by the number that it had before any transpilation. Its *place* is its index at
+the end of the circuit as given. A *shadow* is the parity of some of the qubits.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -22,7 +26,7 @@ class Estimate(Generic[_Value]):
     Attributes:
         value: A number, or for `populations` an array.
         std: Its standard error, from shots, calibration and any random choice of shadows.
-        shots: Every shot that it took, calibration included.
+        shots: Every shot that the measurement took, calibration included.
     """
 
     value: _Value
@@ -34,10 +38,17 @@ class Subject:
     """A circuit to be measured. Its qubits keep the numbers that they had before transpilation.
 
     Attributes:
-        places: The circuit's own index of each qubit.
+        places: For each qubit as it was numbered before transpilation, its index at the end of the
+            circuit.
     """
 
     def __init__(self, estimator: CompShadowEstimator, circuit: QuantumCircuit) -> None:
+        """Check the two arguments that every application takes, and read the circuit's layout.
+
+        Raises:
+            TypeError: If the estimator or the circuit is of the wrong type.
+            ValueError: If the circuit has unbound parameters, or no qubits.
+        """
         if not isinstance(estimator, CompShadowEstimator):
             raise TypeError(
                 f"The estimator is a {type(estimator).__name__}; give a CompShadowEstimator. For a "
@@ -54,26 +65,35 @@ class Subject:
         self.places: list[int] = layout.final_index_layout() if layout else [*range(self._width)]
 
     def select(self, qubits: Iterable[int] | int, name: str = "qubits") -> list[int]:
-        """Check a list of qubits, and give their places."""
-        chosen = list(qubits) if isinstance(qubits, Iterable) else [qubits]
+        """The places of some qubits, which are numbered as they were before transpilation.
+
+        Raises:
+            ValueError: Unless there is at least one qubit, and all are distinct and in range. The
+                message calls the argument `name`.
+        """
+        chosen_qubits = list(qubits) if isinstance(qubits, Iterable) else [qubits]
         count = len(self.places)
-        known = all(isinstance(qubit, Integral) and 0 <= qubit < count for qubit in chosen)
-        if not chosen or not known or len(set(chosen)) < len(chosen):
+        are_in_range = all(
+            isinstance(qubit, Integral) and 0 <= qubit < count for qubit in chosen_qubits
+        )
+        if not chosen_qubits or not are_in_range or len(set(chosen_qubits)) < len(chosen_qubits):
             raise ValueError(
-                f"{name} is {chosen}; give distinct indices from 0 to {count - 1}, at least one, "
-                "as they were before any transpilation."
+                f"{name} is {chosen_qubits}; give distinct indices from 0 to {count - 1}, at least "
+                "one, as they were before any transpilation."
             )
-        return [self.places[qubit] for qubit in chosen]
+        return [self.places[qubit] for qubit in chosen_qubits]
 
     def observable(self, terms: Iterable[tuple[str, list[int], float]]) -> SparseObservable:
-        """A sum of (letters, places, coefficient)."""
+        """The sum of terms (Pauli letters, their places, coefficient), as wide as the circuit."""
         return SparseObservable.from_sparse_list(list(terms), self._width)
 
 
 def on_the_prepared_state(estimator: CompShadowEstimator) -> CompShadowEstimator:
-    """The estimator, unless its level would extrapolate to a state that was never made.
+    """An estimator that measures the state which the noisy circuit really prepares.
 
-    One whose `resilience.zne_mitigation` is set has asked for that in so many words.
+    If `estimator` extrapolates to zero noise only because of its resilience level, this warns and
+    returns a copy that does not. Otherwise it returns `estimator` itself. That includes one with
+    `resilience.zne_mitigation` set, whose user has asked for extrapolation explicitly.
     """
     if not estimator.options.extrapolates or estimator.options.resilience.zne_mitigation:
         return estimator
@@ -86,7 +106,7 @@ def on_the_prepared_state(estimator: CompShadowEstimator) -> CompShadowEstimator
 
 
 def without_extrapolation(estimator: CompShadowEstimator, **changes: Any) -> CompShadowEstimator:
-    """A copy that leaves gate noise in, with these options changed."""
+    """A copy of the estimator with no ZNE or PEC, and with the options in `changes` set."""
     level = min(estimator.options.resilience_level, 1)
     return estimator.with_options(
         resilience_level=level,
@@ -96,7 +116,12 @@ def without_extrapolation(estimator: CompShadowEstimator, **changes: Any) -> Com
 
 
 def for_whole_sums(estimator: CompShadowEstimator) -> CompShadowEstimator:
-    """A copy for a sum of sampled terms. The caller judges its std, with that of the sample."""
+    """A copy of the estimator for measuring a sum of randomly sampled terms.
+
+    Its precision is the std of the whole sum, and it does not learn from earlier runs. Nor does it
+    add shots when a std falls short: the caller judges the std, together with the error of the
+    sample.
+    """
     copy = estimator.with_options(adaptive=False, precision_scope="observable")
     copy.options = copy.options.without_top_up()
     return copy

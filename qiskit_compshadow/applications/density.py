@@ -20,12 +20,12 @@ def local_density(
     """Measure the probability of |0>, averaged over some qubits, as the paper defines density.
 
     Args:
-        estimator: Runs the shadows.
+        estimator: Runs the circuits.
         circuit: Prepares the state.
         qubits: The qubits to average over.
         probe: Measure only this qubit of the circuit, or only an unused "ancilla". By default,
             the estimator's options decide.
-        precision: Of each qubit's Z. By default, the estimator's.
+        precision: The std to aim for in each qubit's Z. By default, the estimator's.
 
     Example:
         >>> from qiskit_compshadow import FakeZuchongzhi21
@@ -39,8 +39,10 @@ def local_density(
     places = subject.select(qubits)
     estimator = on_the_prepared_state(estimator)
     if probe is not None:
-        reader = probe if probe == "ancilla" else subject.select([probe], "probe")[0]
-        estimator = estimator.with_options(strategy="single", readout_qubit=reader, max_depth=None)
+        readout_qubit = probe if probe == "ancilla" else subject.select([probe], "probe")[0]
+        estimator = estimator.with_options(
+            strategy="single", readout_qubit=readout_qubit, max_depth=None
+        )
     observable = subject.observable(("0", [place], 1 / len(places)) for place in places)
     result = estimator.run([(circuit, observable)], precision=precision).result()
     data = result[0].data

@@ -1,4 +1,9 @@
-"""Every population, from every shadow."""
+"""The population of every bitstring, from all the shadows.
+
+A *population* is the probability of a bitstring. *Shadow* j is the parity of the qubits in the bit
+mask j, so measuring it gives the expectation of Z on those qubits. With those expectations z_j, the
+population of bitstring a on n qubits is the Walsh-Hadamard transform 2^-n sum_j (-1)^(a.j) z_j.
+"""
 
 from collections.abc import Iterable
 
@@ -30,7 +35,7 @@ def populations(
             all.
         project: Move the result to the nearest true probabilities. Without this the values are
             unbiased and sum to 1, but may be negative. `std` is that of the unprojected values.
-        precision: Of each shadow. By default, the estimator's.
+        precision: The std to aim for in each shadow. By default, the estimator's.
 
     Returns:
         Arrays in the order of `Statevector.probabilities`.
@@ -58,12 +63,13 @@ def populations(
     job = estimator.run([(circuit, shadows)], precision=precision)
     result = job.result()
     value = walsh(result[0].data.evs) / size
-    # Shadows that share shots or a calibration are correlated.
+    # Shadows that share shots or a calibration are correlated. So their whole covariance C is
+    # transformed, to W C W^T for the Walsh matrix W.
     variance = np.diag(walsh(walsh(job.covariance()).T)) / size**2
     return Estimate(
-        nearest_probabilities(value) if project else value,
-        np.sqrt(np.maximum(variance, 0)),
-        result.metadata["total_shots"],
+        value=nearest_probabilities(value) if project else value,
+        std=np.sqrt(np.maximum(variance, 0)),
+        shots=result.metadata["total_shots"],
     )
 
 
@@ -72,6 +78,7 @@ def walsh(array: Floats) -> Floats:
     result = np.array(array, dtype=float, order="C")
     blocks = 1
     while blocks < len(result):
+        # Views of the two halves of each block, so that the next line changes `result` in place.
         low, high = result.reshape(blocks, 2, -1).swapaxes(0, 1)
         low[:], high[:] = low + high, low - high
         blocks *= 2
@@ -79,6 +86,10 @@ def walsh(array: Floats) -> Floats:
 
 
 def nearest_probabilities(values: Floats) -> Floats:
-    """The Euclidean projection onto the probability simplex."""
+    """The Euclidean projection of `values` onto the probability simplex.
+
+    One constant is taken from every value, so that the sum is 1 once negative ones are set to 0.
+    """
+    # For each k, the constant that would make the k largest values add up to 1.
     excess = (np.cumsum(np.sort(values)[::-1]) - 1) / np.arange(1, len(values) + 1)
     return np.maximum(values - excess.max(), 0)

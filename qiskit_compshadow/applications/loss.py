@@ -35,7 +35,7 @@ class Transmission(Estimate[float]):
     qubits_per_copy: int
 
     def copies_needed(self, error: float) -> float:
-        """The copies to send for this std, scaled from this run. Infinite if too few arrived."""
+        """The copies to send for a std of `error`, going by this run. Infinite if nothing ran."""
         if not error > 0:
             raise ValueError(f"error is {error!r}; give a number above 0.")
         return self.sent * (self.std / error) ** 2 if self.shots else math.inf
@@ -87,16 +87,31 @@ def transmission(
     estimator = without_extrapolation(
         estimator, **_PROTOCOLS[protocol], total_shots=None, adaptive=False, calibration_max_age=0
     )
-    width = len(estimator.plan(pubs).circuits[0].measured)
+    qubits_per_copy = len(estimator.plan(pubs).circuits[0].measured)
     rng = spawn_generator(estimator)
     received = int(copies)
-    for _ in range(width):
+    # A copy arrives only if each of its qubits does.
+    for _ in range(qubits_per_copy):
         received = int(rng.binomial(received, 1 - loss))
     if received < _FEWEST:
         warn(f"Only {received} of {copies} copies arrived, too few to measure. Send more.")
-        return Transmission(0.0, 1.0, 0, copies, received, width)
+        return Transmission(
+            value=0.0,
+            std=1.0,
+            shots=0,
+            sent=copies,
+            received=received,
+            qubits_per_copy=qubits_per_copy,
+        )
     estimator.options.total_shots = received
     result = estimator.run(pubs).result()
     data = result[0].data
     shots = result.metadata["total_shots"]
-    return Transmission(float(data.evs), float(data.stds), shots, copies, received, width)
+    return Transmission(
+        value=float(data.evs),
+        std=float(data.stds),
+        shots=shots,
+        sent=copies,
+        received=received,
+        qubits_per_copy=qubits_per_copy,
+    )

@@ -7,6 +7,10 @@ expectation values. A uniform sample of them gives that to a precision that does
 Stabilizers made only of Zs do not feel dephasing, and may read far higher than the others. Where
 they are a sizeable part of the group, as for GHZ, the two kinds are sampled apart. If the
 first run falls short of the precision, a second is sized from it.
+
+A *kind* is such a separately sampled class of stabilizers, which statisticians call a stratum. A
+*round* is one run of the estimator. A stabilizer's *number* has a bit for each generator of the
+group, which says whether that generator is a factor.
 """
 
 import math
@@ -65,8 +69,9 @@ def fidelity(
 ) -> Estimate[float]:
     """Measure how close a Clifford circuit's output is to its ideal state, at any width.
 
-    It is that of the state that was made, so nothing is extrapolated, whatever the estimator's
-    options. The value is not clipped, and so may fall a little outside 0 to 1.
+    The fidelity is that of the state that was really made, so nothing is extrapolated, whatever the
+    estimator's options. The value is not clipped, and so may fall a little outside 0 to 1. If one
+    run falls short of the precision and the options do not fix the shots, a second run is added.
 
     Args:
         estimator: Measures the stabilizers.
@@ -90,20 +95,24 @@ def fidelity(
     estimator = for_whole_sums(without_extrapolation(estimator))
     count = _SPREAD**2 / (_SAMPLING_SHARE * precision**2)
     first = _measure(estimator, circuit, subject, group, count, precision)
-    budgeted = estimator.options.total_shots or estimator.options.default_shots
-    if budgeted or first.variance <= (_CLOSE_ENOUGH * precision) ** 2:
+    shot_budget = estimator.options.total_shots or estimator.options.default_shots
+    if shot_budget or first.variance <= (_CLOSE_ENOUGH * precision) ** 2:
         return Estimate(first.value, math.sqrt(first.variance), first.shots)
     # A second round makes up the rest. With calibrations of its own, it is independent.
+    # If the second round has `allowed_variance`, these are inverse-variance weights, and the
+    # weighted mean has a variance of precision^2.
     weight = precision**2 / first.variance
-    allowed = precision**2 / (1 - weight)
+    allowed_variance = precision**2 / (1 - weight)
     second = _measure(
         estimator.with_options(calibration_max_age=0),
         circuit,
         subject,
         group,
-        first.stabilizers * first.sampling_variance / (_SAMPLING_SHARE * allowed),
+        first.stabilizers * first.sampling_variance / (_SAMPLING_SHARE * allowed_variance),
         # The first round has shown how far a run's std lies from the one that it was asked for.
-        math.sqrt(allowed / max(1, first.shot_variance / ((1 - _SAMPLING_SHARE) * precision**2))),
+        math.sqrt(
+            allowed_variance / max(1, first.shot_variance / ((1 - _SAMPLING_SHARE) * precision**2))
+        ),
     )
     value = weight * first.value + (1 - weight) * second.value
     std = math.sqrt(weight**2 * first.variance + (1 - weight) ** 2 * second.variance)
@@ -116,14 +125,26 @@ def fidelity(
 
 
 def _draw(group: Stabilizers, count: int, draw: Random) -> list[tuple[int, list[int]]]:
-    """For each kind of stabilizer but the identity, its size and a sample of their numbers."""
+    """Draw about `count` stabilizers other than the identity, without replacement.
+
+    The stabilizers of only Zs have the lowest numbers. They are a kind of their own if they make up
+    at least 1/16 of the group, but not all of it. Otherwise there is one kind. Each kind gets draws
+    in proportion to its size, and at least `_LEAST` if it has that many.
+
+    Returns:
+        For each kind, how many stabilizers it has, and the numbers of those that were drawn.
+    """
     total = 2 ** len(group.generators)
-    diagonal = 2**group.diagonal
-    edges = [1, diagonal, total] if 1 < diagonal < total <= 16 * diagonal else [1, total]
+    num_diagonal = 2**group.diagonal
+    edges = (
+        [1, num_diagonal, total] if 1 < num_diagonal < total <= 16 * num_diagonal else [1, total]
+    )
     kinds = []
     for start, stop in pairwise(edges):
-        share = max(_LEAST, ceil_div(count * (stop - start), total - 1))
-        kinds.append((stop - start, [start + i for i in draw_distinct(stop - start, share, draw)]))
+        sample_size = max(_LEAST, ceil_div(count * (stop - start), total - 1))
+        kinds.append(
+            (stop - start, [start + i for i in draw_distinct(stop - start, sample_size, draw)])
+        )
     return kinds
 
 
@@ -143,30 +164,37 @@ def _measure(
     count = min(max(math.ceil(wanted_count), 4 * _LEAST), MAX_STABILIZERS)
     kinds = _draw(group, count, randomness(estimator))
     total = 2 ** len(group.generators)
-    terms = []
+    terms_by_kind = []
     for size, numbers in kinds:
         weight = size / total / len(numbers)
-        terms.append([(ls, qs, sign * weight) for ls, qs, sign in map(group.term, numbers)])
-    every = [term for of_kind in terms for term in of_kind]
-    # The whole sum sets the shots. Its parts come along, to show how much they differ.
-    observables = [subject.observable(summed) for summed in (every, *terms, *zip(every))]
-    sampled = any(len(numbers) < size for size, numbers in kinds)
-    wanted = precision * math.sqrt(1 - _SAMPLING_SHARE * sampled)
-    result = estimator.run([(circuit, observables)], precision=wanted).result()
+        stabilizers = map(group.term, numbers)
+        terms_by_kind.append(
+            [(letters, qubits, sign * weight) for letters, qubits, sign in stabilizers]
+        )
+    all_terms = [term for kind_terms in terms_by_kind for term in kind_terms]
+    # The observables are the whole sum, the sum of each kind, and then each term alone. The whole
+    # sum sets the shots. Its parts come along, to show how much the stabilizers differ.
+    observables = [
+        subject.observable(summands) for summands in (all_terms, *terms_by_kind, *zip(all_terms))
+    ]
+    is_sampled = any(len(numbers) < size for size, numbers in kinds)
+    # If every stabilizer is measured, the draw adds no variance, and the shots may have it all.
+    shot_precision = precision * math.sqrt(1 - _SAMPLING_SHARE * is_sampled)
+    result = estimator.run([(circuit, observables)], precision=shot_precision).result()
     evs = result[0].data.evs
     stds = result[0].data.stds
-    variance = 0.0
+    draw_variance = 0.0
     start = 1 + len(kinds)
     for (size, numbers), std in zip(kinds, stds[1:], strict=False):
         rows = slice(start, start + len(numbers))
         count = len(numbers)
         noise = float(np.mean((count * stds[rows]) ** 2))
-        variance += sampling_variance(count * evs[rows], noise, std**2, size)
+        draw_variance += sampling_variance(count * evs[rows], noise, std**2, size)
         start += count
     return _Round(
-        value=1 / total + float(evs[0]),
+        value=1 / total + float(evs[0]),  # The identity is exactly 1, and was not measured.
         shot_variance=float(stds[0] ** 2),
-        sampling_variance=variance,
-        stabilizers=len(every),
+        sampling_variance=draw_variance,
+        stabilizers=len(all_terms),
         shots=result.metadata["total_shots"],
     )
