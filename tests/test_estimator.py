@@ -44,9 +44,9 @@ def test_random_circuits_and_observables_match_the_statevector(gate, strategy, r
         for _ in range(3)
     ]
     assert_agrees(
-        estimate(backend, circuit, observables, strategy=strategy).data,
+        estimate(backend, circuit, observables, precision=0.01, strategy=strategy).data,
         exact(circuit, observables),
-        most=0.08,
+        most=0.025,
     )
 
 
@@ -66,9 +66,9 @@ def test_broadcasting(observables, bindings, rng):
     circuit = efficient_su2(2, reps=1)
     labels = rng.choice(["XX", "ZI", "YZ", "II", "ZZ"], observables).tolist()
     values = rng.uniform(0, 3, (*bindings, circuit.num_parameters))
-    result = estimate(line_device(2), circuit, labels, values, precision=0.05)
+    result = estimate(line_device(2), circuit, labels, values, precision=0.01)
     assert result.data.shape == np.broadcast_shapes(observables, bindings)
-    assert_agrees(result.data, exact(circuit, labels, values), most=0.08)
+    assert_agrees(result.data, exact(circuit, labels, values), most=0.016)
 
 
 def test_zipped_observables_are_measured_only_at_their_own_bindings():

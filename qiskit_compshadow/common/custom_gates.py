@@ -36,7 +36,8 @@ def with_true_names(circuit: QuantumCircuit, target: Target | None = None) -> Qu
     owners: dict[str, Any] = dict.fromkeys(_MULTI_QUBIT_NAMES)
     if target is not None:
         owners |= {name: target.operation_from_name(name) for name in target.operation_names}
-    return _mended(circuit, owners | _standard_gates()) or circuit
+    mended = _mended(circuit, owners | _standard_gates())
+    return circuit if mended is None else mended
 
 
 @cache
@@ -90,7 +91,10 @@ def _replacement(operation: Any, owners: Mapping[str, Any]) -> Instruction | Qua
         return None
     if operation.name not in owners:
         return _mended(definition, owners)
-    return _standard_twin(operation, owner) or _mended(definition, owners) or definition
+    if (twin := _standard_twin(operation, owner)) is not None:
+        return twin
+    mended = _mended(definition, owners)
+    return definition if mended is None else mended
 
 
 def _standard_twin(operation: Instruction, owner: Any) -> Gate | None:

@@ -1,1 +1,1 @@
-"""What saved files are made of, versioned JSON written atomically, and the calibrations file."""
+"""The files that users save: jobs, calibrations and learning, as versioned JSON."""

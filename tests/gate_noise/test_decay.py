@@ -106,8 +106,9 @@ def test_a_signal_that_cannot_be_recovered_is_warned_of_before_any_shot():
 
 def test_a_small_value_keeps_its_decay():
     circuit = cnots(4, np.arccos(0.15))
-    data = estimate(depolarising(0.2), circuit, "IZ", resilience_level=2).data
+    data = estimate(depolarising(0.2), circuit, "IZ", total_shots=400_000, resilience_level=2).data
     assert_agrees(data, 0.15, most=0.08)
+    assert abs(data.evs - 0.15) < abs(data.evs_noise_factors[0] - 0.15) / 2
 
 
 def test_no_shots_are_added_for_the_choice_of_curve():

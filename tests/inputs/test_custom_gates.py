@@ -71,3 +71,13 @@ def test_the_shift_sees_through_the_name_too():
     hopping = SparsePauliOp(["IZ", "ZI", "XX", "YY"], [1.0, 0.6, 0.2, 0.2])
     with pytest.raises(ValueError, match="does not conserve"):
         symmetry_shift(hopping, circuit_of(2, ("append", rotation("x").to_gate(), [0])))
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_an_empty_gate_does_nothing_whatever_its_name(nested):
+    gate = QuantumCircuit(1, name="x").to_gate()
+    if nested:
+        outer = holding(gate)
+        outer.name = "h"
+        gate = outer.to_gate()
+    assert_agrees(estimate(AerSimulator(), holding(gate), "Z").data, 1)
