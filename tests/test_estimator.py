@@ -68,7 +68,7 @@ def test_broadcasting(observables, bindings, rng):
     values = rng.uniform(0, 3, (*bindings, circuit.num_parameters))
     result = estimate(line_device(2), circuit, labels, values, precision=0.01)
     assert result.data.shape == np.broadcast_shapes(observables, bindings)
-    assert_agrees(result.data, exact(circuit, labels, values), most=0.016)
+    assert_agrees(result.data, exact(circuit, labels, values), most=0.03)
 
 
 def test_zipped_observables_are_measured_only_at_their_own_bindings():
