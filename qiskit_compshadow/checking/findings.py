@@ -134,14 +134,18 @@ def read_findings(jobs: Sequence[CompShadowJob]) -> Findings:
     """Wait for a check's jobs, one for each of `RUNS` in order, and gather what they measured.
 
     Preparation errors come from the first job. If it did not measure them, the findings hold the
-    bounds that were expected in their place.
+    largest preparation error that the estimator assumes of each qubit.
     """
-    by_run = dict(zip(RUNS, map(_parities, RUNS, jobs), strict=True))
-    first, second = (
-        by_run[CheckRun(compressed=False, turned_over=turned_over)]
-        + by_run[CheckRun(compressed=True, turned_over=turned_over)]
-        for turned_over in (False, True)
-    )
+    by_run = {run: _parities(run, job) for run, job in zip(RUNS, jobs, strict=True)}
+
+    def direct_and_compressed(turned_over: bool) -> list[ParityFinding]:
+        direct = by_run[CheckRun(compressed=False, turned_over=turned_over)]
+        compressed = by_run[CheckRun(compressed=True, turned_over=turned_over)]
+        return [*direct, *compressed]
+
+    first = direct_and_compressed(turned_over=False)
+    second = direct_and_compressed(turned_over=True)
+    # `expectations` wrote these into the circuit's metadata, so that a saved job has them too.
     predictions = jobs[0].result()[0].metadata["circuit_metadata"]
     corrections = estimates_of(jobs[0]).corrections.values()
     if preparations := [c for c in corrections if isinstance(c, PreparationCorrection)]:

@@ -226,13 +226,15 @@ _CANNOT_READ_TWICE = "The device cannot read a qubit twice."
 
 
 def _starts(findings: Findings) -> Verdict:
-    """Judge whether preparation errors are within what `preparation_errors="auto"` allows for.
+    """Judge whether preparation errors are as small as `preparation_errors="auto"` assumes.
 
-    The limit is `START_MARGIN` times the mean that the device reports, or `LARGEST_START` if it
-    reports none. A mean that is clearly negative fails too, as no probability can be.
+    That option leaves them unmeasured wherever errors up to a limit could not matter. The limit is
+    `START_MARGIN` times the mean that the device reports, or `LARGEST_START` if it reports none.
+    The verdict fails if the mean passes the limit, if one qubit is far above it, or if the mean is
+    clearly negative, as no probability can be.
     """
     name = "preparation errors"
-    if not findings.qubits:
+    if not findings.qubits:  # A qubit has findings only if it could be read several times in a row.
         return Verdict(name, "skipped", _CANNOT_READ_TWICE)
     starts = {entry.qubit: entry.wrong_start for entry in findings.qubits}
     reported_starts = [q.reported_start for q in findings.qubits if q.reported_start is not None]
@@ -242,7 +244,8 @@ def _starts(findings: Findings) -> Verdict:
     if reported_starts:
         limit = START_MARGIN * float(np.mean(reported_starts))
         detail += f", for a reported {np.mean(reported_starts):.2%}"
-    if _above(Measured(-mean.value, mean.std), 0):
+    is_clearly_negative = _above(Measured(-mean.value, mean.std), 0)
+    if is_clearly_negative:
         remedy = (
             "That cannot be, so its repeated readings mislead. Set preparation_errors='ignore'."
         )

@@ -194,21 +194,24 @@ class _Timeline:
                 not twirled. Empty for the last layer of a twirled circuit, whose rotations count as
                 free.
         """
+        is_last = not layer.entanglers
+        twirled_qubits = dressed or ()
         for step, qubits in layer.others:
             yield from self._other(step, qubits)
-        for qubit in sorted({*layer.rotations, *(dressed or ())}):
+        for qubit in sorted({*layer.rotations, *twirled_qubits}):
             gates = layer.rotations.get(qubit, [])
-            pulses = [error_label(gate) for gate in gates]
-            if dressed is not None:
-                # The last rotations join the measurement's own pulses, which are calibrated.
-                pulses = ["sx", "sx"] if dressed else []
+            if dressed is None:
+                pulses = [error_label(gate) for gate in gates]
+            elif is_last:
+                pulses = []  # The rotations join the measurement's pulses, which are calibrated.
+            else:
+                pulses = ["sx", "sx"]  # Any qubit that has rotations here is among the twirled.
             yield self._rotation(qubit, gates, pulses)
-        yield from self._wait_for_each_other(dressed or ())
+        yield from self._wait_for_each_other(twirled_qubits)
         for step, qubits in layer.entanglers:
             yield from self._other(step, qubits)
-        yield from self._wait_for_each_other(
-            dressed or () if layer.entanglers else tuple(self._clock)
-        )
+        # A twirl keeps its qubits in step, and the measurement waits for every qubit.
+        yield from self._wait_for_each_other(tuple(self._clock) if is_last else twirled_qubits)
 
     def _rotation(self, qubit: int, gates: list[CircuitInstruction], pulses: list[str]) -> _Step:
         """One step for consecutive one-qubit gates. It also advances the qubit's clock.

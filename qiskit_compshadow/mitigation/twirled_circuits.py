@@ -118,9 +118,13 @@ def _untwirled_gates(layers: Sequence[Layer], pub: int) -> Iterator[str]:
 
 
 def _delay_obstacle(layers: Sequence[Layer], pub: int) -> str | None:
-    """Why a delay keeps the circuit from being twirled, if one does."""
-    if len(layers) == 1:
+    """A warning that a delay keeps the circuit from being twirled, or None if no delay does.
+
+    A twirl draws only angles, so it has no place for a delay whose length is a parameter.
+    """
+    if len(layers) == 1:  # There is no two-qubit gate, and so nothing to twirl.
         return None
+    # A layer's `others` are its steps that are neither rotations nor two-qubit gates.
     steps = (step for layer in layers for step, _ in layer.others)
     lengths = [step.params[0] for step in steps if step.name == "delay"]
     if any(isinstance(length, ParameterExpression) for length in lengths):

@@ -80,14 +80,20 @@ def _copies(task: EstimationTask, folds: Sequence[_FoldedStates]) -> Iterator[Es
 
 
 def _folded(state: NativeStateCircuit, factor: float, setup: ScalerSetup) -> _FoldedStates:
-    """The circuits that multiply the noise of `state` by `factor`. Later runs reuse them."""
+    """The circuits that multiply the noise of `state` by `factor`.
+
+    They are cached for later runs. A user's Aer noise model is looked at only to find the errors
+    that a fold would not triple. It can be changed in place, so its contents are part of the key.
+    """
     amplifier = setup.options.resilience.zne.amplifier
     model = setup.errors.model
     twirl = state.twirl
 
     def fold() -> _FoldedStates:
         target = setup.transpiler.native_target
-        amplification = amplify(state.circuit, factor, amplifier, target, model, twirl is not None)
+        amplification = amplify(
+            state.circuit, factor, amplifier, target, model=model, gate_twirling=twirl is not None
+        )
         shares = {}
         for circuit, reached_factor, share in amplification.mixture:
             folded_twirl = (
@@ -99,7 +105,8 @@ def _folded(state: NativeStateCircuit, factor: float, setup: ScalerSetup) -> _Fo
             shares[folded_state] = share
         return _FoldedStates(shares, amplification.unamplified, amplification.repeated)
 
-    return setup.transpiler.derived((state, factor, amplifier, model_state(model)), fold)
+    cache_key = state, factor, amplifier, model_state(model)
+    return setup.transpiler.derived(cache_key, fold)
 
 
 def _notes(folds: Sequence[_FoldedStates]) -> Iterator[str]:

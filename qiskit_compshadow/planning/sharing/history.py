@@ -306,17 +306,18 @@ def _summary(
 ) -> ObservableHistory:
     """Pool what each setting has shown into a mean and a mean square for each term.
 
-    A reading counts by its shots over its sampling overhead, which is its information.
+    A reading is one term as one setting measures it. For a true value z, its raw mean is c z, where
+    c is its attenuation, and its raw variance is 1 - (c z)^2. So mean / c estimates z, and
+    (1 - variance) / c^2 estimates z^2. Both are averaged with the weights shots * c^2.
+
+    Here c is the predicted attenuation, and `coverage.overhead` is 1 / c^2. A measured c would let
+    a calibration's noise steer the weights of later runs that reuse the same calibration.
     """
-    # Predicted attenuations stand in for measured ones, so that a calibration that is used again
-    # has no say in the weights that it is used with.
     coverage = TermCoverage(list(moments), len(subject.labels))
     shots = np.array([of_setting.shots for of_setting in moments.values()])[coverage.setting]
     means = np.concatenate([of_setting.means for of_setting in moments.values()])
     variances = np.concatenate([of_setting.variances for of_setting in moments.values()])
     information = coverage.term_sums(shots / coverage.overhead)
-    # A reading's raw mean is c z, and 1 less its variance is c^2 z^2. So the sums below are the
-    # averages of z and of z^2, with the weights shots * c^2.
     return ObservableHistory(
         subject=subject,
         moments=moments,
