@@ -2,7 +2,7 @@
 
 A table stands between `<!-- generated: NAME -->` and `<!-- end -->`, and comes from
 docs/results/NAME.json. A text block that follows a Python block is what that prints. The
-pictures of how-it-works.md, extrapolation.md and check.md are drawn again too.
+pictures of how-it-works.md, extrapolation.md, references.md and check.md are drawn again too.
 """
 
 import contextlib
@@ -121,9 +121,10 @@ def draw_example() -> None:
 
 
 def draw_extrapolation() -> None:
-    """Draw the result of extrapolation.md."""
-    ax = plot_extrapolation(first_example("extrapolation.md")["result"][0])
-    ax.figure.savefig(DOCS / "images" / "extrapolation.png", dpi=100)
+    """Draw the results of extrapolation.md and references.md."""
+    for page, picture in (("extrapolation", "extrapolation"), ("references", "reference")):
+        ax = plot_extrapolation(first_example(f"{page}.md")["result"][0])
+        ax.figure.savefig(DOCS / "images" / f"{picture}.png", dpi=100)
 
 
 def draw_check() -> None:

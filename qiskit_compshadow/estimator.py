@@ -18,7 +18,6 @@ from .estimation.record import RunRecord
 from .exceptions import warn
 from .execution.destination import Destination
 from .inputs.pubs import parse_pubs
-from .mitigation.method import Method
 from .options import CompShadowOptions
 from .pipeline import plan_pubs, resume_run, run_pubs, unique_layers
 from .planning.report import Plan
@@ -34,7 +33,7 @@ class CompShadowEstimator(BaseEstimatorV2):
 
     Each Pauli term's parity is compressed onto a few well-read qubits by twirled CNOTs, and the
     outcome is divided by that of the same CNOTs on |0...0>. Noise in your own circuit stays,
-    unless `resilience_level` is 2 or `resilience.pec_mitigation` is on.
+    unless `resilience` or `resilience_level` says otherwise. Level 3 chooses the method for that.
 
     Example:
         >>> from qiskit import QuantumCircuit
@@ -124,14 +123,14 @@ class CompShadowEstimator(BaseEstimatorV2):
         _refuse_keywords(unknown)
         parsed = parse_pubs(pubs, precision)
         rng = spawn_generator(self)
-        return run_pubs(parsed, self._in_effect(), self._memory, rng, dry_run, save_to)
+        return run_pubs(parsed, self.options, self._memory, rng, dry_run, save_to)
 
     def plan(
         self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None, **unknown: Never
     ) -> Plan:
         """Show what `run` would send and what it would achieve, without spending anything."""
         _refuse_keywords(unknown)
-        return plan_pubs(parse_pubs(pubs, precision), self._in_effect(), self._memory)
+        return plan_pubs(parse_pubs(pubs, precision), self.options, self._memory)
 
     def find_unique_layers(
         self, pubs: Iterable[EstimatorPubLike], types: Literal["gates"] = "gates"
@@ -238,12 +237,6 @@ class CompShadowEstimator(BaseEstimatorV2):
             ValueError: If the file is not one that `save_learning` wrote.
         """
         self._memory.histories.load(load_learning(path))
-
-    def _in_effect(self) -> CompShadowOptions:
-        options = self.options
-        if Method.chosen_by(options).scaler.twirls_gates(self._destination.may_be_coherent):
-            return options.with_gates_twirled()
-        return options
 
     def _check_backend(self, record: RunRecord) -> None:
         if record.backend != self.backend.name:

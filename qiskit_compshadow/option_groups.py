@@ -283,6 +283,9 @@ class ResilienceOptions(OptionGroup):
         layer_noise_model: For PEA and PEC, pairs of a layer from `find_unique_layers` and its
             `PauliLindbladMap`, or a `NoiseLearnerResult`. With None, each run learns the noise or
             reuses what was learned.
+        reference_mitigation: Run your circuit at Clifford angles too, where its ideal value is
+            known, and correct by the error there. "auto" does so under level 2, PEA and PEC,
+            wherever it is worth the shots. True works at level 1 too.
     """
 
     measure_mitigation: bool | None = None
@@ -291,6 +294,7 @@ class ResilienceOptions(OptionGroup):
     pec_mitigation: bool = False
     pec: PecOptions = Field(default_factory=PecOptions)
     layer_noise_model: list[tuple[Any, Any]] | None = None
+    reference_mitigation: bool | Literal["auto"] = "auto"
 
     _elsewhere = {
         "measure_noise_learning": "calibrations are sized for you. Leave it out",

@@ -64,7 +64,8 @@ class CompShadowOptions(OptionGroup):
             of the calibration. "auto" does so on hardware and on models that have such errors,
             where the bias could pass the std. "ignore" never does.
         resilience_level: 1 is this method. 0 leaves out the twirl and the calibration. 2 also
-            extrapolates the noise of your own circuit away.
+            extrapolates the noise of your own circuit away. 3 plans each method for gate noise,
+            and takes the best for your precision or budget.
         resilience: See `ResilienceOptions`.
         twirling: See `TwirlingOptions`.
         dynamical_decoupling: Passed to Runtime's Sampler.
@@ -103,6 +104,7 @@ class CompShadowOptions(OptionGroup):
     max_execution_time: Count | None = None
 
     _tops_up: bool = True
+    _allows_for_bias: bool = False
 
     _elsewhere: ClassVar[dict[str, str]] = {
         "shots": "use default_shots for each circuit, or total_shots for a whole run",
@@ -116,9 +118,10 @@ class CompShadowOptions(OptionGroup):
     @field_validator("resilience_level")
     @classmethod
     def _known_level(cls, level: int) -> int:
-        if level not in (0, 1, 2):
+        if level not in (0, 1, 2, 3):
             raise ValueError(
-                f"resilience_level is {level}; give 0 (none), 1 (readout) or 2 (gate noise too)."
+                f"resilience_level is {level}; give 0 (none), 1 (readout), 2 (gate noise too) or 3 "
+                "(the best method for gate noise)."
             )
         return level
 
@@ -165,6 +168,35 @@ class CompShadowOptions(OptionGroup):
         amplifies = self.extrapolates and self.resilience.zne.amplifier == "pea"
         return amplifies or self.resilience.pec_mitigation
 
+    @property
+    def removes_gate_noise(self) -> bool:
+        """Whether gate noise is extrapolated away or cancelled: level 2, PEA or PEC."""
+        return self.extrapolates or self.resilience.pec_mitigation
+
+    @property
+    def aims_at_ideal_values(self) -> bool:
+        """Whether all noise is meant to be removed, as far as the method can."""
+        leaves_noise = self.resilience.pec.noise_gain not in ("auto", 0)
+        if self.extrapolates:
+            leaves_noise = self.resilience.zne.models[0] == "fallback"
+        return self.removes_gate_noise and self.mitigates and not leaves_noise
+
+    @property
+    def weighs_residual_error(self) -> bool:
+        """Whether the gate noise that is left gets references, or else an allowance."""
+        return self.removes_gate_noise or self.resilience.reference_mitigation is True
+
+    @property
+    def allows_for_bias(self) -> bool:
+        """Whether gate noise is left, and its predicted bias is counted in the stds."""
+        return self._allows_for_bias and not self.weighs_residual_error
+
+    def allowing_for_bias(self) -> Self:
+        """A copy whose stds count the bias of any gate noise that is left, as at level 3."""
+        options = self.model_copy(deep=True)
+        options._allows_for_bias = True
+        return options
+
     def promises_precision(self, precision: float | None) -> bool:
         """Whether a pub that gives this precision, or none, is owed it as its values' std."""
         fixed_shots = self.total_shots or (self.default_shots and precision is None)
@@ -184,8 +216,8 @@ class CompShadowOptions(OptionGroup):
         return self.model_copy(update={"twirling": twirling})
 
     def at_ibm(self) -> Self:
-        """The options as they apply on IBM's hardware, where level 2 twirls gates by default."""
-        return self.with_gates_twirled() if self.extrapolates or self.scales_noise else self
+        """The options as they apply on IBM's hardware, where gate mitigation twirls by default."""
+        return self.with_gates_twirled() if self.weighs_residual_error else self
 
     def check(self) -> None:
         """Raise ValueError if options contradict each other.
@@ -204,13 +236,18 @@ class CompShadowOptions(OptionGroup):
             )
         if self.twirling.enable_measure not in (None, self.mitigates):
             raise ValueError(
-                "Measurements are twirled at resilience_level 1 and 2, and not at 0. Leave out "
+                "Measurements are twirled at resilience_level 1 to 3, and not at 0. Leave out "
                 "twirling.enable_measure, and set resilience_level."
             )
         if self.preparation_errors == "measure" and not self.mitigates:
             raise ValueError(
                 "Preparation errors bias only a calibration, and resilience_level 0 takes none. "
                 "Leave out preparation_errors, or raise resilience_level."
+            )
+        if self.resilience.reference_mitigation is True and not self.mitigates:
+            raise ValueError(
+                "A reference corrects gate noise, and needs the readout to be mitigated first. "
+                "Leave out resilience.reference_mitigation, or raise resilience_level."
             )
         if self.extrapolates:
             self.resilience.zne.check()

@@ -20,7 +20,7 @@ from tests.helpers import PEC, Recorder, ghz
         ({"default_precision": float("nan")}, "default_precision"),
         ({"calibration_max_age": float("nan")}, "calibration_max_age"),
         ({"default_shots": -5}, "default_shots"),
-        ({"resilience_level": 3}, "gate noise too"),
+        ({"resilience_level": 4}, "gate noise too"),
         ({"resilience": {"pec": {"noise_gain": -1}}}, "noise_gain cannot be -1"),
         ({"resilience": {"layer_noise_model": [(1, 2)]}}, "find_unique_layers"),
         ({"resilience": {"zne": {"amplifier": "pulse"}}}, "gate_folding"),

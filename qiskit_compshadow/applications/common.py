@@ -91,28 +91,29 @@ class Subject:
 def on_the_prepared_state(estimator: CompShadowEstimator) -> CompShadowEstimator:
     """An estimator that measures the state which the noisy circuit really prepares.
 
-    If `estimator` extrapolates to zero noise only because of its resilience level, this warns and
-    returns a copy that does not. Otherwise it returns `estimator` itself. That includes one with
-    `resilience.zne_mitigation` set, whose user has asked for extrapolation explicitly.
+    If `estimator` removes gate noise only because of its resilience level, this warns and returns a
+    copy that does not. Otherwise it returns `estimator` itself. That includes one whose user has
+    asked for a method by its switch in `resilience`.
     """
-    if not estimator.options.extrapolates or estimator.options.resilience.zne_mitigation:
+    options = estimator.options
+    switches = options.resilience
+    is_switched_on = switches.zne_mitigation or switches.pec_mitigation
+    if is_switched_on or not (options.extrapolates or options.resilience_level == 3):
         return estimator
+    mitigation = "extrapolation" if options.extrapolates else "gate mitigation"
     warn(
-        "This measures the state that the noisy circuit makes, so the extrapolation of "
-        "resilience_level=2 is left out. Use level 1, or set resilience.zne_mitigation=True to "
-        "extrapolate to the noiseless circuit."
+        f"This measures the state that the noisy circuit makes, so the {mitigation} of "
+        f"resilience_level={options.resilience_level} is left out. Use level 1, or set "
+        "resilience.zne_mitigation=True to extrapolate to the noiseless circuit."
     )
-    return without_extrapolation(estimator)
+    return without_gate_mitigation(estimator)
 
 
-def without_extrapolation(estimator: CompShadowEstimator, **changes: Any) -> CompShadowEstimator:
-    """A copy of the estimator with no ZNE or PEC, and with the options in `changes` set."""
+def without_gate_mitigation(estimator: CompShadowEstimator, **changes: Any) -> CompShadowEstimator:
+    """A copy of the estimator that leaves gate noise, and has the options in `changes` set."""
     level = min(estimator.options.resilience_level, 1)
-    return estimator.with_options(
-        resilience_level=level,
-        resilience={"zne_mitigation": False, "pec_mitigation": False},
-        **changes,
-    )
+    switches = {"zne_mitigation": False, "pec_mitigation": False, "reference_mitigation": False}
+    return estimator.with_options(resilience_level=level, resilience=switches, **changes)
 
 
 def for_whole_sums(estimator: CompShadowEstimator) -> CompShadowEstimator:

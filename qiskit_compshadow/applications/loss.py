@@ -9,7 +9,7 @@ from qiskit import QuantumCircuit
 
 from ..estimator import CompShadowEstimator, spawn_generator
 from ..exceptions import warn
-from .common import Estimate, Subject, without_extrapolation
+from .common import Estimate, Subject, without_gate_mitigation
 
 _FEWEST = 16
 """Fewer copies than this give no error bar that is worth the name."""
@@ -84,7 +84,7 @@ def transmission(
     if protocol not in _PROTOCOLS:
         raise ValueError(f"protocol is {protocol!r}; give 'compressed' or 'direct'.")
     pubs = [(circuit, subject.observable([(pauli[::-1], subject.places, 1)]))]
-    estimator = without_extrapolation(
+    estimator = without_gate_mitigation(
         estimator, **_PROTOCOLS[protocol], total_shots=None, adaptive=False, calibration_max_age=0
     )
     qubits_per_copy = len(estimator.plan(pubs).circuits[0].measured)

@@ -30,7 +30,7 @@ from .common import (
     check_fraction,
     for_whole_sums,
     randomness,
-    without_extrapolation,
+    without_gate_mitigation,
 )
 from .sampled_shadows import draw_distinct, sampling_variance
 from .stabilizers import Stabilizers
@@ -92,7 +92,7 @@ def fidelity(
     subject = Subject(estimator, circuit)
     check_fraction("precision", precision)
     group = Stabilizers(circuit, subject.places)
-    estimator = for_whole_sums(without_extrapolation(estimator))
+    estimator = for_whole_sums(without_gate_mitigation(estimator))
     count = _SPREAD**2 / (_SAMPLING_SHARE * precision**2)
     first = _measure(estimator, circuit, subject, group, count, precision)
     shot_budget = estimator.options.total_shots or estimator.options.default_shots

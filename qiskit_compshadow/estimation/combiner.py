@@ -31,28 +31,57 @@ class VariantValues(NamedTuple):
     values: Floats
     covariance: Floats
 
+    def of_variants(self, variants: slice) -> Self:
+        """The values of just these variants."""
+        return type(self)(self.values[:, variants], self.covariance[:, variants, variants])
+
 
 class PubFacts(NamedTuple):
-    """What a combiner may know of a pub. Each array but `constants` has an entry for each value.
+    """What a combiner may know of a pub. The last four arrays have the shape (values, variants).
 
     Attributes:
         pub: The index of the pub, for messages.
         constants: The identity's part of each value, in the pub's own shape.
         units: The unit of each value, which is its largest coefficient.
-        bounds: The largest size that each value can have, in its unit.
-        norms: The root of the sum of each value's squared coefficients, in its unit.
-        decay_rates: Gate noise multiplies a value by about exp(-rate), by what the run has measured
-            of that noise. NaN where it has measured nothing.
-        decay_spreads: The std of that rate between the value's parts, over the rate itself.
+        summed_sizes: The sum of the sizes of the coefficients that are measured, in that unit.
+        summed_squares: The sum of their squares.
+        measured_rates: Gate noise of the factor 1 multiplies a value by about exp(-rate), by what
+            the run has measured of that noise. NaN where it has measured nothing.
+        measured_spreads: The std of that rate between the value's parts, over the rate itself.
     """
 
     pub: int
     constants: Floats
     units: Floats
-    bounds: Floats
-    norms: Floats
-    decay_rates: Floats
-    decay_spreads: Floats
+    summed_sizes: Floats
+    summed_squares: Floats
+    measured_rates: Floats
+    measured_spreads: Floats
+
+    @property
+    def bounds(self) -> Floats:
+        """The largest size that each value can have, in its unit."""
+        return self.summed_sizes.min(axis=1)
+
+    @property
+    def norms(self) -> Floats:
+        """The root of the sum of each value's squared coefficients, in its unit."""
+        return np.sqrt(self.summed_squares.max(axis=1))
+
+    @property
+    def decay_rates(self) -> Floats:
+        """The measured rate of each value, which is the same in every variant of one circuit."""
+        return self.measured_rates[:, 0]
+
+    @property
+    def decay_spreads(self) -> Floats:
+        """The measured spread of each value's rate."""
+        return self.measured_spreads[:, 0]
+
+    def of_variants(self, variants: slice) -> Self:
+        """The facts of just these variants."""
+        pub, constants, units, *by_variant = self
+        return type(self)(pub, constants, units, *(each[:, variants] for each in by_variant))
 
     def as_evs(self, values: Floats) -> Floats:
         """Values of shape (values, ...), in the pub's shape and units, and with the identity."""
@@ -95,15 +124,17 @@ class Combiner(ABC):
     Attributes:
         name: Identifies the class in job files.
         noise_factors: The noise factor of each variant that it takes.
+        branches: Chains of other combiners that it applies itself, each to some of its variants.
     """
 
     name: ClassVar[str]
     noise_factors: tuple[float, ...]
+    branches: tuple[tuple["Combiner", ...], ...] = ()
 
     @classmethod
-    @abstractmethod
     def is_chosen(cls, options: CompShadowOptions) -> bool:
-        """Whether a run with these options uses this combiner."""
+        """Whether a run with these options has this combiner in its chain."""
+        return False
 
     @classmethod
     def wanted_factors(
@@ -129,11 +160,11 @@ class Combiner(ABC):
         return variants
 
     @classmethod
-    @abstractmethod
     def for_pub(
         cls, pub: ParsedPub, variants: Sequence[EstimationTask], options: CompShadowOptions
     ) -> Self:
         """The settings that read one pub. A pub that measures nothing has no `variants`."""
+        return cls()
 
     @abstractmethod
     def combine(self, inputs: VariantValues, facts: PubFacts) -> Combination:

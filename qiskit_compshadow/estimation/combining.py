@@ -8,22 +8,23 @@ the values of the variants into fewer values. Its model variance allows for its 
 wrong. A value's unit is its largest coefficient.
 """
 
+from collections.abc import Sequence
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from ..common.arrays import TINY, Floats, by_entry, with_entries
-from .combiner import Combination, PubFacts, VariantValues
+from .combiner import Combination, Combiner, PubFacts, VariantValues
 from .recipe import PubRecipe
 from .values import RunEstimates
 
 
 class CombinedValues(NamedTuple):
-    """A pub's final values, flattened and less the identity. Each array has a row for each value.
+    """What a chain makes of a pub, flattened and less the identity, with a row for each value.
 
     Attributes:
-        values: In the user's units.
+        values: In the units of the chain's inputs.
         jacobian: Shape (values, variants): how a value moves with that of each variant.
         shot_variance: The variance that more shots reduce, in the square of the value's unit.
         model_variance: The variance that no shots reduce, in the same unit.
@@ -36,9 +37,14 @@ class CombinedValues(NamedTuple):
     model_variance: Floats
     steps: list[Combination]
 
+    @property
+    def stds(self) -> Floats:
+        """From both variances, in each value's unit."""
+        return np.sqrt(self.shot_variance + self.model_variance)
+
 
 def combine_variants(estimates: RunEstimates, index: int) -> CombinedValues:
-    """Apply the combiners of pub `index` in turn, and give its final values and their variances.
+    """Apply the combiners of pub `index` in turn, and give its final values in the user's units.
 
     With no combiners, the values are those of the pub's one variant.
     """
@@ -53,13 +59,21 @@ def combine_variants(estimates: RunEstimates, index: int) -> CombinedValues:
             model_variance=0 * pub_estimates.scale,
             steps=[],
         )
-    facts = _pub_facts(estimates, index)
     values = pub_estimates.values / pub_estimates.scale[:, None]
-    shot_covariance = estimates.covariance_between_variants(index)
+    inputs = VariantValues(values, estimates.covariance_between_variants(index))
+    combined = apply_combiners(pub.combiners, inputs, _pub_facts(estimates, index))
+    return combined._replace(values=combined.values * pub_estimates.scale)
+
+
+def apply_combiners(
+    combiners: Sequence[Combiner], inputs: VariantValues, facts: PubFacts
+) -> CombinedValues:
+    """Take `inputs` through a chain. With no combiners, they must be of one variant."""
+    values, shot_covariance = inputs
     model_covariance = np.zeros(shot_covariance.shape)
-    jacobian = np.broadcast_to(np.eye(pub.variants), shot_covariance.shape)
+    jacobian = np.broadcast_to(np.eye(values.shape[1]), shot_covariance.shape)
     steps = []
-    for combiner in pub.combiners:
+    for combiner in combiners:
         step = combiner.combine(VariantValues(values, shot_covariance + model_covariance), facts)
         values = step.values
         jacobian = step.jacobian @ jacobian
@@ -68,7 +82,7 @@ def combine_variants(estimates: RunEstimates, index: int) -> CombinedValues:
         model_covariance += step.model_variance[:, :, None] * np.eye(values.shape[1])
         steps.append(step)
     return CombinedValues(
-        values=values.squeeze(axis=1) * pub_estimates.scale,
+        values=values.squeeze(axis=1),
         jacobian=jacobian[:, 0],
         shot_variance=np.maximum(shot_covariance[:, 0, 0], 0),
         model_variance=model_covariance[:, 0, 0],
@@ -98,10 +112,10 @@ def _pub_facts(estimates: RunEstimates, index: int) -> PubFacts:
         pub=index,
         constants=pub.constants,
         units=units,
-        bounds=sums.min(axis=1),
-        norms=np.sqrt(squares.max(axis=1)),
-        decay_rates=rates,
-        decay_spreads=spreads,
+        summed_sizes=sums,
+        summed_squares=squares,
+        measured_rates=rates,
+        measured_spreads=spreads,
     )
 
 
@@ -111,17 +125,18 @@ def _measured_decays(estimates: RunEstimates, pub: PubRecipe) -> tuple[Floats, F
     A term is multiplied by about exp(-rate), and counts by the size of its coefficient.
 
     Returns:
-        For each value, the mean rate of its terms, or NaN if no gate noise was measured; and the
-        std of the rates, between terms and between each term's Pauli paths, over that mean.
+        For each value and variant, the mean rate of its terms, or NaN if no gate noise was
+        measured; and the std of the rates, between terms and between each term's Pauli paths, over
+        that mean.
     """
-    total_weight, summed_rates, summed_squares = np.zeros((3, pub.constants.size))
-    parts = [part for part in pub.contributions if part.variant == pub.least_noisy_variant]
-    for part, correction in product(parts, estimates.shared.values()):
+    total_weight, summed_rates, summed_squares = np.zeros((3, pub.constants.size, pub.variants))
+    for part, correction in product(pub.contributions, estimates.shared.values()):
         if (decays := correction.decays(part)) is not None:
             sizes = abs(part.weights)
-            total_weight[part.result_indices] += sizes.sum(axis=1)
-            summed_rates[part.result_indices] += sizes @ decays.rates
-            summed_squares[part.result_indices] += sizes @ (decays.rates**2 + decays.variances)
+            where = part.result_indices, part.variant
+            total_weight[where] += sizes.sum(axis=1)
+            summed_rates[where] += sizes @ decays.rates
+            summed_squares[where] += sizes @ (decays.rates**2 + decays.variances)
     rates = summed_rates / (total_weight + TINY)
     variances = np.maximum(summed_squares / (total_weight + TINY) - rates**2, 0)
     spreads = np.sqrt(variances) / (rates + TINY)

@@ -28,6 +28,8 @@ def run_feedback(
     parts = {part.circuit: part for pub in recipe.pubs for part in pub.contributions}
     feedback = defaultdict(list)
     for planned, circuits in plan.circuits_by_task().items():
+        if planned.task.reference is not None:
+            continue  # It is another state, and would mislead the planning of the user's.
         of_task = [parts[circuit] for circuit in circuits]
         feedback[planned.planner.key].append(_task_feedback(planned, of_task, results))
     return feedback

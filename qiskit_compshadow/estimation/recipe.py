@@ -13,8 +13,8 @@ The words of this module:
 
 import time
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -27,6 +27,7 @@ from ..common.grouping import grouped
 from ..compression.forest import Forest
 from ..compression.tail import Tail
 from ..inputs.pubs import ParsedPub
+from ..inputs.tasks import EstimationTask
 from ..options import CompShadowOptions
 from ..planning.auxiliary import AuxiliaryMeasurement
 from ..planning.requests import is_out_of_reach, target_precision
@@ -139,14 +140,22 @@ class PubRecipe:
     promised: bool = False
 
     @property
+    def noise_factors(self) -> tuple[float, ...]:
+        """That of each variant in which the values are measured."""
+        return self.combiners[0].noise_factors if self.combiners else (1.0,)
+
+    @property
     def variants(self) -> int:
         """The number of variants in which each value is measured."""
-        return len(self.combiners[0].noise_factors) if self.combiners else 1
+        return len(self.noise_factors)
 
     @property
     def least_noisy_variant(self) -> int:
-        """The index of the variant that has the least noise."""
-        return int(np.argmin(self.combiners[0].noise_factors)) if self.combiners else 0
+        """The index of the variant that has the least noise, of those of the user's own circuit."""
+        own = self
+        while own.combiners and own.combiners[0].branches:
+            own = replace(own, combiners=own.combiners[0].branches[0])
+        return int(np.argmin(own.noise_factors))
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,12 +167,14 @@ class EstimationRecipe:
         calibrations: Its auxiliary measurements of every kind, new or stored.
         shared: The measurements that correct all the data, by the name of their kind.
         scaler: What the run keeps for its noise scaler, if anything.
+        method: The name of the run's method, or None for a run of a release that kept none.
     """
 
     pubs: list[PubRecipe]
     calibrations: list[PendingCalibration | Calibration]
     shared: Mapping[str, Sequence[SharedSource]]
     scaler: ScalerRecord | None = None
+    method: str | None = None
 
     @cached_property
     def shared_calibrations(self) -> list[int]:
@@ -185,7 +196,9 @@ def write_recipe(
     plan: RunPlan,
     stored: CalibrationFinder,
     options: CompShadowOptions,
-    combiners: Sequence[type[Combiner]] = (),
+    combiners_for: Callable[
+        [ParsedPub, list[EstimationTask]], tuple[Combiner, ...]
+    ] = lambda *_: (),
 ) -> EstimationRecipe:
     """Say how the bits of each circuit of `plan` will become the values of `pubs`.
 
@@ -194,7 +207,7 @@ def write_recipe(
         plan: What the run will send.
         stored: Has the auxiliary measurements of earlier runs that the plan reuses.
         options: The run's options.
-        combiners: The chain that turns each pub's variants into its values.
+        combiners_for: Gives the chain that turns a pub's variants into its values.
     """
     sources = _auxiliary_sources(plan, stored)
     calibration_of: dict[Tail, int] = {}
@@ -215,7 +228,7 @@ def write_recipe(
             contributions=contributions[index],
             precision=target_precision(pub.precision, options),
             circuit_metadata=pub.metadata,
-            combiners=tuple(each.for_pub(pub, tasks.get(index, []), options) for each in combiners),
+            combiners=combiners_for(pub, tasks.get(index, [])),
             promised=options.promises_precision(pub.precision)
             and not (shots_were_cut or index in pubs_out_of_reach),
         )

@@ -61,6 +61,8 @@ class ResultBuilder:
             "calibration_shots": sum(shots_by_circuit[circuit] for circuit in calibration_circuits),
             "reused_calibrations": len(self._recipe.calibrations) - len(calibration_circuits),
         }
+        if self._recipe.method is not None:
+            metadata["method"] = self._recipe.method
         for correction in corrections:
             metadata.update(correction.metadata())
         for combiner in pubs[0].combiners if pubs else ():
@@ -79,14 +81,8 @@ class ResultBuilder:
                 f"The pub has {size} values, and a covariance is formed for at most "
                 f"{MAX_COVARIANCE_SIZE}. For the std of a combination, pass it as an observable."
             )
-        covariance = self.estimates.covariance(index)
-        if not pub.combiners:
-            return covariance[:, 0, :, 0]
         combined = self._combined(index)
-        # J C J^T, where a and b are values, and f and g are their variants.
-        shot_covariance = np.einsum(
-            "af,afbg,bg->ab", combined.jacobian, covariance, combined.jacobian
-        )
+        shot_covariance = self.estimates.covariance(index, combined.jacobian)
         model_variance = combined.model_variance * self.estimates.parts(index).scale ** 2
         return shot_covariance + np.diag(model_variance)
 
@@ -148,12 +144,13 @@ class ResultBuilder:
     def _cause_of_large_stds(self, index: int) -> str:
         """Sentences that say why the stds of pub `index` are above its precision, and what to do.
 
-        If the noise of the shots alone would meet the precision, the advice is that of the combiner
-        with the largest model variance. Otherwise it is to ask for a finer precision, or to run
-        again where the estimator can learn from this run.
+        If the noise of the shots alone would meet the precision, or is the lesser part, the advice
+        is that of the combiner with the largest model variance. Otherwise it is to ask for a finer
+        precision, or to run again where the estimator can learn from this run.
         """
         largest_allowed_std = PRECISION_SLACK * self._recipe.pubs[index].precision
-        if self.stds(index, of_shots_alone=True).max() <= largest_allowed_std:
+        lesser_part = self.stds(index).max() / np.sqrt(2)
+        if self.stds(index, of_shots_alone=True).max() <= max(largest_allowed_std, lesser_part):
             steps = self._combined(index).steps
             return max(steps, key=lambda step: step.model_variance.max()).model_error_advice
         cause = (

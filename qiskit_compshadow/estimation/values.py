@@ -171,34 +171,35 @@ class RunEstimates:
                 factors[name].update(zip(part.labels, term_factors.tolist(), strict=True))
         return factors
 
-    def covariance(self, index: int) -> Floats:
-        """The covariance of all the values of pub `index`, in all variants, in the user's units.
+    def covariance(self, index: int, jacobian: Floats) -> Floats:
+        """The covariance of all the values of pub `index`, from shots, in the user's units.
 
         It sums the allowance for rare outcomes, each data circuit's noise, and each auxiliary
-        measurement's. The shape is (values, variants, values, variants).
+        measurement's. `jacobian` has the shape (values, variants), and says how each value moves
+        with that of each of its variants.
         """
         estimates = self.parts(index)
-        shape = estimates.values.shape
-        total = np.diag(estimates.rare_outcomes.ravel())
+        total = np.diag((estimates.rare_outcomes * jacobian**2).sum(axis=1))
         for part in self.recipe.pubs[index].contributions:
             weights = self._weights(part, estimates.scale)
+            samples = self.samples[part.circuit]
             remainders = self._twirl_remainders(part, weights)
-            for binding, (result_indices, remainder) in enumerate(
-                zip(part.result_indices, remainders, strict=True)
-            ):
-                measured_covariance = self.samples[part.circuit].covariance(
-                    binding, part.masks, weights
-                )
-                rows = np.ravel_multi_index((result_indices, part.variant), shape)
-                total[np.ix_(rows, rows)] += measured_covariance + remainder @ remainder.T
+            # A reference has one binding, which serves the values of many.
+            by_binding = part.result_indices.reshape(len(samples.bits), -1)
+            observables = np.arange(by_binding.shape[1]) % weights.shape[0]
+            for binding, rows in enumerate(by_binding):
+                covariance = samples.covariance(binding, part.masks, weights)
+                covariance += remainders[binding] @ remainders[binding].T
+                slopes = jacobian[rows, part.variant]
+                shared = covariance[np.ix_(observables, observables)]
+                total[np.ix_(rows, rows)] += shared * np.outer(slopes, slopes)
         for source, noise in estimates.calibrations.items():
-            rows = np.ravel_multi_index((noise.result_indices, noise.variants), shape)
-            total[np.ix_(rows, rows)] += self.corrections[source].covariance(noise.slopes)
-        return (
-            total.reshape(shape * 2)
-            * estimates.scale[:, None]
-            * estimates.scale[:, None, None, None]
-        )
+            served, rows = np.unique(noise.result_indices, return_inverse=True)
+            entries = jacobian[noise.result_indices, noise.variants]
+            combining = csr_array((entries, (rows, np.arange(len(rows)))))
+            covariance = self.corrections[source].covariance(combining @ noise.slopes)
+            total[np.ix_(served, served)] += covariance
+        return total * np.outer(estimates.scale, estimates.scale)
 
     def covariance_between_variants(self, index: int) -> Floats:
         """Shape (values, variants, variants), for pub `index`, in the square of each value's unit.
@@ -254,8 +255,9 @@ class RunEstimates:
             rare_shift = rare_shift_of_sums(means, circuit_shot_noise, weights, samples.shots)
             rare_data_shift[where] = np.maximum(rare_data_shift[where], rare_shift)
             # One entry for each binding and each stored weight.
-            amounts = weights.data * means[:, weights.indices]
             result_indices = by_entry(weights, part.result_indices)
+            amounts = weights.data * means[:, weights.indices]
+            amounts = np.broadcast_to(amounts, result_indices.shape)  # A reference has one binding.
             terms = np.tile(weights.indices, len(result_indices))
             for source in self._factors(part):
                 addends[source].append(

@@ -21,8 +21,8 @@ from ..estimation.recipe import write_recipe
 from ..execution.destination import Destination
 from ..inputs.pubs import parse_pubs
 from ..options import CompShadowOptions
-from ..pipeline import plan_run
 from ..runs.estimator_memory import EstimatorMemory
+from ..runs.planned_run import plan_method
 from ..simulation.noise.exact import exact_probabilities
 from ..simulation.noise.model import DeviceNoise
 from ..simulation.noise.readout_model import Readout
@@ -57,7 +57,9 @@ class ExactRun:
         memory = EstimatorMemory(Destination(backend, None, None))
         settings = CompShadowOptions.coerce({**options, "preparation_errors": "ignore"})
         pubs = parse_pubs([(circuit, observable)], None)
-        context, _, plan, _ = plan_run(pubs, settings, memory)
+        run = plan_method(pubs, settings, memory)
+        context = run.context
+        plan = run.plan
         self._recipe = write_recipe(pubs, plan, context.stored, settings)
         self._readout = backend.noise.readout
         circuits = build_circuits(plan, context.tools.templates, rng)

@@ -24,13 +24,6 @@ _LEAST_SPREAD = 0.2
 LARGEST_RATE = 10.0
 """Nothing is left after this, and it keeps exponentials finite."""
 
-_STEP_NEG_LOG_FIDELITY = 0.7
-"""Between one noise factor and the next. Three then span about 1.3 decay lengths, at which an
-exponential is fitted with the fewest shots."""
-
-_FOLDING_STEPS = (0.25, 0.5, 1.0, 2.0)
-"""Each takes few circuits. The last needs only whole folds."""
-
 
 class Decay(NamedTuple):
     """For each of some observables: gate noise multiplies it by about exp(-rate).
@@ -78,18 +71,6 @@ class Decay(NamedTuple):
         sizes_of_parts = np.sqrt(total_weight / np.maximum(abs(weights).sum(axis=1), TINY))
         known = complete or bool(paths.neg_log_fidelities.any())
         return cls(rates=rates, spreads=spreads, sizes=sizes_of_parts, known=known)
-
-
-def factors_with_signal(rate: float, folding: bool) -> tuple[float, ...]:
-    """Three evenly spaced noise factors from 1, which leave some signal at this decay rate.
-
-    They are at most 1, 3 and 5. With `folding`, the spacing is one of `_FOLDING_STEPS`.
-    """
-    step = np.clip(_STEP_NEG_LOG_FIDELITY / (rate + TINY), _FOLDING_STEPS[0], _FOLDING_STEPS[-1])
-    if folding:
-        step = min(_FOLDING_STEPS, key=lambda choice: abs(np.log(choice / step)))
-    spacing = round(float(step), 2 if folding else 1)
-    return tuple(round(1 + count * spacing, 2) for count in range(3))
 
 
 def weights_at_zero(factors: Sequence[float], model: str, rates: Floats) -> Floats:

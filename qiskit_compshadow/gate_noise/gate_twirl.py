@@ -95,6 +95,10 @@ class GateTwirl:
         self.group = group
         self._spectators = spectators
 
+    def of(self, circuit: QuantumCircuit) -> "GateTwirl":
+        """The same kind of twirl, on the same qubits, for a circuit that differs only in angles."""
+        return GateTwirl(circuit, self.strategy, self.group, self._spectators)
+
     def __getstate__(self) -> dict[str, Any]:
         # What samplomatic has built cannot be pickled, and is built again when it is needed.
         return {name: value for name, value in vars(self).items() if name != "_built"}

@@ -7,9 +7,10 @@ values for the circuit's parameters.
 from collections.abc import Sequence
 
 import numpy as np
+from qiskit.circuit import CircuitInstruction
 
 from ..common.arrays import Bytes, Floats
-from .layers import Layer
+from .layers import Layer, has_matrix
 from .paulis import Columns, Unitaries, X, Y, Z, unitaries_of
 
 _WIDEST = 12
@@ -17,29 +18,38 @@ _WIDEST = 12
 
 
 def ideal_squares(layers: Sequence[Layer], columns: Columns, terms: Bytes) -> Floats | None:
-    """Each term's squared ideal value, by state-vector simulation, averaged over the bindings.
+    """The square of each term's `ideal_values`, averaged over the bindings, or None."""
+    values = ideal_values(layers, columns, terms)
+    return None if values is None else (values**2).mean(axis=0)
+
+
+def ideal_values(layers: Sequence[Layer], columns: Columns, terms: Bytes) -> Floats | None:
+    """Each term's ideal value, by state-vector simulation.
 
     Args:
-        layers: The circuit, which has only one-qubit gates and two-qubit gates.
+        layers: The circuit.
         columns: The values of each parameter, by binding.
         terms: Shape (qubits, terms): their letters.
 
     Returns:
-        One square for each term, or None if the gates and terms use more than `_WIDEST` qubits.
+        Shape (bindings, terms), with one row if nothing depends on the binding. None if the gates
+        and terms use more than `_WIDEST` qubits, or if a step is neither a gate nor a delay.
     """
-    gate_qubits = (qubit for layer in layers for qubit in (*layer.rotations, *layer.entangled))
+    steps: list[tuple[list[CircuitInstruction], tuple[int, ...]]] = []
+    for layer in layers:
+        steps += [([step], on) for step, on in layer.others if step.name != "delay"]
+        steps += [(gates, (qubit,)) for qubit, gates in layer.rotations.items()]
+        steps += [([gate], pair) for gate, pair in layer.entanglers]
+    gate_qubits = (qubit for _, on in steps for qubit in on)
     qubits = sorted({*gate_qubits, *np.flatnonzero(terms.any(axis=1)).tolist()})
-    if len(qubits) > _WIDEST:
+    if len(qubits) > _WIDEST or not all(has_matrix(gates[0]) for gates, _ in steps):
         return None
     axis = {qubit: -1 - place for place, qubit in enumerate(qubits)}
     states = np.zeros((1, *[2] * len(qubits)), dtype=complex)
     states.flat[0] = 1
-    for layer in layers:
-        for qubit, gates in layer.rotations.items():
-            states = _applied(unitaries_of(gates, columns), [axis[qubit]], states)
-        for gate, pair in layer.entanglers:
-            states = _applied(unitaries_of([gate], columns), [axis[q] for q in pair], states)
-    return _squared_values(states.reshape(len(states), -1), terms[qubits])
+    for gates, on in steps:
+        states = _applied(unitaries_of(gates, columns), [axis[qubit] for qubit in on], states)
+    return _expectation_values(states.reshape(len(states), -1), terms[qubits])
 
 
 def _applied(gates: Unitaries, axes: list[int], states: Unitaries) -> Unitaries:
@@ -53,11 +63,11 @@ def _applied(gates: Unitaries, axes: list[int], states: Unitaries) -> Unitaries:
     return np.moveaxis(changed.reshape(-1, *moved.shape[1:]), last, axes)
 
 
-def _squared_values(states: Unitaries, letters: Bytes) -> Floats:
-    """The squared expectation value of each Pauli term, averaged over the states.
+def _expectation_values(states: Unitaries, letters: Bytes) -> Floats:
+    """Shape (bindings, terms): the expectation value of each Pauli term in each state.
 
-    Up to a phase, a Pauli takes the basis state s to (-1)^popcount(s & z) times the basis state s ^
-    x. Here x marks its X and Y letters, and z its Z and Y letters.
+    A Pauli takes the basis state s to i^popcount(x & z) (-1)^popcount(s & z) times the basis state
+    s ^ x. Here x marks its X and Y letters, and z its Z and Y letters.
 
     Args:
         states: Shape (bindings, amplitudes).
@@ -67,9 +77,9 @@ def _squared_values(states: Unitaries, letters: Bytes) -> Floats:
     x_masks = bits @ np.isin(letters, (X, Y))
     z_masks = bits @ np.isin(letters, (Z, Y))
     basis_states = np.arange(states.shape[1])
-    squares = []
+    values = []
     for x_mask, z_mask in zip(x_masks, z_masks, strict=True):
         signs = (-1.0) ** np.bitwise_count(basis_states & z_mask)
-        values = (states[:, basis_states ^ x_mask].conj() * states) @ signs
-        squares.append(np.mean(np.abs(values) ** 2))
-    return np.array(squares)
+        overlaps = (states[:, basis_states ^ x_mask].conj() * states) @ signs
+        values.append((1j ** int(x_mask & z_mask).bit_count() * overlaps).real)
+    return np.transpose(values)

@@ -78,4 +78,8 @@ def anticommuting(letters: Bytes, qubits: Indices, factors: Bytes) -> Bytes:
 
     Sparse Pauli k has the letters `factors[k]` on `qubits[k]`, padded with identities.
     """
-    return np.bitwise_xor.reduce(ANTICOMMUTE[letters[qubits], factors[..., None]], axis=1)
+    # A letter has an X bit and a Z bit. Two Paulis anticommute if the X bits of each meet the Z
+    # bits of the other an odd number of times. Bit operations are many times quicker than a table.
+    swapped = (factors >> 1 | (factors & 1) << 1).astype(np.uint8)
+    meetings = np.bitwise_xor.reduce(letters[qubits] & swapped[..., None], axis=1)
+    return (meetings ^ meetings >> 1) & 1

@@ -10,7 +10,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,8 +39,10 @@ class MitigationCost:
         capped: Whether `max_overhead` keeps `sampling_overhead` from what the precision needs.
         exposures: For each observable, how much of its variance comes from shared measurements,
             beside that of a typical observable.
-        model_errors: For each observable, what its std will allow for a combiner's model.
+        model_errors: For each observable, or for each value, what its std will allow for a
+            combiner's model.
         least_precision: A finer one would buy nothing, as `model_errors` are far larger.
+        noise_left: The share of the gate noise that stays in the result, and is not in its std.
     """
 
     sampling_overhead: float = 1.0
@@ -49,6 +51,26 @@ class MitigationCost:
     exposures: Floats | float = 1.0
     model_errors: Floats | float = 0.0
     least_precision: float = 0.0
+    noise_left: float = 1.0
+
+
+class ReferenceRole(NamedTuple):
+    """What marks a task as a reference: another task's circuit, at Clifford angles.
+
+    Attributes:
+        of_variant: The variant of the other task that it is run like.
+        shot_share: Its shots, beside those of one binding of that variant.
+        ideal_values: That of each of its observables, less the identity.
+        amplitudes: For each value that it serves, about the ratio of its terms' ideal values in the
+            other task and in it.
+        tracking: For each of those, the share of the value that meets the same errors as it does.
+    """
+
+    of_variant: int
+    shot_share: float
+    ideal_values: Floats
+    amplitudes: Floats
+    tracking: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,14 +84,18 @@ class EstimationTask:
         terms: Each Pauli term once, on physical qubits.
         labels: The terms as the user wrote them.
         weights: Shape (observables, terms).
-        result_indices: Shape (bindings, observables): flat indices into the pub's results.
+        result_indices: Shape (bindings, observables): flat indices into the pub's results. A
+            reference has one binding, and a row here for each binding that it serves.
         precision: The pub's precision, or None for the default.
+        budget_stds: Under `total_shots`, the std that each observable would have if no gate noise
+            were mitigated. It is None where the method has no use for that.
         variant: Which of the pub's variants it measures. A noise scaler makes them.
         share: Its weight in the values of that variant, which may be a mean over several circuits.
         cost: What gate mitigation does to its shots and its stds.
         decay: The predicted decay of its observables, if gate noise is mitigated.
         scaler_data: Whatever the noise scaler keeps with it. No other stage looks into this.
         needs_first_stage: Whether its circuits depend on the outcome of other measurements.
+        reference: Its role, if it is a reference.
         warnings: Why its values may not be what the user expects.
         notes: What else a reader of the plan should know of it.
     """
@@ -82,12 +108,14 @@ class EstimationTask:
     weights: csr_array
     result_indices: NDArray[np.intp]
     precision: float | None
+    budget_stds: Floats | None = None
     variant: int = 0
     share: float = 1.0
     cost: MitigationCost = MitigationCost()
     decay: Decay | None = None
     scaler_data: Any = None
     needs_first_stage: bool = False
+    reference: ReferenceRole | None = None
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 

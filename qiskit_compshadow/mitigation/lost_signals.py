@@ -25,10 +25,12 @@ def lost_signal_warnings(plan: RunPlan, options: CompShadowOptions) -> Iterator[
     The warning is for the first of these that holds:
 
     1. Little signal is left, and the predicted std is large beside the coefficients.
-    2. The error of the fitted curve, which no shots reduce, puts the precision out of reach.
+    2. The error of the fitted curve, which shots reduce only slowly, puts the precision out of
+       reach.
     3. `max_overhead` has cut the shots, and the user has not fixed their number.
     """
-    mitigated_tasks = (planned for planned in plan.tasks if planned.task.decay is not None)
+    own_tasks = (planned for planned in plan.tasks if planned.task.reference is None)
+    mitigated_tasks = (planned for planned in own_tasks if planned.task.decay is not None)
     for pub, tasks in grouped(mitigated_tasks, lambda planned: planned.task.pub).items():
         signal_left = min(np.exp(-p.task.decay.rates.max()) for p in tasks if p.task.decay)
         cause = f"Gate noise is predicted to leave {signal_left:.2g} of a signal in pub {pub}"
@@ -42,9 +44,9 @@ def lost_signal_warnings(plan: RunPlan, options: CompShadowOptions) -> Iterator[
             allowance = np.max(tasks_out_of_reach[0].cost.model_errors)
             yield (
                 f"{cause}, and its stds will allow about {allowance:.2g} for "
-                "the choice of the fitted curve. No shots reduce that, so the precision cannot be "
-                "reached, and the pub gets only the shots that are of use. Shorten the circuit, "
-                "or use PEC."
+                "the choice of the fitted curve. Shots reduce that only slowly, so the precision "
+                "is out of reach, and the pub gets fewer shots than it asks. Shorten the circuit, "
+                "or use resilience_level=3."
             )
         elif not options.total_shots and any(p.task.cost.capped and not p.fixed for p in tasks):
             yield (

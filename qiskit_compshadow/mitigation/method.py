@@ -5,8 +5,9 @@ variants, which have its gate noise multiplied by different noise factors. Combi
 of the variants into the result.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, Self
 
 from ..auxiliary import KINDS
@@ -14,10 +15,15 @@ from ..common.grouping import grouped
 from ..estimation.combiner import Combiner
 from ..estimation.corrections import AuxiliaryKinds
 from ..estimation.recipe import EstimationRecipe
+from ..inputs.pubs import ParsedPub
 from ..inputs.states import TwirlableGates
 from ..inputs.tasks import EstimationTask
 from ..options import CompShadowOptions
 from . import COMBINERS, SCALERS
+from .predicted_bias import allowing_for_bias
+from .predicted_decay import with_any_decay
+from .references.reference_tasks import with_references
+from .references.residual_error import ResidualError
 from .refusal import MethodRefusalError
 from .scaler import NoiseScaler, ScalerSetup
 from .unscaled import NoScaling
@@ -56,6 +62,16 @@ class Method(NamedTuple):
         """Every kind of auxiliary measurement that a run of this method may take."""
         return {**KINDS, **self.scaler.measurements}
 
+    def twirls_gates(self, options: CompShadowOptions, may_be_coherent: Callable[[], bool]) -> bool:
+        """Whether gates are twirled unless the user says otherwise.
+
+        References ask for it where the device's errors may be coherent, as those add up otherwise
+        at Clifford angles than at the user's.
+        """
+        if self.scaler.twirls_gates(may_be_coherent):
+            return True
+        return options.resilience.reference_mitigation is True and may_be_coherent()
+
     def twirlable_gates(self, options: CompShadowOptions) -> TwirlableGates | None:
         """What a circuit may hold, or None if its gates are not twirled."""
         if not options.twirling.enable_gates:
@@ -71,6 +87,10 @@ class Method(NamedTuple):
         """
         try:
             prepared = self.scaler.prepare(tasks, setup)
+            if setup.options.allows_for_bias:
+                prepared = [allowing_for_bias(task, setup) for task in prepared]
+            elif setup.options.weighs_residual_error:
+                prepared = [with_any_decay(task, setup.errors) for task in prepared]
             return MitigatedTasks(prepared, self.variants(prepared, setup))
         except MethodRefusalError as refusal:
             note = "The plan's figures are those of a run with no gate mitigation."
@@ -83,7 +103,8 @@ class Method(NamedTuple):
         """The variants of all the prepared tasks, in one flat list, each with its predicted cost.
 
         For each pub, the first combiner that wants any noise factors chooses them. The scaler makes
-        the variants, and each combiner then adds how much it magnifies their noise.
+        the variants, and each combiner then adds how much it magnifies their noise. Any references
+        follow the variants of their task.
         """
         options = setup.options
         variants = []
@@ -95,8 +116,39 @@ class Method(NamedTuple):
             by_task = self.scaler.variants(pub_tasks, factors, setup)
             for combiner in self.combiners:
                 by_task = combiner.with_costs(by_task, factors or (), options)
+            if options.weighs_residual_error:
+                scale = partial(self.scaler.variants, factors=factors, setup=setup)
+                by_task = [
+                    with_references(task, task_variants, self.scaler, scale, setup)
+                    for task, task_variants in zip(pub_tasks, by_task, strict=True)
+                ]
             variants += [variant for task_variants in by_task for variant in task_variants]
         return variants
+
+    def combiners_for(
+        self, pub: ParsedPub, variants: Sequence[EstimationTask], setup: ScalerSetup
+    ) -> tuple[Combiner, ...]:
+        """The chain that turns one pub's `variants` into its values.
+
+        Where there are references, or a real device's error to allow for, it is one
+        `ResidualError`. That holds the method's own chain, once for the circuit and once for them.
+        """
+        options = setup.options
+
+        def chain(tasks: Sequence[EstimationTask]) -> tuple[Combiner, ...]:
+            return tuple(combiner.for_pub(pub, tasks, options) for combiner in self.combiners)
+
+        own_tasks = [task for task in variants if task.reference is None]
+        references = [
+            replace(task, variant=task.reference.of_variant) for task in variants if task.reference
+        ]
+        is_simulated = setup.errors.complete
+        needs_allowance = options.removes_gate_noise and not is_simulated and bool(variants)
+        if not references and not needs_allowance:
+            return chain(own_tasks)
+        branches = [chain(own_tasks), chain(references)] if references else [chain(own_tasks)]
+        is_mitigated = options.removes_gate_noise
+        return (ResidualError.around(branches, pub, variants, is_mitigated, is_simulated),)
 
 
 def scaler_of(recipe: EstimationRecipe) -> NoiseScaler:
@@ -119,7 +171,8 @@ def scaler_named(name: str) -> NoiseScaler:
 
 def combiner_named(name: str) -> type[Combiner]:
     """The combiner that a job file names. ValueError if there is none."""
-    for combiner in COMBINERS:
+    combiners: list[type[Combiner]] = [*COMBINERS, ResidualError]
+    for combiner in combiners:
         if combiner.name == name:
             return combiner
     raise ValueError(f"it has the unknown combiner {name!r}")

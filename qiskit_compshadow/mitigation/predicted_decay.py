@@ -43,6 +43,11 @@ def with_decay(task: EstimationTask, paths: Paths, errors: GateErrors) -> Estima
     return replace(task, decay=decay, notes=tuple(_cost_of_rewriting(task, decay, errors)))
 
 
+def with_any_decay(task: EstimationTask, errors: GateErrors) -> EstimationTask:
+    """The task with its predicted decay, unless its noise scaler has given it one."""
+    return task if task.decay else replace(task, decay=_decay_of(task, errors))
+
+
 def predicted_decays(
     pubs: Sequence[ParsedPub], tasks: Sequence[EstimationTask], errors: GateErrors
 ) -> tuple[Floats, ...]:

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ..common.arrays import Bytes
+from ..common.arrays import Bytes, Indices
 from ..estimation.corrections import AuxiliaryKinds
 from ..estimation.recipe import EstimationRecipe, ScalerRecord
 from ..estimation.record import RunRecord
@@ -24,6 +24,7 @@ from ..inputs.states import StateTranspiler
 from ..inputs.tasks import EstimationTask
 from ..options import CompShadowOptions
 from ..planning.run_plan import RunPlan
+from .predicted_decay import paths_of, with_decay
 from .twirled_circuits import twirled_tasks
 
 
@@ -110,6 +111,19 @@ class NoiseScaler(ABC):
     def prepare(self, tasks: Sequence[EstimationTask], setup: ScalerSetup) -> list[EstimationTask]:
         """All the tasks of a run, with any twirl of their gates, and with what `variants` needs."""
         return twirled_tasks(tasks, setup.transpiler, setup.options, setup.errors)
+
+    def prepare_reference(
+        self, reference: EstimationTask, task: EstimationTask, terms: Indices, setup: ScalerSetup
+    ) -> EstimationTask:
+        """Give a reference what `variants` needs, and its predicted decay.
+
+        Args:
+            reference: Has the circuit of `task` at other angles, and the same kind of twirl.
+            task: A prepared task.
+            terms: The index of each of the reference's terms, among those of `task`.
+            setup: The run's options and device.
+        """
+        return with_decay(reference, paths_of(reference, setup.errors), setup.errors)
 
     @abstractmethod
     def variants(

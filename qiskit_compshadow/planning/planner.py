@@ -28,7 +28,7 @@ from .comparing import (
     worth_trying,
 )
 from .forests.search import ForestConstraints
-from .requests import request_shots, thinned
+from .requests import request_shots, thinned, with_references_tied
 from .run_plan import RunPlan
 from .sharing.history import HistorySubject, ObservableHistory
 from .sharing.observable_planner import ObservablePlanner, ObservablePlanners
@@ -177,9 +177,10 @@ class Planner:
             request_shots(task, planner, self._history(task, planner), options)
             for task, planner in zip(tasks, planners, strict=True)
         ]
+        requests = with_references_tied(requests)
         wanted_shots = sum(r.scale * r.allocation.total(r.bindings) for r in requests)
         stretch = options.total_shots / wanted_shots if options.total_shots else 1.0
-        requests = [thinned(request, stretch, options) for request in requests]
+        requests = with_references_tied([thinned(each, stretch, options) for each in requests])
         outline = RunOutline(requests, stretch, options, self.observables.device, self.facts)
         auxiliary: dict[AuxiliaryMeasurement, AuxiliaryRequest] = {}
         warnings = refusals = tuple[str, ...]()
@@ -195,6 +196,8 @@ class Planner:
         self, task: EstimationTask, planner: ObservablePlanner
     ) -> ObservableHistory | None:
         """The history of the task's observables, in the planner's settings, or None."""
+        if task.reference is not None:
+            return None
         subject = planner.subject(task)
         found = self.histories and self.histories(subject)
         return planner.own(found, subject) if found else None

@@ -8,7 +8,6 @@ compress parities onto the roots.
 
 from __future__ import annotations
 
-import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -18,21 +17,13 @@ import numpy as np
 from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 
-from ..common.tables import format_table
 from ..inputs.observables import BASES
-from ..inputs.pubs import ParsedPub
 from .device import Device
-from .run_plan import DataMeasurement, RunPlan
+from .plan_text import format_plan
+from .run_plan import DataMeasurement
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_SHOWN = 20
-_DECAYS_SHOWN = 8
-_WIDEST_BASES = 24
-_COLUMNS = (
-    "pub", "terms", "bases", "measured", "CNOTs", "depth", "bindings", "shots", "attenuation",
-)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -51,6 +42,7 @@ class PlannedCircuit:
         attenuation: The predicted share of the signal that its weakest term keeps.
         noise_factor: How much the noise of your circuit is amplified, for extrapolation.
         bases: The basis of each qubit that its terms use, with your lowest qubit at the right.
+        reference: Whether it is a reference: your circuit at Clifford angles.
     """
 
     pub: int
@@ -64,6 +56,28 @@ class PlannedCircuit:
     attenuation: float
     noise_factor: float = 1.0
     bases: str = ""
+    reference: bool = False
+
+
+@dataclass(frozen=True)
+class PlannedMethod:
+    """The figures of one method that `resilience_level=3` has weighed.
+
+    Attributes:
+        name: As in `Plan.method`.
+        whole_error: The largest that is predicted for any value, from shots and gate noise.
+        bias: The largest from gate noise alone.
+        total_shots: Every shot, calibration included.
+        qpu_seconds: As in `Plan`.
+        refusal: Why the method cannot be used. If there is one, the figures are None.
+    """
+
+    name: str
+    whole_error: float | None = None
+    bias: float | None = None
+    total_shots: int | None = None
+    qpu_seconds: float | None = None
+    refusal: str | None = None
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -80,13 +94,16 @@ class Plan:
             device. It is None for any other provider's backend.
         stds: For each pub, the predicted std of each value. In a first run it is that of the least
             favourable true values, if an observable's terms are uncorrelated. Later it is that of
-            a state like the last. Under extrapolation it has the allowance for the fitted curve.
+            a state like the last. It has any allowance for the gate noise that a method leaves.
         gain: The shots that direct readout would need for the same stds, over those of this plan.
             Both are counted as they would be sent, calibrations included, with nothing learned.
         dead_qubits: Physical qubits that the plan must use, though the device reports them dead.
         preparation_shots: The part of `calibration_shots` that measures preparation errors.
         notes: What `stds` assumes, and whatever `run` would refuse or warn of.
         learning_shots: The part of `calibration_shots` that learns the noise of layers.
+        method: "level 0", "level 1", "level 2", "PEA" or "PEC", and then " with references" if the
+            run has any.
+        methods: At level 3, the figures of each method that was weighed. Otherwise it is empty.
     """
 
     circuits: tuple[PlannedCircuit, ...]
@@ -101,7 +118,11 @@ class Plan:
     preparation_shots: int
     notes: tuple[str, ...]
     learning_shots: int
+    method: str
+    methods: tuple[PlannedMethod, ...]
     _device: Device = field()
+    _model_errors: tuple[NDArray[np.float64], ...] = field()
+    _uncounted_biases: Callable[[], tuple[NDArray[np.float64], ...]] = field()
     _decays: Callable[[], tuple[NDArray[np.float64], ...]] = field()
     _builders: tuple[Callable[[], QuantumCircuit], ...] = field()
 
@@ -114,40 +135,40 @@ class Plan:
         """
         return self._decays()
 
+    @property
+    def biases(self) -> tuple[NDArray[np.float64], ...]:
+        """For each pub, the size of each value's predicted error from gate noise.
+
+        It is in the observable's own units, and is what remains after the plan's method. It is NaN
+        where gate noise is left, and nothing is known of the device's errors.
+        """
+        return self._with_uncounted_biases(self._model_errors)
+
+    @property
+    def whole_errors(self) -> tuple[NDArray[np.float64], ...]:
+        """For each pub, each value's predicted distance from its ideal one.
+
+        It is the shot noise and the bias, added in squares. At level 0 it lacks the readout errors.
+        """
+        return self._with_uncounted_biases(self.stds)
+
+    def _with_uncounted_biases(
+        self, errors: Sequence[NDArray[np.float64]]
+    ) -> tuple[NDArray[np.float64], ...]:
+        """Each pub's `errors`, with the biases that the stds leave out added in squares."""
+        pairs = zip(errors, self._uncounted_biases(), strict=True)
+        return tuple(np.asarray(np.hypot(*pair)) for pair in pairs)
+
     def __getstate__(self) -> dict[str, Any]:
-        # The means to predict the decays hold caches and a noise model, so they are used up here.
-        return vars(self) | {"_decays": partial(tuple, self.decays)}
+        # The means to make these predictions hold caches and a noise model, so they are used up.
+        return vars(self) | {
+            "_decays": partial(tuple, self.decays),
+            "_uncounted_biases": partial(tuple, self._uncounted_biases()),
+        }
 
     def __repr__(self) -> str:
-        """A table of the first circuits, and then the run's totals, predictions and notes."""
-        is_amplified = any(circuit.noise_factor != 1 for circuit in self.circuits)
-        header = [*_COLUMNS, "noise factor"] if is_amplified else _COLUMNS
-        rows = [_row(circuit)[: len(header)] for circuit in self.circuits[:_SHOWN]]
-        lines = [format_table(header, rows)]
-        if num_hidden := len(self.circuits) - len(rows):
-            lines.append(f"... and {num_hidden} more circuits")
-        lines.append(
-            f"Total shots: {self.total_shots:,} ({self.calibration_shots:,} for calibration)"
-        )
-        if self.preparation_shots:
-            lines.append(f"Of the latter, {self.preparation_shots:,} measure preparation errors")
-        if self.learning_shots:
-            lines.append(f"Of the latter, {self.learning_shots:,} learn the noise of layers")
-        largest_std = max((float(stds.max(initial=0)) for stds in self.stds), default=0.0)
-        seconds = "unknown" if self.qpu_seconds is None else f"about {self.qpu_seconds:,.1f} s"
-        lines += [
-            f"Jobs: {self.jobs:,}, with {self.parameter_sets:,} parameter sets",
-            f"QPU time by IBM's formula: {seconds}",
-            f"Signal that gate noise leaves: {_describe_decays(self.decays)}",
-            f"Largest predicted std: {largest_std:.3g}",
-            f"Gain over direct readout: {self.gain:.3g}x in shots",
-        ]
-        if self.dead_qubits:
-            lines.append(f"Qubits that are reported dead: {list(self.dead_qubits)}")
-        lines += [
-            textwrap.fill(f"Note: {note}", 100, subsequent_indent="  ") for note in self.notes
-        ]
-        return "\n".join(lines)
+        """The predicted whole error, a table of the first circuits, the totals, and any notes."""
+        return format_plan(self)
 
     def draw(self, circuit: int = 0, ax: Axes | None = None) -> Axes:
         """Draw the forest of `self.circuits[circuit]` on the device's coupling map."""
@@ -171,46 +192,6 @@ class Plan:
         return circuit
 
 
-def _row(circuit: PlannedCircuit) -> tuple[object, ...]:
-    """One circuit's cells in the printed table. The last is its noise factor."""
-    return (
-        circuit.pub,
-        _describe_terms(circuit.terms),
-        _describe_bases(circuit.bases),
-        len(circuit.measured),
-        len(circuit.cnots),
-        circuit.depth,
-        circuit.bindings,
-        f"{circuit.shots:,}",
-        f"{circuit.attenuation:.3f}",
-        f"{circuit.noise_factor:.3g}",
-    )
-
-
-def _describe_decays(decays: Sequence[NDArray[np.float64]]) -> str:
-    """The decays of all pubs as text: each of them if they are few, and else their range."""
-    all_decays = np.concatenate([np.empty(0), *map(np.ravel, decays)])
-    if np.isnan(all_decays).any():
-        return "unknown, as no errors are reported"
-    if len(all_decays) > _DECAYS_SHOWN:
-        return f"{all_decays.min():.3g} to {all_decays.max():.3g}"
-    return ", ".join(f"{decay:.3g}" for decay in all_decays) or "1"
-
-
-def _describe_terms(terms: Sequence[str]) -> str:
-    if len(terms) > 1:
-        return f"{len(terms)} terms"
-    return terms[0] if len(terms[0]) <= 18 else f"weight {len(terms[0].split())}"
-
-
-def _describe_bases(bases: str) -> str:
-    if len(bases) <= _WIDEST_BASES:
-        return bases
-    if len(set(bases)) == 1:
-        return f"all {bases[0]}"
-    return f"...{bases[3 - _WIDEST_BASES :]}"
-
-
 def describe_circuit(measurement: DataMeasurement, shots: int) -> PlannedCircuit:
     """Describe one data circuit for the user, given its `shots` for each binding."""
     task = measurement.planned.task
@@ -231,28 +212,5 @@ def describe_circuit(measurement: DataMeasurement, shots: int) -> PlannedCircuit
         attenuation=float(np.exp(-setting.neg_log_fidelities.max())),
         noise_factor=task.state.noise_factor,
         bases="".join(BASES[basis_of[qubit]] for qubit in in_users_order),
-    )
-
-
-def predicted_stds(pubs: Sequence[ParsedPub], plan: RunPlan) -> tuple[NDArray[np.float64], ...]:
-    """The predicted std of each pub's values, in the pub's shape.
-
-    Each task's stds are scaled by its weight in the final values. The tasks of a value are
-    independent, so their stds add in squares. The allowance for the error of gate mitigation's
-    model is added in squares too, once for each value.
-    """
-    shot_stds_by_pub = [np.zeros(pub.constants.size) for pub in pubs]
-    model_errors_by_pub = [np.zeros(pub.constants.size) for pub in pubs]
-    for planned_task in plan.tasks:
-        task = planned_task.task
-        stds = task.share * task.cost.sensitivity * plan.predicted_stds(planned_task)
-        shot_stds_by_pub[task.pub][task.result_indices] = np.hypot(
-            shot_stds_by_pub[task.pub][task.result_indices], stds
-        )
-        model_errors_by_pub[task.pub][task.result_indices] = task.cost.model_errors
-    return tuple(
-        np.hypot(shot_stds, model_errors).reshape(pub.constants.shape)
-        for shot_stds, model_errors, pub in zip(
-            shot_stds_by_pub, model_errors_by_pub, pubs, strict=True
-        )
+        reference=task.reference is not None,
     )

@@ -7,7 +7,9 @@ run only to correct the data. A budget is the option `total_shots`.
 """
 
 import math
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -80,14 +82,19 @@ def target_precision(precision: float | None, options: CompShadowOptions) -> flo
     return options.default_shots**-0.5 if options.default_shots else options.default_precision
 
 
+def has_fixed_shots(task: EstimationTask, options: CompShadowOptions) -> bool:
+    """Whether the user has given the task's shots, so that they do not follow from a precision."""
+    return bool(options.total_shots or (task.precision is None and options.default_shots))
+
+
 def is_out_of_reach(task: EstimationTask, options: CompShadowOptions) -> bool:
     """Whether the task gets fewer shots than its precision asks, as more would buy nothing.
 
     That is so if the model error of gate mitigation, such as that of an extrapolation, is far
     larger than the precision, and the user has not fixed the shots.
     """
-    fixed_shots = options.total_shots or (task.precision is None and options.default_shots)
-    return not fixed_shots and task.cost.least_precision > target_precision(task.precision, options)
+    is_too_fine = task.cost.least_precision > target_precision(task.precision, options)
+    return is_too_fine and not has_fixed_shots(task, options)
 
 
 def request_shots(
@@ -142,3 +149,27 @@ def thinned(request: TaskRequest, stretch: float, options: CompShadowOptions) ->
     usual_set_share = 1 / (USUAL_SETS * request.planner.pool.essential)
     least_share = max(full_set_share, usual_set_share)
     return request_shots(request.task, request.planner, request.history, options, least_share)
+
+
+def with_references_tied(requests: Sequence[TaskRequest]) -> list[TaskRequest]:
+    """The requests, with each reference's shots set to its share of those of the user's circuit.
+
+    A reference cannot size itself. What a loop has learned may leave the user's circuit a small
+    part of the shots that an unknown state needs, and a reference learns nothing.
+    """
+    shots: defaultdict[tuple[int, int], float] = defaultdict(float)
+    bindings: defaultdict[tuple[int, int], float] = defaultdict(float)
+    for request in requests:
+        task = request.task
+        shots[task.pub, task.variant] += request.bindings * float(request.data.sum())
+        bindings[task.pub, task.variant] += request.bindings * task.share
+
+    def tied(request: TaskRequest) -> TaskRequest:
+        task = request.task
+        if task.reference is None:
+            return request
+        variant = task.pub, task.reference.of_variant
+        wanted = task.reference.shot_share * task.share * shots[variant] / bindings[variant]
+        return replace(request, scale=wanted / float(request.allocation.data.sum()))
+
+    return list(map(tied, requests))

@@ -1,41 +1,28 @@
 """Writes the `Plan` that the user sees."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 
 from ..circuits.run_circuits import untwirled_circuit
-from ..common.arrays import Floats
-from ..inputs.pubs import ParsedPub
-from ..planning.planner import Planner
-from ..planning.report import Plan, describe_circuit, predicted_stds
-from ..planning.run_plan import RunPlan
-from .context import RunContext
+from ..planning.report import Plan, PlannedMethod, describe_circuit
 from .guards import randomization_notes, review_plan, runner_refusals
+from .planned_run import PlannedRun
 
 
-def describe_plan(
-    pubs: Sequence[ParsedPub],
-    plan: RunPlan,
-    planner: Planner,
-    context: RunContext,
-    decays: Callable[[], tuple[Floats, ...]],
-) -> Plan:
-    """Price and review a plan, and summarize it as the `Plan` that `estimator.plan()` returns.
+def describe_plan(run: PlannedRun, methods: tuple[PlannedMethod, ...]) -> Plan:
+    """Price and review a run, and summarize it as the `Plan` that `estimator.plan()` returns.
 
     Nothing is sent, and what `run()` would refuse is listed in the notes. A simulator is priced as
     an IBM device with the same target would be.
 
     Args:
-        pubs: The user's pubs, which give the predicted stds their shapes.
-        plan: The planner's record of all that the run would send.
-        planner: The planner that made `plan`. It works out the shot reduction, and what
-            `num_randomizations` costs.
-        context: The run's options and device.
-        decays: Predicts how gate noise shrinks each pub's values. It is called only if the user
-            asks for that.
+        run: The planned run.
+        methods: The figures of each method that level 3 has weighed.
     """
+    plan = run.plan
+    planner = run.planner
+    context = run.context
     device = context.tools.device
-    priced_jobs = context.price(plan, context.hardware_limits())
+    priced_jobs = run.priced
     circuit_descriptions = [
         describe_circuit(measurement, plan.shots * plan.circuits[place].twirl.instances)
         for place, measurement in plan.data.items()
@@ -57,7 +44,7 @@ def describe_plan(
         jobs=len(priced_jobs.jobs),
         parameter_sets=sum(job.parameter_sets for job in priced_jobs.jobs),
         qpu_seconds=priced_jobs.qpu_seconds,
-        stds=predicted_stds(pubs, plan),
+        stds=tuple(errors.stds for errors in run.errors),
         gain=planner.shot_reduction(plan),
         dead_qubits=tuple(sorted(plan.dead_qubits(device))),
         preparation_shots=sum(
@@ -65,7 +52,11 @@ def describe_plan(
         ),
         notes=review.as_notes(),
         learning_shots=sum(shots for auxiliary, shots in auxiliary_shots if auxiliary.first),
+        method=run.method_name,
+        methods=methods,
         _device=device,
-        _decays=decays,
+        _model_errors=tuple(errors.model_errors for errors in run.errors),
+        _uncounted_biases=cache(run.uncounted_biases),
+        _decays=run.decays,
         _builders=tuple(circuit_builders),
     )

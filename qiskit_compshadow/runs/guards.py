@@ -9,7 +9,7 @@ corrects all the data, and not just that of one tail. A term is capped if `max_o
 fewer shots than its precision needs.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple
@@ -106,6 +106,18 @@ def review_plan(
     )
 
 
+def plan_refusals(
+    plan: RunPlan, context: RunContext, seconds: Callable[[], float | None]
+) -> Iterator[str]:
+    """Yield the refusals of `review_plan`. `seconds` prices the plan, if a cap calls for that."""
+    options = context.options
+    yield from plan.refusals
+    yield from size_refusals(plan, options, context.method.scaler)
+    if options.max_qpu_seconds is not None:
+        backend_name = context.destination.backend.name
+        yield from review_cost(seconds(), context.runner.limits(), options, backend_name).refusals
+
+
 def runner_refusals(plan: RunPlan, context: RunContext) -> list[str]:
     """What the runner's check would say of the plan's circuits, without building them all.
 
@@ -162,7 +174,8 @@ def _notes(plan: RunPlan, context: RunContext) -> Iterator[str]:
     options = context.options
     yield from (note for planned in plan.tasks for note in planned.task.notes)
     yield from context.method.scaler.plan_notes(plan)
-    new_tasks = (planned.task for planned in plan.tasks if planned.history is None)
+    own_tasks = (planned for planned in plan.tasks if planned.task.reference is None)
+    new_tasks = (planned.task for planned in own_tasks if planned.history is None)
     # The differences of `indptr` are the number of terms in each observable.
     tasks_with_sums = [task for task in new_tasks if np.diff(task.weights.indptr).max() > 1]
     if tasks_with_sums:

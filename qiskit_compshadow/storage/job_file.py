@@ -304,6 +304,7 @@ class _File(Saved):
     metrics: dict[str, dict[str, Any]]
     noise_scaling: SavedLayerNoise | None = _OPTIONAL
     scaler: SavedPart | None = _OPTIONAL
+    method: str | None = _OPTIONAL
 
 
 def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
@@ -392,6 +393,7 @@ def save_job(record: RunRecord, path: str | os.PathLike[str]) -> None:
         metrics=record.metrics,
         noise_scaling=layer_noise,
         scaler=other_scaler,
+        method=record.recipe.method,
         **{name: _entry(sources) for name, sources in record.recipe.shared.items()},
     )
     files.save(path, _KIND, _VERSION, content)
@@ -431,7 +433,11 @@ def _restore(content: _File, circuits: SavedCircuits) -> RunRecord:
     entries = content.model_extra or {}
     scaler = restore_scaler(content.noise_scaling, content.scaler)
     recipe = EstimationRecipe(
-        pubs=pubs, calibrations=calibrations, shared=_shared(entries), scaler=scaler
+        pubs=pubs,
+        calibrations=calibrations,
+        shared=_shared(entries),
+        scaler=scaler,
+        method=content.method,
     )
     shared_names = {kind.name for kind in auxiliary_kinds_of(recipe) if kind.shared}
     if unknown_names := entries.keys() - shared_names:

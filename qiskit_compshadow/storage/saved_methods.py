@@ -9,10 +9,10 @@ into the result.
 """
 
 from collections.abc import Sequence
-from dataclasses import astuple
-from typing import NamedTuple
+from dataclasses import astuple, replace
+from typing import Any, NamedTuple
 
-from pydantic import JsonValue, TypeAdapter
+from pydantic import Field, JsonValue, TypeAdapter
 
 from ..estimation.combiner import Combiner
 from ..estimation.recipe import ScalerRecord
@@ -25,10 +25,11 @@ from .schema import Saved
 
 
 class SavedPart(Saved):
-    """A scaler or a combiner."""
+    """A scaler or a combiner. A combiner may hold `branches`, which are chains of others."""
 
     name: str
     data: JsonValue
+    branches: list[list["SavedPart"]] = Field([], exclude_if=lambda branches: not branches)
 
 
 class SavedExtrapolation(NamedTuple):
@@ -41,6 +42,7 @@ class SavedExtrapolation(NamedTuple):
     rates: tuple[float | None, ...] = ()
     spreads: tuple[float, ...] = ()
     sizes: tuple[float, ...] = ()
+    fits_sums: bool = False
 
 
 def save_combiners(
@@ -53,13 +55,13 @@ def save_combiners(
     """
     if len(combiners) == 1 and type(lone_combiner := combiners[0]) is Extrapolation:
         return SavedExtrapolation(*astuple(lone_combiner)), None
-    parts = [
-        SavedPart(
-            name=combiner.name, data=TypeAdapter(type(combiner)).dump_python(combiner, mode="json")
-        )
-        for combiner in combiners
-    ]
-    return None, parts or None
+    return None, list(map(_saved_combiner, combiners)) or None
+
+
+def _saved_combiner(combiner: Combiner) -> SavedPart:
+    data = TypeAdapter(type(combiner)).dump_python(combiner, mode="json", exclude={"branches"})
+    branches = [list(map(_saved_combiner, branch)) for branch in combiner.branches]
+    return SavedPart(name=combiner.name, data=data, branches=branches)
 
 
 def restore_combiners(
@@ -68,9 +70,13 @@ def restore_combiners(
     """Undo `save_combiners`."""
     if extrapolation is not None:
         return (Extrapolation(*extrapolation),)
-    return tuple(
-        TypeAdapter(combiner_named(part.name)).validate_python(part.data) for part in parts or ()
-    )
+    return tuple(map(_restored_combiner, parts or ()))
+
+
+def _restored_combiner(part: SavedPart) -> Combiner:
+    combiner: Any = TypeAdapter(combiner_named(part.name)).validate_python(part.data)
+    branches = tuple(restore_combiners(None, branch) for branch in part.branches)
+    return replace(combiner, branches=branches) if branches else combiner
 
 
 def save_scaler(scaler: ScalerRecord | None) -> tuple[SavedLayerNoise | None, SavedPart | None]:

@@ -86,7 +86,8 @@ def test_level_2_sizes_its_factors_and_shots_by_the_decay():
     mild, strong = (make_estimator(depolarising(p), resilience_level=2) for p in (0.002, 0.1))
     assert max(circuit.noise_factor for circuit in mild.plan(pubs).circuits) == 5
     plan, data = strong.plan(pubs), strong.run(pubs).result()[0].data
-    assert data.evs_noise_factors.min() > 0.1
+    assert max(circuit.noise_factor for circuit in plan.circuits) < 5
+    assert (data.evs_noise_factors > 5 * data.stds_noise_factors).all()
     assert plan.total_shots > 10 * mild.plan(pubs).total_shots
     assert_agrees(data, 1, most=0.036)
     assert plan.stds[0] == pytest.approx(data.stds, rel=0.25)

@@ -18,6 +18,7 @@ from qiskit_aer.primitives import SamplerV2
 from qiskit_compshadow import CompShadowEstimator, CompShadowWarning
 from qiskit_compshadow.gate_noise.euler_angles import from_angles, to_angles
 from qiskit_compshadow.gate_noise.gate_twirl import GateTwirl
+from qiskit_compshadow.runs.planned_run import options_in_effect
 from tests.helpers import (
     Recorder,
     assert_agrees,
@@ -146,7 +147,8 @@ def test_a_coherent_error_becomes_a_pauli_error_through_a_sampler():
 def test_level_2_twirls_unless_the_noise_is_known(known_to_be_incoherent):
     sampler = None if known_to_be_incoherent else Recorder()
     estimator = CompShadowEstimator(fake("ManilaV2"), {"resilience_level": 2}, sampler=sampler)
-    assert estimator._in_effect().twirling.enable_gates != known_to_be_incoherent
+    options = options_in_effect(estimator.options, estimator._destination)
+    assert options.twirling.enable_gates != known_to_be_incoherent
 
 
 def test_what_cannot_be_twirled_is_said():

@@ -14,7 +14,7 @@ from scipy.optimize import curve_fit
 from qiskit_compshadow import CompShadowEstimator, CompShadowWarning, FakeZuchongzhi21
 from qiskit_compshadow.experiments.benchmarks.whole_error import ghz_parity
 from qiskit_compshadow.experiments.devices import native, simulator
-from qiskit_compshadow.gate_noise.model_error import DecayPrior
+from qiskit_compshadow.gate_noise.decay_curves import DecayPrior
 from qiskit_compshadow.mitigation.zne.model_choice import extrapolate
 from qiskit_compshadow.noise.clifford import CliffordSampler
 from tests.helpers import (
@@ -95,10 +95,11 @@ def test_many_values_that_are_pure_noise_all_come_out_near_zero(factors, rate, r
 
 
 def test_a_signal_that_is_lost_at_higher_noise_gets_a_warning():
+    zne = {"extrapolator": "linear", "noise_factors": (1, 3, 5)}
     with pytest.warns(CompShadowWarning, match="no extrapolator fits 1 of the 1"):
         data = estimate(
             FakeZuchongzhi21(gate_scale=25), ghz(4), "XXXX", total_shots=10**6, resilience_level=2,
-            resilience={"zne": {"extrapolator": "linear"}}, strategy="direct",
+            resilience={"zne": zne}, strategy="direct",
         ).data  # fmt: skip
     assert data.evs_noise_factors[0] < data.evs < 1
 
@@ -136,7 +137,8 @@ def test_an_ansatz_and_its_result_fields(rng):
     assert data.evs_noise_factors.shape == data.ensemble_stds_noise_factors.shape == (2, 3, 3)
     assert data.evs_extrapolated.shape == data.stds_extrapolated.shape == (2, 3, 2, 4)
     assert result.metadata["resilience"]["zne"]["extrapolator"][0, 0] == "exponential"
-    np.testing.assert_allclose(data.evs_extrapolated[0, 0, 0, 0], data.evs[0, 0])
+    uncorrected = result.metadata["resilience"]["reference"]["uncorrected_evs"]
+    np.testing.assert_allclose(data.evs_extrapolated[0, 0, 0, 0], uncorrected[0, 0])
     np.testing.assert_allclose(job.covariance().diagonal(), data.stds.ravel() ** 2, rtol=1e-6)
     assert plan.total_shots == job.result().metadata["total_shots"]
     assert {circuit.noise_factor for circuit in plan.circuits} == {1, 3, 5}

@@ -18,6 +18,7 @@ from qiskit_compshadow.experiments.benchmarks.kicked_ising import kicked_ising
 from tests.helpers import (
     PEA,
     PEC,
+    assert_agrees,
     circuit_of,
     fake,
     flip,
@@ -129,10 +130,11 @@ def test_level_2_counts_the_error_of_its_curve_and_spends_no_shots_far_below_it(
     options = {"resilience_level": 2, "precision_scope": "observable", "default_precision": 0.0016}
     estimator = make_estimator(fake("Kingston"), **options)
     plan = estimator.plan(pubs)
-    assert plan.qpu_seconds < 400
-    with pytest.warns(CompShadowWarning, match="No shots reduce that"):
-        stds = estimator.run(pubs).result()[0].data.stds
-    assert plan.stds[0] == pytest.approx(stds, rel=0.3)
+    assert np.sqrt(plan.stds[0] ** 2 - plan.biases[0] ** 2) > 1.5 * 0.0016  # The shots' part.
+    with pytest.warns(CompShadowWarning, match="Shots reduce that only slowly"):
+        data = estimator.run(pubs).result()[0].data
+    # The plan allows for curves that the data then rules out.
+    assert_agrees(data, Statevector(pubs[0][0]).expectation_value(pubs[0][1]).real, plan.stds[0])
 
 
 @pytest.mark.slow

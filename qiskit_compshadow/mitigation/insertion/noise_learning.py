@@ -329,7 +329,7 @@ class LayerNoiseCorrection(Correction):
         metadata: dict[str, Any] = {
             "layer_noise_model": [(n.layer.box(), n.as_map(rates.clip(0))) for n, rates in pairs]
         }
-        if pubs[0].variants == 1:
+        if len(set(pubs[0].noise_factors)) == 1:
             first_parts = (next(iter(pub.contributions), None) for pub in pubs)
             metadata["pec_noise_gains"] = [
                 self._noise_scales[p.circuit] if p else 0.0 for p in first_parts

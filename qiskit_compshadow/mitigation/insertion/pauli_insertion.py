@@ -12,6 +12,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from ...common.arrays import Indices
 from ...estimation.corrections import AuxiliaryKinds
 from ...estimation.recipe import EstimationRecipe
 from ...estimation.record import RunRecord
@@ -32,6 +33,7 @@ from ..refusal import MethodRefusalError
 from ..scaler import FirstStage, NoiseScaler, ScalerSetup
 from ..twirled_circuits import instance_shots
 from .layer_scaling import (
+    RunNoise,
     TermScaling,
     learning_exposures,
     run_noise,
@@ -70,6 +72,21 @@ class PauliInsertion(NoiseScaler):
         twirled = twirled_for_learning(tasks, setup, given)
         noise = run_noise(twirled, given, setup.errors)
         return [with_term_scaling(task, noise, setup.errors) for task in twirled]
+
+    def prepare_reference(
+        self, reference: EstimationTask, task: EstimationTask, terms: Indices, setup: ScalerSetup
+    ) -> EstimationTask:
+        """Give a reference the layers of `task`, and light cones that hold those of `task` too.
+
+        In its own light cones a Clifford circuit needs no Paulis, and so would not test them.
+        """
+        own = task.scaler_data.scaling
+        noise = RunNoise(own.model, {reference.state.twirl: own.sequence})
+        prepared = with_term_scaling(reference, noise, setup.errors)
+        data: TermScaling = prepared.scaler_data
+        light_cones = data.scaling.light_cones | own.light_cones[..., terms]
+        scaling = replace(data.scaling, light_cones=light_cones)
+        return replace(prepared, scaler_data=data._replace(scaling=scaling))
 
     def variants(
         self, tasks: Sequence[EstimationTask], factors: Sequence[float] | None, setup: ScalerSetup
@@ -162,6 +179,7 @@ def _scaled(
         sampling_overhead=float(variances.max()),
         sensitivity=np.sqrt(variances),
         exposures=learning_exposures(task, variances),
+        noise_left=expected_scale,
     )
     return replace(
         task,

@@ -13,23 +13,23 @@ import numpy as np
 
 from ...common.arrays import Floats
 from ...estimation.combiner import Combination, Combiner, PubFacts, VariantValues
-from ...gate_noise.decay import LARGEST_RATE, factors_with_signal
-from ...gate_noise.model_error import DecayPrior
+from ...gate_noise.decay import LARGEST_RATE
+from ...gate_noise.decay_curves import DecayPrior
 from ...inputs.pubs import ParsedPub
 from ...inputs.states import NativeStateCircuit
 from ...inputs.tasks import EstimationTask
 from ...options import CompShadowOptions
 from ..refusal import MethodRefusalError
 from .curves import Mixtures
-from .extrapolation_cost import with_extrapolation_costs
+from .extrapolation_cost import best_factors, with_extrapolation_costs
 from .model_choice import ExtrapolationOutcome, drawn_factors, extrapolate
 
 _LARGEST_RATE_STD = 0.25
 """Between the parts of a value. Under the layer noise of real devices, few values of
 `tests/learned_noise_search.py` pass this, and those include its worst errors."""
 _MODEL_ERROR_ADVICE = (
-    "The rest allows for the choice of the fitted curve, and no shots reduce it. Use a shorter "
-    "circuit, or PEC."
+    "The rest allows for the choice of the fitted curve, which more shots hardly reduce. Use a "
+    "shorter circuit, or PEC."
 )
 
 
@@ -47,6 +47,8 @@ class Extrapolation(Combiner):
         spreads: For each value, `Decay.spreads`.
         sizes: For each value, `Decay.sizes`. This and the two before it are empty for a run of a
             release that predicted no decay.
+        fits_sums: Whether "exponential" may be a sum of exponentials. It is False for a run of a
+            release that fitted only one, so that its values stay as they were.
     """
 
     name: ClassVar[str] = "extrapolation"
@@ -58,6 +60,7 @@ class Extrapolation(Combiner):
     rates: tuple[float | None, ...] = ()
     spreads: tuple[float, ...] = ()
     sizes: tuple[float, ...] = ()
+    fits_sums: bool = False
 
     @classmethod
     def is_chosen(cls, options: CompShadowOptions) -> bool:
@@ -68,12 +71,11 @@ class Extrapolation(Combiner):
     def wanted_factors(
         cls, tasks: Sequence[EstimationTask], options: CompShadowOptions
     ) -> Sequence[float]:
-        """The user's factors, or else three at which the fastest decay leaves some signal."""
+        """The user's factors, or else the three that are predicted to give the least error."""
         zne = options.resilience.zne
         if zne.noise_factors != "auto" or zne.amplifier not in ("gate_folding", "pea"):
             return zne.factors
-        rate = max((task.decay.rates.max() for task in tasks if task.decay), default=0.0)
-        return factors_with_signal(rate, folding=zne.amplifier != "pea")
+        return best_factors(tasks, options)
 
     @classmethod
     def with_costs(
@@ -126,6 +128,7 @@ class Extrapolation(Combiner):
             rates=tuple(None if np.isnan(rate) else rate for rate in rates.tolist()),
             spreads=tuple(spreads.tolist()),
             sizes=tuple(sizes.tolist()),
+            fits_sums=True,
         )
 
     def combine(self, inputs: VariantValues, facts: PubFacts) -> Combination:
@@ -143,6 +146,7 @@ class Extrapolation(Combiner):
             self.points,
             self.mixtures,
             self._prior(facts),
+            self.fits_sums,
         )
         fit = {
             "extrapolator": outcome.chosen.reshape(facts.constants.shape),
@@ -206,10 +210,14 @@ class Extrapolation(Combiner):
 
 
 def _mixtures(variants: Sequence[EstimationTask], asked: Sequence[float]) -> Mixtures:
-    """For each factor that was asked for, the factor and the share of each of its circuits."""
+    """For each factor that was asked for, the factor and the share of each of its circuits.
+
+    All the tasks of a pub are amplified alike, so only the variants of its first task are read.
+    """
     shares: list[dict[NativeStateCircuit, float]] = [{} for _ in asked]
     for task in variants:
-        shares[task.variant][task.state] = task.share
+        if task.result_indices.flat[0] == variants[0].result_indices.flat[0]:
+            shares[task.variant][task.state] = task.share
     mixtures = []
     for share_by_state, factor in zip(shares, asked, strict=True):
         mixture = tuple((state.noise_factor, share) for state, share in share_by_state.items())

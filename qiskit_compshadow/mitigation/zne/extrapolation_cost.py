@@ -1,4 +1,4 @@
-"""Predicts what extrapolation costs: the shots at each noise factor, and the curve's own error.
+"""Chooses the noise factors, and predicts the shots at each, and the fitted curve's own error.
 
 A task is some observables of one pub, and a variant is a copy of it at one noise factor. A plain
 std is the one that a variant's shots would give with no gate mitigation. A sensitivity is the
@@ -10,11 +10,28 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...common.arrays import TINY, Floats, by_entry, row_maxima, with_entries
+from ...common.arrays import TINY, Floats
 from ...gate_noise.decay import weights_at_zero
-from ...gate_noise.model_error import DecayPrior, expected_model_error
+from ...gate_noise.decay_curves import expected_variances
 from ...inputs.tasks import EstimationTask, MitigationCost
 from ...options import CompShadowOptions
+from ...planning.requests import has_fixed_shots, target_precision
+from ..expectations import (
+    coefficient_norms,
+    decay_prior,
+    final_shot_stds,
+    predicted_decay,
+    typical_values,
+)
+
+_FOLDING_STEPS = (2.0, 1.0, 0.5, 0.25)
+_INSERTION_STEPS = (2.0, 1.4, 1.0, 0.7, 0.5, 0.35, 0.25)
+"""The distances between noise factors that are tried. Folding reaches these with few circuits."""
+_WORTHWHILE_GAIN = 0.9
+"""Closer factors must leave at most this share of the squared error. Folding takes more circuits
+for them, and they lean more on the noise being amplified exactly."""
+_ENDLESS_SHOTS = 1e-4
+"""Shot noise of this share of the coefficients stands for none."""
 
 _LEAST_SENSITIVITY = 0.25
 """Beside the largest. A noise factor that counts little in the value still tests the fit."""
@@ -23,6 +40,34 @@ _SHARE_OF_CURVE_ERROR = 0.5
 for the least favourable state. No shots are spent to bring it lower."""
 _NOTICEABLE_CAP = 0.7
 """A cap is worth a warning if it leaves less of the shots. The std then rises by a fifth."""
+
+
+def best_factors(tasks: Sequence[EstimationTask], options: CompShadowOptions) -> tuple[float, ...]:
+    """Three evenly spaced noise factors from 1, for the least whole error of one pub's `tasks`.
+
+    Distant factors magnify shot noise less, until they leave no signal. Close ones depend less on
+    the shape of the curve. So each spacing is judged by both errors, at the same shots. Under a
+    precision, those are the shots with which the cheapest spacing would reach it.
+    """
+    zne = options.resilience.zne
+    steps = _INSERTION_STEPS if zne.amplifier == "pea" else _FOLDING_STEPS
+    candidates = [(1.0, round(1 + step, 2), round(1 + 2 * step, 2)) for step in steps]
+    squared_errors = np.zeros(len(candidates))
+    for task in tasks:
+        if task.decay is None or not task.decay.known:
+            continue
+        overheads = [
+            _sampling_overheads(_fit_sensitivities(task, factors, options), factors, options)[0]
+            for factors in candidates
+        ]
+        least_overhead = min(each.sum() for each in overheads)
+        shot_stds = final_shot_stds(task, least_overhead, len(overheads[0]), options)
+        for place, (factors, of_factors) in enumerate(zip(candidates, overheads, strict=True)):
+            equal_shots = of_factors * least_overhead / of_factors.sum()
+            variances = _whole_variances(task, factors, shot_stds, equal_shots, options)
+            squared_errors[place] += len(task.values) * variances.sum()
+    is_near_best = squared_errors * _WORTHWHILE_GAIN <= squared_errors.min()
+    return candidates[is_near_best.argmax()]
 
 
 def with_extrapolation_costs(
@@ -35,7 +80,7 @@ def with_extrapolation_costs(
     """
     sensitivities = _sensitivities(variants, factors, options)
     sampling_overheads, capped = _sampling_overheads(sensitivities, factors, options)
-    curve_errors, least_precision = _curve_errors(variants[0], factors, options)
+    curve_errors, least_precision = _curve_errors(variants[0], factors, sampling_overheads, options)
     costs = [
         MitigationCost(
             sampling_overhead=float(sampling_overheads[variant]),
@@ -43,6 +88,7 @@ def with_extrapolation_costs(
             capped=capped,
             model_errors=curve_errors,
             least_precision=least_precision,
+            noise_left=0.0,
         )
         for variant in range(len(factors))
     ]
@@ -57,17 +103,19 @@ def _sensitivities(
     It is the size of the variant's weight in the fit, times the sensitivity that the noise scaler
     has already given the variant.
     """
-    first_variant = variants[0]
-    rates = (
-        np.zeros(first_variant.weights.shape[0])
-        if first_variant.decay is None
-        else first_variant.decay.rates
-    )
-    sensitivities = np.abs(weights_at_zero(factors, options.resilience.zne.models[0], rates))
+    sensitivities = _fit_sensitivities(variants[0], factors, options)
     scaler_sensitivities = {task.variant: task.cost.sensitivity for task in variants}
     for variant, sensitivity in scaler_sensitivities.items():
         sensitivities[:, variant] *= sensitivity
     return sensitivities
+
+
+def _fit_sensitivities(
+    task: EstimationTask, factors: Sequence[float], options: CompShadowOptions
+) -> Floats:
+    """Shape (observables, factors): the size of each factor's weight in the first extrapolator."""
+    rates = np.zeros(task.weights.shape[0]) if task.decay is None else task.decay.rates
+    return np.abs(weights_at_zero(factors, options.resilience.zne.models[0], rates))
 
 
 def _sampling_overheads(
@@ -92,33 +140,80 @@ def _sampling_overheads(
     return sampling_overheads * min(allowed_share, 1), bool(allowed_share < _NOTICEABLE_CAP)
 
 
+def _whole_variances(
+    task: EstimationTask,
+    factors: Sequence[float],
+    shot_stds: Floats,
+    sampling_overheads: Floats,
+    options: CompShadowOptions,
+) -> Floats:
+    """The predicted squared error of each extrapolated observable, over its coefficients' norm.
+
+    Args:
+        task: A task that has its predicted decay.
+        factors: The noise factors.
+        shot_stds: Each observable's plain std at a sampling overhead of 1, in the user's units.
+        sampling_overheads: That of each factor.
+        options: Name the extrapolator.
+    """
+    prior = decay_prior(task)
+    model = options.resilience.zne.models[0]
+    relative_stds = np.maximum(shot_stds / (coefficient_norms(task) + TINY), _ENDLESS_SHOTS)
+    # An exponential takes the slopes that suit each curve. Those of another model are fixed.
+    slopes = (
+        None if model == "exponential" else weights_at_zero(factors, model, prior.typical_rates)
+    )
+    return expected_variances(
+        prior,
+        np.array(factors),
+        shot_variances=relative_stds[:, None] ** 2 / sampling_overheads,
+        amplitudes=typical_values(task),
+        slopes=slopes,
+    )
+
+
 def _curve_errors(
-    task: EstimationTask, factors: Sequence[float], options: CompShadowOptions
+    task: EstimationTask,
+    factors: Sequence[float],
+    sampling_overheads: Floats,
+    options: CompShadowOptions,
 ) -> tuple[Floats | float, float]:
-    """Predict the error that comes from fitting the wrong curve, which no shots reduce.
+    """Predict the error that comes from not knowing the shape of the curve.
 
     Returns:
-        That error for each of the task's observables, in the user's units, and the finest precision
-        that is worth any shots. Both are 0 if the task has no predicted decay, and the precision is
-        0 if the device's errors are unknown.
+        What that adds in squares to each observable's shot noise, in the user's units. And the
+        finest precision that is worth any shots, or 0 if that is the one asked. Both are 0 if the
+        task has no predicted decay.
     """
     if (decay := task.decay) is None:
         return 0.0, 0.0
-    weights = task.weights
-    largest_coefficients = row_maxima(weights) + TINY
-    relative_sizes = with_entries(
-        weights, abs(weights.data) / by_entry(weights, largest_coefficients)
-    )
-    norms = np.sqrt((relative_sizes**2).sum(axis=1))
-    # Terms may add up with any signs, or as in a ground state, all with the same.
-    amplitudes = decay.sizes * np.sqrt(norms * relative_sizes.sum(axis=1))
-    rates = decay.rates if decay.known else np.full(len(norms), np.nan)
-    prior = DecayPrior(rates, decay.spreads, decay.sizes, norms)
-    slopes = weights_at_zero(factors, options.resilience.zne.models[0], np.nan_to_num(rates))
-    relative_errors = expected_model_error(prior, np.array(factors), slopes, amplitudes)
-    errors = relative_errors * largest_coefficients
-    if not decay.known:  # With no errors reported, a guess must not hold shots back.
+    norms = coefficient_norms(task)
+    shot_stds = final_shot_stds(task, sampling_overheads.sum(), len(factors), options)
+    errors = _errors_beside(task, factors, shot_stds, sampling_overheads, options)
+    if has_fixed_shots(task, options) or not decay.known:  # A guess must not hold shots back.
         return errors, 0.0
-    of_whole_observables = options.precision_scope == "observable"
-    as_precisions = errors if of_whole_observables else relative_errors / (norms + TINY)
-    return errors, _SHARE_OF_CURVE_ERROR * float(as_precisions[norms > 0].min())
+    coarsening = _SHARE_OF_CURVE_ERROR * float((errors / (shot_stds + TINY))[norms > 0].min())
+    if coarsening <= 1:
+        return errors, 0.0
+    # Shots also tell the curves apart, so this error grows a little as they are held back.
+    errors = _errors_beside(task, factors, coarsening * shot_stds, sampling_overheads, options)
+    return errors, coarsening * target_precision(task.precision, options)
+
+
+def _errors_beside(
+    task: EstimationTask,
+    factors: Sequence[float],
+    shot_stds: Floats,
+    sampling_overheads: Floats,
+    options: CompShadowOptions,
+) -> Floats:
+    """What the curve's unknown shape adds in squares to `shot_stds`. See `_whole_variances`."""
+    norms = coefficient_norms(task)
+    variances = _whole_variances(task, factors, shot_stds, sampling_overheads, options)
+    if options.resilience.zne.models[0] == "exponential":
+        one_path = replace(task, decay=predicted_decay(task)._replace(spreads=0 * norms))
+        of_shots = _whole_variances(one_path, factors, shot_stds, sampling_overheads, options)
+    else:
+        weights = _fit_sensitivities(task, factors, options)
+        of_shots = (shot_stds / (norms + TINY)) ** 2 * (weights**2 @ (1 / sampling_overheads))
+    return norms * np.sqrt(np.maximum(variances - of_shots, 0))

@@ -5,8 +5,9 @@ values. A fit is usable if it is determined and its value is one that the observ
 first usable model that also passes a chi-squared test is taken. If none passes, the usable one that
 comes closest is taken, and failing that the value at the least noise. Both of those get a warning.
 
-Where the data alone cannot fix an exponential's rate, the predicted decay helps it. And each
-model's error bar at zero noise has what `model_error.py` allows for its being the wrong curve.
+A value that has several Pauli paths is a sum of exponentials. Its "exponential" is the posterior
+curve of `decay_curves.py`, and so is that of a value whose data is too noisy to fix a rate. Any
+other model's error bar allows for its distance from the exponential.
 
 A noise factor is the multiple of its own gate noise at which a circuit is run. A mixture reaches
 one factor as a weighted mean over several circuits. `whiten` has a matrix for each value that makes
@@ -22,14 +23,13 @@ from scipy.special import chdtrc
 from ...common.arrays import Floats
 from ...estimation.variance_allowances import SIGMAS
 from ...gate_noise.decay import LARGEST_RATE
-from ...gate_noise.model_error import DecayPrior, PlausibleCurves, plausible_curves
+from ...gate_noise.decay_curves import DecayPrior, posterior_curve
 from .curves import (
     FittedModel,
     Mixtures,
     NoiseDesign,
     fit_exponentials,
     fit_model,
-    misfit,
     pseudo_inverse,
     whitening,
 )
@@ -82,6 +82,7 @@ def extrapolate(
     points: Sequence[float],
     mixtures: Mixtures = (),
     prior: DecayPrior | None = None,
+    fits_sums: bool = True,
 ) -> ExtrapolationOutcome:
     """Fit every model to each row of `data`, choose one for the row, and read it at zero noise.
 
@@ -99,26 +100,20 @@ def extrapolate(
             Empty if each factor is one circuit's.
         prior: The expected decay of each value. Without one, error bars count only the noise of the
             data, and no signal is marked as lost.
+        fits_sums: With False, "exponential" is one exponential wherever the data fixes that.
     """
     names = [*models, "fallback"]
     at = np.array([*drawn_factors(factors), *points])  # The first of these is zero noise.
     whiten = whitening(covariance)
+    lost = np.zeros(len(data), dtype=bool)
     with np.errstate(all="ignore"):  # A fit that diverges is found out below.
         design = NoiseDesign.of(factors, mixtures)
         curves = [fit_model(name, design, data, whiten, at) for name in names]
         if prior is not None:
-            plausible, fixed_by_data = _plausible(prior, design, data, whiten, bounds)
-            if "exponential" in names:
-                aided_fit = _aided_exponential(plausible, data, whiten, bounds, at)
-                place = names.index("exponential")
-                curves[place] = _either(fixed_by_data, curves[place], aided_fit)
-            # The allowance for a wrong curve is whole at zero noise, and fades to nothing at the
-            # least factor that has data.
-            for curve in curves:
-                fading = np.clip(1 - at / factors.min(), 0, 1) ** 2
-                curve.model_variance[:] = (
-                    plausible.squared_error(curve.slopes[:, 0])[:, None] * fading
-                )
+            curves, best_stds = _with_prior(
+                curves, names, prior, design, data, whiten, bounds, at, fits_sums
+            )
+            lost = _are_lost(best_stds, prior.norms, covariance)
         values_at_zero = np.array([curve.values[:, 0] for curve in curves])
         stds = np.array([curve.stds(covariance)[:, 0] for curve in curves])
     # `usable`, `p_values` and `passes_test` have the shape (models and the fallback, values).
@@ -137,15 +132,9 @@ def extrapolate(
     )
     curves_at_points = [curve.at(slice(_DRAWN_POINTS, None)) for curve in curves[:-1]]
     doubtful = np.asarray(~passes_test.any(axis=0))
-    lost = np.zeros(len(data), dtype=bool)
-    at_zero = chosen_fit.at(slice(1))
-    if prior is not None:
-        data_stds = np.sqrt(covariance.diagonal(axis1=1, axis2=2).max(axis=1))
-        lost_threshold = np.maximum(_LOST_STD * prior.norms, _LOST_GROWTH * data_stds)
-        lost = at_zero.stds(covariance)[:, 0] > lost_threshold
     drawn_curve = chosen_fit.at(slice(_DRAWN_POINTS))
     return ExtrapolationOutcome(
-        at_zero=at_zero,
+        at_zero=chosen_fit.at(slice(1)),
         chosen=np.array(names)[choice],
         doubtful=doubtful,
         lost=lost,
@@ -154,14 +143,56 @@ def extrapolate(
     )
 
 
-def _plausible(
-    prior: DecayPrior, design: NoiseDesign, data: Floats, whiten: Floats, bounds: Floats
-) -> tuple[PlausibleCurves, np.ndarray]:
-    """The curves that each value may follow, and whether its data alone fixes an exponential.
+def _with_prior(
+    curves: Sequence[FittedModel],
+    names: Sequence[str],
+    prior: DecayPrior,
+    design: NoiseDesign,
+    data: Floats,
+    whiten: Floats,
+    bounds: Floats,
+    at: Floats,
+    fits_sums: bool,
+) -> tuple[list[FittedModel], Floats]:
+    """The `curves` of the models in `names`, each with its allowance for being the wrong curve.
 
-    One exponential is fitted to each row of `data`. It counts as fixed if its amplitude is over
-    `_WELL_FIXED` stds from zero, and its rate is neither clearly negative nor too large to leave
-    any signal. `plausible_curves` builds on the fixed fits, and weighs many rates for the rest.
+    The expected decay also improves the "exponential". The other arguments are as in `extrapolate`.
+    The second result is the std at zero noise of the best curve, whichever models are asked for.
+    """
+    at_and_nodes = np.array([*at, *design.nodes])
+    is_fixed = _fixes_an_exponential(design, data, whiten)
+    plain = fit_model("exponential", design, data, whiten, at_and_nodes)
+    posterior = _posterior_fit(prior, design, data, whiten, bounds, at_and_nodes)
+    is_constant = prior.norms == 0
+    best = _either(is_constant | is_fixed & (prior.spreads == 0), plain, posterior)
+    exponential = best if fits_sums else _either(is_constant | is_fixed, plain, posterior)
+    residuals = data - best.values[:, len(at) :] @ design.shares.T
+    covariance = np.linalg.inv(whiten.swapaxes(1, 2) @ whiten).astype(float)
+    # An allowance is whole at zero noise, and fades to nothing where the data begins.
+    fading = np.clip(1 - at / design.factors.min(), 0, 1) ** 2
+    fits = (
+        exponential.at(slice(len(at))) if name == "exponential" else curve
+        for name, curve in zip(names, curves, strict=True)
+    )
+    allowing = [
+        fit._replace(model_variance=_allowance(fit, best, residuals, covariance) * fading)
+        for fit in fits
+    ]
+    return allowing, best.stds(covariance)[:, 0]
+
+
+def _are_lost(stds_at_zero: Floats, norms: Floats, covariance: Floats) -> np.ndarray:
+    """Whether noise has left too little of each value, whose data has this covariance."""
+    data_stds = np.sqrt(covariance.diagonal(axis1=1, axis2=2).max(axis=1))
+    is_vague = stds_at_zero > np.maximum(_LOST_STD * norms, _LOST_GROWTH * data_stds)
+    return is_vague & (norms > 0)
+
+
+def _fixes_an_exponential(design: NoiseDesign, data: Floats, whiten: Floats) -> np.ndarray:
+    """Whether each row of `data` alone fixes the amplitude and the rate of one exponential.
+
+    It does if the amplitude is over `_WELL_FIXED` stds from zero, and the rate is neither clearly
+    negative nor too large to leave any signal.
     """
     parameters = fit_exponentials(1, design, data, whiten)
     inverse = pseudo_inverse(whiten @ design.exponentials(parameters)[1])
@@ -170,40 +201,47 @@ def _plausible(
     amplitude_stds, rate_stds = np.hypot.reduce(inverse, 2).T
     is_fixed = (np.abs(amplitudes) > _WELL_FIXED * amplitude_stds) & (rates > -SIGMAS * rate_stds)
     # On pure noise, a fit can run off to where its curve is all 0.
-    is_fixed &= rates < LARGEST_RATE
-    fixed_parameters = np.where(
-        is_fixed[:, None], np.column_stack([amplitudes, rates.clip(0)]), np.nan
-    )
-    covariance = np.linalg.inv(whiten.swapaxes(1, 2) @ whiten)
-    curves = plausible_curves(
-        prior, *design, data, covariance.astype(float), bounds, fixed_parameters
-    )
-    return curves, is_fixed
+    return is_fixed & (rates < LARGEST_RATE)
 
 
-def _aided_exponential(
-    plausible: PlausibleCurves, data: Floats, whiten: Floats, bounds: Floats, at: Floats
+def _posterior_fit(
+    prior: DecayPrior, design: NoiseDesign, data: Floats, whiten: Floats, bounds: Floats, at: Floats
 ) -> FittedModel:
-    """An exponential fit for data that is too noisy to fix a rate, evaluated at the factors `at`.
+    """The posterior curve of each row of `data` at the factors `at`, in the form of a fit.
 
-    The shape of the curve is the mean of the `plausible` ones, and only its amplitude is fitted.
-    The scatter of those curves about their mean is added to the covariance of the data. A fit
-    counts as determined if the std of its amplitude is below the value's bound.
+    Its model variance is the part of the posterior variance that the data's noise does not explain.
     """
-    curve, curve_covariance = plausible.mean_curve()
-    whiten = whitening(np.linalg.inv(whiten.swapaxes(1, 2) @ whiten) + curve_covariance)
-    inverse = pseudo_inverse(whiten @ curve[..., None])
-    slopes = np.exp(-plausible.rates[:, None] * at)[..., None] * (inverse @ whiten)
-    values = (slopes @ data[..., None])[..., 0]
-    chance = chdtrc(data.shape[1] - 1, misfit(values[:, :1] * curve, data, whiten))
-    determined = np.hypot.reduce(inverse[:, 0], axis=1) < bounds
+    covariance = np.linalg.inv(whiten.swapaxes(1, 2) @ whiten).astype(float)
+    curve = posterior_curve(prior, *design, data, covariance, bounds, at)
+    shot_variances = np.einsum("vpf,vfg,vpg->vp", curve.slopes, covariance, curve.slopes)
     return FittedModel(
-        values=values,
-        slopes=slopes,
-        chance=chance,
-        determined=determined,
-        model_variance=np.zeros(values.shape),
+        values=curve.values,
+        slopes=curve.slopes,
+        chance=chdtrc(data.shape[1] - 1, curve.misfits),
+        determined=np.ones(len(data), dtype=bool),
+        model_variance=np.maximum(curve.variances - shot_variances, 0),
     )
+
+
+def _allowance(
+    curve: FittedModel, best: FittedModel, residuals: Floats, covariance: Floats
+) -> Floats:
+    """Shape (values, 1): the variance that allows for `curve` being wrong at zero noise.
+
+    It is that of the `best` curve, plus the square of the error that `curve` would have if the data
+    lay exactly on the best one. `residuals` is the data less that. If `best` has more shot noise
+    than `curve`, the rest of that counts too.
+    """
+    curve = curve.at(slice(1))
+    best = best.at(slice(1))
+
+    def shot_variance(slopes: Floats) -> Floats:
+        return np.einsum("vpf,vfg,vpg->vp", slopes, covariance, slopes)
+
+    from_residuals = np.einsum("vpf,vf->vp", curve.slopes - best.slopes, residuals)
+    bias = curve.values - best.values - from_residuals
+    unseen = shot_variance(best.slopes) - shot_variance(curve.slopes)
+    return best.model_variance + bias**2 + np.maximum(unseen, 0)
 
 
 def _either(first: np.ndarray, chosen: FittedModel, other: FittedModel) -> FittedModel:
