@@ -24,6 +24,7 @@ from .planning.report import Plan
 from .runs.estimator_memory import EstimatorMemory
 from .runs.job import CompShadowJob, keep_saved, record_of
 from .runs.retrying import retry_run
+from .runs.spending import Totals
 from .storage.calibrations_file import load_calibrations, save_calibrations
 from .storage.learning_file import load_learning, save_learning
 
@@ -92,6 +93,11 @@ class CompShadowEstimator(BaseEstimatorV2):
         """The session or batch, or None in job mode."""
         return self._destination.mode
 
+    @property
+    def totals(self) -> Totals:
+        """The runs, shots and QPU seconds that this estimator and its copies have sent."""
+        return self._memory.ledger.totals
+
     def run(
         self,
         pubs: Iterable[EstimatorPubLike],
@@ -117,13 +123,12 @@ class CompShadowEstimator(BaseEstimatorV2):
             **unknown: Any other keyword gets a TypeError that says what to use.
 
         Raises:
-            ValueError: For bad input, or a run above `max_qpu_seconds`, before any shot is spent.
+            ValueError: For bad input, or a run above a cap on QPU time, before any shot is spent.
             IncompleteJobError: If submission fails once a job has, or may have, been sent.
         """
         _refuse_keywords(unknown)
         parsed = parse_pubs(pubs, precision)
-        rng = spawn_generator(self)
-        return run_pubs(parsed, self.options, self._memory, rng, dry_run, save_to)
+        return run_pubs(parsed, self.options, self._memory, self._run_seed(), dry_run, save_to)
 
     def plan(
         self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None, **unknown: Never
@@ -147,7 +152,7 @@ class CompShadowEstimator(BaseEstimatorV2):
         return unique_layers(parse_pubs(pubs, None), options.with_gates_twirled(), self._memory)
 
     def with_options(self, **changes: Any) -> Self:
-        """An estimator that shares this one's backend and calibrations, with options changed.
+        """A copy with options changed, which shares this one's backend, calibrations and totals.
 
         Unless the seed is among the changes, its random numbers branch off from this one's.
         """
@@ -179,7 +184,7 @@ class CompShadowEstimator(BaseEstimatorV2):
 
         So are parts whose data IBM no longer has. They go to this estimator's session or batch, or
         without it if it has closed, with the job's own circuits and options. This estimator's
-        `max_qpu_seconds` applies to them, and its `max_execution_time` if it has one.
+        caps on QPU time apply to them, and its `max_execution_time` if it has one.
 
         Args:
             job: From `run`, from `load_job`, or from an error.
@@ -244,6 +249,14 @@ class CompShadowEstimator(BaseEstimatorV2):
                 f"The job is for {record.backend}, and this estimator runs on "
                 f"{self.backend.name}. Use an estimator for {record.backend}."
             )
+
+    def _run_seed(self) -> int:
+        """The seed of the next run. An estimator's first run takes the option `seed` itself."""
+        stream = self._branch()
+        if stream.spawn_key == (0,) and self.options.seed is not None:
+            return self.options.seed
+        # Any reader of JSON holds an integer of 53 bits exactly.
+        return int(np.random.default_rng(stream).integers(2**53))
 
     def _branch(self) -> np.random.SeedSequence:
         with self._memory.lock:

@@ -41,6 +41,8 @@ class CompShadowOptions(OptionGroup):
         total_shots: A budget for each `run()`, calibration included. It overrides the other two,
             and precisions then only weigh pubs against each other.
         max_qpu_seconds: A run whose predicted QPU time is above this is refused, unsent.
+        max_total_qpu_seconds: The same for `estimator.totals`: all runs, top-ups and retries
+            together.
         precision_scope: "observable" makes the precision the std of each whole observable. On a
             simulator or in a Session, a run that falls short of it takes more shots.
         max_overhead: The most that predicted attenuation may multiply the shots by.
@@ -83,6 +85,7 @@ class CompShadowOptions(OptionGroup):
     default_shots: _Shots | None = None
     total_shots: _Shots | None = None
     max_qpu_seconds: Annotated[float, Field(gt=0)] | None = None
+    max_total_qpu_seconds: Annotated[float, Field(gt=0)] | None = None
     precision_scope: Literal["term", "observable"] = "term"
     max_overhead: Annotated[float, Field(ge=1)] = 100
     adaptive: bool = True
@@ -148,6 +151,11 @@ class CompShadowOptions(OptionGroup):
     def reuses_across_queues(self) -> bool:
         """Whether the user has given an age up to which calibrations serve, queue or no queue."""
         return not isinstance(self.calibration_max_age, _UsualAge)
+
+    @property
+    def caps_qpu_time(self) -> bool:
+        """Whether there is a limit on the QPU time of a run, or on that of all runs."""
+        return self.max_qpu_seconds is not None or self.max_total_qpu_seconds is not None
 
     @property
     def mitigates(self) -> bool:

@@ -36,7 +36,9 @@ from .runs.histories import HistoryStore
 from .runs.job import CompShadowJob, keep_saved
 from .runs.method_choice import choose_method
 from .runs.planned_run import PlannedRun, tasks_of
+from .runs.provenance import planned_provenance
 from .runs.sending import send_run
+from .runs.spending import Expense
 from .runs.times import circuit_spans
 from .runs.topping_up import TopUp
 
@@ -45,17 +47,21 @@ def run_pubs(
     pubs: Sequence[ParsedPub],
     options: CompShadowOptions,
     memory: EstimatorMemory,
-    rng: np.random.Generator,
+    seed: int,
     dry_run: bool = False,
     save_to: str | os.PathLike[str] | None = None,
 ) -> CompShadowJob:
-    """Take pubs through every stage up to the device, and hand the rest to their job."""
+    """Take pubs through every stage up to the device, and hand the rest to their job.
+
+    `seed` is the run's own. An estimator with that option would give it to its first run.
+    """
+    rng = np.random.default_rng(np.random.SeedSequence(seed).spawn(1)[0])
     with memory.lock:
         run = choose_method(pubs, options, memory).run
         context = run.context
         plan = run.plan
         runner = context.runner
-        sampler_jobs, review = affordable_jobs(plan, context, dry_run)
+        priced, review = affordable_jobs(plan, context, dry_run)
         circuits = build_circuits(plan, context.tools.templates, rng)
         runner.check(circuits)
         review.issue_warnings()
@@ -66,15 +72,20 @@ def run_pubs(
             sampler_options=options.sampler_options(),
             shots=plan.shots,
             circuits=circuits,
-            sampler_jobs=sampler_jobs,
+            sampler_jobs=list(priced.jobs),
             recipe=_recipe(run, rng),
             calibration_max_age=options.calibration_max_age,
             dry_run=dry_run,
+            provenance=planned_provenance(run, options, seed),
         )
     top_up = None
     if context.can_top_up:
         top_up = TopUp(
-            runner, context.hardware_limits(), context.options.model_copy(deep=True), rng
+            runner,
+            context.hardware_limits(),
+            context.options.model_copy(deep=True),
+            rng,
+            memory.ledger,
         )
     callbacks = [partial(_keep_calibrations, memory.calibrations)]
     if context.is_adaptive:
@@ -82,8 +93,10 @@ def run_pubs(
     estimation = partial(estimate_values, progress=options.progress)
     simulated = memory.destination.simulates(runner)
     job = CompShadowJob(record, runner, estimation, simulated, callbacks, top_up)
-    keep_saved(job, save_to)
-    send_run(job, runner, rng)
+    expense = Expense([] if dry_run else priced.jobs, priced.qpu_seconds, is_new_run=True)
+    with memory.ledger.spending(expense, options.max_total_qpu_seconds):
+        keep_saved(job, save_to)
+        send_run(job, runner, rng)
     return job
 
 

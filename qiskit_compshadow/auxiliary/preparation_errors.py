@@ -322,10 +322,9 @@ class PreparationCorrection(Correction):
         """The variance that this measurement adds to each value. The qubits are independent."""
         return slopes**2 @ self._logs.variances
 
-    def covariance(self, slopes: csr_array) -> Floats:
-        """Shape (values, values): the covariance that this measurement's noise adds."""
-        dense = slopes.toarray()
-        return dense * self._logs.variances @ dense.T
+    def loadings(self, slopes: csr_array) -> Floats:
+        """Shape (values, qubits): how one std of each qubit's error moves each value."""
+        return slopes.toarray() * np.sqrt(self._logs.variances)
 
     def rare_outcome_shifts(self, slopes: csr_array) -> Floats:
         """How far each value would move with one more wrong start, of its most telling qubit."""

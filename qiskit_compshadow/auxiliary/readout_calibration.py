@@ -298,9 +298,9 @@ class ReadoutCorrection(Correction):
         _, [variances], _ = self._samples.measure(self._masks, slopes)
         return variances
 
-    def covariance(self, slopes: csr_array) -> Floats:
-        """Shape (values, values): the covariance that the calibration's noise adds."""
-        return self._samples.covariance(0, self._masks, slopes)
+    def loadings(self, slopes: csr_array) -> Floats:
+        """Shape (values, errors): how each of the calibration's errors moves each value."""
+        return self._samples.loadings(0, self._masks, slopes)
 
     def rare_outcome_shifts(self, slopes: csr_array) -> Floats:
         """The most that one more misread of one parity could move each value."""

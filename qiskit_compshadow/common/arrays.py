@@ -64,3 +64,11 @@ def row_maxima(matrix: csr_array, entries: Floats | None = None) -> Floats:
 def with_entries(matrix: csr_array, entries: Floats) -> csr_array:
     """A sparse matrix that has `entries` in the places where `matrix` stores its own."""
     return csr_array((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def matrix_root(covariance: Floats) -> Floats:
+    """A matrix R with R R^T equal to `covariance`, which may be singular."""
+    if len(covariance) == 1:
+        return np.sqrt(covariance.clip(0))
+    variances, axes = np.linalg.eigh(covariance)
+    return axes * np.sqrt(variances.clip(0))

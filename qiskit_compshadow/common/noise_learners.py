@@ -1,9 +1,10 @@
-"""Takes the results of Runtime's noise learners as pairs of a layer and its noise."""
+"""Takes recorded models, and the results of Runtime's learners, as layers with their noise."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from qiskit.circuit import BoxOp, CircuitInstruction, QuantumCircuit
+from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.quantum_info import PauliLindbladMap, SparsePauliOp
 
 from .optional import RUNTIME, is_instance
@@ -30,12 +31,35 @@ def as_layer_pairs(model: Any) -> Any:
 
 
 def _as_pair(entry: Any) -> Any:
+    if isinstance(entry, Mapping):
+        return _recorded_as_pair(entry)
     if is_instance(entry, _OLDER_RESULTS, "LayerError"):
         return _layer_error_as_pair(entry)
     is_pair = isinstance(entry, tuple | list) and len(entry) == 2
     if is_pair and is_instance(entry[1], _RESULTS, "NoiseLearnerV3Result"):
         return entry[0], entry[1].to_pauli_lindblad_map()
     return entry
+
+
+def _recorded_as_pair(entry: Mapping[str, Any]) -> tuple[CircuitInstruction, PauliLindbladMap]:
+    """Turn one layer of the model in a result's provenance into a boxed layer and its noise map."""
+    from samplomatic import InjectNoise, Twirl
+
+    try:
+        qubits = entry["qubits"]
+        gates = QuantumCircuit(len(qubits))
+        for name, pair in entry["gates"]:
+            gates.append(get_standard_gate_name_mapping()[name], list(map(qubits.index, pair)))
+        noise = PauliLindbladMap.from_sparse_list(list(map(tuple, entry["rates"])), len(qubits))
+        site = "before" if entry["before_gates"] else "after"
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"layer_noise_model has a dict that is not a recorded layer ({error!r}). Give pairs of "
+            "a layer from find_unique_layers and a PauliLindbladMap."
+        ) from error
+    circuit = QuantumCircuit(max(qubits) + 1)
+    circuit.append(BoxOp(gates, annotations=[Twirl(), InjectNoise("recorded", site=site)]), qubits)
+    return circuit.data[0], noise
 
 
 def _layer_error_as_pair(layer_error: Any) -> tuple[CircuitInstruction, PauliLindbladMap]:

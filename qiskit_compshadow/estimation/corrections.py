@@ -95,8 +95,8 @@ class Correction(ABC):
         """The variance that the measurement's noise adds to each value."""
 
     @abstractmethod
-    def covariance(self, slopes: csr_array) -> Floats:
-        """Shape (values, values): the covariance that its noise adds."""
+    def loadings(self, slopes: csr_array) -> Floats:
+        """Shape (values, errors): how one std of each independent error moves each value."""
 
     @abstractmethod
     def rare_outcome_shifts(self, slopes: csr_array) -> Floats:

@@ -16,9 +16,10 @@ from ..planning.sharing.history import SettingMoments, TaskFeedback
 from .recipe import CircuitContribution, EstimationRecipe
 from .results import ResultBuilder
 
-_FEW_OBSERVABLES = 4
+_MOST_PARTS = 1_000_000
 _MOST_CORRELATIONS = 3_000_000
-"""Past either of these, only variances are learned, or planning would take seconds."""
+"""The most readings of terms, and the most pairs of them, each times the number of observables.
+Past either, only variances are learned, or planning would take seconds."""
 
 
 def run_feedback(
@@ -89,16 +90,17 @@ def _worth_a_covariance(planned: PlannedTask, shots: np.ndarray) -> np.ndarray:
     """For each of a task's settings, whether to learn the covariance of its terms.
 
     A covariance helps only to split a coefficient among the settings that read its term. So none is
-    learned unless some term is read twice, and the task has few observables. Settings of several
-    terms are then taken, those of most `shots` first, while the entries of their matrices, times
-    the number of observables, stay within `_MOST_CORRELATIONS`.
+    learned unless some term is read twice, and some observable has several terms. Settings of
+    several terms are then taken, those of most `shots` first, while the entries of their matrices,
+    times the number of observables, stay within `_MOST_CORRELATIONS`.
     """
     coverage = planned.allocation.coverage
     observables = len(planned.allocation.goal.unit)
     terms_by_setting = np.diff(coverage.starts)
     order = np.argsort(-shots, kind="stable")
     within_budget = np.zeros(len(terms_by_setting), dtype=bool)
-    if observables <= _FEW_OBSERVABLES and len(coverage.term) > coverage.num_terms:
+    has_sums = planned.task.weights.nnz > observables
+    if has_sums and coverage.num_terms < len(coverage.term) <= _MOST_PARTS / observables:
         within_budget[order] = (
             np.cumsum(terms_by_setting[order] ** 2) * observables <= _MOST_CORRELATIONS
         )

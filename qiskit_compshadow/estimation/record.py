@@ -23,6 +23,7 @@ class RunRecord:
         calibration_max_age: The option, as it was when the run was made.
         dry_run: Whether IBM only validates and prices the jobs. Their bits are then random.
         metrics: IBM's last word on each job that it was sent, by id, failed ones included.
+        provenance: What made the run, as JSON. It is empty for a run of a release that kept none.
     """
 
     run_id: str
@@ -35,3 +36,4 @@ class RunRecord:
     calibration_max_age: float
     dry_run: bool
     metrics: dict[str, dict[str, Any]] = field(default_factory=dict)
+    provenance: dict[str, Any] = field(default_factory=dict)

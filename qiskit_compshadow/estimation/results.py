@@ -6,7 +6,7 @@ calibration. A shared one serves all the data. A block is a group of qubits that
 entangled basis.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cache, partial
 from typing import Any
 
@@ -16,10 +16,12 @@ from qiskit.primitives.containers import DataBin, PrimitiveResult, PubResult
 from ..common.arrays import Floats
 from ..exceptions import warn
 from .combining import combine_variants
+from .joint_errors import JointErrors
+from .propagation import Function, Propagated, propagate
 from .values import RunEstimates
 
 MAX_COVARIANCE_SIZE = 5000
-"""The most values in a pub whose covariance matrix is formed."""
+"""The most values whose covariance matrix is formed."""
 
 PRECISION_SLACK = 1.2
 """A std within this factor of the precision meets it. A std is itself only an estimate."""
@@ -69,22 +71,38 @@ class ResultBuilder:
             metadata.update(combiner.run_metadata())
         return PrimitiveResult([self._pub_result(index) for index in range(len(pubs))], metadata)
 
-    def covariance(self, index: int) -> Floats:
-        """Shape (values, values): the covariance of the flattened final values of pub `index`.
+    def covariance(self, indices: Sequence[int]) -> Floats:
+        """Shape (values, values): the covariance of these pubs' flattened values, in their order.
 
         Raises:
-            ValueError: If the pub has more than `MAX_COVARIANCE_SIZE` values.
+            ValueError: If they have more than `MAX_COVARIANCE_SIZE` values.
         """
-        pub = self._recipe.pubs[index]
-        if (size := pub.constants.size) > MAX_COVARIANCE_SIZE:
+        size = sum(self._recipe.pubs[index].constants.size for index in indices)
+        if size > MAX_COVARIANCE_SIZE:
             raise ValueError(
-                f"The pub has {size} values, and a covariance is formed for at most "
-                f"{MAX_COVARIANCE_SIZE}. For the std of a combination, pass it as an observable."
+                f"That is {size} values, and a covariance is formed for at most "
+                f"{MAX_COVARIANCE_SIZE}. For the std of a combination, use job.propagate, or pass "
+                "it as an observable."
             )
-        combined = self._combined(index)
-        shot_covariance = self.estimates.covariance(index, combined.jacobian)
-        model_variance = combined.model_variance * self.estimates.parts(index).scale ** 2
-        return shot_covariance + np.diag(model_variance)
+        errors = self._joint_errors(indices)
+        covariance = errors.covariance()
+        if len(errors.ranges) == len(indices):
+            return covariance
+        rows = np.concatenate([errors.ranges[index] for index in indices])  # A pub comes twice.
+        return covariance[np.ix_(rows, rows)]
+
+    def propagate(self, function: Function) -> Propagated:
+        """A function of the list of each pub's values, and its std."""
+        indices = range(len(self._recipe.pubs))
+        return propagate(function, list(map(self._evs, indices)), self._joint_errors(indices))
+
+    def _joint_errors(self, indices: Sequence[int]) -> JointErrors:
+        return JointErrors(self.estimates, {index: self._combined(index) for index in indices})
+
+    def _evs(self, index: int) -> Floats:
+        """The final values of pub `index`, in its own shape."""
+        constants = self._recipe.pubs[index].constants
+        return (self._combined(index).values + constants.ravel()).reshape(constants.shape)
 
     def stds(self, index: int, of_shots_alone: bool = False) -> Floats:
         """The std of each flattened value of pub `index`, or the part that more shots reduce."""
@@ -111,7 +129,7 @@ class ResultBuilder:
             **self.estimates.factors(pub),
         }
         fields = {
-            "evs": (combined.values + pub.constants.ravel()).reshape(shape),
+            "evs": self._evs(index),
             "stds": self.stds(index).reshape(shape),
         }
         for step in combined.steps:

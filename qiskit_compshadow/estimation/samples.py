@@ -15,7 +15,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import chdtri
 
-from ..common.arrays import TINY, Bytes, Floats, ceil_div
+from ..common.arrays import TINY, Bytes, Floats, ceil_div, matrix_root
 from ..gate_noise.noise_scaling import InsertedPaulis
 
 _CHUNK = 2**20
@@ -142,19 +142,27 @@ class CircuitOutcomes:
         covariance = gram * variance_factor / len(bits) if whole else None
         return len(bits) * shots, 1 - 2 * odd_shares.mean(axis=1), variances, covariance
 
-    def covariance(self, binding: int, masks: Bytes, weights: csr_array) -> Floats:
-        """Shape (sums, sums): the covariance of the weighted sums of means, at one binding.
+    def loadings(self, binding: int, masks: Bytes, weights: csr_array) -> Floats:
+        """Shape (sums, errors): how one std of each independent error moves each weighted sum.
 
-        The arguments `masks` and `weights` are as in `measure`, which gives the diagonal.
+        So its product with its own transpose is the covariance of the sums, at one binding. The
+        arguments `masks` and `weights` are as in `measure`, which gives the diagonal of that.
         """
         by_repeat, term_covariance = self._moments(binding, masks)
-        shot_covariance = weights @ (weights @ term_covariance).T
-        diagonal = np.maximum(np.diag(shot_covariance), 0)
-        residue = self._with_residue(diagonal, weights @ by_repeat) - diagonal
+        if weights.shape[0] < len(masks):
+            from_shots = matrix_root(weights @ (weights @ term_covariance).T)
+        else:
+            from_shots = weights @ matrix_root(term_covariance)
+        shot_variance = (from_shots**2).sum(axis=1)
+        residue = self._with_residue(shot_variance, weights @ by_repeat) - shot_variance
+        if not residue.any():
+            return from_shots
         # What the twirl leaves is correlated between sums as their repeats are.
         drift = weights @ (by_repeat - by_repeat.mean(axis=1, keepdims=True))
+        if drift.shape[1] > len(drift):
+            drift = matrix_root(drift @ drift.T)
         drift *= np.sqrt(residue / np.maximum((drift**2).sum(axis=1), TINY))[:, None]
-        return shot_covariance + drift @ drift.T
+        return np.hstack([from_shots, drift])
 
     def _signed(
         self, bits: Bytes, masks: Bytes, first_set: int, chunk: int = _CHUNK

@@ -19,7 +19,7 @@ The words of this module:
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache
 from itertools import combinations_with_replacement
 from typing import NamedTuple
@@ -171,35 +171,29 @@ class RunEstimates:
                 factors[name].update(zip(part.labels, term_factors.tolist(), strict=True))
         return factors
 
-    def covariance(self, index: int, jacobian: Floats) -> Floats:
-        """The covariance of all the values of pub `index`, from shots, in the user's units.
+    def data_loadings(self, index: int, jacobian: Floats) -> Iterator[tuple[Indices, Floats]]:
+        """Yield the errors of each data circuit of pub `index`, at each binding.
 
-        It sums the allowance for rare outcomes, each data circuit's noise, and each auxiliary
-        measurement's. `jacobian` has the shape (values, variants), and says how each value moves
-        with that of each of its variants.
+        Args:
+            index: The index of the pub.
+            jacobian: Shape (values, variants): how each value moves with that of each variant.
+
+        Yields:
+            The indices of some values, and how one std of each independent error moves each of
+            those, in its unit.
         """
-        estimates = self.parts(index)
-        total = np.diag((estimates.rare_outcomes * jacobian**2).sum(axis=1))
+        scale = self.parts(index).scale
         for part in self.recipe.pubs[index].contributions:
-            weights = self._weights(part, estimates.scale)
+            weights = self._weights(part, scale)
             samples = self.samples[part.circuit]
             remainders = self._twirl_remainders(part, weights)
             # A reference has one binding, which serves the values of many.
             by_binding = part.result_indices.reshape(len(samples.bits), -1)
             observables = np.arange(by_binding.shape[1]) % weights.shape[0]
             for binding, rows in enumerate(by_binding):
-                covariance = samples.covariance(binding, part.masks, weights)
-                covariance += remainders[binding] @ remainders[binding].T
-                slopes = jacobian[rows, part.variant]
-                shared = covariance[np.ix_(observables, observables)]
-                total[np.ix_(rows, rows)] += shared * np.outer(slopes, slopes)
-        for source, noise in estimates.calibrations.items():
-            served, rows = np.unique(noise.result_indices, return_inverse=True)
-            entries = jacobian[noise.result_indices, noise.variants]
-            combining = csr_array((entries, (rows, np.arange(len(rows)))))
-            covariance = self.corrections[source].covariance(combining @ noise.slopes)
-            total[np.ix_(served, served)] += covariance
-        return total * np.outer(estimates.scale, estimates.scale)
+                from_shots = samples.loadings(binding, part.masks, weights)
+                loadings = np.hstack([from_shots, remainders[binding]])
+                yield rows, loadings[observables] * jacobian[rows, part.variant, None]
 
     def covariance_between_variants(self, index: int) -> Floats:
         """Shape (values, variants, variants), for pub `index`, in the square of each value's unit.

@@ -7,6 +7,7 @@ a qubit's starting in |1> in place of |0>.
 """
 
 from copy import copy, deepcopy
+from datetime import datetime
 from typing import Any
 
 from qiskit.primitives import BaseSamplerV2, StatevectorSampler
@@ -24,8 +25,8 @@ from ..simulation.noise.preparation_model import has_preparation_errors
 from .aer_runner import AerRunner
 from .backend import BackendRunner
 from .ibm import IBMRunner
-from .ibm_limits import is_simulator
-from .runner import Runner
+from .ibm_limits import ibm_limits, is_simulator
+from .runner import JobLimits, Runner
 from .runtime_options import changed_options
 from .sampler import SamplerRunner, backend_of
 
@@ -71,6 +72,7 @@ class Destination:
         )
         self.mode = None if self._default_sampler is None else self._default_sampler.mode
         self._snapshot_simulator: BackendV2 | None = None
+        self._calibration_dates: list[datetime | None] = []
 
     def runner(self, options: dict[str, Any], progress: bool = False) -> Runner:
         """Make the runner that sends circuits to this destination.
@@ -116,6 +118,24 @@ class Destination:
     def simulates(self, runner: Runner) -> bool:
         """Whether the runner's device is known to be a simulation on this machine."""
         return not runner.remote and is_simulator(self.backend)
+
+    def priced_limits(self, runner: Runner, options: dict[str, Any]) -> JobLimits:
+        """The runner's limits, or for a simulator those of an IBM device with the same target.
+
+        `options` are the sampler's, which set the time between shots.
+        """
+        if not self.simulates(runner):
+            return runner.limits()
+        limits = ibm_limits(self.backend, self.backend.target, options)
+        return limits._replace(circuits=self.backend.max_circuits or None)
+
+    def calibration_date(self) -> datetime | None:
+        """When the errors in the backend's target were measured, or None if it does not say."""
+        if not self._calibration_dates:  # A fake backend reads a file each time that it is asked.
+            properties = getattr(self.backend, "properties", None)
+            date = getattr(properties() if callable(properties) else None, "last_update_date", None)
+            self._calibration_dates = [date if isinstance(date, datetime) else None]
+        return self._calibration_dates[0]
 
     def noise_model(self) -> Any:
         """The user's own Aer noise model, if the circuits will meet one."""
@@ -212,6 +232,7 @@ class Destination:
     def forget(self) -> None:
         """Drop what was derived from the backend's target, which has changed."""
         self._snapshot_simulator = None
+        self._calibration_dates = []
 
     def _through(self, sampler: BaseSamplerV2, progress: bool) -> Runner:
         """The runner that sends circuits through `sampler`, to IBM or elsewhere."""

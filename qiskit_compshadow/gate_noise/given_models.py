@@ -44,6 +44,15 @@ class GivenLayer(NamedTuple):
     noise: PauliLindbladMap
     before_gates: bool
 
+    def as_plain_data(self) -> dict[str, Any]:
+        """The entry as JSON, which the option `layer_noise_model` takes too."""
+        return {
+            "gates": [[gate.name, list(gate.qubits)] for gate in self.gates],
+            "qubits": list(self.qubits),
+            "rates": [list(term) for term in self.noise.to_sparse_list()],
+            "before_gates": self.before_gates,
+        }
+
 
 def read_model(
     model: Iterable[tuple[CircuitInstruction, PauliLindbladMap]], circuits: Sequence[QuantumCircuit]

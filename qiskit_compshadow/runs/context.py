@@ -8,7 +8,6 @@ from ..circuits.templates import TemplateBuilder
 from ..common.device_facts import DeviceFacts
 from ..estimation.reuse import CalibrationFinder
 from ..execution.destination import Destination
-from ..execution.ibm_limits import ibm_limits
 from ..execution.runner import JobLimits, Runner
 from ..inputs.states import StateTranspiler
 from ..mitigation.method import Method
@@ -17,6 +16,7 @@ from ..planning.device import Device
 from ..planning.run_plan import RunPlan
 from ..planning.sharing.observable_planner import ObservablePlanners
 from .pricing import PricedJobs, Pricer
+from .spending import Ledger
 
 
 class DeviceTools(NamedTuple):
@@ -36,6 +36,7 @@ class RunContext:
     Attributes:
         method: The gate mitigation that the options choose.
         stored: Finds the calibrations of earlier runs that this one may reuse.
+        ledger: What earlier runs have spent.
         just_loaded: Whether calibrations were loaded from a file since the last run.
         warnings: What went amiss while the device was asked for its state.
     """
@@ -46,6 +47,7 @@ class RunContext:
     runner: Runner
     tools: DeviceTools
     stored: CalibrationFinder
+    ledger: Ledger
     just_loaded: bool
     warnings: tuple[str, ...]
 
@@ -69,11 +71,7 @@ class RunContext:
 
     def hardware_limits(self) -> JobLimits:
         """The runner's limits, or for a simulator those of an IBM device with the same target."""
-        backend = self.destination.backend
-        if not self.destination.simulates(self.runner):
-            return self.runner.limits()
-        limits = ibm_limits(backend, backend.target, self.options.sampler_options())
-        return limits._replace(circuits=backend.max_circuits or None)
+        return self.destination.priced_limits(self.runner, self.options.sampler_options())
 
     def price(self, plan: RunPlan, limits: JobLimits) -> PricedJobs:
         """Split `plan` into sampler jobs under `limits`, and predict their QPU time."""

@@ -17,6 +17,7 @@ from ..planning.sharing.observable_planner import ObservablePlanners
 from .context import DeviceTools, RunContext
 from .histories import HistoryStore
 from .pricing import Pricer
+from .spending import Ledger
 
 
 class EstimatorMemory:
@@ -26,6 +27,7 @@ class EstimatorMemory:
         destination: The backend, and the way to it.
         calibrations: The calibrations in hand.
         histories: What runs have shown of their observables.
+        ledger: What has been spent.
         just_loaded: Whether calibrations were loaded from a file since the last run.
         lock: Held while a run is prepared, since Qiskit's circuits cannot be shared by threads.
     """
@@ -35,17 +37,19 @@ class EstimatorMemory:
         destination: Destination,
         calibrations: CalibrationStore | None = None,
         histories: HistoryStore | None = None,
+        ledger: Ledger | None = None,
     ) -> None:
-        """Start with the given calibrations and histories, or else with empty stores."""
+        """Start with the given calibrations, histories and ledger, or else with empty ones."""
         self.destination = destination
         self.calibrations = calibrations or CalibrationStore()
         self.histories = histories or HistoryStore()
+        self.ledger = ledger or Ledger()
         self.just_loaded = False
         self.lock = RLock()
         self._tools: dict[TwirlableGates | None, DeviceTools] = {}
 
     def __reduce__(self) -> tuple[object, ...]:
-        arguments = self.destination, self.calibrations, self.histories
+        arguments = self.destination, self.calibrations, self.histories, self.ledger
         return type(self), arguments, {"just_loaded": self.just_loaded}
 
     def for_run(self, pubs: Sequence[ParsedPub], options: CompShadowOptions) -> RunContext:
@@ -87,6 +91,7 @@ class EstimatorMemory:
             runner=runner,
             tools=tools,
             stored=calibration_finder,
+            ledger=self.ledger,
             just_loaded=self.just_loaded,
             warnings=warnings,
         )

@@ -9,7 +9,7 @@ corrects all the data, and not just that of one tail. A term is capped if `max_o
 fewer shots than its precision needs.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..circuits.basis_bias import basis_biases
-from ..circuits.run_circuits import trial_circuit
+from ..circuits.run_circuits import RunCircuit, trial_circuit
 from ..common.grouping import grouped
 from ..exceptions import warn
 from ..execution.runner import MAX_JOB_SECONDS, JobLimits
@@ -30,6 +30,7 @@ from ..planning.planner import Planner
 from ..planning.requests import is_out_of_reach, target_precision
 from ..planning.run_plan import RunPlan
 from .context import RunContext
+from .pricing import PricedJobs, price_again, total_seconds
 from .size_limits import size_refusals
 
 _UNSENT = "Nothing was sent, and estimator.plan(pubs) shows the cost."
@@ -84,7 +85,7 @@ def review_plan(
     options = context.options
     runner = context.runner
     backend_name = context.destination.backend.name
-    cost_review = review_cost(seconds, runner.limits(), options, backend_name)
+    cost_review = _review_costs(seconds, context)
     if dry_run:
         not_at_ibm = (
             f"Only IBM's service makes dry runs, and {backend_name} is not reached through it. "
@@ -113,9 +114,18 @@ def plan_refusals(
     options = context.options
     yield from plan.refusals
     yield from size_refusals(plan, options, context.method.scaler)
-    if options.max_qpu_seconds is not None:
-        backend_name = context.destination.backend.name
-        yield from review_cost(seconds(), context.runner.limits(), options, backend_name).refusals
+    if options.caps_qpu_time:
+        yield from _review_costs(seconds(), context).refusals
+
+
+def _review_costs(seconds: float | None, context: RunContext) -> PlanReview:
+    """Review a run's QPU time against its own cap, and against the cap on the estimator's total."""
+    options = context.options
+    backend_name = context.destination.backend.name
+    review = review_cost(seconds, context.runner.limits(), options, backend_name)
+    if refusal := context.ledger.refusal(seconds, options.max_total_qpu_seconds):
+        review.refusals.append(refusal)
+    return review
 
 
 def runner_refusals(plan: RunPlan, context: RunContext) -> list[str]:
@@ -305,11 +315,12 @@ def review_cost(
 
 def affordable_jobs(
     plan: RunPlan, context: RunContext, dry_run: bool
-) -> tuple[list[SamplerJobRecord], PlanReview]:
+) -> tuple[PricedJobs, PlanReview]:
     """Split the plan into sampler jobs, and check that they may be sent.
 
     Returns:
-        The unsent jobs, and the plan's review, whose warnings have yet to be issued.
+        The unsent jobs with their price, and the plan's review, whose warnings have yet to be
+        issued.
 
     Raises:
         ValueError: If the run is too large or too costly, or is refused for any other reason.
@@ -320,9 +331,36 @@ def affordable_jobs(
     size_review = PlanReview(refusals=refusals, warnings=[], notes=[])
     size_review.raise_refusal()  # Before the pricing, which may be slow for such a run.
     jobs, seconds = context.price(plan, runner.limits())
-    if options.max_qpu_seconds is not None and not runner.remote:
-        # A simulation is priced as hardware would be, so that users can try their cap on it.
-        seconds = context.price(plan, context.hardware_limits()).qpu_seconds
+    if context.destination.simulates(runner):
+        seconds = simulated_price(
+            lambda: context.price(plan, context.hardware_limits()).qpu_seconds, options
+        )
     review = review_plan(plan, context, seconds, dry_run)
     review.raise_refusal()
-    return jobs, review
+    return PricedJobs(jobs, seconds), review
+
+
+def simulated_price(price: Callable[[], float | None], options: CompShadowOptions) -> float | None:
+    """The QPU seconds that `price` gives a simulation, so that users can try their caps on it.
+
+    A simulator may run what no device of IBM's would take. That has no price, which is an error
+    only under a cap.
+    """
+    try:
+        return price()
+    except ValueError:
+        if options.caps_qpu_time:
+            raise
+        return None
+
+
+def price_of(
+    parts: dict[SamplerJobRecord, bool],
+    circuits: Sequence[RunCircuit],
+    limits: JobLimits,
+    options: CompShadowOptions,
+) -> float | None:
+    """The QPU seconds of more parts of an existing run, or None. See `price_again`."""
+    if limits.timing is None:
+        return None
+    return simulated_price(lambda: total_seconds(price_again(parts, circuits, limits)), options)

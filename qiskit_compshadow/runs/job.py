@@ -11,10 +11,11 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence, Set
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import replace
+from numbers import Integral
 from pathlib import Path
 from threading import Lock
 from typing import Any
@@ -25,6 +26,7 @@ from qiskit.providers import JobError
 
 from ..common.arrays import Bytes, Floats
 from ..common.progress import POLL_SECONDS
+from ..estimation.propagation import Function, Propagated
 from ..estimation.record import RunRecord
 from ..estimation.results import ResultBuilder
 from ..estimation.values import RunEstimates
@@ -35,6 +37,7 @@ from ..execution.submission import FINAL, MissingDataError, Status, Submission
 from ..execution.waiting import Deadline
 from ..mitigation.method import scaler_of
 from ..mitigation.scaler import FirstStage
+from .provenance import finished_provenance
 from .times import calibration_gap
 from .usage import charge
 
@@ -153,7 +156,7 @@ class CompShadowJob(BasePrimitiveJob):
             estimates = self._finish(timeout)
             with self._lock:
                 if self._result is None:
-                    self._result = self._with_times(estimates.result())
+                    self._result = self._with_history(estimates.result())
         return self._result
 
     def metrics(self) -> dict[str, dict[str, Any]]:
@@ -187,15 +190,43 @@ class CompShadowJob(BasePrimitiveJob):
             )
         return float(sum(charges.values()))
 
-    def covariance(self, pub: int = 0) -> Floats:
-        """The covariance matrix of a pub's flattened `evs`. Its diagonal is `stds` squared.
+    def covariance(self, pub: int | Iterable[int] = 0) -> Floats:
+        """The covariance matrix of flattened `evs`. Its diagonal is `stds` squared.
 
-        Values are correlated when they share shots or a calibration, which matters to anything
-        that is computed from several of them.
+        Values are correlated when they share shots, a calibration, learned noise, a reference or
+        the error of a method's model. That matters to anything that is computed from several.
+
+        Args:
+            pub: The index of one pub. Or several indices, whose values are joined in that order.
         """
+        indices = _pub_indices(pub, len(self._record.recipe.pubs))
+        return self._measured().covariance(indices)
+
+    def propagate(self, function: Function) -> Propagated:
+        """Any function of all the pubs' values, with an error bar that counts their covariance.
+
+        The function is called about 2,000 times, with values that are drawn from their errors. A
+        warning says if its results are far from normally distributed.
+
+        Args:
+            function: Takes a list with the `evs` of each pub, and returns a real number or an array
+                of them.
+
+        Returns:
+            `evs`, which is the function at the measured values, and `stds`.
+
+        Raises:
+            ValueError: If the function raises, returns NaN, or changes the shape of its result.
+        """
+        estimates = self._measured()
+        self.result()  # It issues any warnings about the values, unless it has before.
+        return estimates.propagate(function)
+
+    def _measured(self) -> ResultBuilder:
+        """The estimates of the finished run. ValueError for a dry run."""
         if self._record.dry_run:
             raise ValueError("A dry run measures nothing. Run the pubs without dry_run.")
-        return self._finish(None).covariance(pub)
+        return self._finish(None)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the job to a file, for `CompShadowEstimator.load_job`.
@@ -257,8 +288,9 @@ class CompShadowJob(BasePrimitiveJob):
         finally:
             self._lock.release()
 
-    def _with_times(self, result: PrimitiveResult) -> PrimitiveResult:
-        """For a run at IBM, add the time between data and calibration to `result`'s metadata."""
+    def _with_history(self, result: PrimitiveResult) -> PrimitiveResult:
+        """Add the provenance to `result`'s metadata, and at IBM the age of the calibrations."""
+        result.metadata["provenance"] = finished_provenance(self._record)
         if self._record.metrics:
             result.metadata["calibration_gap_seconds"] = calibration_gap(self._record)
         return result
@@ -316,7 +348,24 @@ def _blank_result(record: RunRecord) -> PrimitiveResult:
         metadata = {"target_precision": pub.precision, "circuit_metadata": pub.circuit_metadata}
         data = DataBin(evs=blank, stds=blank.copy(), shape=blank.shape)
         results.append(PubResult(data, metadata))
-    return PrimitiveResult(results, {"version": 2, "dry_run": True})
+    metadata = {"version": 2, "dry_run": True, "provenance": finished_provenance(record)}
+    return PrimitiveResult(results, metadata)
+
+
+def _pub_indices(pubs: Any, count: int) -> list[int]:
+    """One index or several, among `count` pubs, as a list of indices from 0.
+
+    Raises:
+        TypeError: If any is not an integer.
+        IndexError: If any is out of range.
+    """
+    is_several = isinstance(pubs, Iterable) and getattr(pubs, "ndim", 1) > 0
+    indices = list(pubs) if is_several else [np.asarray(pubs).item()]
+    if not all(isinstance(index, Integral) for index in indices):
+        raise TypeError(f"pub is {pubs!r:.60}; give the index of a pub, or a list of indices.")
+    if missing := [index for index in indices if not -count <= index < count]:
+        raise IndexError(f"The job has {count} pubs, and no pub {missing[0]}. They count from 0.")
+    return [int(index) % count for index in indices]
 
 
 def record_of(job: CompShadowJob) -> RunRecord:

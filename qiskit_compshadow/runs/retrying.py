@@ -7,10 +7,11 @@ import numpy as np
 
 from ..options import CompShadowOptions
 from .estimator_memory import EstimatorMemory
-from .guards import review_cost
+from .guards import price_of, review_cost
 from .job import CompShadowJob, missing_parts, record_of
 from .pricing import price_again, total_seconds
 from .sending import send_run
+from .spending import Expense
 
 
 def retry_run(
@@ -26,7 +27,7 @@ def retry_run(
 
     Args:
         job: The run to complete.
-        options: The present options. Only `max_execution_time`, `max_qpu_seconds` and `progress`
+        options: The present options. Only `max_execution_time`, the caps on QPU time and `progress`
             are read.
         memory: Has the way to the backend.
         rng: Seeds a local simulation.
@@ -49,4 +50,10 @@ def retry_run(
         review = review_cost(total_seconds(priced_parts), limits, options, record.backend)
         review.raise_refusal()
         review.issue_warnings()
-    send_run(job, runner, rng, {part: split.jobs for part, split in priced_parts.items()})
+    replacements = {part: split.jobs for part, split in priced_parts.items()}
+    paid_parts = [] if record.dry_run else [new for each in replacements.values() for new in each]
+    priced_limits = memory.destination.priced_limits(runner, sampler_options)
+    seconds = price_of(parts_to_send, record.circuits, priced_limits, options)
+    expense = Expense(paid_parts, seconds, is_new_run=False)
+    with memory.ledger.spending(expense, options.max_total_qpu_seconds):
+        send_run(job, runner, rng, replacements)

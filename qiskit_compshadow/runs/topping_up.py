@@ -20,9 +20,11 @@ from ..estimation.results import PRECISION_SLACK, ResultBuilder
 from ..execution.runner import JobLimits, Runner
 from ..execution.splitting import ParameterSetRange, SamplerJobRecord
 from ..options import CompShadowOptions
+from .guards import price_of
 from .job import CompShadowJob, record_of, send_more
 from .pricing import price_again, total_seconds
 from .size_limits import MAX_SHOTS
+from .spending import Expense, Ledger, OverCapError
 
 
 @dataclass(frozen=True)
@@ -32,20 +34,22 @@ class TopUp:
     Attributes:
         runner: The one that sent it.
         priced_limits: The job limits by which its QPU time is counted.
-        options: Their `max_overhead` and `max_qpu_seconds` bound what may be added.
+        options: Their `max_overhead` and their caps on QPU time bound what may be added.
         rng: The run's.
+        ledger: Counts what is added.
     """
 
     runner: Runner
     priced_limits: JobLimits
     options: CompShadowOptions
     rng: np.random.Generator
+    ledger: Ledger
 
     def __call__(self, job: CompShadowJob, results: ResultBuilder) -> bool:
         """Send the further shots that the precision needs, and say whether any were sent.
 
         None are sent if no pub falls short, or if the shots would pass `max_overhead`,
-        `max_qpu_seconds` or the limit on the size of a run.
+        a cap on QPU time or the limit on the size of a run.
 
         Args:
             job: The run, whose record gains the new sampler jobs.
@@ -62,7 +66,13 @@ class TopUp:
         [priced_jobs] = price_again(
             {extra_job: False}, record.circuits, self.runner.limits()
         ).values()
-        return send_more(job, priced_jobs.jobs, self.runner, self.rng)
+        seconds = price_of({extra_job: False}, record.circuits, self.priced_limits, self.options)
+        expense = Expense(priced_jobs.jobs, seconds, is_new_run=False)
+        try:
+            with self.ledger.spending(expense, self.options.max_total_qpu_seconds):
+                return send_more(job, priced_jobs.jobs, self.runner, self.rng)
+        except OverCapError:
+            return False
 
     def _affordable(self, record: RunRecord, more: SamplerJobRecord) -> bool:
         """Whether the run, with `more` added, keeps to `MAX_SHOTS` and `max_qpu_seconds`."""

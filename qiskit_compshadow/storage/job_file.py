@@ -305,6 +305,7 @@ class _File(Saved):
     noise_scaling: SavedLayerNoise | None = _OPTIONAL
     scaler: SavedPart | None = _OPTIONAL
     method: str | None = _OPTIONAL
+    provenance: dict[str, Any] | None = _OPTIONAL
 
 
 def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
@@ -394,6 +395,7 @@ def save_job(record: RunRecord, path: str | os.PathLike[str]) -> None:
         noise_scaling=layer_noise,
         scaler=other_scaler,
         method=record.recipe.method,
+        provenance=record.provenance or None,
         **{name: _entry(sources) for name, sources in record.recipe.shared.items()},
     )
     files.save(path, _KIND, _VERSION, content)
@@ -453,4 +455,5 @@ def _restore(content: _File, circuits: SavedCircuits) -> RunRecord:
         calibration_max_age=math.inf if max_age is None else max_age,
         dry_run=content.dry_run,
         metrics=content.metrics,
+        provenance=content.provenance or {},
     )

@@ -60,10 +60,10 @@ class CoinCorrection(Correction):
         return csr_array(np.full((sum(len(part.masks) for part in parts), 1), 1 / self.mean))
 
     def variances(self, slopes):
-        return self.covariance(slopes).diagonal()
+        return self.loadings(slopes)[:, 0] ** 2
 
-    def covariance(self, slopes):
-        return self.variance * (slopes @ slopes.T).toarray()
+    def loadings(self, slopes):
+        return np.sqrt(self.variance) * slopes.toarray()
 
     def rare_outcome_shifts(self, slopes):
         return np.zeros(slopes.shape[0])

@@ -120,7 +120,8 @@ def test_what_a_random_twirl_leaves_is_shared_between_sums():
     bits = np.zeros((1, 8, 1, 50, 2))
     bits[:, ::2] = 1
     masks, weights = make_masks([[0], [1]], 2), csr_array([[1.0, 0], [0, -1.0]])
-    covariance = outcomes(bits, random=True).covariance(0, masks, weights)
+    loadings = outcomes(bits, random=True).loadings(0, masks, weights)
+    covariance = loadings @ loadings.T
     np.testing.assert_allclose(covariance, np.array([[1, -1], [-1, 1]]) / 7)
 
 

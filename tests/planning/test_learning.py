@@ -12,8 +12,10 @@ from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit.transpiler import InstructionProperties
 from qiskit_aer import AerSimulator
 
+from qiskit_compshadow import symmetry_shift
 from qiskit_compshadow.common.arrays import make_masks
 from qiskit_compshadow.estimation.samples import CircuitOutcomes
+from qiskit_compshadow.experiments.benchmarks.ansatzes import hydrogen_double_excitation
 from qiskit_compshadow.experiments.devices import flawless
 from qiskit_compshadow.simulation.noise.simulator import NoisySimulator
 from tests.helpers import (
@@ -21,6 +23,7 @@ from tests.helpers import (
     assert_agrees,
     assert_standard_normal,
     circuit_of,
+    fake,
     line_device,
     make_estimator,
     random_state,
@@ -245,3 +248,19 @@ def test_a_pickled_estimator_keeps_its_learning():
     first = estimator.plan(pubs).stds[0]
     estimator.run(pubs).result()
     assert pickle.loads(pickle.dumps(estimator)).plan(pubs).stds[0] < 0.8 * first
+
+
+@pytest.mark.slow
+def test_a_pub_of_six_nearby_hamiltonians_learns_as_much_as_one(rng):
+    pytest.importorskip("pyscf")
+    circuit, hamiltonian = hydrogen_double_excitation()
+    shifted = symmetry_shift(hamiltonian, circuit)
+    factors = rng.normal(1, 0.01, (6, len(shifted)))
+    nearby = [SparsePauliOp(shifted.paulis, shifted.coeffs * each) for each in factors]
+    shots = []
+    for observables in (nearby[:1], nearby):
+        estimator = make_estimator(fake("Kingston"), precision_scope="observable")
+        for _ in range(3):
+            result = estimator.run([(circuit, observables)], precision=0.003).result()
+        shots.append(result.metadata["total_shots"])
+    assert shots[1] < 1.15 * shots[0]

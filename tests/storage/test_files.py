@@ -67,6 +67,21 @@ def test_a_finished_job_of_version_1():
     assert result.metadata["circuit_metadata"] == {"name": "Rényi"}
 
 
+@pytest.mark.parametrize("name", ["job-v1.json", "job-v2.json"])
+def test_an_older_job_gives_what_it_knows_of_its_provenance_and_propagates(name):
+    job = estimator().load_job(SAMPLES / name)
+    provenance = job.result().metadata["provenance"]
+    new = estimator().run([(QuantumCircuit(1), "Z")]).result().metadata["provenance"]
+    assert provenance.keys() == new.keys()
+    assert provenance["backend"] and provenance["measured_qubits"]
+    assert provenance["job_ids"] == job.job_ids
+    assert provenance["versions"] is provenance["options"] is provenance["seed"] is None
+    stds = job.propagate(lambda evs: evs[0]).stds
+    np.testing.assert_allclose(
+        stds, job.result()[0].data.stds, rtol=0.07
+    )  # 4.5 stds of 2,000 draws
+
+
 @pytest.mark.skipif(qpy.QPY_VERSION < 18, reason="0.1.0 wrote its circuits in QPY 18")
 def test_an_unfinished_job_of_version_1_is_sent_again():
     own = estimator()

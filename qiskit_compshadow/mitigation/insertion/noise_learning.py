@@ -304,12 +304,7 @@ class LayerNoiseCorrection(Correction):
 
     def variances(self, slopes: csr_array | Floats) -> Floats:
         """What the learning adds to each value's variance. Layers share only depth 0."""
-        return (self._moves(slopes) ** 2).sum(axis=1)
-
-    def covariance(self, slopes: csr_array) -> Floats:
-        """Shape (values, values): the covariance that the learning's noise adds."""
-        moves = self._moves(slopes)
-        return moves @ moves.T
+        return (self.loadings(slopes) ** 2).sum(axis=1)
 
     def rare_outcome_shifts(self, slopes: csr_array) -> Floats:
         """Zeros: a value rests on many rates, and so on many errors that were seen."""
@@ -347,7 +342,7 @@ class LayerNoiseCorrection(Correction):
             f"that limit, or {PEA_INSTEAD}."
         ]
 
-    def _moves(self, slopes: csr_array | Floats) -> Floats:
+    def loadings(self, slopes: csr_array | Floats) -> Floats:
         """Shape (values, independent sources of noise): how one std of each moves each value.
 
         `slopes` has the shape (values, rates). Each layer's own learning circuits are sources of
