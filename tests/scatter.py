@@ -16,7 +16,7 @@ from tests.helpers import PEC, make_estimator, noise_model
 
 METHODS = {"level 1": {}, "level 2": {"zne_mitigation": True}, "PEC": PEC}
 MAGNETISATION = SparsePauliOp(["IZ", "ZI"], [0.5, 0.5])
-HAMILTONIAN = SparsePauliOp(["ZZ", "IX", "XI", "IZ"], [-1, -0.6, -0.6, -0.3])
+HAMILTONIAN = SparsePauliOp(["ZZ", "IX", "XI", "IZ"], [-0.5, -1, -1, -0.3])
 TIMES = 4
 
 
