@@ -39,10 +39,10 @@ CASES = [
     ("pec_mitigation off", NOISY, (CHAIN, CAPPED_PEC), (CHAIN, zne(amplifier="pea"))),
     ("shorten the circuit", NOISY, (CHAIN, CAPPED_PEC), (kicked_ising(2, [0.3]), CAPPED_PEC)),
     (
-        "or use PEC",
+        "or use resilience_level=3",
         NOISY,
         (CHAIN, LEVEL_2 | {"default_precision": 0.002}),
-        (CHAIN, LEVEL_2 | {"default_precision": 0.002, "resilience": PEC}),
+        (CHAIN, {"default_precision": 0.002, "resilience_level": 3}),
     ),
     ("neither PEA nor PEC", AER, (WITH_A_RESET, {"resilience": PEA}), (WITH_A_RESET, LEVEL_2)),
     ("leave out zne_mitigation", AER, (feed_forward(), {"resilience": PEC}), (feed_forward(), {})),

@@ -15,7 +15,7 @@ from typing import Any
 EXPERIMENTS = {
     "benchmarks": (
         "shots", "hamiltonians", "energy-error", "strategies", "accuracy", "error-bars",
-        "population", "preparation", "whole-error", "fidelity", "vqe", "speed",
+        "population", "preparation", "whole-error", "gate-methods", "fidelity", "vqe", "speed",
     ),
     "figures": (
         "comparison", "entropy", "loss", "scaling", "matrices", "sweeps", "depth", "crosstalk",

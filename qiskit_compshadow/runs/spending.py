@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from threading import Lock
 from typing import NamedTuple
 
-from ..execution.splitting import SamplerJobRecord
+from ..execution.splitting import JOB_SECONDS, SamplerJobRecord
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ class Ledger:
                     self._count(expense, sent_parts, sign=1)
 
     def _count(self, expense: Expense, parts: Sequence[SamplerJobRecord], sign: int) -> None:
-        """Add some `parts` of an expense, or take them off. They share its price by their shots."""
+        """Add some `parts` of an expense, or take them off."""
         if not parts:
             return
         self._runs += sign * expense.is_new_run
@@ -114,7 +114,16 @@ class Ledger:
         if expense.qpu_seconds is None:
             self._unpriced += sign
         else:
-            self._seconds += sign * expense.qpu_seconds * _shots(parts) / _shots(expense.parts)
+            self._seconds += sign * _share_of_price(parts, expense.parts, expense.qpu_seconds)
+
+
+def _share_of_price(
+    parts: Sequence[SamplerJobRecord], all_parts: Sequence[SamplerJobRecord], seconds: float
+) -> float:
+    """Each job has a fixed cost, and the rest of the `seconds` of `all_parts` goes by the shots."""
+    fixed_seconds = min(JOB_SECONDS * len(all_parts), seconds)
+    by_shots = (seconds - fixed_seconds) * _shots(parts) / _shots(all_parts)
+    return fixed_seconds * len(parts) / len(all_parts) + by_shots
 
 
 def _shots(parts: Sequence[SamplerJobRecord]) -> int:

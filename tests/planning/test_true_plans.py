@@ -134,7 +134,9 @@ def test_level_2_counts_the_error_of_its_curve_and_spends_no_shots_far_below_it(
     with pytest.warns(CompShadowWarning, match="Shots reduce that only slowly"):
         data = estimator.run(pubs).result()[0].data
     # The plan allows for curves that the data then rules out.
-    assert_agrees(data, Statevector(pubs[0][0]).expectation_value(pubs[0][1]).real, plan.stds[0])
+    circuit, hamiltonian = pubs[0]
+    exact = Statevector(circuit.decompose()).expectation_value(hamiltonian).real
+    assert_agrees(data, exact, plan.stds[0])
 
 
 @pytest.mark.slow

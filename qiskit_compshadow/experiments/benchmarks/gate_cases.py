@@ -86,7 +86,7 @@ def problem_of(case: Case) -> tuple[Problem, float]:
     """The case's native circuit and its observable, less the identity, and the ideal value."""
     circuit, observable = _WORKLOADS[case.workload]()
     observable = observable[(observable.paulis.x | observable.paulis.z).any(axis=1)]
-    ideal = float(Statevector(circuit).expectation_value(observable).real)
+    ideal = float(Statevector(circuit.decompose()).expectation_value(observable).real)
     if case.device not in _SNAPSHOTS:
         noise = spoiled.LineNoise(QUBITS, spoiled.depolarising_layers(QUBITS))
         return Problem(NoisySimulator("line", noise), circuit, observable), ideal
