@@ -2,7 +2,8 @@
 
 A table stands between `<!-- generated: NAME -->` and `<!-- end -->`, and comes from
 docs/results/NAME.json. A text block that follows a Python block is what that prints. The
-pictures of how-it-works.md, extrapolation.md, references.md and check.md are drawn again too.
+pictures of how-it-works.md, extrapolation.md, references.md, copies.md and check.md are
+drawn again too.
 """
 
 import contextlib
@@ -127,6 +128,13 @@ def draw_extrapolation() -> None:
         ax.figure.savefig(DOCS / "images" / f"{picture}.png", dpi=100)
 
 
+def draw_copies() -> None:
+    """Draw the regions of copies.md."""
+    figure, ax = plt.subplots(figsize=(9, 5.8), layout="constrained")
+    first_example("copies.md")["plan"].draw(0, ax)
+    figure.savefig(DOCS / "images" / "copies.png", dpi=90)
+
+
 def draw_check() -> None:
     """Draw the report that check.md shows."""
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
@@ -143,6 +151,7 @@ def main() -> None:
             print(f"Rewrote {path}")
     draw_example()
     draw_extrapolation()
+    draw_copies()
     draw_check()
 
 

@@ -31,6 +31,13 @@ class _UsualAge(float):
 _USUAL_AGE = _UsualAge(DEFAULT_MAX_AGE)
 
 
+class _UsualCopies(int):
+    """A `copies` of None, which reads as 1, and which level 3 takes for "auto"."""
+
+
+_USUAL_COPIES = _UsualCopies(1)
+
+
 class CompShadowOptions(OptionGroup):
     """The options of `CompShadowEstimator`. An unknown name or a bad value raises ValueError.
 
@@ -46,6 +53,8 @@ class CompShadowOptions(OptionGroup):
         precision_scope: "observable" makes the precision the std of each whole observable. On a
             simulator or in a Session, a run that falls short of it takes more shots.
         max_overhead: The most that predicted attenuation may multiply the shots by.
+        copies: How many copies of each circuit run side by side on the chip. "auto" takes as many
+            as pay. None, the default, reads as 1, and at level 3 means "auto".
         adaptive: Learn from earlier runs of the same observables where shots do the most good.
         optimization_level: The transpiler's, for a circuit that is not native. With 0, gates that
             cancel are kept.
@@ -88,6 +97,7 @@ class CompShadowOptions(OptionGroup):
     max_total_qpu_seconds: Annotated[float, Field(gt=0)] | None = None
     precision_scope: Literal["term", "observable"] = "term"
     max_overhead: Annotated[float, Field(ge=1)] = 100
+    copies: Count | Literal["auto"] = _USUAL_COPIES
     adaptive: bool = True
     optimization_level: Literal[0, 1, 2, 3] = 2
     progress: bool = True
@@ -137,6 +147,18 @@ class CompShadowOptions(OptionGroup):
     def _write_usual_age(self, age: float) -> float | None:
         return None if isinstance(age, _UsualAge) else age
 
+    @field_validator("copies", mode="wrap")
+    @classmethod
+    def _read_usual_copies(cls, copies: Any, validate: Callable[[Any], Any]) -> Any:
+        if isinstance(copies, bool):
+            raise ValueError("copies must be a number, or 'auto' for as many as pay.")
+        is_usual = copies is None or isinstance(copies, _UsualCopies)
+        return _USUAL_COPIES if is_usual else validate(copies)
+
+    @field_serializer("copies")
+    def _write_usual_copies(self, copies: int | str) -> int | str | None:
+        return None if isinstance(copies, _UsualCopies) else copies
+
     @classmethod
     def coerce(cls, options: Any) -> Self:
         """Make an independent copy of a dict, of these options, or of either kind of Runtime's."""
@@ -151,6 +173,12 @@ class CompShadowOptions(OptionGroup):
     def reuses_across_queues(self) -> bool:
         """Whether the user has given an age up to which calibrations serve, queue or no queue."""
         return not isinstance(self.calibration_max_age, _UsualAge)
+
+    @property
+    def chooses_copies(self) -> bool:
+        """Whether the number of copies is left to the estimator."""
+        by_level = self.resilience_level == 3 and isinstance(self.copies, _UsualCopies)
+        return by_level or self.copies == "auto"
 
     @property
     def caps_qpu_time(self) -> bool:

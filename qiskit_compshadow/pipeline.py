@@ -16,9 +16,10 @@ from qiskit.circuit import CircuitInstruction
 
 from .circuits.run_circuits import build_circuits
 from .common.arrays import Bytes
+from .copies.tiling import asked_regions
 from .estimation.calibration import Calibration, CalibrationStore
 from .estimation.feedback import run_feedback
-from .estimation.recipe import EstimationRecipe, write_recipe
+from .estimation.recipe import CopiesRecipe, EstimationRecipe, PubRecipe, write_recipe
 from .estimation.record import RunRecord
 from .estimation.results import ResultBuilder
 from .estimation.samples import CircuitOutcomes
@@ -35,7 +36,7 @@ from .runs.guards import affordable_jobs
 from .runs.histories import HistoryStore
 from .runs.job import CompShadowJob, keep_saved
 from .runs.method_choice import choose_method
-from .runs.planned_run import PlannedRun, tasks_of
+from .runs.planned_run import PlannedRun, tasks_of, tiled
 from .runs.provenance import planned_provenance
 from .runs.sending import send_run
 from .runs.spending import Expense
@@ -106,9 +107,25 @@ def _recipe(run: PlannedRun, rng: np.random.Generator) -> EstimationRecipe:
     scaler = context.method.scaler
     combiners_for = partial(context.method.combiners_for, setup=run.setup)
     recipe = write_recipe(run.setup.pubs, run.plan, context.stored, context.options, combiners_for)
+    recipe = replace(recipe, pubs=[_with_copies(*entry, run) for entry in enumerate(recipe.pubs)])
     exact_preparation = not context.facts.preparation.may_be_wrong
     data = scaler.run_data(recipe, run.plan, context.stored, exact_preparation, rng)
     return replace(recipe, scaler=scaler.record(data), method=run.method_name)
+
+
+def _with_copies(index: int, pub: PubRecipe, run: PlannedRun) -> PubRecipe:
+    """The recipe of pub `index`, with how to take the mean of any copies that it has."""
+    if (regions := run.regions.get(index)) is None:
+        return pub
+    errors = run.errors_by_copy[index]
+    removes_noise = run.context.options.weighs_residual_error
+    copies = CopiesRecipe(
+        regions=tuple(region.qubits for region in regions),
+        weights=errors.copy_weights.reshape(-1, len(regions)),
+        biases=run.whole_biases(index, guess=True).reshape(-1, len(regions)),
+        noise_left=errors.noise_left.reshape(-1, len(regions)) if removes_noise else np.ones(1),
+    )
+    return replace(pub, copies=copies)
 
 
 def estimate_values(
@@ -139,7 +156,8 @@ def unique_layers(
     """Each layer of the twirled circuits once, as a box."""
     with memory.lock:
         tasks, setup = tasks_of(pubs, memory.for_run(pubs, options))
-        return unique_layer_boxes(tasks, setup)
+        regions = asked_regions(tasks, setup.transpiler, options)
+        return unique_layer_boxes(*tiled(tasks, regions, setup))
 
 
 def resume_run(record: RunRecord, memory: EstimatorMemory) -> CompShadowJob:

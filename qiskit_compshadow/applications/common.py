@@ -92,14 +92,16 @@ def on_the_prepared_state(estimator: CompShadowEstimator) -> CompShadowEstimator
     """An estimator that measures the state which the noisy circuit really prepares.
 
     If `estimator` removes gate noise only because of its resilience level, this warns and returns a
-    copy that does not. Otherwise it returns `estimator` itself. That includes one whose user has
-    asked for a method by its switch in `resilience`.
+    copy that does not. A method that the user has asked for by its switch in `resilience` is kept.
+    The circuit runs as one copy in either case.
     """
     options = estimator.options
     switches = options.resilience
     is_switched_on = switches.zne_mitigation or switches.pec_mitigation
     if is_switched_on or not (options.extrapolates or options.resilience_level == 3):
-        return estimator
+        # Each copy would be in a state of its own.
+        runs_once = options.copies == 1 and not options.chooses_copies
+        return estimator if runs_once else estimator.with_options(copies=1)
     mitigation = "extrapolation" if options.extrapolates else "gate mitigation"
     warn(
         f"This measures the state that the noisy circuit makes, so the {mitigation} of "
@@ -113,7 +115,7 @@ def without_gate_mitigation(estimator: CompShadowEstimator, **changes: Any) -> C
     """A copy of the estimator that leaves gate noise, and has the options in `changes` set."""
     level = min(estimator.options.resilience_level, 1)
     switches = {"zne_mitigation": False, "pec_mitigation": False, "reference_mitigation": False}
-    return estimator.with_options(resilience_level=level, resilience=switches, **changes)
+    return estimator.with_options(resilience_level=level, resilience=switches, copies=1, **changes)
 
 
 def for_whole_sums(estimator: CompShadowEstimator) -> CompShadowEstimator:

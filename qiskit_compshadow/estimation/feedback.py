@@ -101,7 +101,8 @@ def _worth_a_covariance(planned: PlannedTask, shots: np.ndarray) -> np.ndarray:
     within_budget = np.zeros(len(terms_by_setting), dtype=bool)
     has_sums = planned.task.weights.nnz > observables
     if has_sums and coverage.num_terms < len(coverage.term) <= _MOST_PARTS / observables:
-        within_budget[order] = (
-            np.cumsum(terms_by_setting[order] ** 2) * observables <= _MOST_CORRELATIONS
-        )
+        # A pair of terms counts once for all the copies. A loop of nine copies of H2 then plans a
+        # few seconds longer, and takes a third fewer shots.
+        pairs = (terms_by_setting[order] / planned.task.state.copies) ** 2
+        within_budget[order] = np.cumsum(pairs) * observables <= _MOST_CORRELATIONS
     return within_budget & (terms_by_setting > 1)

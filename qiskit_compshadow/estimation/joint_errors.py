@@ -5,6 +5,7 @@ of the error of a method's model. Values that share a source are correlated. No 
 values by all the values is formed until one is asked for.
 
 A value's unit is its largest coefficient. A variant is a pub's circuit at one level of gate noise.
+Where a circuit ran as copies side by side, a value here is the mean over them.
 """
 
 from collections import defaultdict
@@ -56,7 +57,7 @@ class JointErrors:
             index: np.arange(end - len(combined.values), end)
             for (index, combined), end in zip(pubs.items(), ends, strict=True)
         }
-        self.units = _joined([estimates.parts(index).scale for index in pubs])
+        self.units = _joined([estimates.final_units(index) for index in pubs])
 
     def covariance(self) -> Floats:
         """Shape (values, values), in the user's units."""
@@ -66,6 +67,13 @@ class JointErrors:
         total *= self.units
         total *= self.units[:, None]
         return total
+
+    def shot_variances(self) -> Floats:
+        """The part of each value's variance that more shots reduce, in the square of its unit."""
+        variances = self._rare_outcome_variances()
+        for rows, loadings in self._shot_sources():
+            variances[rows] += (loadings**2).sum(axis=1)
+        return variances
 
     def draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Shape (values, `count`): normal draws of the errors, each in its value's unit.
@@ -82,20 +90,35 @@ class JointErrors:
     def _own_variances(self) -> Floats:
         """What each value shares with no other: rare outcomes, and some of the model's error."""
         own_share = 1 - _SHARED_BY_ALL - _SHARED_BY_AN_OBSERVABLE
-        return _joined(
-            [
-                (self._estimates.parts(index).rare_outcomes * combined.jacobian**2).sum(axis=1)
-                + own_share * combined.model_variance
-                for index, combined in self._pubs.items()
-            ]
-        )
+        model_variances = _joined([combined.model_variance for combined in self._pubs.values()])
+        return self._rare_outcome_variances() + own_share * model_variances
+
+    def _rare_outcome_variances(self) -> Floats:
+        by_pub = []
+        for index, combined in self._pubs.items():
+            by_variant = self._estimates.parts(index).rare_outcomes * combined.jacobian**2
+            by_pub.append(by_variant.sum(axis=1).reshape(-1, self._copies(index)).sum(axis=1))
+        return _joined(by_pub)
+
+    def _copies(self, index: int) -> int:
+        return self._estimates.recipe.pubs[index].copy_count
 
     def _sources(self) -> Iterator[ErrorSource]:
-        for index, combined in self._pubs.items():
-            for rows, loadings in self._estimates.data_loadings(index, combined.jacobian):
-                yield ErrorSource(self.ranges[index][rows], loadings)
-        yield from self._auxiliary_sources()
+        yield from self._shot_sources()
         yield from self._model_sources()
+
+    def _shot_sources(self) -> Iterator[ErrorSource]:
+        for index, combined in self._pubs.items():
+            copies = self._copies(index)
+            for rows, loadings in self._estimates.data_loadings(index, combined.jacobian):
+                if copies == 1:
+                    yield ErrorSource(self.ranges[index][rows], loadings)
+                else:
+                    values, places = np.unique(rows // copies, return_inverse=True)
+                    summed = np.zeros((len(values), loadings.shape[1]))
+                    np.add.at(summed, places, loadings)
+                    yield ErrorSource(self.ranges[index][values], summed)
+        yield from self._auxiliary_sources()
 
     def _auxiliary_sources(self) -> Iterator[ErrorSource]:
         """One for each auxiliary measurement, with the values of every pub that it serves."""
@@ -103,8 +126,9 @@ class JointErrors:
         slopes = defaultdict(list)
         for index, combined in self._pubs.items():
             for source, noise in self._estimates.parts(index).calibrations.items():
-                # Each value adds up the slopes of its variants, by the Jacobian.
-                served, places = np.unique(noise.result_indices, return_inverse=True)
+                # Each value adds up the slopes of its variants and its copies, by the Jacobian.
+                values = noise.result_indices // self._copies(index)
+                served, places = np.unique(values, return_inverse=True)
                 entries = combined.jacobian[noise.result_indices, noise.variants]
                 combining = csr_array((entries, (places, np.arange(len(places)))))
                 rows[source].append(self.ranges[index][served])
@@ -137,7 +161,7 @@ def _terms_by_value(pub: PubRecipe) -> list[frozenset[str]]:
             for observable, term in zip(*part.weights.nonzero(), strict=True):
                 terms[part.result_indices[0, observable]].add(part.labels[term])
     frozen = {first: frozenset(labels) for first, labels in terms.items()}
-    return [frozen.get(first, frozenset()) for first in first_values.tolist()]
+    return [frozen.get(first, frozenset()) for first in first_values[:: pub.copy_count].tolist()]
 
 
 def _joined(by_pub: list[Floats]) -> Floats:

@@ -119,6 +119,22 @@ class SharedSource(NamedTuple):
     qubits: tuple[int, ...]
 
 
+class CopiesRecipe(NamedTuple):
+    """How the copies of a pub's circuit are averaged. The arrays have the shape (values, copies).
+
+    Attributes:
+        regions: The physical qubits of each copy.
+        weights: They add up to 1 for each value, and come from the predicted variances.
+        biases: The size of the predicted error from all of each copy's gate noise, unmitigated.
+        noise_left: The share of that which stays in the copy's final value.
+    """
+
+    regions: tuple[tuple[int, ...], ...]
+    weights: Floats
+    biases: Floats
+    noise_left: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class PubRecipe:
     """All that one pub's result is made of, besides the bits.
@@ -130,6 +146,8 @@ class PubRecipe:
         circuit_metadata: A copy of the metadata of the user's circuit.
         combiners: They are applied in turn to the values of the pub's variants.
         promised: Whether `precision` is the std that the user expects of each whole value.
+        copies: If the circuit ran as copies side by side. `constants` then has a last axis of the
+            copies, and until their mean is taken, each copy's value counts as one of the pub's.
     """
 
     constants: Floats
@@ -138,6 +156,17 @@ class PubRecipe:
     circuit_metadata: dict[Any, Any]
     combiners: tuple[Combiner, ...] = ()
     promised: bool = False
+    copies: CopiesRecipe | None = None
+
+    @property
+    def copy_count(self) -> int:
+        """How many of the entries of `constants` make one of the user's values."""
+        return 1 if self.copies is None else len(self.copies.regions)
+
+    @property
+    def final_constants(self) -> Floats:
+        """The identity's part of each of the user's values, in the shape of their pub."""
+        return self.constants if self.copies is None else self.constants[..., 0]
 
     @property
     def noise_factors(self) -> tuple[float, ...]:

@@ -15,8 +15,9 @@ from qiskit.primitives.containers import DataBin, PrimitiveResult, PubResult
 
 from ..common.arrays import Floats
 from ..exceptions import warn
-from .combining import combine_variants
+from .combining import CombinedValues, combine_variants
 from .joint_errors import JointErrors
+from .mean_of_copies import MeanOfCopies, averaged_entries, mean_of_copies
 from .propagation import Function, Propagated, propagate
 from .values import RunEstimates
 
@@ -37,7 +38,8 @@ class ResultBuilder:
         self.estimates = estimates
         self._recipe = estimates.recipe
         self.samples = estimates.samples
-        self._combined = cache(partial(combine_variants, estimates))
+        self._by_copy = cache(partial(combine_variants, estimates))
+        self._mean = cache(self._mean_of_copies)
 
     def result(self) -> PrimitiveResult:
         """Build the run's result: a `PubResult` for each pub, and metadata with the shots spent.
@@ -77,7 +79,7 @@ class ResultBuilder:
         Raises:
             ValueError: If they have more than `MAX_COVARIANCE_SIZE` values.
         """
-        size = sum(self._recipe.pubs[index].constants.size for index in indices)
+        size = sum(self._recipe.pubs[index].final_constants.size for index in indices)
         if size > MAX_COVARIANCE_SIZE:
             raise ValueError(
                 f"That is {size} values, and a covariance is formed for at most "
@@ -96,12 +98,21 @@ class ResultBuilder:
         indices = range(len(self._recipe.pubs))
         return propagate(function, list(map(self._evs, indices)), self._joint_errors(indices))
 
+    def _mean_of_copies(self, index: int) -> MeanOfCopies:
+        """The final values of pub `index`. With no copies, they are those of its one circuit."""
+        if (copies := self._recipe.pubs[index].copies) is None:
+            return MeanOfCopies(self._by_copy(index), warnings=[])
+        return mean_of_copies(self.estimates, index, self._by_copy(index), copies)
+
+    def _combined(self, index: int) -> CombinedValues:
+        return self._mean(index).combined
+
     def _joint_errors(self, indices: Sequence[int]) -> JointErrors:
         return JointErrors(self.estimates, {index: self._combined(index) for index in indices})
 
     def _evs(self, index: int) -> Floats:
         """The final values of pub `index`, in its own shape."""
-        constants = self._recipe.pubs[index].constants
+        constants = self._recipe.pubs[index].final_constants
         return (self._combined(index).values + constants.ravel()).reshape(constants.shape)
 
     def stds(self, index: int, of_shots_alone: bool = False) -> Floats:
@@ -110,32 +121,50 @@ class ResultBuilder:
         variance = combined.shot_variance
         if not of_shots_alone:
             variance = variance + combined.model_variance
-        return np.sqrt(variance) * self.estimates.parts(index).scale
+        return np.sqrt(variance) * self.estimates.final_units(index)
 
     def _pub_result(self, index: int) -> PubResult:
         """The result of pub `index`, after any warnings about it have been issued."""
         for warning in self._warnings(index):
             warn(warning)
         pub = self._recipe.pubs[index]
-        shape = pub.constants.shape
-        combined = self._combined(index)
         raw = self.estimates.parts(index).raw[:, pub.least_noisy_variant]
         shots = (self.samples[part.circuit].shots for part in pub.contributions)
+        fields: dict[str, Any] = {}
+        metadata: dict[str, Any] = {
+            "raw_evs": (raw + pub.constants.ravel()).reshape(pub.constants.shape)
+        }
+        for step in self._combined(index).steps:
+            fields.update(step.fields)
+            metadata.update(step.metadata)
+        if pub.copies is not None:
+            weights = pub.copies.weights.reshape(pub.constants.shape)
+            fields = averaged_entries(fields, weights) | self._fields_by_copy(index)
+            metadata = averaged_entries(metadata, weights)
+            metadata["copies"] = {
+                "regions": list(map(list, pub.copies.regions)),
+                "weights": weights,
+            }
         metadata = {
             "target_precision": pub.precision,
             "shots": max(shots, default=0),
             "circuit_metadata": pub.circuit_metadata,
-            "raw_evs": (raw + pub.constants.ravel()).reshape(shape),
             **self.estimates.factors(pub),
+            **metadata,
         }
-        fields = {
-            "evs": self._evs(index),
-            "stds": self.stds(index).reshape(shape),
+        shape = pub.final_constants.shape
+        stds = self.stds(index).reshape(shape)
+        return PubResult(DataBin(evs=self._evs(index), stds=stds, **fields, shape=shape), metadata)
+
+    def _fields_by_copy(self, index: int) -> dict[str, Floats]:
+        """Each copy's final value and its std, along a last axis."""
+        constants = self._recipe.pubs[index].constants
+        by_copy = self._by_copy(index)
+        stds = by_copy.stds * self.estimates.parts(index).scale
+        return {
+            "evs_copies": by_copy.values.reshape(constants.shape) + constants,
+            "stds_copies": stds.reshape(constants.shape),
         }
-        for step in combined.steps:
-            fields.update(step.fields)
-            metadata.update(step.metadata)
-        return PubResult(DataBin(**fields, shape=shape), metadata)
 
     def _warnings(self, index: int) -> Iterator[str]:
         """Each way in which the values of pub `index` are worse than the user may think."""
@@ -146,6 +175,7 @@ class ResultBuilder:
                 f"In pub {index}, a std is {stds.max():.2g}, and the precision asked was "
                 f"{pub.precision:g}. {self._cause_of_large_stds(index)}"
             )
+        stds = np.repeat(stds, pub.copy_count)  # A bias is common to the copies of a value.
         lost_in_blocks = self.estimates.parts(index).lost_in_blocks[:, pub.least_noisy_variant]
         bias = _UNEVEN_HALVES * np.abs(lost_in_blocks)
         if (bias_exceeds_std := bias > stds).any():
@@ -158,6 +188,7 @@ class ResultBuilder:
         yield from self._warnings_of_corrections(index, stds)
         for step in self._combined(index).steps:
             yield from step.warnings
+        yield from self._mean(index).warnings
 
     def _cause_of_large_stds(self, index: int) -> str:
         """Sentences that say why the stds of pub `index` are above its precision, and what to do.
@@ -169,7 +200,8 @@ class ResultBuilder:
         largest_allowed_std = PRECISION_SLACK * self._recipe.pubs[index].precision
         lesser_part = self.stds(index).max() / np.sqrt(2)
         if self.stds(index, of_shots_alone=True).max() <= max(largest_allowed_std, lesser_part):
-            steps = self._combined(index).steps
+            if not (steps := self._combined(index).steps):
+                return "The rest allows for copies that disagree."
             return max(steps, key=lambda step: step.model_variance.max()).model_error_advice
         cause = (
             "Its terms move together, or the device is noisier than planned for. stds is right. "

@@ -171,6 +171,10 @@ class RunEstimates:
                 factors[name].update(zip(part.labels, term_factors.tolist(), strict=True))
         return factors
 
+    def final_units(self, index: int) -> Floats:
+        """The unit of each value of pub `index`, once the mean over any copies has been taken."""
+        return self.parts(index).scale.reshape(-1, self.recipe.pubs[index].copy_count).max(axis=1)
+
     def data_loadings(self, index: int, jacobian: Floats) -> Iterator[tuple[Indices, Floats]]:
         """Yield the errors of each data circuit of pub `index`, at each binding.
 

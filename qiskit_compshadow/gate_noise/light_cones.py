@@ -83,7 +83,10 @@ def effects(noise: LayerNoise, light_cone: Bytes) -> tuple[np.ndarray, np.ndarra
     """
     in_circuit = noise.qubits < len(light_cone)  # The user's model may reach past the circuit.
     letter_sets = np.where(in_circuit[..., None], light_cone[noise.qubits * in_circuit], _BITS[0])
-    letters = noise.letters[..., None]
-    anticommutes = _SOME_ANTICOMMUTE[letter_sets, letters]
-    changes = (anticommutes & _SOME_COMMUTE[letter_sets, letters]).any(axis=1)
-    return np.logical_xor.reduce(anticommutes, axis=1) & ~changes, changes
+    generators, terms = np.nonzero((letter_sets != _BITS[0]).any(axis=1))  # No other pair meets.
+    pairs = letter_sets[generators, :, terms], noise.letters[generators]
+    anticommutes = _SOME_ANTICOMMUTE[pairs]
+    shrinks, changes = np.zeros((2, len(letter_sets), light_cone.shape[1]), dtype=bool)
+    changes[generators, terms] = (anticommutes & _SOME_COMMUTE[pairs]).any(axis=1)
+    shrinks[generators, terms] = np.logical_xor.reduce(anticommutes, axis=1)
+    return shrinks & ~changes, changes

@@ -110,13 +110,15 @@ class NoiseScaling:
         for index, light_cone, chance_bytes in zip(
             self.sequence, self.light_cones, self.chances, strict=True
         ):
-            anticommutations = chance_bytes / CERTAIN
-            layer_counts = (
-                *effects(self.model[index], light_cone),
-                anticommutations,
-                4 * anticommutations * (1 - anticommutations),  # The variance of a random sign.
-            )
-            counts[..., slices[index]] += np.swapaxes(layer_counts, 1, 2)
+            # A generator reaches few of the terms of a wide circuit, so only those are visited.
+            shrinking, changing, anticommutations, unforeseen = counts[..., slices[index]]
+            shrinks, changes = effects(self.model[index], light_cone)
+            shrinking.T[shrinks] += 1
+            changing.T[changes] += 1
+            may_flip = chance_bytes > 0
+            chances = chance_bytes[may_flip] / CERTAIN
+            anticommutations.T[may_flip] += chances
+            unforeseen.T[may_flip] += 4 * chances * (1 - chances)  # The variance of a random sign.
         return ReachCounts(
             shrinking=counts[0],
             changing=counts[1],

@@ -24,7 +24,7 @@ class PauliString(NamedTuple):
     qubits: tuple[int, ...]
     bases: tuple[int, ...]
 
-    def moved(self, layout: Sequence[int]) -> PauliString:
+    def moved(self, layout: Sequence[int] | Mapping[int, int]) -> PauliString:
         """This Pauli string with each qubit q moved to `layout[q]`."""
         pairs = sorted(zip(map(layout.__getitem__, self.qubits), self.bases, strict=True))
         return PauliString(*zip(*pairs, strict=True))

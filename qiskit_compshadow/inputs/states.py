@@ -39,6 +39,7 @@ class NativeStateCircuit:
         twirl: The twirl of its gates, if they are twirled.
         warnings: What the user should know of how it was made from their circuit.
         as_given: The user's circuit, if that was native and has been rewritten to be twirled.
+        regions: If the circuit holds several copies of the user's, the physical qubits of each.
     """
 
     circuit: QuantumCircuit
@@ -48,6 +49,12 @@ class NativeStateCircuit:
     twirl: GateTwirl | None = None
     warnings: tuple[str, ...] = ()
     as_given: QuantumCircuit | None = None
+    regions: tuple[tuple[int, ...], ...] = ()
+
+    @property
+    def copies(self) -> int:
+        """How many copies of the user's circuit it holds."""
+        return len(self.regions) or 1
 
 
 class TwirlableGates(NamedTuple):

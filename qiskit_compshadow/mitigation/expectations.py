@@ -52,10 +52,19 @@ def typical_losses(task: EstimationTask) -> Floats:
     return -np.expm1(-likely_rates(task)) * typical_values(task) * coefficient_norms(task)
 
 
+def targets_of(task: EstimationTask, options: CompShadowOptions) -> Floats:
+    """The std that the task's precision asks of each observable, in the user's units."""
+    norms = coefficient_norms(task)
+    units = np.ones(len(norms)) if options.precision_scope == "observable" else norms
+    return target_precision(task.precision, options) * units
+
+
 def final_shot_stds(
     task: EstimationTask, sampling_overhead: float, variants: int, options: CompShadowOptions
 ) -> Floats:
     """About the shot noise of each observable after gate mitigation, in the user's units.
+
+    If the task has copies side by side, it is that of their mean.
 
     Args:
         task: The task, before or after it is scaled.
@@ -63,13 +72,13 @@ def final_shot_stds(
         variants: How many it has.
         options: Say whether the shots follow from a precision, or are fixed.
     """
+    sampling_overhead /= task.state.copies
     if task.budget_stds is not None:
         return task.budget_stds * math.sqrt(sampling_overhead)
-    precision = target_precision(task.precision, options)
-    norms = coefficient_norms(task)
     if task.precision is None and options.default_shots:
-        return precision * norms * math.sqrt(sampling_overhead / variants)
-    return precision * (np.ones(len(norms)) if options.precision_scope == "observable" else norms)
+        by_default_shots = target_precision(None, options) * coefficient_norms(task)
+        return by_default_shots * math.sqrt(sampling_overhead / variants)
+    return targets_of(task, options) / math.sqrt(task.state.copies)
 
 
 def predicted_decay(task: EstimationTask) -> Decay:

@@ -72,6 +72,10 @@ class Method(NamedTuple):
             return True
         return options.resilience.reference_mitigation is True and may_be_coherent()
 
+    def is_tied_to_qubits(self, options: CompShadowOptions) -> bool:
+        """Whether the method holds only on the circuit's own qubits, as the user's model does."""
+        return options.scales_noise and options.resilience.layer_noise_model is not None
+
     def twirlable_gates(self, options: CompShadowOptions) -> TwirlableGates | None:
         """What a circuit may hold, or None if its gates are not twirled."""
         if not options.twirling.enable_gates:

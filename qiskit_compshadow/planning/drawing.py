@@ -21,6 +21,7 @@ def draw_forest(
     support: Sequence[int],
     measured: Sequence[int],
     cnots: Sequence[tuple[int, int]],
+    regions: Sequence[Sequence[int]],
     ax: Axes | None,
 ) -> Axes:
     """Draw the device's qubits, coloured by their use, with the forest's CNOTs as arrows.
@@ -33,6 +34,7 @@ def draw_forest(
         support: The qubits whose parity is read.
         measured: The qubits that are measured.
         cnots: Each (control, target), in order. A pair of qubits gets one arrow, for its last CNOT.
+        regions: The qubits of each copy of the circuit, which get a halo and the copy's number.
         ax: The axes to draw on, or None for a new figure.
 
     Returns:
@@ -44,13 +46,27 @@ def draw_forest(
     used_qubits = {*support, *(qubit for pair in arrows for qubit in pair)}
     coupling = None if device.all_to_all else device.target.build_coupling_map()
     couplers = arrows if coupling is None else list(coupling.get_edges())
-    qubits = sorted(used_qubits) if coupling is None else list(range(device.num_qubits))
+    qubits = (
+        sorted(used_qubits.union(*regions)) if coupling is None else list(range(device.num_qubits))
+    )
     position = dict(zip(qubits, _positions(qubits, couplers), strict=True))
     for working, style in ((True, "solid"), (False, "dotted")):
         pairs = [p for p in couplers if (coupling is None or p in device.links) == working]
         lines = [np.array([position[a], position[b]]) for a, b in pairs]
         ax.add_collection(LineCollection(lines, colors="0.8", linestyles=style, zorder=0))
     marker_area = float(np.clip(24000 / len(qubits), 130, 420))
+    for copy, region in enumerate(regions):
+        points = np.array([position[qubit] for qubit in region])
+        ax.scatter(points[:, 0], points[:, 1], s=3.5 * marker_area, c="#efe3b8", zorder=-1)
+        top = points[points[:, 1].argmax()]
+        ax.annotate(
+            f"copy {copy}",
+            tuple(top),
+            (0, marker_area**0.5),
+            textcoords="offset points",
+            ha="center",
+            weight="bold",
+        )
     for label, members, colour in (
         ("measured", set(measured), "#f08a4b"),
         ("folded", set(support).difference(measured), "#8fc1e8"),

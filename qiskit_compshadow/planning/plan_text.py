@@ -23,9 +23,10 @@ _COLUMNS = (
 _METHOD_COLUMNS = "method", "whole error", "from gate noise", "shots", "QPU seconds"
 
 
-def format_plan(plan: Plan) -> str:
+def format_plan(plan: Plan, advice_on_copies: str) -> str:
     """The predicted whole error, a table of the first circuits, the totals, and any notes."""
     lines = [_whole_error(plan), *_method(plan), "", *_circuits(plan), *_totals(plan)]
+    lines += [advice_on_copies] if advice_on_copies else []
     lines += [_wrapped(f"Note: {note}") for note in plan.notes]
     return "\n".join(lines)
 
@@ -91,6 +92,8 @@ def _totals(plan: Plan) -> Iterator[str]:
         yield f"Of the latter, {plan.learning_shots:,} learn the noise of layers"
     if reference_shots := sum(circuit.shots for circuit in plan.circuits if circuit.reference):
         yield f'Reference circuits, marked "ref", take {reference_shots:,} of the total'
+    if max(plan.copies, default=1) > 1:
+        yield f"Copies side by side: {', '.join(map(str, plan.copies))}"
     yield f"Jobs: {plan.jobs:,}, with {plan.parameter_sets:,} parameter sets"
     seconds = "unknown" if plan.qpu_seconds is None else f"about {plan.qpu_seconds:,.1f} s"
     yield f"QPU time by IBM's formula: {seconds}"

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..common.arrays import Floats
+from ..common.arrays import TINY, Floats
 from ..inputs.pubs import ParsedPub
 from .run_plan import RunPlan
 
@@ -31,6 +31,22 @@ class PredictedErrors(NamedTuple):
     def stds(self) -> Floats:
         """The predicted std of each value."""
         return np.asarray(np.hypot(self.shot_stds, self.model_errors))
+
+    @property
+    def copy_weights(self) -> Floats:
+        """The weights of a mean along the last axis, by the inverses of the variances."""
+        stds = self.stds + TINY
+        precisions = (stds.min(axis=-1, keepdims=True) / stds) ** 2
+        return precisions / precisions.sum(axis=-1, keepdims=True)
+
+    def mean_of_copies(self) -> "PredictedErrors":
+        """The errors of that mean. The copies have shot noise of their own, and share the rest."""
+        weights = self.copy_weights
+        return PredictedErrors(
+            shot_stds=np.asarray(np.hypot.reduce(weights * self.shot_stds, axis=-1)),
+            model_errors=np.asarray((weights * self.model_errors).sum(axis=-1)),
+            noise_left=np.asarray((weights * self.noise_left).sum(axis=-1)),
+        )
 
 
 def predicted_errors(pubs: Sequence[ParsedPub], plan: RunPlan) -> list[PredictedErrors]:

@@ -8,7 +8,7 @@ compress parities onto the roots.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -104,6 +104,8 @@ class Plan:
         method: "level 0", "level 1", "level 2", "PEA" or "PEC", and then " with references" if the
             run has any.
         methods: At level 3, the figures of each method that was weighed. Otherwise it is empty.
+            They are those of one copy, unless you gave the number of copies.
+        copies: For each pub, how many copies of its circuit run side by side.
     """
 
     circuits: tuple[PlannedCircuit, ...]
@@ -120,6 +122,9 @@ class Plan:
     learning_shots: int
     method: str
     methods: tuple[PlannedMethod, ...]
+    copies: tuple[int, ...]
+    _regions: Mapping[int, Sequence[tuple[int, ...]]] = field()
+    _advice_on_copies: Callable[[], str] = field()
     _device: Device = field()
     _model_errors: tuple[NDArray[np.float64], ...] = field()
     _uncounted_biases: Callable[[], tuple[NDArray[np.float64], ...]] = field()
@@ -162,20 +167,22 @@ class Plan:
     def __getstate__(self) -> dict[str, Any]:
         # The means to make these predictions hold caches and a noise model, so they are used up.
         return vars(self) | {
+            "_advice_on_copies": partial(str, self._advice_on_copies()),
             "_decays": partial(tuple, self.decays),
             "_uncounted_biases": partial(tuple, self._uncounted_biases()),
         }
 
     def __repr__(self) -> str:
         """The predicted whole error, a table of the first circuits, the totals, and any notes."""
-        return format_plan(self)
+        return format_plan(self, self._advice_on_copies())
 
     def draw(self, circuit: int = 0, ax: Axes | None = None) -> Axes:
-        """Draw the forest of `self.circuits[circuit]` on the device's coupling map."""
+        """Draw the forest of `self.circuits[circuit]` on the coupling map, with any copies."""
         from .drawing import draw_forest
 
         chosen = self.circuits[self._checked(circuit)]
-        return draw_forest(self._device, chosen.support, chosen.measured, chosen.cnots, ax)
+        regions = self._regions.get(chosen.pub, ())
+        return draw_forest(self._device, chosen.support, chosen.measured, chosen.cnots, regions, ax)
 
     def quantum_circuit(self, circuit: int = 0) -> QuantumCircuit:
         """`self.circuits[circuit]` as the device would run it, in its bases and with no twirl.

@@ -4,6 +4,7 @@ from functools import cache, partial
 
 from ..circuits.run_circuits import untwirled_circuit
 from ..planning.report import Plan, PlannedMethod, describe_circuit
+from .copy_choice import time_left_by, worthwhile_regions
 from .guards import randomization_notes, review_plan, runner_refusals
 from .planned_run import PlannedRun
 
@@ -54,9 +55,23 @@ def describe_plan(run: PlannedRun, methods: tuple[PlannedMethod, ...]) -> Plan:
         learning_shots=sum(shots for auxiliary, shots in auxiliary_shots if auxiliary.first),
         method=run.method_name,
         methods=methods,
+        copies=tuple(len(run.regions.get(pub, ())) or 1 for pub in range(len(run.pubs))),
+        _regions={pub: [each.qubits for each in regions] for pub, regions in run.regions.items()},
+        _advice_on_copies=partial(_advice_on_copies, run),
         _device=device,
         _model_errors=tuple(errors.model_errors for errors in run.errors),
         _uncounted_biases=cache(run.uncounted_biases),
         _decays=run.decays,
         _builders=tuple(circuit_builders),
+    )
+
+
+def _advice_on_copies(run: PlannedRun) -> str:
+    """What copies side by side would save a run that has none, or nothing if they do not pay."""
+    if run.regions or not (regions := worthwhile_regions(run)):
+        return ""
+    most = max(map(len, regions.values()))
+    return (
+        f'With copies="auto", {most} copies side by side would give these stds in about '
+        f"{time_left_by(run, regions):.0%} of the QPU time"
     )

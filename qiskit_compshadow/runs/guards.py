@@ -249,7 +249,8 @@ def _guessable(task: EstimationTask, options: CompShadowOptions) -> bool:
     """
     per_observable = options.precision_scope == "observable"
     largest_value = abs(task.weights).sum(axis=1).max() if per_observable else 0
-    return target_precision(task.precision, options) > max(largest_value, 1)
+    precision_of_mean = target_precision(task.precision, options) / task.state.copies
+    return precision_of_mean > max(largest_value, 1)
 
 
 def _basis_bias(plan: RunPlan, context: RunContext) -> float:

@@ -344,7 +344,7 @@ def _blank_result(record: RunRecord) -> PrimitiveResult:
     """
     results = []
     for pub in record.recipe.pubs:
-        blank = np.full(pub.constants.shape, np.nan)
+        blank = np.full(pub.final_constants.shape, np.nan)
         metadata = {"target_precision": pub.precision, "circuit_metadata": pub.circuit_metadata}
         data = DataBin(evs=blank, stds=blank.copy(), shape=blank.shape)
         results.append(PubResult(data, metadata))

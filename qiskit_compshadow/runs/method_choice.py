@@ -18,10 +18,11 @@ import numpy as np
 from ..common.arrays import TINY, Floats
 from ..inputs.pubs import ParsedPub
 from ..mitigation.candidates import candidate_options, method_name
-from ..mitigation.expectations import coefficient_norms
+from ..mitigation.expectations import targets_of
 from ..options import CompShadowOptions
 from ..planning.report import PlannedMethod
 from ..planning.requests import has_fixed_shots, target_precision
+from .copy_choice import worthwhile_regions
 from .estimator_memory import EstimatorMemory
 from .guards import plan_refusals, runner_refusals
 from .planned_run import PlannedRun, plan_method
@@ -60,13 +61,12 @@ class _Candidate:
     @cached_property
     def _targets(self) -> list[Floats]:
         """For each pub, each value's target."""
-        options = self.run.context.options
-        pubs = self.run.setup.pubs
-        targets = [np.full(p.constants.size, target_precision(p.precision, options)) for p in pubs]
-        if options.precision_scope == "term":
-            for task in self.run.prepared:
-                targets[task.pub][task.result_indices] *= coefficient_norms(task)
-        return [np.maximum(each, TINY) for each in targets]
+        pubs = self.run.pubs
+        targets = [np.full(pub.constants.size, TINY) for pub in pubs]
+        for task in self.run.single_tasks:
+            as_asked = replace(task, precision=pubs[task.pub].precision)
+            targets[task.pub][task.result_indices] += targets_of(as_asked, self.run.context.options)
+        return targets
 
     @cached_property
     def whole_errors(self) -> Floats:
@@ -157,21 +157,23 @@ def choose_method(
         ValueError: For input that the simplest method cannot even plan.
     """
     if options.resilience_level < 3:
-        return MethodChoice(plan_method(pubs, options, memory))
+        run = plan_method(pubs, options, memory)
+        return MethodChoice(_with_any_copies(_Candidate(run), options, memory).run)
     simplest_options, *other_options = candidate_options(options)
     simplest = _Candidate(plan_method(pubs, simplest_options, memory))
     shots_are_fixed = any(has_fixed_shots(task, options) for task in simplest.run.prepared)
     # Every other method takes more shots for the same precision.
     is_settled = not shots_are_fixed and simplest.reaches_precision
     if is_settled and not with_figures:
-        return MethodChoice(simplest.run)
+        return MethodChoice(_with_any_copies(simplest, options, memory).run)
     rows = [simplest, *(_tried(pubs, each, memory) for each in other_options)]
     candidates = [row for row in rows if isinstance(row, _Candidate) and row.refusal is None]
     chosen = simplest
     if candidates and not is_settled:
         ranking = _by_error(candidates) if shots_are_fixed else _by_cost(candidates, memory)
         chosen = next(filter(_can_be_sent, ranking), simplest)
-    run = chosen.run if shots_are_fixed else _warning_of_any_miss(chosen)
+    final = _with_any_copies(chosen, options, memory)
+    run = final.run if shots_are_fixed else _warning_of_any_miss(final, chosen)
     if not with_figures:
         return MethodChoice(run)
 
@@ -183,6 +185,23 @@ def choose_method(
         return (chosen if is_chosen else row).figures()
 
     return MethodChoice(run, tuple(map(figures, rows)))
+
+
+def _with_any_copies(
+    single: _Candidate, options: CompShadowOptions, memory: EstimatorMemory
+) -> _Candidate:
+    """The candidate with the copies that pay, if the estimator's `options` leave those open."""
+    run = single.run
+    if not options.chooses_copies or run.plan.refusals:
+        return single
+    precisions = {t.pub: t.precision for t in run.single_tasks if t.precision is not None}
+    try:
+        if not (regions := worthwhile_regions(run)):
+            return single
+        tiled = _Candidate(plan_method(run.pubs, run.context.options, memory, precisions, regions))
+        return tiled if _can_be_sent(tiled) else single
+    except ValueError:  # Nobody asked for copies by number, so one copy is no fault.
+        return single
 
 
 def _tried(
@@ -224,7 +243,7 @@ def _by_cost(candidates: Sequence[_Candidate], memory: EstimatorMemory) -> Itera
 
 def _tightened(candidate: _Candidate, memory: EstimatorMemory) -> Iterator[_Candidate]:
     """Yield the candidate as planned for a finer precision, if that brings it near its targets."""
-    pubs = candidate.run.setup.pubs
+    pubs = candidate.run.pubs
     options = candidate.run.context.options
     precisions = {
         index: target_precision(pub.precision, options) / factor
@@ -248,13 +267,16 @@ def _can_be_sent(candidate: _Candidate) -> bool:
     return candidate.refusal is None and not runner_refusals(run.plan, run.context)
 
 
-def _warning_of_any_miss(chosen: _Candidate) -> PlannedRun:
-    """The chosen run, with a warning in its plan if it is predicted to miss the precision."""
+def _warning_of_any_miss(chosen: _Candidate, single: _Candidate) -> PlannedRun:
+    """The chosen run, with a warning in its plan if it is predicted to miss the precision.
+
+    It is judged by `single`, its plan before any copies were chosen, which may add a little bias.
+    """
     run = chosen.run
-    if not _misses(chosen):
+    if not _misses(single):
         return run
     worst = int(chosen.relative_errors.argmax())
-    ends = np.cumsum([pub.constants.size for pub in run.setup.pubs])
+    ends = np.cumsum([pub.constants.size for pub in run.pubs])
     pub = int(np.searchsorted(ends, worst, side="right"))
     warning = (
         f"No method is predicted to reach the precision of pub {pub}. Level 3 takes "

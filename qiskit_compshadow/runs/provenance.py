@@ -38,7 +38,7 @@ def planned_provenance(run: PlannedRun, options: CompShadowOptions, seed: int) -
         *(task.state.active for task in run.prepared),
         *(measurement.tail.qubits for measurement in plan.data.values()),
     )
-    layouts = {task.pub: list(task.state.layout) for task in run.prepared}
+    layouts = {task.pub: list(task.state.layout) for task in run.single_tasks}
     return {
         "versions": dict(_versions()),
         "options": _plain_options(options, run) | {"seed": seed},
@@ -52,6 +52,9 @@ def planned_provenance(run: PlannedRun, options: CompShadowOptions, seed: int) -
         "simulated": context.destination.simulates(context.runner),
         "calibration_date": _calibration_date(run),
         "layouts": [layouts.get(index) for index in range(len(pubs))],
+        "regions": [
+            [list(each.qubits) for each in run.regions.get(pub, ())] for pub in range(len(pubs))
+        ],
         "physical_qubits": sorted(map(int, qubits)),
         "reported_errors": _reported_errors(context.tools.device.target, qubits),
     }
@@ -63,7 +66,7 @@ def finished_provenance(record: RunRecord) -> dict[str, Any]:
     contributions = (part for pub in record.recipe.pubs for part in pub.contributions)
     unknown = dict.fromkeys(
         ("versions", "options", "seed", "estimator_seed", "precisions", "gates_twirled",
-         "uses_earlier_runs", "submitted", "simulated", "calibration_date", "layouts",
+         "uses_earlier_runs", "submitted", "simulated", "calibration_date", "layouts", "regions",
          "physical_qubits", "reported_errors"),
     )  # fmt: skip
     return unknown | {

@@ -115,14 +115,15 @@ def _shortfall(record: RunRecord, results: ResultBuilder, cap: float) -> tuple[f
         if not falls_short.any():
             continue
         allowed_share = (pub.precision / stds[falls_short]) ** 2
-        fixed_share = _reused_share(record, results, index)[falls_short]
+        reused_share = _reused_share(record, results, index).reshape(-1, pub.copy_count)
+        fixed_share = reused_share.mean(axis=1)[falls_short]
         # This is g > cap, in a form that is also true where a <= f.
         if (allowed_share - fixed_share < (1 - fixed_share) / cap).any():
             continue
         growth_by_value = (1 - fixed_share) / (allowed_share - fixed_share)
         growth = max(growth, float(growth_by_value.max()))
         for contribution in pub.contributions:
-            if falls_short[contribution.result_indices].any():
+            if falls_short[contribution.result_indices // pub.copy_count].any():
                 circuits.add(contribution.circuit)
                 circuits.update(
                     calibration_circuits[source]

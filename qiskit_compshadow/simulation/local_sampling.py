@@ -17,16 +17,16 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from ..common.arrays import Bytes, Floats
-from ..common.circuits import walk
 from ..common.grouping import grouped
-from ..common.pieces import PubPiece, by_circuit, cap_shots, fill_calls
+from ..common.pieces import PubPiece, by_circuit, cap_shots, fill_calls, join_bits, whole_pubs
 from ..common.progress import Advance
 from .aer_calls import WorkerProcess, call_aer, can_move
 from .aer_faults import INDEPENDENT_SHOTS, safe_for_aer
 from .aer_methods import Workload, assess, for_method
 from .dense.classical import sample_classical
 from .dense.events import is_transparent
-from .dense.sampling import share_heads
+from .dense.sampling import SeparateParts, share_heads
+from .separate_circuits import SeparateCircuits, separate_circuits, surely_fits
 
 _CALL_SECONDS = 0.6
 _WORKER_CALL_SECONDS = 5.0
@@ -38,19 +38,20 @@ _WORKER_SECONDS = 20.0
 _INSTANT = 0.05
 """The seconds below which it is not worth asking whether Aer would be quicker."""
 
-_ALWAYS_FITS = 12
-"""Every method has room for this many qubits."""
-
 
 def check_circuit(circuit: QuantumCircuit, values: Callable[[], Floats], simulator: Any) -> None:
-    """Raise ValueError if no simulation method has enough memory for a circuit.
+    """Raise ValueError if no simulation method has enough memory for a circuit, or for its parts.
 
     `values` returns the circuit's parameter sets, and is called only if the circuit is wide.
     """
-    if circuit.num_qubits <= _ALWAYS_FITS:
+    if surely_fits(circuit, simulator):
         return
-    if len({qubit for _, qubits in walk(circuit) for qubit in qubits}) > _ALWAYS_FITS:
+    if (separate := separate_circuits(circuit, simulator)) is None:
         assess(circuit, values(), 1, simulator, roughly=True)
+        return
+    for part in separate.parts:
+        if not surely_fits(part, separate.simulator):
+            assess(part, separate.values_of(part, values()), 1, separate.simulator, roughly=True)
 
 
 def sample_pieces(
@@ -67,9 +68,26 @@ def sample_pieces(
         for piece, bits in _sample_without_aer(simulator, pieces, rng, advance):
             del unsampled_pieces[piece]
             yield piece, bits
+    for circuit_pieces in by_circuit(unsampled_pieces):
+        if separate := separate_circuits(circuit_pieces[0].circuit, simulator):
+            for piece in circuit_pieces:
+                del unsampled_pieces[piece]
+                yield piece, _sample_parts_on_aer(separate, piece, rng, advance)
     if unsampled_pieces:
         workloads = _workloads(simulator, list(unsampled_pieces), advance)
         yield from _sample_on_aer(simulator, workloads, rng, advance)
+
+
+def _sample_parts_on_aer(
+    separate: SeparateCircuits, piece: PubPiece, rng: np.random.Generator, advance: Advance
+) -> Bytes:
+    """The packed bits of a piece whose circuit has these separate parts."""
+    pubs = separate.pubs(piece)
+    workloads = _workloads(separate.simulator, whole_pubs(pubs), advance)
+    sampled = _sample_on_aer(
+        separate.simulator, workloads, rng, lambda shots: advance(shots / len(pubs))
+    )
+    return separate.joined(join_bits(pubs, sampled), rng)
 
 
 def _sample_without_aer(
@@ -90,8 +108,10 @@ def _sample_without_aer(
             advance(piece.executions)
             yield piece, bits
     for group in share_heads(quantum_pieces, simulator, advance):
-        is_instant = group.seconds < _INSTANT
-        if is_instant or group.seconds < _seconds(_workloads(simulator, group.pieces, advance)):
+        is_surely_quicker = group.seconds < _INSTANT or isinstance(group, SeparateParts)
+        if is_surely_quicker or group.seconds < _seconds(
+            _workloads(simulator, group.pieces, advance)
+        ):
             yield from group.sample(rng, advance)
 
 

@@ -29,6 +29,7 @@ from ..estimation.calibration import PendingCalibration
 from ..estimation.recipe import (
     Blocks,
     CircuitContribution,
+    CopiesRecipe,
     EstimationRecipe,
     PubRecipe,
     SharedSource,
@@ -180,6 +181,15 @@ class _Read(Saved):
         return CircuitContribution(**fields)
 
 
+class _Copies(Saved):
+    """A saved `CopiesRecipe`."""
+
+    regions: tuple[tuple[int, ...], ...]
+    weights: SavedArray
+    biases: SavedArray
+    noise_left: SavedArray
+
+
 class _Pub(Saved):
     """A saved `PubRecipe`, which says how bits become the values of one pub."""
 
@@ -190,6 +200,7 @@ class _Pub(Saved):
     extrapolation: SavedExtrapolation | None
     promised: bool
     combiners: list[SavedPart] | None = _OPTIONAL
+    copies: _Copies | None = _OPTIONAL
 
     @classmethod
     def of(cls, pub: PubRecipe) -> Self:
@@ -205,6 +216,7 @@ class _Pub(Saved):
             extrapolation=extrapolation,
             promised=pub.promised,
             combiners=other_combiners,
+            copies=None if pub.copies is None else _Copies(**pub.copies._asdict()),
         )
 
     def restore(self) -> PubRecipe:
@@ -220,6 +232,7 @@ class _Pub(Saved):
             circuit_metadata=json.loads(self.circuit_metadata),
             combiners=restore_combiners(self.extrapolation, self.combiners),
             promised=self.promised,
+            copies=None if self.copies is None else CopiesRecipe(**dict(self.copies)),
         )
         pub.contributions.extend(read.restore(pub.variants) for read in self.contributions)
         return pub

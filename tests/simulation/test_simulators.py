@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
+from qiskit.circuit import Parameter
 from qiskit.quantum_info import SparsePauliOp, SuperOp
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel
@@ -8,11 +9,25 @@ from qiskit_aer.noise.device import basic_device_gate_errors
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_compshadow import CompShadowEstimator, FakeZuchongzhi21
+from qiskit_compshadow.common.pieces import join_bits, whole_pubs
 from qiskit_compshadow.experiments.limit import ExactRun
 from qiskit_compshadow.noise.clifford import CliffordSampler
 from qiskit_compshadow.noise_models.aer_errors import run_settings
+from qiskit_compshadow.simulation.local_sampling import check_circuit, sample_pieces
+from qiskit_compshadow.simulation.noise.readout_model import Readout
+from qiskit_compshadow.simulation.noise.simulator import NoisySimulator
 from qiskit_compshadow.simulation.noise.snapshot_noise import SnapshotNoise, snapshot_simulator
-from tests.helpers import assert_agrees, estimate, fake, flip, flipped, ghz
+from tests.helpers import (
+    ReadoutOnly,
+    assert_agrees,
+    estimate,
+    fake,
+    flip,
+    flipped,
+    ghz,
+    line,
+    make_target,
+)
 
 
 def test_snapshot_gate_errors_are_aers():
@@ -103,3 +118,38 @@ def test_a_fake_has_one_noise_whether_or_not_it_has_run():
     assert estimate(backend, *pub, resilience_level=0).data.evs == before.evs
     backend.options.noise_model.add_quantum_error(flip(0.5), "x", [4], warnings=False)
     assert abs(estimate(backend, *pub).data.evs) < 0.15
+
+
+@pytest.mark.parametrize("kind", ["noise model", "device"])
+def test_separate_parts_that_are_each_wide_run_one_by_one(kind):
+    """Together, three scrambled parts of 13 qubits would fit no method."""
+    rng = np.random.default_rng(1)
+    part = QuantumCircuit(13)
+    for layer in range(14):
+        for qubit in range(13):
+            part.sx(qubit)
+            part.rz(rng.uniform(0, 6), qubit)
+        for qubit in range(layer % 2, 12, 2):
+            part.cx(qubit, qubit + 1)
+    part.compose(transpile(part.inverse(), basis_gates=["rz", "sx", "cx"]), inplace=True)
+    circuit = QuantumCircuit(39, 3)
+    angle = Parameter("angle")
+    for copy in range(3):
+        circuit.compose(part, range(13 * copy, 13 * copy + 13), inplace=True)
+    circuit.sx([12, 13])
+    circuit.rz(angle, 13)
+    circuit.sx([12, 13])
+    circuit.measure([12, 13, 38], range(3))
+    if kind == "device":
+        readout = Readout([np.eye(2)] * 39, couplers=[(12, 38)], crosstalk=1.0)
+        target = make_target(39, line(39))
+        simulator = NoisySimulator("wide", ReadoutOnly(target, readout, schedules=False))
+    else:
+        simulator = AerSimulator()
+    simulator.set_options(method="statevector")
+    pubs = [(circuit, np.array([[0.0], [np.pi]]), 50)]
+    check_circuit(circuit, lambda: pubs[0][1], simulator)
+    [bits] = join_bits(pubs, sample_pieces(simulator, whole_pubs(pubs), rng, lambda _: None))
+    # That crosstalk takes the readings 1 and 0 to 0 and 1, or to 1 and 1.
+    expected = [{0b110, 0b111}, {0b100, 0b101}] if kind == "device" else [{0b011}, {0b001}]
+    assert [set(row.ravel().tolist()) for row in bits] == expected

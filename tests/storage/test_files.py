@@ -21,6 +21,7 @@ from qiskit_compshadow.common.hashing import digest
 from qiskit_compshadow.runs.job import record_of
 from qiskit_compshadow.storage import saved_circuits
 from tests.cloud import Cloud
+from tests.copies.devices import noisy_line
 from tests.helpers import assert_agrees, flipped, make_estimator
 
 SAMPLES = Path(__file__).with_name("samples")
@@ -147,6 +148,15 @@ def test_a_job_of_version_4_with_the_times_of_its_chunks():
     result = estimator().load_job(SAMPLES / "job-v4.json").result()
     assert (result[0].data.evs, result[0].data.stds) == pytest.approx((-0.99860339, 0.05388814))
     assert result.metadata["calibration_gap_seconds"] == pytest.approx(5.05956, abs=1e-4)
+
+
+def test_a_job_of_version_4_with_copies_references_and_provenance():
+    result = make_estimator(noisy_line(5)).load_job(SAMPLES / "job-copies-v4.json").result()
+    data = result[0].data
+    assert (data.evs, data.stds) == pytest.approx((1.00145521, 0.01507463), rel=1e-5)
+    assert data.evs_copies == pytest.approx([0.99105072, 1.0118596], rel=1e-5)
+    assert result.metadata["method"] == "level 2 with references"
+    assert result.metadata["provenance"]["regions"] == [[[0, 1], [3, 4]]]
 
 
 def test_learning_of_version_1():

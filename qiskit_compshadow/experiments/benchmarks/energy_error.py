@@ -30,8 +30,8 @@ from ..limit import ExactRun
 from ..plots import panels
 from ..study import Row, Study, distinct, grid, select
 from . import ansatzes
-from .kicked_ising import UnevenNoise
 from .molecules import active_space
+from .unreported_noise import UnevenNoise
 
 _CASES = {
     "H2, Givens": ("hydrogen_givens", 4),

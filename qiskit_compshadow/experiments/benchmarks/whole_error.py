@@ -33,7 +33,7 @@ from ..study import Row, Study, distinct, select
 from . import deep_circuits
 
 _SHOTS = 200_000
-_PREPARATION = {"preparation_share": 0.25, "readout_excitation": 0.001}
+PREPARATION = {"preparation_share": 0.25, "readout_excitation": 0.001}
 _METHODS: dict[str, Method] = {
     "Level 1": compshadow({}),
     "Level 2": compshadow({"resilience_level": 2}),
@@ -62,7 +62,7 @@ def ghz_parity(device: str, size: int) -> tuple[QuantumCircuit, SparsePauliOp]:
     return ghz(width, edges), SparsePauliOp.from_sparse_list([("X" * size, qubits, 1)], width)
 
 
-def _trotter(name: str, size: int) -> tuple[QuantumCircuit, SparsePauliOp]:
+def trotter(name: str, size: int) -> tuple[QuantumCircuit, SparsePauliOp]:
     """Four Trotter steps of an Ising chain in a tilted field from |+...+>, and an observable.
 
     The observable is X on every qubit if `name` is "Trotter parity", and otherwise the mean of X.
@@ -87,11 +87,11 @@ def _problem(name: str, device: str, size: int) -> tuple[Problem, float]:
 
     The simulated device has state-preparation errors as well as its other noise.
     """
-    backend = snapshot_simulator(fake_backend(device), **_PREPARATION)
+    backend = snapshot_simulator(fake_backend(device), **PREPARATION)
     if name == "GHZ parity":
         circuit, observable = ghz_parity(device, size)
         return Problem(backend, native(circuit, backend), observable), 1.0
-    logical_circuit, observable = _trotter(name, size)
+    logical_circuit, observable = trotter(name, size)
     qubits = list(line(device, size))
     width = backend.num_qubits
     circuit = native(QuantumCircuit(width).compose(logical_circuit, qubits), backend)

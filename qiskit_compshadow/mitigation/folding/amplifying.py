@@ -204,5 +204,5 @@ def _folded(
         # Aer applies the error of a measurement before it, and any other after its step.
         steps = [*fold * count, step] if step.name == "measure" else [step, *fold * count]
         for part in steps:
-            folded_circuit.append(part, copy=False)
+            folded_circuit._append(part)
     return folded_circuit

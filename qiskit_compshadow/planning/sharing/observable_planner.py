@@ -225,7 +225,19 @@ def _contents(
     """The cache key of a planner: all that its choice of settings depends on, but the device."""
     arrays = task.weights.data, task.weights.indices, task.weights.indptr
     kind = options.precision_scope, options.mitigates
-    return (task.terms, constraints, *kind, *(array.tobytes() for array in arrays))
+    regions = task.state.regions
+    return (task.terms, constraints, *kind, *(array.tobytes() for array in arrays), *regions)
+
+
+def _equal_copies(task: EstimationTask) -> int:
+    """How many copies the task has, or 1 unless all have the same terms, as references may not."""
+    regions = task.state.regions
+    if not regions or task.weights.shape[0] % len(regions):
+        return 1
+    first_terms = [term for term in task.terms if term.qubits[0] in regions[0]]
+    moves = (dict(zip(regions[0], region, strict=True)) for region in regions)
+    copied_terms = tuple(term.moved(move) for move in moves for term in first_terms)
+    return len(regions) if copied_terms == task.terms else 1
 
 
 class ObservablePlanners:
@@ -239,12 +251,22 @@ class ObservablePlanners:
     def __init__(self, device: Device) -> None:
         self.device = device
         self._chooser = SettingChooser(device)
+        self._confined_chooser = memoized(self._confine, 8)
         self.find = memoized(self._make, KEPT_OBSERVABLES, key=_contents)
+
+    def _confine(self, regions: tuple[tuple[int, ...], ...]) -> SettingChooser:
+        """A chooser whose tails keep to these regions, and leave the qubits between them free."""
+        if self.device.all_to_all:
+            return self._chooser
+        outside = set(range(self.device.num_qubits)).difference(*regions)
+        return SettingChooser(self.device.without(outside))
 
     def _make(
         self, task: EstimationTask, constraints: ForestConstraints, options: CompShadowOptions
     ) -> ObservablePlanner:
         goal = PrecisionGoal(task.weights, options.precision_scope == "observable")
-        pool = self._chooser.choose(task.terms, goal, constraints, options.progress)
+        regions = task.state.regions
+        chooser = self._confined_chooser(regions) if regions else self._chooser
+        pool = chooser.choose(task.terms, goal, constraints, options.progress, _equal_copies(task))
         key = digest(repr(_contents(task, constraints, options)))
         return ObservablePlanner(pool, key, options.mitigates)

@@ -98,6 +98,7 @@ class SettingChooser:
         goal: PrecisionGoal,
         constraints: ForestConstraints,
         progress: bool = False,
+        copies: int = 1,
     ) -> SettingPool:
         """Find the pool of settings that needs the fewest predicted shots.
 
@@ -109,6 +110,7 @@ class SettingChooser:
             goal: The observables, as coefficients of `terms`.
             constraints: What the options demand of the forests.
             progress: Whether to show progress bars.
+            copies: The terms and the observables are so many copies of the first, in turn.
 
         Returns:
             The cheapest pool. Unless the strategy is "single", it also has any entangled settings
@@ -118,7 +120,8 @@ class SettingChooser:
             bar = progress_bar("Finding forests", progress, terms)
             settings = [self._alone(term, i, constraints) for i, term in enumerate(bar)]
             return SettingPool.of(goal, settings, _FINAL_ROUNDS)
-        search = _MixSearch(self, terms, goal, constraints, progress)
+        arguments = self, terms, goal, constraints, progress
+        search = _MixSearch(*arguments) if copies == 1 else _SearchOfCopies(*arguments, copies)
         steps = len(_IMPROVEMENTS) + 3  # With direct readout, relays, and the search for overlap.
         mixes = list(progress_bar("Grouping terms", progress, search.mixes(), steps))
         direct_mix = mixes[0]
@@ -281,11 +284,16 @@ class _MixSearch:
         """
         if not overlap or mix.common is None or mix.essential == 1:
             return self.widened(mix, [])
+        return self.widened(mix, self.overlapping(mix))
+
+    def overlapping(self, mix: SettingPool) -> list[MeasurementSetting]:
+        """Settings on the shared forest of `mix`, which pay by reading some terms once more."""
+        assert mix.common is not None
         filler = partial(BasisFiller, self._table, mix.common)
         neg_log_fidelities = self._table.neg_log_fidelities(mix.common)
         coverage = mix.allocation.coverage
         shares = add_overlapping(filler, neg_log_fidelities, self._goal, coverage)
-        return self.widened(mix, list(shares)[mix.essential :])
+        return list(shares)[mix.essential :]
 
     def entangled(self, plain: SettingPool) -> dict[MeasurementSetting, float]:
         """Add overlapping settings that may use entangled bases to the pool of direct readout.
@@ -385,3 +393,55 @@ class _MixSearch:
             settings.append(self._table.setting(forest, bases))
         pool = SettingPool.of(self._goal, [*dict.fromkeys(settings)], _TRIAL_ROUNDS)
         return replace(pool, common=common_forest)
+
+
+class _SearchOfCopies(_MixSearch):
+    """The search for copies side by side, in which every copy groups its terms as the first does.
+
+    Each copy still gets the forests that suit its own qubits. A search over all the terms at once
+    would be slower, and end with three times the settings and a third more shots for a molecule.
+    """
+
+    def __init__(
+        self,
+        chooser: SettingChooser,
+        terms: Sequence[PauliString],
+        goal: PrecisionGoal,
+        constraints: ForestConstraints,
+        progress: bool,
+        copies: int,
+    ) -> None:
+        """The terms and the observables are `copies` copies of the first few, in turn."""
+        super().__init__(chooser, terms, goal, constraints, progress)
+        size = len(terms) // copies
+        first_goal = PrecisionGoal(goal.weights[: len(goal.unit) // copies, :size], goal.whole)
+        self._first = _MixSearch(chooser, terms[:size], first_goal, constraints, progress)
+        self._first_direct = next(self._first.mixes())
+        self._offsets = size * np.arange(copies)[:, None]
+        self._packing_order = (self._offsets + self._first._packing_order).ravel().tolist()
+
+    def overlapping(self, mix: SettingPool) -> list[MeasurementSetting]:
+        """The first copy's overlapping settings, on all the copies."""
+        settings = (self._on_all(mix, setting) for setting in self._first_overlapping)
+        known = set(mix.allocation.coverage.settings)
+        return [setting for setting in dict.fromkeys(settings) if setting and setting not in known]
+
+    @cached_property
+    def _first_overlapping(self) -> list[MeasurementSetting]:
+        return self._first.overlapping(self._first_direct)
+
+    def entangled(self, plain: SettingPool) -> dict[MeasurementSetting, float]:
+        """The settings of `plain`, and then the first copy's entangled ones on all the copies."""
+        first_shares = list(self._first.entangled(self._first_direct).items())
+        essential = self._first_direct.essential
+        plain_share = sum(share for _, share in first_shares[:essential])
+        own_shares = (plain_share * plain.allocation.shares.settings).tolist()
+        shares = dict(zip(plain.allocation.coverage.settings, own_shares, strict=True))
+        for setting, share in first_shares[essential:]:
+            if copied := self._on_all(plain, setting):
+                shares.setdefault(copied, share)
+        return shares
+
+    def _on_all(self, pool: SettingPool, first: MeasurementSetting) -> MeasurementSetting | None:
+        """A setting that reads on every copy what `first` reads on one, if there is such."""
+        return self.reading(pool, (self._offsets + first.terms).ravel())

@@ -13,15 +13,16 @@ cancelled.
 
 import math
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence, Set
 from contextlib import suppress
+from copy import copy
 from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
-from ...common.arrays import Bytes, Indices, pack_bits
+from ...common.arrays import Bytes, Indices, pack_bits, unpack_bits
 from ...common.circuits import by_parameter
 from ...common.grouping import grouped
 from ...common.pieces import PubPiece, by_circuit
@@ -31,6 +32,9 @@ from .contraction import Branches, Contraction, light_cone, nothing_yet, number_
 from .events import NoiseReader, UnsupportedError
 from .flips import take_out_flips
 from .maps import LinearMap, Values, is_pure, to_map
+
+_WIDEST_PART = 10
+"""Separate parts of up to so many qubits are quicker one by one than Aer is on them all."""
 
 _BITS = 2**23
 """How many bits are drawn at once."""
@@ -60,8 +64,34 @@ class _Template:
         self.count = len(values)
         self.values: Values = by_parameter(self.circuit, values)
         self._flips: dict[int, np.ndarray] = {}
+        self.bits = list(range(self.circuit.num_clbits))
+        self.kept_bits = len(self.circuit.cregs[-1])
         if self.pure:
             self.values, self._flips = take_out_flips(self.head, self.tail, self.values, self.count)
+
+    def part(self, wires: Set[int]) -> "_Template":
+        """The template of just these wires, which no map may join to any others.
+
+        Its shots have only its own classical bits, and `finish` has yet to be applied to those.
+        """
+        part = copy(self)
+        part.head = [item for item in self.head if item.inputs[0] in wires]
+        part.tail = [item for item in self.tail if item.inputs[0] in wires]
+        part.bits = sorted({-1 - wire for item in part.tail for wire in item.outputs if wire < 0})
+        part.kept_bits = len(part.bits)
+        part._flips = {}
+        part._readout = []
+        return part
+
+    def finish(self, bits: Bytes, rows: Indices, rng: np.random.Generator) -> Bytes:
+        """Put back any flips, add the readout errors, and pack the bits of the last register.
+
+        `bits` has the shape (classical bits, `rows`, shots), and is changed.
+        """
+        for bit, is_flipped in self._flips.items():
+            bits[bit] ^= is_flipped[rows, None]
+        misread(bits.reshape(len(bits), -1), range(len(bits)), self._readout, rng)
+        return pack_bits(np.moveaxis(bits[-self.kept_bits :], 0, -1))
 
     def plan(self, given: set[int], bindings: int) -> float:
         """Plan the contractions of the tail, and return their predicted time in seconds.
@@ -100,7 +130,7 @@ class _Template:
             Some of the rows of `start`, and the packed bits of the circuit's last register for
             those rows, of shape (rows, shots, bytes).
         """
-        width = self.circuit.num_clbits
+        width = len(self.bits)
         pause = partial(advance, 0)
         batch_size = max(1, _BITS // (width * self.shots))
         for first in range(0, len(start.rows), batch_size):
@@ -115,13 +145,9 @@ class _Template:
                     measured_bits, outcomes = _draw(final_states, self.pure, self.shots, rng)
                     places = np.searchsorted(rows, final_states.rows)
                     for shift, bit in enumerate(reversed(measured_bits)):
-                        bits[bit, places] = outcomes >> shift & 1
+                        bits[self.bits.index(bit), places] = outcomes >> shift & 1
                     advance(len(places) * self.shots / len(runs))
-            for bit, is_flipped in self._flips.items():
-                bits[bit] ^= is_flipped[rows, None]
-            misread(bits.reshape(width, -1), range(width), self._readout, rng)
-            last_register = bits[-len(self.circuit.cregs[-1]) :]
-            yield rows, pack_bits(np.moveaxis(last_register, 0, -1))
+            yield rows, self.finish(bits, rows, rng)
 
 
 class SharedHead:
@@ -168,8 +194,13 @@ class SharedHead:
         The bits are those of the circuit's last register, packed, in the shape (parameter sets,
         shots, bytes).
         """
+        for template, bits in zip(self._templates, self.bits(rng, advance), strict=True):
+            yield from _by_piece(template, bits)
+
+    def bits(self, rng: np.random.Generator, advance: Advance) -> list[Bytes]:
+        """The packed bits of all the parameter sets of each circuit."""
         templates = self._templates
-        shapes = ((t.count, t.shots, math.ceil(len(t.circuit.cregs[-1]) / 8)) for t in templates)
+        shapes = ((t.count, t.shots, math.ceil(t.kept_bits / 8)) for t in templates)
         bits_by_template = [np.empty(shape, np.uint8) for shape in shapes]
         for head in self._head.run(nothing_yet(np.arange(self._count)), partial(advance, 0)):
             # The head's rows are bindings. A binding that is not in this batch keeps branch -1.
@@ -182,12 +213,74 @@ class SharedHead:
                 start = Branches(head.states, head.wires, rows, branch[rows])
                 for done_rows, drawn_bits in template.sample(start, rng, advance):
                     bits[done_rows] = drawn_bits
-        for template, bits in zip(templates, bits_by_template, strict=True):
-            cuts = np.cumsum([len(piece.sets) for piece in template.pieces])[:-1]
-            yield from zip(template.pieces, np.split(bits, cuts), strict=True)
+        return bits_by_template
 
 
-def share_heads(pieces: Iterable[PubPiece], simulator: Any, advance: Advance) -> list[SharedHead]:
+class SeparateParts:
+    """Circuits with the same head, whose qubits fall into parts that no gate or error joins.
+
+    Copies side by side are such parts. Each is simulated on its own, and the readout errors, which
+    may join them, are added afterwards. The attributes are those of `SharedHead`.
+    """
+
+    def __init__(self, templates: Sequence[_Template], parts: Sequence[Set[int]]) -> None:
+        """Plan each part, given as its wires. UnsupportedError if one is too large."""
+        self._templates = templates
+        self.pieces = [piece for template in templates for piece in template.pieces]
+        self._parts = []
+        for wires in parts:
+            by_template = {template: template.part(wires) for template in templates}
+            measuring = {template: part for template, part in by_template.items() if part.bits}
+            if measuring:
+                self._parts.append((measuring, SharedHead(list(measuring.values()))))
+        self.seconds = sum(head.seconds for _, head in self._parts)
+
+    def sample(
+        self, rng: np.random.Generator, advance: Advance
+    ) -> Iterator[tuple[PubPiece, Bytes]]:
+        """Simulate all the circuits, and yield each piece with its bits, as `SharedHead` does."""
+        drawn = defaultdict(list)
+        for measuring, head in self._parts:
+            bits = head.bits(rng, lambda shots: advance(shots / len(self._parts)))
+            for (template, part), of_part in zip(measuring.items(), bits, strict=True):
+                drawn[template].append((part.bits, of_part))
+        for template in self._templates:
+            batch_size = max(1, _BITS // (len(template.bits) * template.shots))
+            batches = []
+            for first in range(0, template.count, batch_size):
+                rows = np.arange(first, min(first + batch_size, template.count))
+                joined = np.zeros((len(template.bits), len(rows), template.shots), np.uint8)
+                for places, packed in drawn[template]:
+                    joined[places] = np.moveaxis(unpack_bits(packed[rows], len(places)), -1, 0)
+                batches.append(template.finish(joined, rows, rng))
+            del drawn[template]
+            yield from _by_piece(template, np.concatenate(batches))
+
+
+def _by_piece(template: _Template, bits: Bytes) -> Iterator[tuple[PubPiece, Bytes]]:
+    """Each of the template's pieces, with its rows of `bits`."""
+    cuts = np.cumsum([len(piece.sets) for piece in template.pieces])[:-1]
+    return zip(template.pieces, np.split(bits, cuts), strict=True)
+
+
+def _separate_parts(templates: Sequence[_Template]) -> list[Set[int]] | None:
+    """The qubits of each part that no map joins to another, or None if a split would not pay.
+
+    It pays if the head entangles the qubits of several parts, and each part is narrow.
+    """
+    components = DisjointSet()
+    for item in (*templates[0].head, *(item for each in templates for item in each.tail)):
+        for wire in item.inputs:
+            components.add(wire)
+            components.merge(item.inputs[0], wire)
+    entangled = {components[item.inputs[0]] for item in templates[0].head if len(item.inputs) > 1}
+    parts = components.subsets()
+    return parts if len(entangled) > 1 and max(map(len, parts)) <= _WIDEST_PART else None
+
+
+def share_heads(
+    pieces: Iterable[PubPiece], simulator: Any, advance: Advance
+) -> list[SharedHead | SeparateParts]:
     """Group the pieces by head, and leave out the pieces that only Aer can simulate.
 
     If a group's shared state would be too large, each of its circuits is tried alone.
@@ -199,7 +292,7 @@ def share_heads(pieces: Iterable[PubPiece], simulator: Any, advance: Advance) ->
     """
     by_head: defaultdict[Hashable, list[_Template]] = defaultdict(list)
     reader = NoiseReader(simulator)
-    groups = []
+    groups: list[SharedHead | SeparateParts] = []
     for circuit_pieces in by_circuit(pieces):
         advance(0)
         with suppress(UnsupportedError):
@@ -210,7 +303,8 @@ def share_heads(pieces: Iterable[PubPiece], simulator: Any, advance: Advance) ->
             template.head = same_head[0].head
     for templates in by_head.values():
         try:
-            groups.append(SharedHead(templates))
+            parts = _separate_parts(templates)
+            groups.append(SeparateParts(templates, parts) if parts else SharedHead(templates))
         except UnsupportedError:
             groups += _unshared(templates)
     return groups

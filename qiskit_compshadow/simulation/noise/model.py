@@ -148,6 +148,11 @@ class DeviceNoise(ABC):
         """The errors that a gate causes beyond its own qubits. By default there are none."""
         return []
 
+    @property
+    def has_crosstalk(self) -> bool:
+        """Whether a gate may cause errors beyond its own qubits."""
+        return type(self).crosstalk is not DeviceNoise.crosstalk
+
     def error_of(self, event: Idle | Flip | Crosstalk) -> QuantumError | None:
         """The quantum error of a wait, a bit flip or crosstalk, or None if it has none."""
         if isinstance(event, Crosstalk):

@@ -162,13 +162,13 @@ class NoisySimulator(AerSimulator):
         job = super().run(marked_circuits, parameter_binds, **options)
         # The number of parameter sets of each circuit, which is 1 if it has no parameters.
         sizes = [len(next(iter(bind.values()), [0])) for bind in binds]
-        return _MisreadJob(self, job, [self._crosstalk(circuit) for circuit in circuits], sizes)
+        return _MisreadJob(self, job, [self.shared_readout(circuit) for circuit in circuits], sizes)
 
     def may_leave_method_open(self, circuits: Sequence[QuantumCircuit]) -> bool:
         """Whether `run` may let Aer choose a method for each of these circuits, with noise."""
         return max(circuit.num_qubits for circuit in circuits) > _DENSE_QUBITS
 
-    def _crosstalk(self, circuit: QuantumCircuit) -> tuple[dict[int, int], list[Channel]]:
+    def shared_readout(self, circuit: QuantumCircuit) -> tuple[dict[int, int], list[Channel]]:
         """The classical bit of each finally measured qubit, and their correlated readout errors."""
         readout = self.noise.readout
         if not readout.crosstalk and not readout.joint:
