@@ -61,13 +61,14 @@ def test_the_bias_is_unknown_where_no_errors_are_reported():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["H2 STO-3G", "H2 stretched", "H3"])
+@pytest.mark.filterwarnings("ignore:Transpiling cancelled most")
 def test_the_bias_of_a_molecule_is_predicted_within_a_half(name):
     pytest.importorskip("pyscf")
     circuit, hamiltonian = uccsd_at_optimum(name)
     estimator = make_estimator(fake("Kingston"), total_shots=10**6)
     [bias] = estimator.plan([(circuit, hamiltonian)]).biases
     value = estimator.run([(circuit, hamiltonian)]).result()[0].data.evs
-    error = value - Statevector(circuit).expectation_value(hamiltonian).real
+    error = value - Statevector(circuit.decompose()).expectation_value(hamiltonian).real
     assert 1 / 1.5 < bias / error < 1.5
 
 

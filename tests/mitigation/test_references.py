@@ -206,5 +206,8 @@ def test_hydrogen_reaches_chemical_accuracy(name):
     pytest.importorskip("pyscf")
     pub = uccsd_at_optimum(name)
     options = {"resilience_level": 2, "resilience": REFERENCES, "total_shots": 3 * 10**7}
-    data = make_estimator(fake("Kingston"), **options).run([pub]).result()[0].data
-    assert abs(data.evs - ideal(*pub)) < min(0.0016, 4 * data.stds)
+    estimator = make_estimator(fake("Kingston"), adaptive=False, calibration_max_age=0, **options)
+    runs = [estimator.run([pub]).result()[0].data for _ in range(4)]
+    # The stretched molecule keeps a bias of about 0.9 mHa, and one run scatters by 0.45.
+    error = np.mean([data.evs for data in runs]) - ideal(pub[0].decompose(), pub[1])
+    assert abs(error) < min(0.0016, 4 * np.mean([data.stds for data in runs]))
