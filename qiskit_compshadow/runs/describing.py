@@ -4,7 +4,7 @@ from functools import cache, partial
 
 from ..circuits.run_circuits import untwirled_circuit
 from ..planning.report import Plan, PlannedMethod, describe_circuit
-from .copy_choice import time_left_by, worthwhile_regions
+from .copy_choice import runs_at_fixed_shots, time_left_by, worthwhile_regions
 from .guards import randomization_notes, review_plan, runner_refusals
 from .planned_run import PlannedRun
 
@@ -71,7 +71,9 @@ def _advice_on_copies(run: PlannedRun) -> str:
     if run.regions or not (regions := worthwhile_regions(run)):
         return ""
     most = max(map(len, regions.values()))
+    # At fixed shots "auto" may yet stay with one copy, once it has planned more.
+    remedy = "" if runs_at_fixed_shots(run) else 'With copies="auto", '
     return (
-        f'With copies="auto", {most} copies side by side would give these stds in about '
+        f"{remedy}{most} copies side by side would give these stds in about "
         f"{time_left_by(run, regions):.0%} of the QPU time"
     )

@@ -22,7 +22,7 @@ from ..mitigation.expectations import targets_of
 from ..options import CompShadowOptions
 from ..planning.report import PlannedMethod
 from ..planning.requests import has_fixed_shots, target_precision
-from .copy_choice import worthwhile_regions
+from .copy_choice import copies_pay, worthwhile_regions
 from .estimator_memory import EstimatorMemory
 from .guards import plan_refusals, runner_refusals
 from .planned_run import PlannedRun, plan_method
@@ -199,7 +199,7 @@ def _with_any_copies(
         if not (regions := worthwhile_regions(run)):
             return single
         tiled = _Candidate(plan_method(run.pubs, run.context.options, memory, precisions, regions))
-        return tiled if _can_be_sent(tiled) else single
+        return tiled if copies_pay(run, tiled.run) and _can_be_sent(tiled) else single
     except ValueError:  # Nobody asked for copies by number, so one copy is no fault.
         return single
 

@@ -9,11 +9,13 @@ from hypothesis import strategies as st
 from qiskit import QuantumCircuit, transpile
 from qiskit.transpiler import CouplingMap
 
+from qiskit_compshadow import CompShadowEstimator
 from qiskit_compshadow.common.circuits import first_foreign, walk
 from qiskit_compshadow.copies.regions import find_regions
 from qiskit_compshadow.experiments.benchmarks.ansatzes import hydrogen_givens
+from qiskit_compshadow.experiments.benchmarks.whole_error import trotter
 from tests.copies.devices import HAMILTONIAN, kicked, noisy_line
-from tests.helpers import circuit_of, fake, ghz, make_estimator, make_target
+from tests.helpers import Recorder, circuit_of, fake, ghz, make_estimator, make_target
 
 
 def cost(plan):
@@ -95,6 +97,27 @@ def test_auto_leaves_out_noisy_regions_whose_bias_would_stay():
     pubs = [(kicked(0.2), "ZZZ", None, 0.005)]
     assert make_estimator(backend, copies="auto").plan(pubs).copies == (2,)
     assert make_estimator(backend, copies="auto", resilience_level=2).plan(pubs).copies == (4,)
+
+
+def test_at_fixed_shots_auto_counts_that_copies_also_shrink_the_model_error():
+    pubs = [trotter("Trotter magnetisation", 8)]
+    options = {"seed": 1, "resilience_level": 2, "total_shots": 200_000}
+    # An unknown sampler counts as a real device, whose allowance is most of the error.
+    estimator = CompShadowEstimator(fake("Kingston"), options, sampler=Recorder())
+    single, tiled = (estimator.with_options(copies=n).plan(pubs) for n in (1, "auto"))
+    assert single.biases[0] > 0.8 * single.whole_errors[0]
+    assert tiled.whole_errors[0] < 0.8 * single.whole_errors[0]
+
+
+def test_at_fixed_shots_auto_keeps_one_copy_if_the_plan_of_more_gains_little():
+    pubs = [(kicked(), "ZZZ")]
+    options = {"resilience": {"reference_mitigation": True}, "total_shots": 100_000}
+    single, four, auto = (
+        make_estimator(noisy_line(), copies=n, **options).plan(pubs) for n in (1, 4, "auto")
+    )
+    assert "4 copies side by side would" in repr(single)
+    assert four.whole_errors[0] > 0.8 * single.whole_errors[0]
+    assert auto.copies == (1,)
 
 
 def test_auto_takes_one_copy_where_the_jobs_own_time_is_all_the_cost():
