@@ -162,8 +162,8 @@ def runtime_estimator(
         level: Runtime's resilience level. At 2 it also extrapolates to zero noise.
         most_masks: If given, each twirl instance gets enough shots that a circuit has no more than
             about this many instances.
-        twirl_gates: Whether to twirl the gates too. Where no error is coherent, that only adds
-            noise.
+        twirl_gates: Whether to twirl the gates too. At level 2 either choice can be much the
+            better, even where no error is coherent, so a benchmark must try both.
         noise_factors: The noise factors of level 2.
     """
     from qiskit_ibm_runtime import Estimator

@@ -2,9 +2,9 @@
 
 The workloads are the 8-qubit ones of the whole-error benchmark, and some again under crosstalk that
 reaches from one copy to the next. Runtime's Estimator runs one copy, on the line that the
-transpiler picks. Each method gets the same shots. Its QPU time is metered by IBM's formula, from
-the circuits that it really sends. Level 3 with copies also runs on fewer shots, to find the time in
-which it matches Runtime's error.
+transpiler picks, and its best setting counts. Each method gets the same shots. Its QPU time is
+metered by IBM's formula, from the circuits that it really sends. Level 3 with copies also runs on
+fewer shots, to find the time in which it matches Runtime's error.
 """
 
 from collections.abc import Iterable
@@ -65,21 +65,21 @@ _LONG_SETS = {"twirling": {"shots_per_randomization": 1024}}
 """Each twirl of each copy is a simulation of its own, and the default would take hours for a run.
 Fewer twirls add to our error, and all but rule out PEA and PEC."""
 
-_RUNTIME = "Runtime 2"
+_BEST_RUNTIME = "Runtime's best"
 _COPIES = "Level 3"
 _ONE_COPY = "Level 3, one copy"
 _OURS: dict[str, Method] = {
     _COPIES: compshadow({"resilience_level": 3, **_LONG_SETS}),
     _ONE_COPY: compshadow({"resilience_level": 3, "copies": 1, **_LONG_SETS}),
 }
-
-
-def _methods(device: str) -> dict[str, Method]:
-    """Ours, and Runtime's level 2, which is its best on these rows of the whole-error benchmark."""
-    # Where no error is coherent, twirling the gates would only add noise.
-    twirls = device == "uneven"
-    folding = partial(runtime_estimator, level=2, most_masks=256, twirl_gates=twirls)
-    return {**_OURS, _RUNTIME: folding}
+_runtime = partial(runtime_estimator, most_masks=256)
+_RUNTIMES: dict[str, Method] = {
+    "Runtime 1": _runtime,
+    "Runtime 2": partial(_runtime, level=2),
+    "Runtime 2, twirled": partial(_runtime, level=2, twirl_gates=True),
+}
+"""The settings of Runtime's Estimator, of which the best on each case counts."""
+_METHODS = {**_OURS, **_RUNTIMES}
 
 
 @cache
@@ -144,9 +144,9 @@ def _run(rng: np.random.Generator, workload: str, device: str, method: str, shot
     """One run's "error" from the ideal value, its "std" and its QPU "seconds"."""
     problem, ideal = _problem(workload, device)
     sampler = _MeteredSampler(problem.backend, rng, clifford=workload == "GHZ parity")
-    outcome = next(_methods(device)[method](problem, sampler, shots, rng))
+    outcome = next(_METHODS[method](problem, sampler, shots, rng))
     # Runtime's local mode calls the sampler for each circuit. On a device it sends one job.
-    jobs = 1 if method == _RUNTIME else sampler.calls
+    jobs = 1 if method in _RUNTIMES else sampler.calls
     seconds = sampler.seconds + jobs * JOB_SECONDS
     return {"error": outcome.value - ideal, "std": outcome.std, "seconds": seconds}
 
@@ -157,7 +157,7 @@ def compute(study: Study) -> list[Row]:
     entries = [
         {"workload": workload, "device": device, "method": method, "shots": shots}
         for workload, device, budget in cases
-        for method in _methods(device)
+        for method in _METHODS
         for shots in ((budget // _SMALL_SHARE, budget) if method == _COPIES else (budget,))
     ]
     repeats = range(_REPEATS if study.full else 1)
@@ -181,6 +181,12 @@ def _by_case(data: Any) -> dict[str, list[Row]]:
     return grouped(data, lambda row: f"{row['workload']}, {row['device']}")
 
 
+def _best_runtime(of_case: list[Row]) -> Row:
+    """The row of Runtime's setting with the least rms error."""
+    settings = [row for row in of_case if row["method"] in _RUNTIMES]
+    return min(settings, key=lambda row: _rms(row["errors"]))
+
+
 def _cell(row: Row) -> str:
     """A method's rms error and its QPU time, and in brackets the rms of its error over its std."""
     score = _rms(np.divide(row["errors"], row["stds"]))
@@ -202,19 +208,21 @@ def tabulate(data: Any) -> str:
     """Give Runtime's error on each case, and level 3 with one copy and with many."""
     cells = []
     for name, rows in _by_case(data).items():
-        [runtimes] = select(rows, method=_RUNTIME)
+        runtimes = _best_runtime(rows)
         [single] = select(rows, method=_ONE_COPY)
         short, long = select(rows, method=_COPIES)
         cells.append(
             (
                 name,
+                runtimes["method"],
                 *map(_cell, (runtimes, single, long)),
                 f"{_rms(long['errors']) / _rms(runtimes['errors']):.2f}",
                 _seconds_for(_rms(runtimes["errors"]), short, long),
             )
         )
+    first_columns = "Case", _BEST_RUNTIME, "Its error"
     last_columns = "Over Runtime's error", "Seconds to match it"
-    return format_table(("Case", _RUNTIME, _ONE_COPY, _COPIES, *last_columns), cells)
+    return format_table((*first_columns, _ONE_COPY, _COPIES, *last_columns), cells)
 
 
 def draw(data: Any) -> Figure:
@@ -222,10 +230,10 @@ def draw(data: Any) -> Figure:
     cases = _by_case(data)
     columns = min(len(cases), 3)
     figure, axes = panels(-(-len(cases) // columns), columns, squeeze=False)
-    colours = {_COPIES: "#c1121f", _ONE_COPY: "#f08a4b", _RUNTIME: "#1d4e89"}
+    colours = {_COPIES: "#c1121f", _ONE_COPY: "#f08a4b", _BEST_RUNTIME: "#1d4e89"}
     for ax, (name, rows) in zip(axes.flat, cases.items(), strict=True):
         for method, colour in colours.items():
-            of_method = select(rows, method=method)
+            of_method = select(rows, method=method) if method in _OURS else [_best_runtime(rows)]
             seconds = [row["seconds"] for row in of_method]
             errors = [_rms(row["errors"]) for row in of_method]
             ax.plot(seconds, errors, "o-", color=colour, label=method)

@@ -37,11 +37,13 @@ _FIXED: dict[str, Method] = {
     "PEA": compshadow({"resilience": {"zne_mitigation": True, "zne": {"amplifier": "pea"}}}),
     "PEC": compshadow({"resilience": {"pec_mitigation": True}}),
 }
-# No error is coherent, so twirling the gates would only add noise to Runtime's level 2.
 _runtime_folding = partial(runtime_estimator, level=2, most_masks=256)
+_twirled_folding = partial(_runtime_folding, twirl_gates=True)
 _RUNTIMES: dict[str, Method] = {
     "Runtime 2 at 1, 3, 5": partial(_runtime_folding, noise_factors=(1, 3, 5)),
     "Runtime 2 at 1, 2, 3": partial(_runtime_folding, noise_factors=(1, 2, 3)),
+    "Runtime 2 at 1, 3, 5, twirled": partial(_twirled_folding, noise_factors=(1, 3, 5)),
+    "Runtime 2 at 1, 2, 3, twirled": partial(_twirled_folding, noise_factors=(1, 2, 3)),
     "Runtime PEA at 1, 3, 5": partial(runtime_with_layer_noise, noise_factors=(1, 3, 5)),
     "Runtime PEA at 1, 2, 3": partial(runtime_with_layer_noise, noise_factors=(1, 2, 3)),
     "Runtime PEC": runtime_with_layer_noise,

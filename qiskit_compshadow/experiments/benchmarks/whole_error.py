@@ -3,7 +3,8 @@
 This module compares the methods on shallow circuits, and adds the results of `deep_circuits`. A
 case is a workload's name, a device and a number of qubits. Level 1 mitigates only readout, and
 level 2 adds zero-noise extrapolation. "Runtime 1" and "Runtime 2" are the same levels of Qiskit
-Runtime. M3 and TPN correct the outcomes with each qubit's readout matrix.
+Runtime, and "twirled" means that it twirls the gates too. M3 and TPN correct the outcomes with each
+qubit's readout matrix.
 """
 
 from copy import copy
@@ -39,6 +40,7 @@ _METHODS: dict[str, Method] = {
     "Level 2": compshadow({"resilience_level": 2}),
     "Runtime 1": partial(runtime_estimator, most_masks=256),
     "Runtime 2": partial(runtime_estimator, most_masks=256, level=2),
+    "Runtime 2, twirled": partial(runtime_estimator, most_masks=256, level=2, twirl_gates=True),
     "M3": partial(corrected, m3_in_batches),
     "TPN": BASELINES["TPN"],
 }
@@ -195,11 +197,11 @@ def draw(data: Any) -> Figure:
     deep_circuits.draw(data, deep_ax)
     methods = distinct(data["errors"], "method")
     states = data["states"]
-    colours = "#f08a4b", "#c1121f", "#48a9d6", "#1d4e89", "#6a994e", "#2a9d8f"
+    colours = "#f08a4b", "#c1121f", "#48a9d6", "#1d4e89", "#10263f", "#6a994e", "#2a9d8f"
     for place, (method, colour) in enumerate(zip(methods, colours, strict=True)):
         errors = [_rows(data, state)[place]["rmse"] for state in states]
         ax.bar(
-            np.arange(len(states)) + 0.14 * (place - 2.5), errors, 0.13, label=method, color=colour
+            np.arange(len(states)) + 0.12 * (place - 3), errors, 0.11, label=method, color=colour
         )
     names = [f"{s['name']}\n{s['device']}, {s['qubits']}" for s in states]
     ax.set_xticks(range(len(states)), names, fontsize=8)
