@@ -66,7 +66,7 @@ def _settings(method: str, qubits: int, wide: bool) -> list[dict[str, Any]]:
     # Nothing is left of the widest observable at Runtime's default factors.
     factors = [[1, 2, 3], [1, 1.5, 2]] if clifford and wide else [[1, 3, 5]]
     if method == "Runtime 2":
-        # The shorter chain has coherent errors, which Runtime can only extrapolate when twirled.
+        # The shorter chain has coherent errors, so Runtime does better there when it twirls.
         return grid(noise_factors=factors, twirl_gates=(False, True) if clifford else (True,))
     return [{"noise_factors": each} for each in factors] if method == "Runtime PEA" else [{}]
 
