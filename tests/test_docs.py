@@ -23,10 +23,12 @@ PAGES = {
     for page in [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 }
 NUMBER = re.compile(r"[-+]?\d[\d,]*(?:\.\d*)?(?:e[-+]?\d+)?")
+DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
 def numbers(text):
-    return [float(number.replace(",", "")) for number in NUMBER.findall(text)]
+    """The numbers in `text`, less its dates, which change with the day of the run."""
+    return [float(number.replace(",", "")) for number in NUMBER.findall(DATE.sub("", text))]
 
 
 def words(text):
