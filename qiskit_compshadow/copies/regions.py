@@ -70,6 +70,8 @@ def find_regions(
         chosen += _on_spare_qubits(pattern, target.num_qubits or 0)
     else:
         chip = coupling.graph.to_undirected(multigraph=False)
+        for qubit in chip.node_indices():
+            chip[qubit] = qubit  # A subgraph renumbers its nodes, but keeps what they hold.
         own_error = float(pattern.errors(own).sum())
         while placements := _packed(pattern, chip, chosen, own_error):
             chosen += placements
@@ -164,8 +166,8 @@ def _packed(
 def _placements(pattern: _Pattern, chip: rx.PyGraph, free_qubits: Indices) -> Indices:
     """Shape (placements, the pattern's qubits): ways to put its graph on the free qubits."""
     size = len(pattern.qubits)
-    free_chip, qubit_of = chip.subgraph_with_nodemap(free_qubits.tolist())
-    physical = np.array([qubit_of[node] for node in range(len(free_chip))], dtype=np.intp)
+    free_chip = chip.subgraph(free_qubits.tolist())
+    physical = np.array(free_chip.nodes(), dtype=np.intp)
     mappings = rx.vf2_mapping(
         free_chip,
         pattern.graph,
