@@ -44,6 +44,11 @@ def distinct(rows: Iterable[Row], key: str) -> list[Any]:
     return list(dict.fromkeys(row[key] for row in rows))
 
 
+def rms(values: Any) -> Any:
+    """The root mean square along the last axis."""
+    return np.sqrt(np.mean(np.square(values), axis=-1))
+
+
 def mean_and_sem(values: Sequence[float]) -> Row:
     """The mean of repeats, and its standard error."""
     return {"mean": np.mean(values), "sem": np.std(values, ddof=1) / len(values) ** 0.5}

@@ -9,7 +9,7 @@ fewer shots, to find the time in which it matches Runtime's error.
 
 from collections.abc import Iterable
 from concurrent.futures import Future
-from functools import cache, partial
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +20,6 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub
 from qiskit.quantum_info import SparsePauliOp, Statevector
 
 from ...baselines import Method, Problem, compshadow
-from ...baselines.runtime_estimator import runtime_estimator
 from ...common.grouping import grouped
 from ...common.tables import format_table
 from ...execution.destination import Destination
@@ -32,10 +31,10 @@ from ...simulation.noise.snapshot_noise import snapshot_simulator
 from ..devices import ghz, line, native, simulator
 from ..plots import panels, shared_legend
 from ..scheduling import SchedulingSampler
-from ..study import Row, Study, select
+from ..study import Row, Study, rms, select
 from .kicked_ising import KICK, STEPS, kicked_ising
 from .unreported_noise import CrowdedNoise, UnevenNoise
-from .whole_error import PREPARATION, trotter
+from .whole_error import PREPARATION, RUNTIME_SETTINGS, trotter
 
 _CHIP = "Kingston"
 _QUBITS = 8
@@ -72,14 +71,7 @@ _OURS: dict[str, Method] = {
     _COPIES: compshadow({"resilience_level": 3, **_LONG_SETS}),
     _ONE_COPY: compshadow({"resilience_level": 3, "copies": 1, **_LONG_SETS}),
 }
-_runtime = partial(runtime_estimator, most_masks=256)
-_RUNTIMES: dict[str, Method] = {
-    "Runtime 1": _runtime,
-    "Runtime 2": partial(_runtime, level=2),
-    "Runtime 2, twirled": partial(_runtime, level=2, twirl_gates=True),
-}
-"""The settings of Runtime's Estimator, of which the best on each case counts."""
-_METHODS = {**_OURS, **_RUNTIMES}
+_METHODS = {**_OURS, **RUNTIME_SETTINGS}
 
 
 @cache
@@ -146,7 +138,7 @@ def _run(rng: np.random.Generator, workload: str, device: str, method: str, shot
     sampler = _MeteredSampler(problem.backend, rng, clifford=workload == "GHZ parity")
     outcome = next(_METHODS[method](problem, sampler, shots, rng))
     # Runtime's local mode calls the sampler for each circuit. On a device it sends one job.
-    jobs = 1 if method in _RUNTIMES else sampler.calls
+    jobs = 1 if method in RUNTIME_SETTINGS else sampler.calls
     seconds = sampler.seconds + jobs * JOB_SECONDS
     return {"error": outcome.value - ideal, "std": outcome.std, "seconds": seconds}
 
@@ -173,29 +165,25 @@ def compute(study: Study) -> list[Row]:
     ]
 
 
-def _rms(values: Any) -> float:
-    return float(np.sqrt(np.mean(np.square(values))))
-
-
 def _by_case(data: Any) -> dict[str, list[Row]]:
     return grouped(data, lambda row: f"{row['workload']}, {row['device']}")
 
 
 def _best_runtime(of_case: list[Row]) -> Row:
     """The row of Runtime's setting with the least rms error."""
-    settings = [row for row in of_case if row["method"] in _RUNTIMES]
-    return min(settings, key=lambda row: _rms(row["errors"]))
+    settings = [row for row in of_case if row["method"] in RUNTIME_SETTINGS]
+    return min(settings, key=lambda row: rms(row["errors"]))
 
 
 def _cell(row: Row) -> str:
     """A method's rms error and its QPU time, and in brackets the rms of its error over its std."""
-    score = _rms(np.divide(row["errors"], row["stds"]))
-    return f"{_rms(row['errors']):.4f} in {row['seconds']:.0f} s ({score:.1f})"
+    score = rms(np.divide(row["errors"], row["stds"]))
+    return f"{rms(row['errors']):.4f} in {row['seconds']:.0f} s ({score:.1f})"
 
 
 def _seconds_for(error: float, short: Row, long: Row) -> str:
     """The QPU time in which an rms `error` is reached, between two runs by a power law."""
-    errors = [_rms(row["errors"]) for row in (long, short)]
+    errors = [rms(row["errors"]) for row in (long, short)]
     if errors[1] <= error:
         return f"under {short['seconds']:.0f}"
     if errors[0] > error:
@@ -216,8 +204,8 @@ def tabulate(data: Any) -> str:
                 name,
                 runtimes["method"],
                 *map(_cell, (runtimes, single, long)),
-                f"{_rms(long['errors']) / _rms(runtimes['errors']):.2f}",
-                _seconds_for(_rms(runtimes["errors"]), short, long),
+                f"{rms(long['errors']) / rms(runtimes['errors']):.2f}",
+                _seconds_for(rms(runtimes["errors"]), short, long),
             )
         )
     first_columns = "Case", _BEST_RUNTIME, "Its error"
@@ -235,7 +223,7 @@ def draw(data: Any) -> Figure:
         for method, colour in colours.items():
             of_method = select(rows, method=method) if method in _OURS else [_best_runtime(rows)]
             seconds = [row["seconds"] for row in of_method]
-            errors = [_rms(row["errors"]) for row in of_method]
+            errors = [rms(row["errors"]) for row in of_method]
             ax.plot(seconds, errors, "o-", color=colour, label=method)
         ax.set(title=name, xlabel="QPU seconds", ylabel="Rms error", yscale="log")
         ax.set_xlim(left=0)

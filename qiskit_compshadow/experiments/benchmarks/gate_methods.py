@@ -19,7 +19,7 @@ from ...baselines.runtime_estimator import runtime_estimator, runtime_with_layer
 from ...common.grouping import grouped
 from ...common.tables import format_table
 from ..plots import panels
-from ..study import Row, Study, distinct, grid, select
+from ..study import Row, Study, distinct, grid, rms, select
 from .gate_cases import CASES, Case, problem_of, sampler_of
 
 _SHOTS = 100_000
@@ -104,18 +104,14 @@ def compute(study: Study) -> list[Row]:
         repeats = raised
 
 
-def _rms(values: Any) -> Any:
-    return np.sqrt(np.mean(np.square(values), axis=-1))
-
-
 def _contends(row: Row, rows: Sequence[Row]) -> bool:
     """Whether the method of `row` is level 3, or may be the best of its side on its case."""
     if row["method"] == _CHOOSING:
         return True
     side = _FIXED if row["method"] in _FIXED else _RUNTIMES
     of_case = select(rows, workload=row["workload"], device=row["device"])
-    least = min(_rms(other["errors"]) for other in of_case if other["method"] in side)
-    return bool(_rms(row["errors"]) <= _CONTENDING * least)
+    least = min(rms(other["errors"]) for other in of_case if other["method"] in side)
+    return bool(rms(row["errors"]) <= _CONTENDING * least)
 
 
 def _by_case(data: Any) -> dict[str, dict[str, Row]]:
@@ -127,20 +123,20 @@ def _by_case(data: Any) -> dict[str, dict[str, Row]]:
 def _best(of_case: dict[str, Row], side: dict[str, Method]) -> Row:
     """The row of least rms error on one side, among those that were run most often."""
     rows = [row for method, row in of_case.items() if method in side]
-    return min(rows, key=lambda row: (-len(row["errors"]), _rms(row["errors"])))
+    return min(rows, key=lambda row: (-len(row["errors"]), rms(row["errors"])))
 
 
 def _ratio(first: Row, second: Row) -> str:
     """The ratio of two rms errors, with its std over resamples of the repeats."""
     errors = np.array([first["errors"], second["errors"]])
     draws = np.random.default_rng(0).integers(errors.shape[1], size=(_RESAMPLES, errors.shape[1]))
-    resampled = np.divide(*_rms(errors[:, draws]))
-    return f"{np.divide(*_rms(errors)):.2f} ± {resampled.std():.2f}"
+    resampled = np.divide(*rms(errors[:, draws]))
+    return f"{np.divide(*rms(errors)):.2f} ± {resampled.std():.2f}"
 
 
 def _cell(row: Row) -> str:
     """A method's rms error, and in brackets the rms of its error over its std."""
-    return f"{_rms(row['errors']):.4f} ({_rms(np.divide(row['errors'], row['stds'])):.1f})"
+    return f"{rms(row['errors']):.4f} ({rms(np.divide(row['errors'], row['stds'])):.1f})"
 
 
 def tabulate(data: Any) -> str:
@@ -176,7 +172,7 @@ def draw(data: Any) -> Figure:
     bars["Runtime's best"] = [_best(of_case, _RUNTIMES) for of_case in cases.values()]
     colours = "#c9c9c9", "#f6c9a8", "#f08a4b", "#c1121f", "#6b0f1a", "#2a9d8f", "#1d4e89"
     for place, (method, colour) in enumerate(zip(bars, colours, strict=True)):
-        heights = [_rms(row["errors"]) for row in bars[method]]
+        heights = [rms(row["errors"]) for row in bars[method]]
         ax.bar(
             np.arange(len(cases)) + 0.12 * (place - 3), heights, 0.11, label=method, color=colour
         )

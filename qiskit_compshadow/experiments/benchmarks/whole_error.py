@@ -35,12 +35,15 @@ from . import deep_circuits
 
 _SHOTS = 200_000
 PREPARATION = {"preparation_share": 0.25, "readout_excitation": 0.001}
-_METHODS: dict[str, Method] = {
-    "Level 1": compshadow({}),
-    "Level 2": compshadow({"resilience_level": 2}),
+RUNTIME_SETTINGS: dict[str, Method] = {
     "Runtime 1": partial(runtime_estimator, most_masks=256),
     "Runtime 2": partial(runtime_estimator, most_masks=256, level=2),
     "Runtime 2, twirled": partial(runtime_estimator, most_masks=256, level=2, twirl_gates=True),
+}
+_METHODS: dict[str, Method] = {
+    "Level 1": compshadow({}),
+    "Level 2": compshadow({"resilience_level": 2}),
+    **RUNTIME_SETTINGS,
     "M3": partial(corrected, m3_in_batches),
     "TPN": BASELINES["TPN"],
 }
